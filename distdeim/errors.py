@@ -1,7 +1,11 @@
 """The exceptions and the warning that users see."""
 
 import inspect
+import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class InputError(ValueError):
@@ -16,9 +20,30 @@ class DistdeimWarning(UserWarning):
     """The result is valid, but may not be what the caller meant to ask for."""
 
 
+_withheld: ContextVar[list[str] | None] = ContextVar("withheld", default=None)
+
+#: Dask, pandas and xarray swap the process's warning filters while they build a graph or decode
+#: a table. Two threads that do so at once leave the wrong filters behind, so they take turns.
+one_at_a_time = threading.RLock()
+
+
 def warn(message: str) -> None:
     """Issue a ``DistdeimWarning`` that points at the caller's line, outside this package."""
+    if (messages := _withheld.get()) is not None:
+        messages.append(message)
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("distdeim."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, DistdeimWarning, stacklevel=level)
+
+
+@contextmanager
+def withholding_warnings() -> Iterator[list[str]]:
+    """Collect this thread's warnings in place of issuing them. Other threads notice nothing."""
+    messages: list[str] = []
+    token = _withheld.set(messages)
+    try:
+        yield messages
+    finally:
+        _withheld.reset(token)

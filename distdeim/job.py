@@ -23,11 +23,11 @@ from distdeim.engine.threads import ThreadEngine
 from distdeim.errors import InputError
 from distdeim.matrix import locations
 from distdeim.matrix.chunked import Matrix, Workspace
+from distdeim.matrix.graphs import require_stores_visible
 from distdeim.matrix.layout import Demand, Layout, in_memory, plan_layout
 from distdeim.matrix.opening import lazy_array, open_matrix
 from distdeim.matrix.scratch import Scratch
-from distdeim.matrix.source import Source
-from distdeim.matrix.visibility import require_stores_visible
+from distdeim.matrix.source import Source, changed_meanwhile
 from distdeim.store.checkpoints import Checkpoints
 from distdeim.version import __version__
 
@@ -80,6 +80,9 @@ class Job:
         #: The arrays of the result that workers have already written to the output.
         self.written: set[str] = set()
         self.plan: dict[str, Any] = {}
+        self._input: Source | None = None
+        #: That of the input, once an output is claimed.
+        self.fingerprint: str | None = None
         self._started = time.perf_counter()
         #: Set before entering a job that is only to be rehearsed.
         self.rehearsing = False
@@ -182,17 +185,21 @@ class Job:
         self, kind: str, request: Mapping[str, Any], source: Source, also_reads: str | None = None
     ) -> bool:
         """Claim the output, if there is one. Return whether it already holds this result."""
-        settings = self.settings
+        settings, self._input = self.settings, source
         if settings.out is None:
             if self.rehearsing:
                 raise _RehearsalOverError("new")
             return False
         from distdeim.store.output import Output
 
+        # A planned cluster computes nothing, so a rehearsal leaves that to Dask's default.
+        self.fingerprint = source.fingerprint(None if self.rehearsing else self.engine.compute)
+        if in_memory(source.data) and source.has_changed():  # It was read before that change.
+            raise changed_meanwhile(source)
         output = Output(
             settings.out,
             kind,
-            {**request, "input": source.fingerprint()},
+            {**request, "input": self.fingerprint},
             overwrite=settings.overwrite,
             storage_options=settings.storage_options,
             inputs=[path for path in (source.path, also_reads) if path],
@@ -210,6 +217,19 @@ class Job:
             if output.stopped_run:
                 self.space.scratch.remove_leftovers(output.stopped_run)
         return output.finished
+
+    def confirm_input(self) -> None:
+        """Raise if the input is no longer what the job began with, and keep nothing made of it."""
+        source = self._input
+        if source is None:
+            return
+        hashed = self.output is not None and not source.watched
+        if source.has_changed() or (
+            hashed and source.fingerprint(self.engine.compute) != self.fingerprint
+        ):
+            if self.output is not None:
+                self.output.discard()
+            raise changed_meanwhile(source)
 
     def open_array(self, array: Any, name: str, *, here: bool = False) -> Matrix:
         """Return a tall array beside the input as a matrix: ``here``, in this process."""

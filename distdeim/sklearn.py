@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numbers
-import warnings
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -15,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 import distdeim
 from distdeim.api import options
 from distdeim.arrays import Array
-from distdeim.errors import DistdeimWarning, InputError, warn
+from distdeim.errors import InputError, warn, withholding_warnings
 from distdeim.factor.solvers import SOLVERS
 
 __all__ = ["CURSelector"]
@@ -83,8 +82,7 @@ class CURSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         if k > features:
             warn(f"k={k} exceeds the {features} features, so all are kept.")
             k = features
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The numerical rank", DistdeimWarning)
+        with withholding_warnings() as messages:
             decomposition = distdeim.svd(
                 X,
                 min(k, samples),
@@ -93,6 +91,9 @@ class CURSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
                 seed=self._seed(),
                 progress=False,
             )
+        for message in messages:
+            if not message.startswith("The numerical rank"):
+                warn(message)
         rank = len(decomposition.s)
         if rank < k < features:
             warn(f"X has rank {rank}, so {k - rank} of the {k} features kept are redundant.")

@@ -5,7 +5,6 @@ from __future__ import annotations
 import inspect
 import numbers
 import time
-import warnings
 from collections.abc import Iterable
 from typing import Any, Literal
 
@@ -16,7 +15,7 @@ from distdeim.api.decomposing import svd
 from distdeim.api.factoring import cur
 from distdeim.api.given_svd import given_svd
 from distdeim.engine.progress import Progress
-from distdeim.errors import DistdeimWarning, InputError
+from distdeim.errors import InputError, warn, withholding_warnings
 from distdeim.matrix.readers import open_source
 from distdeim.results.comparison import Comparison
 from distdeim.results.cur import CUR
@@ -73,9 +72,8 @@ def compare(
     lines, center = {}, settings["center"] or shared.info["center"]
     with (
         Progress(settings["progress"]).stage("Comparing methods", len(runs)) as tick,
-        warnings.catch_warnings(record=True) as caught,
+        withholding_warnings() as messages,
     ):
-        warnings.simplefilter("always", DistdeimWarning)
         # The largest rank goes first, so that options which do not suit it fail early.
         for name, k in sorted(runs, key=lambda run: -run[1]):
             given = {**options, "svd": shared, "center": center, "progress": False}
@@ -85,9 +83,9 @@ def compare(
             if tick:
                 tick(1)
     # The SVD has told of any gaps, and the runs would repeat each other.
-    for message, category in {str(each.message): each.category for each in caught}.items():
+    for message in dict.fromkeys(messages):
         if not message.startswith("Left out"):
-            warnings.warn(message, category, stacklevel=2)
+            warn(message)
 
     columns = {
         "method": np.array([name for name, _ in runs]),

@@ -163,7 +163,7 @@ class SvdJob(FactorJob):
         raw, transposed = self.open(), self.transposed
 
         def attempt(missing: Missing) -> tuple[Spectrum, Centred, Missing]:
-            matrix = centred(self, raw, missing, self.center, transposed)
+            matrix = centred(self, raw, missing, self.center, transposed, eager=self.eager)
             return self.decompose(matrix, self.k, self.solver), matrix, missing
 
         spectrum, matrix, missing = allowing_gaps(self, self.source, raw, transposed, attempt)

@@ -20,6 +20,7 @@ from distdeim.factor.growth import BREADTH, Goal, Grown, grow
 from distdeim.factor.pivoted import pool_width
 from distdeim.factor.solvers import Solver
 from distdeim.factor.trials import Skeleton
+from distdeim.matrix.alignment import Places
 from distdeim.matrix.chunked import Matrix
 from distdeim.matrix.missing import Missing
 from distdeim.results.cur import CUR
@@ -79,7 +80,7 @@ def cur(
     svd
         A solver of ``distdeim.svd``, or a result of it for this matrix, or that result's path.
     include_rows, exclude_rows, include_cols, exclude_cols
-        What must be, or must not be, selected: indices or a mask.
+        What must be, or must not be, selected: indices, labels or a mask.
 
     The other options are those of ``select`` and ``svd``.
     """
@@ -103,11 +104,12 @@ class CurJob(FactorJob):
             )
         super().__init__(matrix, "streaming" if self.given_svd else given["svd"], given)
         self.k = None if given["k"] is None else options.rank(given["k"], self.source)
-        sides = zip(("row", "column"), ("_rows", "_cols"), self.source.shape, strict=True)
         #: For the rows and the columns of the input.
         self.constraints = [
-            Constraints.parse(given[f"include{end}"], given[f"exclude{end}"], length, side, end)
-            for side, end, length in sides
+            Constraints.parse(
+                given[f"include{end}"], given[f"exclude{end}"], Places.of(self.source, side), end
+            )
+            for side, end in enumerate(("_rows", "_cols"))
         ]
         if self.given_svd:
             check_fit(self.given_svd, self.source, self.k, self.center)
@@ -187,7 +189,7 @@ class CurJob(FactorJob):
         if given:
             missing = missing or given._origin.missing.flipped(self.transposed)
         mean = given.mean if given else None
-        data = centred(self, raw, missing, self.center, self.transposed, mean)
+        data = centred(self, raw, missing, self.center, self.transposed, mean, eager=self.eager)
         self.matrix, gaps = data.matrix, (missing.rows, missing.cols)
         constraints = list(map(Constraints.without, self.constraints[::flip], gaps))
         self.goal, growing = self._goal(constraints[::flip]), self.tol is not None
@@ -203,7 +205,7 @@ class CurJob(FactorJob):
             skeleton, info["errors_by_rank"] = grown.skeleton, [*map(list, grown.errors.items())]
         else:
             skeleton = picker.pick(picker.reach(self.matrix, self.goal.cap, self.checkpoints))
-        k, quality = len(skeleton.rows), picker.quality(skeleton)
+        k, quality = len(skeleton.rows), picker.quality(skeleton, warning=True)
 
         if self.refine:
             proposal = refining.propose(

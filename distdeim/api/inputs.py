@@ -5,17 +5,21 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
-import numpy as np
-
-from distdeim.arrays import Array
 from distdeim.errors import InputError, warn
 from distdeim.job import Job
-from distdeim.matrix.centering import adjusted, centering_axis, compute_means
+from distdeim.matrix.centering import (
+    adjusted,
+    centering_axis,
+    compute_means,
+    means_fit,
+    write_row_means,
+)
 from distdeim.matrix.chunked import Matrix
 from distdeim.matrix.missing import NOTHING_MISSING, Missing, find_missing
-from distdeim.matrix.slabs import NonFiniteError, frobenius
+from distdeim.matrix.opening import blocks_of, lazy_vector
+from distdeim.matrix.slabs import NonFiniteError, double, frobenius
 from distdeim.matrix.source import Source
 
 Outcome = TypeVar("Outcome")
@@ -54,7 +58,8 @@ class Centred:
     """A matrix with zeros in its gaps, less its means."""
 
     matrix: Matrix
-    mean: Array | None
+    #: A Dask array if it is too long for memory.
+    mean: Any
     #: The spectral norm of what was subtracted.
     removed: float
 
@@ -65,16 +70,39 @@ def centred(
     missing: Missing,
     center: str | None,
     transposed: bool,
-    mean: Array | None = None,
+    mean: Any = None,
+    *,
+    eager: bool,
 ) -> Centred:
-    """Centre a matrix. That takes a pass, unless its ``mean`` is given or in a checkpoint."""
+    """Centre a matrix. That takes a pass, unless its ``mean`` is given or in a checkpoint.
+
+    If ``eager``, the means are a NumPy array however many there are.
+    """
     axis = centering_axis(center, transposed)
     if axis is None:
         return Centred(adjusted(raw, missing), None, 0.0)
     if mean is None and (saved := job.checkpoints.recall("mean")) is not None:
         mean = saved["mean"]
-    if mean is None:
+    nbytes = raw.shape[1 - axis] * double(raw.dtype).itemsize
+    if mean is None and axis and not eager and not means_fit(nbytes, job.engine.memory):
+        mean = _stored_row_means(job, adjusted(raw, missing), missing)
+    elif mean is None:
         mean = compute_means(adjusted(raw, missing), axis, missing)
         job.checkpoints.remember("mean", {"mean": mean})
-    removed = frobenius(np.asarray(mean)) * math.sqrt(raw.shape[axis])
+    removed = math.hypot(*map(frobenius, blocks_of(mean))) * math.sqrt(raw.shape[axis])
     return Centred(adjusted(raw, missing, axis, mean), mean, removed)
+
+
+def _stored_row_means(job: Job, matrix: Matrix, missing: Missing) -> Any:
+    """Return the means as a Dask array that reads from a checkpoint, or else from scratch."""
+    checkpoints, rows = job.checkpoints, matrix.layout.slab_rows
+    stored = checkpoints.recall("long-mean") and checkpoints.recall_matrix("long-mean")
+    if not stored:
+        layout = (matrix.shape[0], 1), (rows, 1), double(matrix.dtype)
+        stored = checkpoints.new_matrix("long-mean", *layout) or job.space.new_scratch(*layout)
+        write_row_means(matrix, missing, stored)
+        checkpoints.remember("long-mean", {"whole": True})
+        if job.output is None:
+            job.space.scratch.outlive(stored)
+    length = min(job.engine.memory // 256, 2**20)
+    return lazy_vector(stored, stored.chunks[0] * max(1, length // stored.chunks[0]))

@@ -19,9 +19,10 @@ from distdeim.factor.trials import Skeleton
 from distdeim.matrix.chunked import Matrix
 from distdeim.results.cur import Quality
 from distdeim.results.svd import SVD
+from distdeim.selection.conditioning import error_constant, warn_if_ill_conditioned
 from distdeim.selection.constraints import Constraints
 from distdeim.selection.methods import Method
-from distdeim.selection.rows import Picked, error_constant, select_rows
+from distdeim.selection.rows import Picked, select_rows
 from distdeim.store.checkpoints import Checkpoints
 
 #: With these, the picks for a whole number of blocks begin those for any higher rank.
@@ -90,7 +91,9 @@ class SingularPicker:
     def _select(self, k: int, checkpoints: Checkpoints) -> list[Picked]:
         name = f"the singular vectors of {self._job.source.name}"
         return [
-            select_rows(basis.leading(k), self._method, wanted, checkpoints, name=name)
+            select_rows(
+                basis.leading(k), self._method, wanted, checkpoints, name=name, orthonormal=True
+            )
             for basis, wanted in zip(self._bases, self._constraints, strict=True)
         ]
 
@@ -117,18 +120,21 @@ class SingularPicker:
         assert self._vectors is not None
         return self._vectors[:, :k]
 
-    def quality(self, skeleton: Skeleton) -> Quality:
+    def quality(self, skeleton: Skeleton, *, warning: bool = False) -> Quality:
         """Return the error constants and the bound, which hold for any rows and columns."""
         k, values, etas = len(skeleton.rows), self._values, []
         for side, (basis, picks) in enumerate(zip(self._bases, skeleton, strict=True)):
             if self._top and np.array_equal(self._top[side].indices[:k], picks):
-                etas.append(error_constant(self._top[side].rows[:k, :k]))
+                rows = self._top[side].rows[:k, :k]
             else:
-                etas.append(error_constant(basis.leading(k).take(picks)))
+                rows = basis.leading(k).take(picks)
+            etas.append(error_constant(rows))
+            if warning:
+                warn_if_ill_conditioned(rows, self._constraints[side], basis.shape[0])
         following = float(values[k] / values[0]) if k < len(values) else 0.0
         bound = sum(etas) * following if np.isfinite(etas).all() else math.inf
-        rows, cols = etas[:: -1 if self._job.transposed else 1]
-        return Quality(float(values[0]), values, (rows, cols), bound)
+        of_rows, of_cols = etas[:: -1 if self._job.transposed else 1]
+        return Quality(float(values[0]), values, (of_rows, of_cols), bound)
 
 
 def _continued(vectors: Array, width: int, seed: int) -> Array:
@@ -161,5 +167,5 @@ class PivotPicker:
     def vectors(self, k: int) -> Array:
         return np.empty((self._length, 0))
 
-    def quality(self, skeleton: Skeleton) -> Quality:
+    def quality(self, skeleton: Skeleton, *, warning: bool = False) -> Quality:
         return Quality(self._pivots.norm)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -13,6 +12,7 @@ from distdeim.api.inputs import allowing_gaps
 from distdeim.api.loading import load
 from distdeim.errors import InputError, warn
 from distdeim.job import Job, Settings
+from distdeim.matrix.alignment import Places
 from distdeim.matrix.centering import adjusted
 from distdeim.matrix.layout import Demand, in_memory
 from distdeim.matrix.locations import redact
@@ -22,8 +22,9 @@ from distdeim.matrix.readers import open_source
 from distdeim.matrix.slabs import double, precision
 from distdeim.matrix.source import Source
 from distdeim.results.origin import Origin
-from distdeim.results.selection import Selection
+from distdeim.results.selection import Centring, Selection
 from distdeim.results.svd import SVD
+from distdeim.selection.conditioning import warn_if_ill_conditioned
 from distdeim.selection.constraints import Constraints
 from distdeim.selection.rows import Picked, kept_sizes, select_rows
 
@@ -74,7 +75,8 @@ def select(
     extra
         Select this many more rows, for a stabler least-squares fit.
     include, exclude
-        Rows that must be, or must not be, selected: indices or a mask.
+        Rows that must be, or must not be, selected: indices, labels or a mask. A mask with labels
+        of its own is matched by them.
     key, row_dims, csv
         Which array of a file to read, which of its dimensions form the rows, and how to read
         a text table.
@@ -104,7 +106,7 @@ class SelectJob(Job):
             *(given[name] for name in ("method", "b", "delta", "rho", "exact"))
         )
         self.extra = options.integer("extra", given["extra"], 0)
-        self.source, self.known_gaps = _open_basis(basis, given)
+        self.source, self.known_gaps, self.modes = _open_basis(basis, given)
         self.reading = options.reading_info(given["row_dims"], given["csv"])
         rows, cols = self.source.shape
         if given["k"] is None and cols > rows:
@@ -113,7 +115,9 @@ class SelectJob(Job):
                 f"no basis. Pass k <= {rows}, transpose it, or use cur for raw data."
             )
         self.k = options.rank(cols if given["k"] is None else given["k"], self.source)
-        self.constraints = Constraints.parse(given["include"], given["exclude"], rows)
+        self.constraints = Constraints.parse(
+            given["include"], given["exclude"], Places.of(self.source, 0)
+        )
         self.constraints.check_count(rows, self.k + self.extra)
 
     def prepare(self) -> None:
@@ -145,18 +149,23 @@ class SelectJob(Job):
             gaps = missing or self.known_gaps
             matrix, usable = adjusted(raw, missing), constraints.without(gaps.rows)
             arguments = (matrix, self.method, usable, self.checkpoints)
-            return select_rows(*arguments, name=source.name, extra=self.extra), gaps
+            known = self.modes is not None
+            return select_rows(
+                *arguments, name=source.name, extra=self.extra, orthonormal=known
+            ), gaps
 
         picked, missing = allowing_gaps(self, source, raw, False, attempt)
-        # Unrelated columns of length m have cosines of about 1/√m.
-        if picked.cosine > min(0.9, 0.2 + 4 / math.sqrt(source.shape[0])):
+        warn_if_ill_conditioned(picked.orthonormal_rows, constraints, source.shape[0])
+        if picked.cosine:
             warn(
                 f"The columns of {source.name} are far from orthogonal (cosine {picked.cosine:.2f})"
                 ". select expects a basis, such as singular vectors; for raw data use cur."
             )
         info = {**parameters, "shape": list(source.shape), **self.info()}
         origin = replace(origin, missing=missing)
-        return Selection(picked.indices, picked.rows, origin, info)._finish(self)
+        rows = picked.rows, picked.orthonormal_rows
+        centring = Centring.of(*self.modes, picked.indices, picked.rows) if self.modes else None
+        return Selection(picked.indices, *rows, centring, origin, info)._finish(self)
 
 
 def _is_stored_svd(path: Any, storage_options: Any) -> bool:
@@ -167,12 +176,14 @@ def _is_stored_svd(path: Any, storage_options: Any) -> bool:
     return result_kind(path, storage_options) == "svd"
 
 
-def _open_basis(basis: Any, given: Mapping[str, Any]) -> tuple[Source, Missing]:
-    """Open a basis. Singular vectors bring the labels and gaps of the matrix that they are of."""
+def _open_basis(
+    basis: Any, given: Mapping[str, Any]
+) -> tuple[Source, Missing, tuple[SVD, str] | None]:
+    """Open a basis. Singular vectors bring their matrix's labels and gaps, their SVD and name."""
     reading = {name: given[name] for name in ("key", "row_dims", "csv", "storage_options")}
     stored = _is_stored_svd(basis, given["storage_options"])
     if not stored and not isinstance(basis, SVD):
-        return open_source(basis, **reading), NOTHING_MISSING
+        return open_source(basis, **reading), NOTHING_MISSING, None
     key = options.choice("key", given["key"] or "U", ("U", "V"))
     decomposition = load(basis, storage_options=given["storage_options"]) if stored else basis
     assert isinstance(decomposition, SVD)
@@ -184,4 +195,5 @@ def _open_basis(basis: Any, given: Mapping[str, Any]) -> tuple[Source, Missing]:
     origin = decomposition._origin
     axis = origin.row_axis if key == "U" else origin.col_axis
     gaps = Missing(origin.missing.flipped(key == "V").rows, NOTHING_MISSING.cols)
-    return replace(source, row_axis=axis, col_axis=None), gaps
+    source = replace(source, row_axis=axis, col_axis=None, tabular=origin.tabular)
+    return source, gaps, (decomposition, key)

@@ -7,6 +7,7 @@ import inspect
 import os
 import re
 import tomllib
+import unicodedata
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,7 +15,7 @@ from typing import Any
 
 from distdeim.batch import keys
 from distdeim.errors import InputError
-from distdeim.matrix.locations import absolute, describe, is_url, redact
+from distdeim.matrix.locations import absolute, is_url
 
 TASKS = ("select", "svd", "cur")
 #: Arguments of the public functions that a job file sets outside ``[options]``.
@@ -46,14 +47,37 @@ class JobFile:
 def read_job(path: str | os.PathLike[str]) -> JobFile:
     """Parse and check a job file. Paths in it are relative to its folder."""
     try:
-        document = tomllib.loads(Path(path).read_text(encoding="utf-8-sig"))
+        document = _load(Path(path).read_bytes())
         return _parse(document, Path(absolute(path)).parent)
     except OSError as error:
         raise InputError(f"Cannot read the job file '{path}': {error.strerror}.") from None
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+    except tomllib.TOMLDecodeError as error:
         raise InputError(f"'{path}' is not a TOML job file: {error}.") from None
     except InputError as error:
         raise InputError(f"'{path}': {error}") from None
+
+
+def _load(contents: bytes) -> dict[str, Any]:
+    """Parse TOML, and name the faults that an editor does not show."""
+    try:
+        text = contents.decode("utf-8-sig").replace("\r\n", "\n").replace("\r", "\n")
+    except UnicodeDecodeError as error:
+        line = contents.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"line {line} is not UTF-8, as a TOML job file must be. Save it so."
+        ) from None
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        place = re.search(r"line (\d+), column (\d+)", str(error))
+        letter = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1] if place else ""
+        if not place or letter.isascii():
+            raise
+        name = unicodedata.name(letter, "invisible character").lower()
+        raise InputError(
+            f"line {place[1]} has a {name} (U+{ord(letter):04X}) in column {place[2]}, which TOML "
+            "allows only within quotes. Type it again, with plain spaces and straight quotes."
+        ) from None
 
 
 def option_names(task: str) -> list[str]:
@@ -89,7 +113,7 @@ def _parse(document: dict[str, Any], folder: Path) -> JobFile:
 
     for key, value in options.items():
         if key.startswith(("include", "exclude")) and isinstance(value, str):
-            options[key] = _load_indices(_locate(value, f"options.{key}", folder), key)
+            options[key] = _load_places(_locate(value, f"options.{key}", folder), key)
 
     kind, cluster = _parse_cluster(dict(document.get("cluster", {"kind": "threads"})), folder)
     paths = {key: _locate(document[key], key, folder) for key in ("input", "out")}
@@ -108,17 +132,13 @@ def _parse(document: dict[str, Any], folder: Path) -> JobFile:
     )
 
 
-def _load_indices(path: str, key: str) -> Any:
-    import numpy as np
+def _load_places(path: str, key: str) -> Any:
+    from distdeim.batch.places import read_places
 
     try:
-        with open(path, "rb") as file:
-            return np.lib.format.read_array(file, allow_pickle=False)
-    except (OSError, ValueError, EOFError) as error:
-        raise InputError(
-            f"options.{key} is '{redact(path)}', which cannot be read ({describe(error, path)}). "
-            "Give a list, or a .npy file of indices or booleans."
-        ) from None
+        return read_places(path)
+    except InputError as error:
+        raise InputError(f"options.{key} cannot be read. {error}") from None
 
 
 def _check_sweep(task: str, sweep: dict[str, Any], options: dict[str, Any]) -> None:

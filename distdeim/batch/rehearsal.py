@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +12,7 @@ from distdeim.batch.clusters import local_limit
 from distdeim.batch.jobfile import JobFile
 from distdeim.batch.steps import Step
 from distdeim.engine.planned import PlannedEngine
-from distdeim.errors import DistdeimWarning
+from distdeim.errors import withholding_warnings
 
 #: Stands for a cluster whose size is not known yet, so that no step is refused for want of memory.
 _AMPLE_BYTES = 2**50
@@ -62,8 +61,7 @@ def rehearse(data: Any, steps: list[Step], client: Any) -> list[Forecast]:
 
 
 def _rehearse_call(task: str, data: Any, options: dict[str, Any]) -> tuple[dict[str, Any], str]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DistdeimWarning)  # The run itself will give them.
+    with withholding_warnings():  # The run itself will give them.
         job = api.new_job(task, data, **options)
         job.rehearsing = True
         with job:

@@ -70,7 +70,8 @@ def method(*more: str) -> Decorator[Any]:
 
 
 _LIST = (
-    "indices and ranges (3,17,40:50), a text file of them, or a .npy file of indices or booleans"
+    "indices, ranges and labels (3,40:50,well 7), a text file of them, or a mask in a .npy, CSV "
+    "or NetCDF file (land.nc:mask)"
 )
 select = _together(
     _flag("--extra", "N", "Select this many rows more than k.", type=int),

@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 import json
-import os
 import re
 from collections.abc import Sequence
 from typing import Any
 
 import click
 
-_INDEX_OR_RANGE = re.compile(r"(-?[0-9]{1,18})|([0-9]{1,18}):([0-9]{1,18})")
-_SEPARATORS = re.compile(r"[,\s]+")
-#: A longer range is a slip, and would take gigabytes to spell out.
-_LONGEST_RANGE = 10**8
+from distdeim.errors import InputError
+
 #: Options that are text even if they look like numbers.
 _CREDENTIAL = re.compile("key|secret|token|pass|user|name|account", re.IGNORECASE)
 
@@ -65,56 +62,20 @@ def _json_object(text: str) -> dict[str, Any]:
 
 
 def indices(texts: Sequence[str]) -> Any:
-    """Return the indices that lists, ranges and files name, or one file's mask."""
+    """Return the indices and labels that lists, ranges and files name, or one file's mask."""
     import numpy as np
 
-    parts = [_indices(text) for text in texts]
+    from distdeim.batch.places import listed
+
+    try:
+        parts = [listed(text) for text in texts]
+    except InputError as error:
+        raise click.BadParameter(str(error)) from None
     if len(parts) == 1:
         return parts[0]
-    if any(part.dtype == bool for part in parts):
+    arrays = [part for part in parts if not isinstance(part, list)]
+    if any(type(part) is not np.ndarray or set(np.unique(part)) <= {0, 1} for part in arrays):
         raise click.BadParameter("A mask cannot be joined with other values. Pass it alone.")
-    return np.concatenate([part.ravel() for part in parts])
-
-
-def _indices(text: str) -> Any:
-    import numpy as np
-
-    if all(map(_INDEX_OR_RANGE.fullmatch, _words(text))):
-        return _listed(text, "It")
-    if not os.path.isfile(text):
-        raise click.BadParameter(f"{text!r} is neither indices, such as 3,17,40:50, nor a file.")
-    try:
-        with open(text, "rb") as file:
-            if file.read(6) == b"\x93NUMPY":
-                # Mapping checks the header against the file's size, and never unpickles.
-                return np.array(np.load(text, mmap_mode="r"))
-            file.seek(0)
-            return _listed(file.read().decode("utf-8-sig"), repr(text))
-    except (OSError, ValueError, EOFError):
-        raise click.BadParameter(
-            f"Cannot read {text!r}. Pass a text file of indices, or a .npy file of indices or "
-            "booleans."
-        ) from None
-
-
-def _words(text: str) -> list[str]:
-    return [word for word in _SEPARATORS.split(text) if word]
-
-
-def _listed(text: str, name: str) -> Any:
-    import numpy as np
-
-    parts = [np.empty(0, np.int64)]
-    for word in _words(text):
-        match = _INDEX_OR_RANGE.fullmatch(word)
-        if match is None:
-            raise click.BadParameter(f"{name} holds {word[:40]!r}, which is no index or range.")
-        start = int(match[1] or match[2])
-        stop = start + 1 if match[1] else int(match[3])
-        if not 0 < stop - start <= _LONGEST_RANGE:
-            raise click.BadParameter(
-                f"The range {word} must hold from 1 to {_LONGEST_RANGE} indices. Its end is "
-                "not among them."
-            )
-        parts.append(np.arange(start, stop))
-    return np.concatenate(parts)
+    return [
+        item for part in parts for item in (part if type(part) is list else part.ravel().tolist())
+    ]

@@ -24,7 +24,7 @@ from distdeim.matrix.readers import open_source
 from distdeim.matrix.readers.request import RowDims
 from distdeim.matrix.readers.trees import CONVERTED, CONVERTED_VERSION
 from distdeim.matrix.scratch import Scratch
-from distdeim.matrix.source import Source
+from distdeim.matrix.source import Source, changed_meanwhile
 from distdeim.store.claim import Claim
 from distdeim.store.folder import Denied, Folder
 from distdeim.store.header import WORK, group_document
@@ -90,6 +90,9 @@ def convert(
                 _write_header(folder, complete=False)
             space = Workspace(engine, scratch, Progress(progress))
             chunks, nnz, axes = _write(source, layout, folder, f"{_STAGED}/" * replacing, space)
+        if source.has_changed():
+            raise changed_meanwhile(source)
+        folder.sync(_STAGED if replacing else "")
         claim.check()
         if replacing:
             _write_header(folder, complete=False)
@@ -185,8 +188,7 @@ def _write(
     axes = {}
     for side, axis in (("rows", source.row_axis), ("cols", source.col_axis)):
         if axis is not None:
-            axes[side] = {"names": list(axis.names), "grid": axis.grid}
-            for number, values in enumerate(axis.values):
-                name = f"{side}_{number}"
-                write_dense(folder, prefix + name, values, [name if axis.grid else side])
+            axes[side], arrays = axis.stored(f"{side}_", side)
+            for name, (values, dims) in arrays.items():
+                write_dense(folder, prefix + name, values, dims)
     return chunks, nnz, axes

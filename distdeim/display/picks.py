@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
+import re
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +11,7 @@ import numpy as np
 from distdeim.arrays import Array, Indices
 from distdeim.display.figures import literal
 from distdeim.display.text import readable_cells
-from distdeim.matrix.source import Axis
+from distdeim.matrix.source import Axis, Coordinate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,6 +24,11 @@ _NAMED = 25
 #: About as many cells, points along a line, and scattered points as a panel can show.
 _CELLS, _LINE_POINTS, _DOTS = 600, 2000, 20000
 _ACROSS = {"x", "lon", "longitude", "rlon", "easting"}
+#: How the names of coordinates that run across, and up, end or begin: nav_lon, XLAT, node_x.
+_DIRECTIONS = [
+    re.compile(rf"{word}|(^|_){letter}c?($|_)|{bearing}", re.IGNORECASE)
+    for word, letter, bearing in (("lat", "y", "northing"), ("lon", "x", "easting"))
+]
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,23 @@ class Side:
     #: Real values, or None if there are none at hand.
     values: Array | None
     caption: str
+
+    @property
+    def positions(self) -> tuple[Coordinate, Coordinate] | None:
+        """Return the coordinates that run up and across a curvilinear grid or a mesh."""
+        axis = self.axis
+        if axis is None:
+            return None
+        numeric = [each for each in axis.all_coordinates if each.values.dtype.kind in "iuf"]
+        if axis.grid:
+            numeric = [each for each in numeric if len(each.dims) == 2]
+        up, across = ([each for each in numeric if way.search(each.name)] for way in _DIRECTIONS)
+        found = up and across and up[0] is not across[0] and up[0].dims == across[0].dims
+        return (up[0], across[0]) if found else None
+
+    @property
+    def is_field(self) -> bool:
+        return bool(self.positions or self.plane)
 
     @property
     def plane(self) -> tuple[int, int] | None:
@@ -64,38 +86,65 @@ def draw_picks(panel: Axes, side: Side) -> None:
     count = len(side.picks)
     heading = f"{count} selected {side.noun}{'s' * (count > 1)}" if count else side.caption
     panel.set_title(heading)
-    if side.plane is None:
-        _draw_line(panel, side)
+    if side.is_field:
+        _draw_field(panel, side)
     else:
-        _draw_field(panel, side, *side.plane)
+        _draw_line(panel, side)
 
 
-def _draw_field(panel: Axes, side: Side, up: int, across: int) -> None:
+def _laid_out(side: Side, axis: Axis) -> tuple[Coordinate, Coordinate]:
+    """Return what runs up and across: named positions, or else two of the labels."""
+    if side.positions:
+        return side.positions
+    assert side.plane is not None
+    up, across = (axis.all_coordinates[dim] for dim in side.plane)
+
+    def usable(each: Coordinate) -> Coordinate:
+        points = _positions(each.values) if axis.grid else each.values
+        return (
+            each
+            if points is each.values
+            else Coordinate(f"{each.name} (position)", each.dims, points)
+        )
+
+    return usable(up), usable(across)
+
+
+def _is_smooth(points: Array) -> bool:
+    """Cells can be drawn unless a coordinate is missing, or jumps as at the date line."""
+    steps = [np.abs(np.diff(points.astype(float), axis=dim)) for dim in (0, 1)]
+    return all(bool((step <= 0.5 * np.ptp(points)).all()) for step in steps if step.size)
+
+
+def _draw_field(panel: Axes, side: Side) -> None:
     from matplotlib.patches import Patch
 
     axis, values, caption = side.axis, side.background(), side.caption
     assert axis is not None
-    colours = _colours(values, blank=side.values is None)
-    if axis.grid:
-        shape = [len(points) for points in axis.values]
-        y, x = (_positions(axis.values[dim]) for dim in (up, across))
-        others = [dim for dim in range(len(shape)) if dim not in (up, across)]
-        with warnings.catch_warnings(action="ignore"):  # Of cells that are missing at all levels.
-            image = np.nanmean(values.reshape(shape), axis=tuple(others))
-        image = image if up < across else image.T
-        if averaged := [literal(axis.names[dim]) for dim in others if shape[dim] > 1]:
-            caption += f", mean over {', '.join(averaged)}"
-        y_kept, x_kept = (slice(None, None, len(points) // _CELLS + 1) for points in (y, x))
-        drawn: Any = panel.pcolormesh(
-            x[x_kept], y[y_kept], image[y_kept, x_kept], rasterized=True, **colours
-        )
-        where = np.unravel_index(side.picks, shape)
-        picked_x, picked_y, masked = x[where[across]], y[where[up]], np.isnan(image).any()
+    colours, shape = _colours(values, blank=side.values is None), axis.shape
+    up, across = _laid_out(side, axis)
+    others = tuple(dim for dim in range(len(shape)) if dim not in up.dims + across.dims)
+    image = np.ma.masked_invalid(values.reshape(shape)).mean(others, keepdims=True).filled(np.nan)
+    if averaged := [literal(axis.names[dim]) for dim in others if shape[dim] > 1]:
+        caption += f", mean over {', '.join(averaged)}"
+    spread = np.broadcast_arrays(across.spread(shape), up.spread(shape), image)
+    x, y, image = (each.squeeze(others) for each in spread)
+    if axis.grid and (not side.positions or (_is_smooth(x) and _is_smooth(y))):
+        kept: Any = tuple(slice(None, None, length // _CELLS + 1) for length in image.shape)
+        x, y, cells = x[kept], y[kept], image[kept]
+        if side.positions:
+            x, y = _corners(x), _corners(y)
+        elif up.dims < across.dims:
+            x, y = x[0], y[:, 0]
+        else:
+            x, y, cells = x[:, 0], y[0], cells.T
+        drawn: Any = panel.pcolormesh(x, y, cells, rasterized=True, **colours)
     else:
-        y, x, kept = axis.values[up], axis.values[across], slice(0, None, side.length // _DOTS + 1)
+        kept = slice(0, None, image.size // _DOTS + 1)
         dots: Any = {"plotnonfinite": True, "edgecolors": "0.7", "linewidths": 0.3, **colours}
-        drawn = panel.scatter(x[kept], y[kept], 14, values[kept], **dots)
-        picked_x, picked_y, masked = x[side.picks], y[side.picks], np.isnan(values).any()
+        drawn = panel.scatter(x.flat[kept], y.flat[kept], 14, image.flat[kept], **dots)
+    picked_x, picked_y = (each.at(side.picks, shape) for each in (across, up))
+    masked = np.isnan(image).any()
     if side.values is not None:
         panel.figure.colorbar(drawn, ax=panel, label=caption if len(side.picks) else "")
     size = 34 if len(side.picks) <= 50 else 10
@@ -104,12 +153,15 @@ def _draw_field(panel: Axes, side: Side, up: int, across: int) -> None:
         entry = Patch(color=_MASKED, label="masked")
         place: Any = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
         panel.legend(handles=[entry], frameon=False, fontsize="small", handlelength=1, **place)
-    names = [literal(axis.names[dim]) for dim in (across, up)]
-    for name, dim, points, ruler in zip(
-        names, (across, up), (x, y), (panel.xaxis, panel.yaxis), strict=True
-    ):
-        ruler.set_label_text(name if points is axis.values[dim] else f"{name} (position)")
+    panel.set(xlabel=literal(across.name), ylabel=literal(up.name))
     _tidy_dates(panel, x)
+
+
+def _corners(centres: Array) -> Array:
+    """Return the corners of a curvilinear grid's cells: the means of four centres."""
+    padded: Array = np.pad(centres.astype(float), 1, "reflect", reflect_type="odd")
+    corners: Array = padded[:-1, :-1] + padded[1:, :-1] + padded[:-1, 1:] + padded[1:, 1:]
+    return corners / 4
 
 
 def _colours(values: Array, *, blank: bool) -> dict[str, Any]:

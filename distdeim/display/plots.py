@@ -11,6 +11,7 @@ from distdeim.arrays import Array, Indices
 from distdeim.display.figures import log_if_wide, new_figure
 from distdeim.display.picks import FIELD, Side, draw_picks
 from distdeim.errors import InputError
+from distdeim.matrix.alignment import Places, has_labels
 from distdeim.matrix.layout import chunk_shape, stored_entries
 from distdeim.matrix.source import LazyMatrix
 from distdeim.results.cur import CUR
@@ -38,7 +39,7 @@ def plot(result: Result, field: Any) -> Figure:
         spectrum, rank = result._quality.spectrum, len(result.rows)
     elif isinstance(result, SVD):
         spectrum, rank = result._values, len(result.s)
-    widths = [_FIELD_WIDTH if side.plane else _LINE_WIDTH for side in sides]
+    widths = [_FIELD_WIDTH if side.is_field else _LINE_WIDTH for side in sides]
     widths = [6.0] if isinstance(result, Selection) else widths
     figure, panels = new_figure([_SPECTRUM_WIDTH] * (spectrum is not None) + widths)
     if spectrum is not None:
@@ -85,13 +86,14 @@ def _sides(result: Result, field: Any) -> list[Side]:
         assert isinstance(result, SVD)
         layers = [(_NONE, result.U, "First left vector"), (_NONE, result.V, "First right vector")]
     lengths = origin.shape[: len(layers)]
-    target = None if field is None else _side_of(field, lengths)
+    places = [origin.places(side) for side in range(len(layers))]
+    target, given = (None, None) if field is None else _aligned(field, places)
     axes, gaps = (origin.row_axis, origin.col_axis), (result.missing_rows, result.missing_cols)
     sides = []
     values: Array | None
     for number, (picks, matrix, caption) in enumerate(layers):
         if number == target:
-            values, caption = _flattened(field, axes[number]), FIELD
+            values, caption = given, FIELD
         else:
             values = _first_column(matrix)
         if values is not None and values.dtype.kind == "c":
@@ -101,28 +103,27 @@ def _sides(result: Result, field: Any) -> list[Side]:
     return sides
 
 
-def _side_of(field: Any, lengths: tuple[int, ...]) -> int:
+def _aligned(field: Any, sides: list[Places]) -> tuple[int, Array]:
+    """Return the side that a field is of, and its values there, with NaN where it is masked."""
     size = int(np.size(field))
-    if size not in lengths:
-        wanted = " or ".join(
-            f"{length} {noun}" for length, noun in zip(lengths, ("rows", "columns"), strict=False)
-        )
+    if not has_labels(field) and all(size != side.length for side in sides):
+        wanted = " or ".join(f"{side.length} {side.noun}s" for side in sides)
         raise InputError(f"field has {size} values. Pass one for each of the {wanted}.")
-    return lengths.index(size)
-
-
-def _flattened(field: Any, axis: Any) -> Array:
-    """Return a field in the order of its side, with NaN where it is masked."""
-    grid = tuple(map(len, axis.values)) if axis is not None and axis.grid else None
-    if grid and set(getattr(field, "dims", ())) == set(axis.names):
-        field = field.transpose(*axis.names)
-    values: Any = np.ma.asarray(field)
-    if values.dtype.kind not in "biufc":
-        raise InputError(f"field has the type {values.dtype}. Pass numbers.")
-    if grid and values.squeeze().shape not in ((values.size,), tuple(n for n in grid if n > 1)):
-        raise InputError(f"field has shape {values.shape}. Pass it flat, or with shape {grid}.")
-    flat: Array = values.astype(np.result_type(values.dtype, float)).filled(np.nan).ravel()
-    return flat
+    failures = []
+    # Labels are better evidence than a length.
+    for side in sorted(
+        sides, key=lambda side: (has_labels(field) and not side.axis, size != side.length)
+    ):
+        try:
+            values: Any = np.ma.asarray(side.align(field, "field"))
+        except InputError as error:
+            failures.append(error)
+            continue
+        if values.dtype.kind not in "biufc":
+            raise InputError(f"field has the type {values.dtype}. Pass numbers.")
+        flat = values.astype(np.result_type(values.dtype, float)).filled(np.nan)
+        return int(side is not sides[0]), flat
+    raise failures[0]
 
 
 def _first_column(matrix: Any) -> Array | None:

@@ -44,7 +44,7 @@ def table(result: Result) -> Table:
 
 def _picks(heading: str, prefix: str, indices: Indices, axis: Axis | None) -> Table:
     columns: Table = {heading: indices}
-    for name, values in (axis.columns(indices) if axis else {}).items():
+    for name, values in (axis.columns(indices, further=True) if axis else {}).items():
         name = prefix + name
         while name in columns:
             name += "_"
@@ -97,7 +97,10 @@ def write_csv(
     target = csv_target(path, protected)
     draft = target.with_name(f".{uuid.uuid4().hex}.csv")
     try:
-        draft.write_bytes(text.encode("utf-8", "backslashreplace"))
+        with open(draft, "wb") as file:
+            file.write(text.encode("utf-8", "backslashreplace"))
+            file.flush()
+            os.fsync(file.fileno())
         draft.replace(target)
     except OSError as error:
         raise StorageError(f"Cannot write '{os.fspath(path)}': {error.strerror}.") from error

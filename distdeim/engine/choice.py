@@ -6,14 +6,17 @@ import sys
 from typing import Any
 
 from distdeim.engine.base import Engine
-from distdeim.engine.memory import parse_memory
+from distdeim.engine.memory import DEFAULT_SHARE, free_memory, parse_memory
 from distdeim.engine.planned import PlannedEngine
 from distdeim.engine.threads import ThreadEngine
 from distdeim.errors import InputError
 
 
 def open_engine(client: Any, memory: object) -> Engine:
-    """Use the given client or address, else the active client, else threads."""
+    """Use the given client or address, else the active client, else threads.
+
+    Within a Dask task the default is that task's own thread, with its share of the worker's memory.
+    """
     budget = parse_memory(memory)
     if isinstance(client, PlannedEngine):
         planned = PlannedEngine(client.workers, client.threads, client.limit)
@@ -23,6 +26,11 @@ def open_engine(client: Any, memory: object) -> Engine:
     if client is None and "distributed" in sys.modules:
         from distributed import default_client
 
+        from distdeim.engine.workers import hosting_worker
+
+        if worker := hosting_worker():
+            limit = worker.memory_manager.memory_limit or free_memory()
+            return ThreadEngine(budget or int(limit * DEFAULT_SHARE / worker.state.nthreads), 1)
         try:
             client = default_client()
         except ValueError:

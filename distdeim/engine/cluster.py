@@ -17,9 +17,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import dask
 from dask.task_spec import Task
-from distributed import Client, Future, KilledWorker
+from distributed import Client, Future, KilledWorker, rejoin
 from distributed.comm.core import CommClosedError
 
 from distdeim.engine import connection, workers
@@ -31,6 +30,8 @@ from distdeim.version import __version__
 
 #: Values above this many bytes go to each worker once, not inside every task.
 _SHARED_BYTES = 2**18
+#: Dask warns of graphs above 10 MB.
+_GRAPH_BYTES = 9 * 10**6
 #: How often a job that waits for a round looks at its progress and its connection.
 _LOOK_SECONDS = 0.05
 #: How long a job that ends waits for its tasks to leave the cluster.
@@ -60,6 +61,7 @@ class ClusterEngine(Engine):
     """Runs graphs through a client. One that it opened from an address, it also closes."""
 
     remote = True
+    _seceded = False
 
     def __init__(self, client: Client | str, memory: int | None) -> None:
         super().__init__()
@@ -81,6 +83,11 @@ class ClusterEngine(Engine):
             if self._owned:
                 connection.close(self.client)
             raise
+
+    def __enter__(self) -> Engine:
+        # Called from a task, the job would otherwise wait for the thread that it holds.
+        self._seceded = workers.leave_pool()
+        return self
 
     def _survey(self, memory: int | None) -> None:
         client = self.client
@@ -110,6 +117,8 @@ class ClusterEngine(Engine):
         finally:
             if self._owned:
                 connection.close(client)
+            if self._seceded:
+                rejoin()
 
     def _drain(self, *, interrupted: bool) -> None:
         """Wait until no task of this job is left, so that none writes to files being removed."""
@@ -157,15 +166,15 @@ class ClusterEngine(Engine):
         return value, held
 
     def share(self, value: Any) -> Any:
-        if _pickled_bytes(value) < _SHARED_BYTES:
+        size = _pickled_bytes(value)
+        if size < _SHARED_BYTES:
             return value
+        if size > _GRAPH_BYTES:
+            return self.place(value)
         # The scheduler keeps the bytes for as long as anything computed from them lives.
         key = (f"operand-{uuid.uuid4().hex}", 0)
         task = Task(key, pickle.loads, pickle.dumps(value, protocol=5))
-        with (
-            self._explaining(),
-            dask.config.set({"distributed.admin.large-graph-warning-threshold": 2**62}),
-        ):
+        with self._explaining():
             return self._submit({key: task}, [key])[0]
 
     def place(self, value: Any) -> Any:

@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import asyncio
 import logging
 import pkgutil
+import threading
 import time
 import uuid
 from collections.abc import Callable
+from concurrent.futures import Future
 from typing import Any
 
-from distributed import Client
+import dask
+from dask.utils import parse_timedelta
+from distributed import Client, Scheduler, Worker
 
 from distdeim.engine.workers import other_version
 from distdeim.errors import InputError
@@ -21,14 +26,46 @@ PATIENCE_SECONDS = 10.0
 logger = logging.getLogger("distdeim")
 
 
+_NOT_IN_THE_LOOP = "Call distdeim in a thread: await asyncio.to_thread(distdeim.select, ...)."
+
+
 def connect(address: str) -> Client:
+    if _serves_in_this_thread():
+        raise InputError(
+            f"This call would block the event loop in which the cluster runs. {_NOT_IN_THE_LOOP}"
+        )
+    # Dask waits for ever for a greeting from whatever has accepted the connection.
+    seconds = 2 * parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
+    outcome: Future[Client] = Future()
+
+    def attempt() -> None:
+        try:
+            outcome.set_result(Client(address, set_as_default=False))
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=attempt, name="distdeim-connect", daemon=True).start()
     try:
-        return Client(address, set_as_default=False)
+        return outcome.result(seconds)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
-        cause = " ".join(str(error).split()).rstrip(".")
+        outcome.add_done_callback(lambda late: None if late.exception() else close(late.result()))
+        cause = " ".join(str(error).split()).rstrip(".") or f"no answer in {seconds:g} s"
         raise InputError(
             f"Cannot reach the scheduler {address!r}: {cause}. Check the address."
         ) from error
+
+
+def _serves_in_this_thread() -> bool:
+    """Whether a scheduler or a worker needs this thread's event loop in order to answer."""
+    try:
+        running = asyncio.get_running_loop()
+    except RuntimeError:
+        return False
+    servers = [*Scheduler._instances, *Worker._instances]
+    return any(
+        server.status.name == "running" and getattr(server.loop, "asyncio_loop", None) is running
+        for server in servers
+    )
 
 
 def close(client: Client) -> None:
@@ -47,7 +84,7 @@ def close(client: Client) -> None:
 
 def require_usable(client: Client) -> None:
     if client.asynchronous:
-        raise InputError("The Dask client is asynchronous. Pass its scheduler's address instead.")
+        raise InputError(f"The Dask client is asynchronous. {_NOT_IN_THE_LOOP}")
     if client.status != "running":
         raise InputError(f"The Dask client is {client.status}. Pass one that is connected.")
 

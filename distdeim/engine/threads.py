@@ -31,9 +31,9 @@ class ThreadEngine(Engine):
     remote = False
     workers = 1
 
-    def __init__(self, memory: int | None) -> None:
+    def __init__(self, memory: int | None, threads: int | None = None) -> None:
         super().__init__()
-        self.threads = int(dask.config.get("num_workers", None) or CPU_COUNT)
+        self.threads = threads or int(dask.config.get("num_workers", None) or CPU_COUNT)
         self.memory = memory or int(free_memory() * DEFAULT_SHARE)
         self._stopped = threading.Event()
         self._pool: ThreadPoolExecutor | None = None

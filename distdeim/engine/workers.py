@@ -8,7 +8,7 @@ from collections.abc import Callable
 from concurrent.futures import CancelledError
 from typing import Any
 
-from distributed import Reschedule, get_worker
+from distributed import Reschedule, get_worker, secede
 
 from distdeim.engine.threads import _this_thread
 from distdeim.errors import InputError
@@ -39,6 +39,26 @@ def failure_of(check: Callable[[], None]) -> str | None:
     except OSError as error:
         return str(error)
     return None
+
+
+def hosting_worker() -> Any:
+    """Return the worker whose task this thread is running, if any."""
+    try:
+        worker = get_worker()
+        worker.get_current_task()
+    except (ValueError, KeyError):
+        return None
+    return worker
+
+
+def leave_pool() -> bool:
+    """Give this task's thread back to its worker. Return whether there was one to give."""
+    worker = hosting_worker()
+    task = worker and worker.state.tasks.get(worker.get_current_task())
+    if not task or task.state != "executing":
+        return False
+    secede()
+    return True
 
 
 class _Cancellation:

@@ -1,4 +1,4 @@
-/* The inner loops of selection, for real double precision. Each has a NumPy twin beside it.
+/* The inner loops of selection, for real doubles, and a scan of text. Each has a NumPy twin.
  *
  * BLAS packs both operands before it multiplies. With ten columns that takes longer than the
  * arithmetic, so these loops read a matrix where it lies. Strides count entries, not bytes.
@@ -304,5 +304,21 @@ KERNEL void exchange_chain(size rows, size width, const double *b, size stride, 
             if (t >= kept - 1) maxima[(t - kept + 1) * rows + i] = top;
             from = to;
         }
+    }
+}
+
+/* Count the words of a text that begin after its first byte, in `out[0]`. Count in `out[1]` the
+ * bytes there that no plain number holds: NUL, a letter but E, or a sign or comma after a digit. */
+KERNEL void count_words(size length, const unsigned char *text, long long *out) {
+    out[0] = out[1] = 0;
+    for (size low = 1; low < length; low += 192) { /* Sums in bytes fill the widest vectors. */
+        unsigned char words = 0, odd = 0;
+        for (size i = low, high = least(low + 192, length); i < high; i++) {
+            const unsigned char c = text[i], before = text[i - 1];
+            const unsigned char sign = c - '+', digit = before - '.';
+            words += (c > ' ') & (before <= ' ');
+            odd += (c == 0) | ((c > '9') & ((c | 32) != 'e')) | ((sign <= 2) & (digit <= 11));
+        }
+        out[0] += words, out[1] += odd;
     }
 }

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,6 +11,9 @@ from distdeim.arrays import Array, Slab
 from distdeim.matrix.chunked import Matrix
 from distdeim.matrix.missing import Missing, zero_gaps
 from distdeim.matrix.slabs import Shifted
+
+if TYPE_CHECKING:
+    from distdeim.matrix.zarr_chunks import ZarrMatrix
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,21 @@ def compute_means(matrix: Matrix, axis: int, missing: Missing) -> Array:
     return np.asarray(sums / (matrix.shape[axis] - len((missing.rows, missing.cols)[axis])))
 
 
+def write_row_means(matrix: Matrix, missing: Missing, into: ZarrMatrix) -> None:
+    """Put each row's mean in storage, for a matrix with too many rows to hold them in memory."""
+    count, raw = matrix.shape[1] - len(missing.cols), replace(matrix, adjust=None)
+    raw.map(_row_means, bool(missing), count, cols=1, into=into, stage="Computing the means")
+
+
+def _row_means(slab: Slab, start: int, masked: bool, count: int, *, out: Array) -> None:
+    out[:, 0] = _sums(slab, start, 1, masked) / count
+
+
+def means_fit(nbytes: int, memory: int) -> bool:
+    """Whether means are kept in memory. Collecting and storing them takes a few copies."""
+    return nbytes <= max(memory // 16, 2**20)
+
+
 def adjusted(
     matrix: Matrix, missing: Missing, axis: int | None = None, means: Array | None = None
 ) -> Matrix:
@@ -52,7 +71,7 @@ def adjusted(
     if axis is None and not missing:
         return matrix
     row_length = matrix.shape[1] - len(missing.cols) if axis == 1 else None
-    adjust = _Adjustment(bool(missing), means if axis == 0 else None, row_length)
+    adjust = _Adjustment(bool(missing), np.asarray(means) if axis == 0 else None, row_length)
     return replace(matrix, adjust=adjust, unchecked=matrix.unchecked and not missing)
 
 

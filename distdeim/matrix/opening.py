@@ -3,36 +3,26 @@
 from __future__ import annotations
 
 import uuid
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from dask.optimization import cull
 from dask.task_spec import Task, TaskRef
 
-from distdeim.arrays import Slab
+from distdeim.arrays import Array, Slab
 from distdeim.engine.base import Engine
+from distdeim.errors import one_at_a_time
 from distdeim.matrix.chunked import Matrix, Rows, Workspace
 from distdeim.matrix.layout import Layout, chunk_shape, in_memory, is_dask, stored_entries
 from distdeim.matrix.slabs import precision
-from distdeim.matrix.source import LazyMatrix, Source
+from distdeim.matrix.source import LazyMatrix, Source, Transposed
 
 if TYPE_CHECKING:
     from distdeim.matrix.zarr_chunks import ZarrMatrix
 
-
-class Transposed(LazyMatrix):
-    """The plain transpose of a matrix in storage."""
-
-    def __init__(self, inner: LazyMatrix) -> None:
-        self._inner = inner
-        self.shape, self.chunks = inner.shape[::-1], inner.chunks[::-1]
-        self.dtype, self.nnz = inner.dtype, inner.nnz
-
-    def read(self, rows: slice, cols: slice) -> Slab:
-        return _transpose(self._inner.read(cols, rows))
-
-    def check_visible(self) -> None:
-        self._inner.check_visible()
+_FROM_SCRATCH = "distdeim-scratch-"
 
 
 def _transpose(data: Any) -> Any:
@@ -72,7 +62,8 @@ def open_matrix(
 ) -> Matrix:
     """Return the first ``cols`` columns of the source, or of its transpose, cut as planned."""
     engine = space.engine
-    data = _transpose(source.data) if transposed else source.data
+    with one_at_a_time:
+        data = _transpose(source.data) if transposed else source.data
     total, resident = data.shape[0], in_memory(data)
     sparse = stored_entries(data) is not None
     if isinstance(data, LazyMatrix):
@@ -101,7 +92,8 @@ def open_matrix(
 def _regroup(array: Any, rows: int, cols: int, total_cols: int) -> Any:
     """Return the leading columns of a Dask array in regular blocks."""
     if stored_entries(array) is None:
-        return array[:, :total_cols].rechunk((rows, cols), method="tasks")
+        with one_at_a_time:
+            return array[:, :total_cols].rechunk((rows, cols), method="tasks")
     # Dask cannot join SciPy's sparse arrays itself.
     import dask.array as da
 
@@ -166,12 +158,54 @@ def lazy_array(data: LazyMatrix, block_bytes: int = 32 * 2**20) -> Any:
     chunk_bytes = data.chunks[long] * data.shape[short] * data.dtype.itemsize
     length = data.chunks[long] * max(1, block_bytes // chunk_bytes)
     chunks = da.core.normalize_chunks((length, -1) if tall else (-1, length), data.shape)
-    name = f"read-{uuid.uuid4().hex}"
+    name = _new_name(data)
     graph = {}
     for i, window in enumerate(da.core.slices_from_chunks(chunks)):
         key = (name, i, 0) if tall else (name, 0, i)
         graph[key] = Task(key, _read_copy, data, window)
     return da.Array(graph, name, chunks, meta=np.empty((0, 0), data.dtype))
+
+
+def lazy_vector(data: Any, length: int) -> Any:
+    """Return a stored vector, or the only column of a matrix, as a Dask array in such blocks."""
+    import dask.array as da
+
+    name = _new_name(data)
+    chunks = da.core.normalize_chunks((length,), data.shape[:1])
+    windows = enumerate(da.core.slices_from_chunks(chunks))
+    graph = {(name, i): Task((name, i), _read_vector, data, rows) for i, (rows,) in windows}
+    return da.Array(graph, name, chunks, meta=np.empty(0, data.dtype))
+
+
+def _read_vector(data: Any, rows: slice) -> Slab:
+    if isinstance(data, LazyMatrix):
+        return _read_copy(data, (rows, slice(0, 1)))[:, 0]
+    return data[rows]
+
+
+def blocks_of(vector: Any) -> Iterator[Array]:
+    """Yield a NumPy vector whole, and a Dask one a block at a time, computed in this thread."""
+    if not is_dask(vector):
+        yield vector
+        return
+    from dask.local import get_sync
+
+    graph = dict(vector.dask)
+    for key in vector.__dask_keys__():
+        yield get_sync(cull(graph, [key])[0], key)
+
+
+def self_contained(value: Any) -> Any:
+    """Return what a pickle should hold: a Dask array's values, if they are only in scratch."""
+    if not is_dask(value) or not any(name.startswith(_FROM_SCRATCH) for name in value.dask.layers):
+        return value
+    import dask.array as da
+
+    return da.from_array(value.compute(scheduler="threads"), value.chunks, name=False)
+
+
+def _new_name(data: Any) -> str:
+    return (_FROM_SCRATCH if getattr(data, "on_copy", None) else "read-") + uuid.uuid4().hex
 
 
 def _read_copy(data: LazyMatrix, window: tuple[slice, slice]) -> Slab:

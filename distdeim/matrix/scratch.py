@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import atexit
 import contextlib
+import os
 import tempfile
 import uuid
 import weakref
@@ -62,9 +64,19 @@ class Scratch:
         return matrix
 
     def outlive(self, matrix: ZarrMatrix) -> None:
-        """Keep an array for as long as it is referred to, because a result reads from it."""
+        """Keep an array for as long as it is referred to, because a result reads from it.
+
+        Nothing tells when a cluster or a pickle has done with it, so then it lasts until exit.
+        """
         key = next(key for key, array in self._arrays.items() if array() is matrix)
-        weakref.finalize(matrix, self._remove, key)
+        owner = os.getpid()
+
+        def remove() -> None:
+            if os.getpid() == owner:  # Not in a forked child.
+                self._remove(key)
+
+        when_unused = weakref.finalize(matrix, remove)
+        matrix.on_copy = lambda: when_unused.detach() and atexit.register(remove)
         del self._arrays[key]
 
     def tidy(self) -> None:

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from distdeim.arrays import Array, Indices, Slab
+from distdeim.errors import InputError
+
+#: An array of a store, with the names of its dimensions.
+Named = tuple[Any, tuple[str, ...]]
 
 
 class LazyMatrix(ABC):
@@ -36,6 +40,39 @@ class LazyMatrix(ABC):
         """Raise ``OSError`` unless this process sees the storage."""
 
 
+class Transposed(LazyMatrix):
+    """The plain transpose of a matrix in storage."""
+
+    def __init__(self, inner: LazyMatrix) -> None:
+        self._inner = inner
+        self.shape, self.chunks = inner.shape[::-1], inner.chunks[::-1]
+        self.dtype, self.nnz = inner.dtype, inner.nnz
+
+    def read(self, rows: slice, cols: slice) -> Slab:
+        window = self._inner.read(cols, rows).T
+        return window if self.nnz is None else window.tocsr()
+
+    def check_visible(self) -> None:
+        self._inner.check_visible()
+
+
+@dataclass(frozen=True)
+class Coordinate:
+    """Labels that vary along some dimensions of a grid, given by number in ascending order."""
+
+    name: str
+    dims: tuple[int, ...]
+    values: Array
+
+    def spread(self, grid: tuple[int, ...]) -> Array:
+        """Return the values in a shape that broadcasts to the grid's."""
+        return self.values.reshape([n if dim in self.dims else 1 for dim, n in enumerate(grid)])
+
+    def at(self, indices: Indices, grid: tuple[int, ...]) -> Array:
+        positions = np.unravel_index(indices, grid)
+        return np.asarray(self.values[tuple(positions[dim] for dim in self.dims)])
+
+
 @dataclass(frozen=True)
 class Axis:
     """The labels along one side of a matrix.
@@ -47,17 +84,24 @@ class Axis:
     names: tuple[str, ...]
     values: tuple[Array, ...]
     grid: bool = False
+    #: What describes the places beside their labels, such as a curvilinear grid's latitudes.
+    coordinates: tuple[Coordinate, ...] = ()
 
-    def columns(self, indices: Indices) -> dict[str, Array]:
-        """Return the labels at ``indices``, one array for each name."""
-        if self.grid:
-            positions = np.unravel_index(indices, [len(values) for values in self.values])
-        else:
-            positions = (indices,) * len(self.values)
-        return {
-            name: values[position]
-            for name, values, position in zip(self.names, self.values, positions, strict=True)
-        }
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.values if self.grid else self.values[:1]))
+
+    @property
+    def all_coordinates(self) -> tuple[Coordinate, ...]:
+        """The labels, and then the further coordinates."""
+        labels = enumerate(zip(self.names, self.values, strict=True))
+        own = (Coordinate(name, (dim * self.grid,), values) for dim, (name, values) in labels)
+        return (*own, *self.coordinates)
+
+    def columns(self, indices: Indices, *, further: bool = False) -> dict[str, Array]:
+        """Return the labels at ``indices`` by name, and if asked the ``further`` coordinates."""
+        wanted = self.all_coordinates[: None if further else len(self.names)]
+        return {each.name: each.at(indices, self.shape) for each in wanted}
 
     def take(self, indices: Indices) -> list[Any]:
         """Return the labels at ``indices``: tuples if there are several names."""
@@ -68,6 +112,27 @@ class Axis:
         ]
         return columns[0] if len(columns) == 1 else list(zip(*columns, strict=True))
 
+    def stored(self, prefix: str, side: str) -> tuple[dict[str, Any], dict[str, Named]]:
+        """Return the record and the arrays, numbered after ``prefix``, that a store keeps."""
+        record: dict[str, Any] = {"names": list(self.names), "grid": self.grid}
+        if self.coordinates:
+            record["coordinates"] = [[each.name, list(each.dims)] for each in self.coordinates]
+        return record, {
+            f"{prefix}{number}": (
+                each.values,
+                tuple(f"{prefix}{dim}" if self.grid else side for dim in each.dims),
+            )
+            for number, each in enumerate(self.all_coordinates)
+        }
+
+    @classmethod
+    def restored(cls, record: Mapping[str, Any], read: Callable[[int], Array]) -> Axis:
+        """The inverse of ``stored``. ``read`` returns an array by its number."""
+        names = tuple(record["names"])
+        further = enumerate(record.get("coordinates", ()), len(names))
+        coordinates = tuple(Coordinate(name, tuple(dims), read(n)) for n, (name, dims) in further)
+        return cls(names, tuple(map(read, range(len(names)))), record["grid"], coordinates)
+
 
 @dataclass(frozen=True)
 class Source:
@@ -77,16 +142,33 @@ class Source:
     data: Any
     #: How messages refer to it: ``'A.zarr'`` with its quotes, or ``the array``. No secrets.
     name: str
-    #: Returns text that changes when the data does. Called only for jobs with ``out``.
-    fingerprint: Callable[[], str]
+    #: Returns text that changes when the data does. It may have to read all of it, and takes a
+    #: function that computes a Dask array for that.
+    fingerprint: Callable[..., str]
     #: The absolute path or URL that it came from, if any.
     path: str | None = None
     #: The array's name within that file, if it has one.
     key: str | None = None
     row_axis: Axis | None = None
     col_axis: Axis | None = None
+    #: Whether it is of a kind that can have labels, so that having none means 0, 1, 2 and so on.
+    tabular: bool = False
+    #: Tells quickly whether its files have changed since it was opened, if it has any.
+    changed: Callable[[], bool] | None = None
+    #: Whether those files are all that it reads.
+    watched: bool = False
 
     @property
     def shape(self) -> tuple[int, int]:
         rows, cols = self.data.shape
         return int(rows), int(cols)
+
+    def has_changed(self) -> bool:
+        return self.changed is not None and self.changed()
+
+
+def changed_meanwhile(source: Source) -> InputError:
+    return InputError(
+        f"{source.name} changed while the job read it, so its result would mix two versions. "
+        "Run it again once nothing writes to the input."
+    )

@@ -10,7 +10,7 @@ from __future__ import annotations
 import mmap
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -18,7 +18,9 @@ from typing import Any, Literal
 import numcodecs
 import numpy as np
 import zarr
-from zarr.storage import LocalStore
+from zarr.abc.store import Store
+from zarr.core.sync import sync
+from zarr.storage import LocalStore, StorePath, WrapperStore
 
 from distdeim.arrays import Array
 from distdeim.errors import StorageError
@@ -78,11 +80,40 @@ def _overlaps(window: slice, size: int) -> Iterator[tuple[int, slice, slice]]:
         )
 
 
+def check_stored(array: zarr.Array[Any], name: str) -> None:
+    """Raise unless this process sees an array. zarr would read a lost one as its fill value."""
+    marker = "zarr.json" if array.metadata.zarr_format == 3 else ".zarray"
+    if not sync((array.store_path / marker).exists()):
+        raise FileNotFoundError(f"{name} does not exist")
+
+
+class _WholeStore(WrapperStore[Store]):
+    """A store in which every chunk was written. zarr would take an absent one for zeros."""
+
+    _supports_sync_io = False  # Which would pass ``get`` by.
+
+    async def get(self, key: str, *arguments: Any, **options: Any) -> Any:
+        contents = await self._store.get(key, *arguments, **options)
+        if contents is None:
+            raise StorageError(f"The chunk '{key}' is missing")
+        return contents
+
+
+def without_gaps(array: zarr.Array[Any]) -> zarr.Array[Any]:
+    """Return the array for reading, such that a missing chunk is an error on any file system."""
+    return zarr.Array.from_dict(
+        StorePath(_WholeStore(array.store), array.path), array.metadata.to_dict()
+    )
+
+
 class ZarrMatrix(LazyMatrix):
     """A two-dimensional Zarr array. ``name`` is its path in messages, free of secrets.
 
     ``whole`` says that every chunk was written, so that a missing file is an error.
     """
+
+    #: Called whenever it is pickled, since a copy may then outlive it.
+    on_copy: Callable[[], object] | None = None
 
     def __init__(self, array: zarr.Array[Any], name: str, *, whole: bool = False) -> None:
         self.name = name
@@ -97,29 +128,33 @@ class ZarrMatrix(LazyMatrix):
         if self._files:
             self._array = Path(array.store.root, array.path).absolute()  # type: ignore[attr-defined]
 
+    def __getstate__(self) -> dict[str, Any]:
+        if self.on_copy:
+            self.on_copy()
+        return {**vars(self), "on_copy": None}
+
     @property
     def mapped(self) -> bool:
         """Whether a read costs only the pages that it touches."""
         return self._files is not None and self._files.compressor is None
 
     def check_visible(self) -> None:
-        if self._files:
-            visible = (self._array / self._marker).exists()
-        else:
-            from zarr.core.sync import sync
-
-            visible = sync((self._array.store_path / self._marker).exists())
-        if not visible:
+        if not self._files:
+            check_stored(self._array, self.name)
+        elif not (self._array / self._marker).exists():
             raise FileNotFoundError(f"{self.name} does not exist")
 
     def read(self, rows: slice, cols: slice) -> Array:
         try:
             if self._files:
                 return self._read_files(self._files, rows, cols)
-            return np.asarray(self._array[rows, cols])
-        except (StorageError, MemoryError):
+            array = without_gaps(self._array) if self._whole else self._array
+            return np.asarray(array[rows, cols])
+        except MemoryError:
             raise
         except Exception as error:  # Each codec and store fails with a type of its own.
+            if self._files and isinstance(error, StorageError):
+                raise
             where = f"rows {rows.start} to {rows.stop - 1} of {self.name}"
             cause = error if self._files else None  # A remote failure may spell out a signed URL.
             raise StorageError(f"Cannot read {where}: {describe(error)}") from cause
@@ -139,7 +174,7 @@ class ZarrMatrix(LazyMatrix):
             else:
                 self._array.with_config({"write_empty_chunks": True})[rows, cols] = values
         except OSError as error:
-            raise StorageError(f"Cannot write to {self.name}: {error}") from error
+            raise StorageError(f"Cannot write to {self.name}: {describe(error)}") from None
 
     def _read_files(self, files: _Files, rows: slice, cols: slice) -> Array:
         meetings = [

@@ -12,11 +12,15 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 
 from distdeim.arrays import Indices
+from distdeim.engine.memory import DEFAULT_SHARE, free_memory, parse_memory
+from distdeim.errors import InputError
 from distdeim.job import SMALL_BYTES, Job, Settings
+from distdeim.matrix.centering import means_fit
 from distdeim.matrix.layout import is_dask
 from distdeim.matrix.locations import redact
-from distdeim.matrix.opening import lazy_array
-from distdeim.results.origin import Named, Origin
+from distdeim.matrix.opening import blocks_of, lazy_array, lazy_vector, self_contained
+from distdeim.matrix.source import Named
+from distdeim.results.origin import Origin
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -35,6 +39,15 @@ class Result(ABC):
         self.info = info
         #: Where its lazy arrays are, if in a stored result.
         self._stored_at: str | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the factors that would otherwise go with this process's scratch."""
+        return {name: self_contained(value) for name, value in vars(self).items()}
+
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
 
     @property
     def missing_rows(self) -> Indices:
@@ -56,6 +69,7 @@ class Result(ABC):
 
         Behind the points is the first basis vector, or the first selected column and row.
         ``field`` replaces that: a value for each row, or else for each column, flat or gridded.
+        One with labels is matched by them.
         """
         from distdeim.display.plots import plot
 
@@ -114,18 +128,26 @@ class Result(ABC):
         arrays, attrs = self._contents()
         shared_arrays, shared_attrs = self._origin.contents()
         for name, (value, dims) in {**arrays, **shared_arrays}.items():
-            if name not in job.written and is_dask(value):
+            if is_dask(value) and value.ndim == 1:
+                job.output.write_vector(name, blocks_of(value), value, dims)
+                job.written.add(name)
+            elif name not in job.written and is_dask(value):
                 wide = value.shape[0] < value.shape[1]
                 tall = job.open_array(value.T if wide else value, name)
                 value = job.deliver(tall, name, dims, eager=False, transposed=wide)
             if name not in job.written:
                 job.output.write(name, value, dims)
+        job.confirm_input()
         job.output.commit({**attrs, **shared_attrs, "info": self.info})
 
     def _finish(self, job: Job) -> Self:
         """Store the result if the job has an output, and return it as the caller gets it."""
         if job.output is None:
+            job.confirm_input()
             return self
+        if self._origin.address.get("path"):
+            address = {**self._origin.address, "fingerprint": job.fingerprint}
+            self._origin = replace(self._origin, address=address)
         self._write(job)
         # Lazy factors must read from where the commit has put them.
         return self._reloaded(job, self._origin) if job.written else self
@@ -137,7 +159,15 @@ class Result(ABC):
 
         assert job.settings.out is not None
         stored = read_result(job.settings.out, job.settings.storage_options)
-        attached = replace(Origin.from_stored(stored, origin.settings), source=origin.source)
+        attached = Origin.from_stored(stored, origin.settings)
+        if attached.shape != origin.shape:
+            raise InputError(
+                f"'{redact(stored.path)}' holds a result for the shape {attached.shape}, but the "
+                f"input has shape {origin.shape}. Pass overwrite to replace it."
+            )
+        # The fingerprint covers the labels, but not the further coordinates.
+        kept = ("source", "row_axis", "col_axis", "tabular")
+        attached = replace(attached, **{name: getattr(origin, name) for name in kept})
         return cls._load(stored, attached)
 
     @classmethod
@@ -165,6 +195,19 @@ def read_factor(stored: Stored, name: str, origin: Origin) -> Any:
 
             return lazy_array(ZarrMatrix(array, f"{name} of '{redact(stored.path)}'", whole=True))
     return stored.read(name)
+
+
+def read_mean(stored: Stored, origin: Origin) -> Any:
+    """Return what centring subtracted, if anything: lazily if it is too long for memory."""
+    if "mean" not in stored:
+        return None
+    array = stored.array("mean")
+    memory = parse_memory(origin.settings.memory) or int(free_memory() * DEFAULT_SHARE)
+    if origin.transient or means_fit(array.size * np.dtype(array.dtype).itemsize, memory):
+        return stored.read("mean")
+    from distdeim.matrix.zarr_chunks import without_gaps
+
+    return lazy_vector(without_gaps(array), array.chunks[0])
 
 
 def mean_contents(mean: Any, center: str | None) -> dict[str, Named]:

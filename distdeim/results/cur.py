@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 
 from distdeim.arrays import Array, Indices
-from distdeim.errors import InputError
+from distdeim.errors import InputError, one_at_a_time
 from distdeim.factor.norms import error_demand, frobenius_error, spectral_error
 from distdeim.job import Job
 from distdeim.matrix.centering import adjusted, centering_axis
 from distdeim.matrix.layout import is_dask
 from distdeim.matrix.opening import load_if_cheap, open_matrix
 from distdeim.matrix.slabs import NonFiniteError, dense, double
-from distdeim.results.base import Result, mean_contents, read_factor
-from distdeim.results.origin import Named, Origin
+from distdeim.matrix.source import Named
+from distdeim.results.base import Result, mean_contents, read_factor, read_mean
+from distdeim.results.origin import Origin
 
 if TYPE_CHECKING:
     from distdeim.store.reading import Stored
@@ -49,7 +51,7 @@ class CUR(Result):
         indices: tuple[Indices, Indices],
         factors: tuple[Any, Array, Any],
         product: Array,
-        mean: Array | None,
+        mean: Any,
         quality: Quality,
         origin: Origin,
         info: dict[str, Any],
@@ -59,7 +61,7 @@ class CUR(Result):
         self.rows, self.cols = indices
         #: C and R are sparse if A is and is not centred, and Dask arrays if they are large.
         self.C, self.M, self.R = factors
-        #: What ``center`` subtracted, or None.
+        #: What ``center`` subtracted, or None. A Dask array if it is too long for memory.
         self.mean = mean
         #: (η_rows + η_cols) σ_{k+1} / σ_1 bounds ``error(2)``; an estimate if σ is.
         #: None for pivoted QR.
@@ -109,6 +111,8 @@ class CUR(Result):
         (k, cols), kept = product.shape, self.rows if transposed else self.cols
         with Job(self._origin.current_settings()) as job:
             source = load_if_cheap(self._origin.open(given, "matrix"), job.engine)
+            for side, axis in enumerate((source.row_axis, source.col_axis) * (given is not None)):
+                self._origin.places(side).refuse_reordered(axis, source.name, "the result")
             demand = error_demand(cols, k, double(product.dtype).itemsize)
             layout = job.lay_out(source, transposed, demand)
             matrix = adjusted(
@@ -132,6 +136,10 @@ class CUR(Result):
 
         Prefer it to multiplying the factors, which loses digits when σ_k / σ_1 is below 1e-8.
         """
+        with one_at_a_time:
+            return self._reconstruction()
+
+    def _reconstruction(self) -> Any:
         import dask.array as da
 
         transposed, product = self._transposed, self._product
@@ -157,11 +165,13 @@ class CUR(Result):
         whole = whole.T if transposed else whole
         if self.mean is not None:
             by_columns = self.info["center"] == "columns"
-            present = np.ones(whole.shape[not by_columns])
-            present[self.missing_rows if by_columns else self.missing_cols] = 0
-            left, right = (present, self.mean) if by_columns else (self.mean, present)
-            pieces = zip((left, right), whole.chunks, strict=True)
-            whole = whole + da.outer(*(da.from_array(side, (sizes,)) for side, sizes in pieces))
+            numbers = da.arange(whole.shape[not by_columns], chunks=(whole.chunks[not by_columns],))
+            gaps = self.missing_rows if by_columns else self.missing_cols
+            present = numbers.map_blocks(
+                partial(np.isin, test_elements=gaps, invert=True), dtype=bool
+            )
+            mean = da.asarray(self.mean).rechunk((whole.chunks[by_columns],))
+            whole = whole + da.outer(*((present, mean) if by_columns else (mean, present)))
         return whole.astype(self.C.dtype)
 
     def _contents(self) -> tuple[dict[str, Named], dict[str, Any]]:
@@ -202,7 +212,7 @@ class CUR(Result):
             (stored.read("rows"), stored.read("cols")),
             (read_factor(stored, "C", origin), stored.read("M"), read_factor(stored, "R", origin)),
             stored.read("CM").T if "CM" in stored else stored.read("MR"),
-            stored.read("mean") if "mean" in stored else None,
+            read_mean(stored, origin),
             quality,
             origin,
             attrs["info"],

@@ -8,16 +8,15 @@ from typing import TYPE_CHECKING, Any
 
 from distdeim.errors import InputError
 from distdeim.job import Settings
+from distdeim.matrix.alignment import Places
 from distdeim.matrix.layout import in_memory
 from distdeim.matrix.missing import NOTHING_MISSING, Missing
+from distdeim.matrix.opening import self_contained
 from distdeim.matrix.readers import open_source
-from distdeim.matrix.source import Axis, Source
+from distdeim.matrix.source import Axis, Named, Source
 
 if TYPE_CHECKING:
     from distdeim.store.reading import Stored
-
-#: An array of a stored result, with the names of its dimensions.
-Named = tuple[Any, tuple[str, ...]]
 
 
 @dataclass(frozen=True)
@@ -33,6 +32,7 @@ class Origin:
     #: The input itself, unless the result was loaded.
     source: Source | None = None
     settings: Settings = field(default_factory=Settings)
+    tabular: bool = False
 
     @classmethod
     def of(
@@ -40,13 +40,21 @@ class Origin:
     ) -> Origin:
         address = {**reading, "path": source.path, "key": source.key}
         later = replace(settings, out=None, overwrite=False)
-        return cls(source.shape, source.row_axis, source.col_axis, missing, address, source, later)
+        axes = source.row_axis, source.col_axis
+        return cls(source.shape, *axes, missing, address, source, later, source.tabular)
+
+    def places(self, side: int) -> Places:
+        axis = (self.row_axis, self.col_axis)[side]
+        return Places(("row", "column")[side], self.shape[side], axis, self.tabular)
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickle as ``save`` stores: a file by its address, and without the client."""
         source = self.source
         if source is not None:  # Only a file's fingerprint is ever needed, and it is a closure.
-            source = None if source.path else replace(source, fingerprint=str)
+            data = None if source.path else self_contained(source.data)
+            source = (
+                None if source.path else replace(source, data=data, fingerprint=str, changed=None)
+            )
         settings = replace(self.settings, client=None)
         return {
             **vars(self),
@@ -56,9 +64,11 @@ class Origin:
         }
 
     def _full_address(self) -> dict[str, Any]:
-        if self.source is None or not self.source.path:
+        if self.source is None or not self.source.path or "fingerprint" in self.address:
             return dict(self.address)
-        return {**self.address, "fingerprint": self.source.fingerprint()}
+        # A file that has changed since is not the input, and must not pass for it.
+        fingerprint = None if self.source.has_changed() else self.source.fingerprint()
+        return {**self.address, "fingerprint": fingerprint}
 
     @property
     def transient(self) -> bool:
@@ -69,6 +79,8 @@ class Origin:
         """Return the input. ``given`` is what the caller passed for it as ``option``, if any."""
         address = self.address
         if given is None and self.source is not None:
+            if not in_memory(self.source.data) and self.source.has_changed():
+                raise _changed(self.source, option)
             return self.source
         if given is None and not address.get("path"):
             raise InputError(f"This result does not hold its input. Pass it as {option}=.")
@@ -80,12 +92,11 @@ class Origin:
             except InputError as error:
                 raise InputError(f"{error} If the input has moved, pass it as {option}=.") from None
             if source.fingerprint() != address.get("fingerprint"):
-                raise InputError(
-                    f"{source.name} has changed since this result was made. Compute it again, "
-                    f"or pass the input as {option}= to use it anyway."
-                )
+                raise _changed(source, option)
         elif getattr(given, "shape", None) == self.shape:
-            source = open_source(given)
+            # The shape of a square matrix does not show whether it is still to be transposed.
+            undecided = len(set(self.shape)) == len(reading["row_dims"] or ()) == 1
+            source = open_source(given, row_dims=reading["row_dims"] if undecided else None)
         else:
             source = open_source(given, storage_options=options, **reading)
         if source.shape != self.shape:
@@ -104,6 +115,7 @@ class Origin:
         """Return the arrays and attributes to store."""
         arrays: dict[str, Named] = {}
         attrs: dict[str, Any] = {"shape": list(self.shape), "input": self._full_address()}
+        attrs["tabular"] = self.tabular
         sides = {
             "row": (self.row_axis, self.missing.rows),
             "col": (self.col_axis, self.missing.cols),
@@ -112,10 +124,8 @@ class Origin:
             if len(missing):
                 arrays[f"missing_{side}s"] = (missing, (f"missing_{side}",))
             if axis is not None:
-                attrs[f"{side}_axis"] = {"names": list(axis.names), "grid": axis.grid}
-                for number, values in enumerate(axis.values):
-                    name = f"{side}_axis_{number}"
-                    arrays[name] = (values, (name if axis.grid else side,))
+                attrs[f"{side}_axis"], labels = axis.stored(f"{side}_axis_", side)
+                arrays |= labels
         return arrays, attrs
 
     @classmethod
@@ -124,14 +134,20 @@ class Origin:
             described = stored.attrs.get(f"{side}_axis")
             if described is None:
                 return None
-            names = tuple(described["names"])
-            values = tuple(stored.read(f"{side}_axis_{number}") for number in range(len(names)))
-            return Axis(names, values, described["grid"])
+            return Axis.restored(described, lambda number: stored.read(f"{side}_axis_{number}"))
 
         gaps = [
             stored.read(name) if name in stored else NOTHING_MISSING.rows
             for name in ("missing_rows", "missing_cols")
         ]
         rows, cols = stored.attrs["shape"]
-        address = stored.attrs["input"]
-        return cls((rows, cols), axis("row"), axis("col"), Missing(*gaps), address, None, settings)
+        address, tabular = stored.attrs["input"], stored.attrs.get("tabular", False)
+        axes = axis("row"), axis("col")
+        return cls((rows, cols), *axes, Missing(*gaps), address, None, settings, tabular)
+
+
+def _changed(source: Source, option: str) -> InputError:
+    return InputError(
+        f"{source.name} has changed since this result was made. Compute it again, "
+        f"or pass the input as {option}= to use it anyway."
+    )

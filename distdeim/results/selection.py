@@ -2,39 +2,91 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from distdeim.arrays import Array, Indices, Slab
-from distdeim.errors import InputError
+from distdeim.errors import InputError, warn
 from distdeim.job import Job
-from distdeim.matrix.centering import adjusted
+from distdeim.matrix.chunked import multiply
 from distdeim.matrix.layout import Demand, in_memory
-from distdeim.matrix.opening import open_matrix
+from distdeim.matrix.opening import blocks_of, open_matrix
 from distdeim.matrix.readers import open_source
-from distdeim.matrix.slabs import double, precision
+from distdeim.matrix.slabs import dense, double, frobenius, precision
+from distdeim.matrix.source import Named
 from distdeim.results.base import Result, read_factor
-from distdeim.results.origin import Named, Origin
-from distdeim.selection.rows import error_constant
+from distdeim.results.origin import Origin
+from distdeim.results.svd import SVD
+from distdeim.selection.conditioning import error_constant
 
 if TYPE_CHECKING:
     from distdeim.store.reading import Stored
+
+
+@dataclass(frozen=True)
+class Centring:
+    """What readings at the selected rows look like, for modes of a matrix that was centred."""
+
+    #: What was subtracted there.
+    mean: Array
+    #: The usual norm of the readings without it.
+    spread: float
+
+    @classmethod
+    def of(cls, modes: SVD, key: str, indices: Indices, rows: Array) -> Centring | None:
+        """``rows`` are those at ``indices`` of the singular vectors that ``key`` names."""
+        if modes.mean is None:
+            return None
+        of_each_row = (modes.info["center"] == "rows") == (key == "U")
+        mean, start = np.zeros(len(indices), modes.mean.dtype), 0
+        for block in blocks_of(modes.mean):
+            inside = (start <= indices) & (indices < start + len(block))
+            if of_each_row:
+                mean[inside] = block[indices[inside] - start]
+            else:
+                mean += block.sum() / len(modes.mean)
+            start += len(block)
+        snapshots = modes._origin.shape[key == "U"]
+        spread = frobenius(rows * modes.s[: rows.shape[1]]) / math.sqrt(snapshots)
+        return cls(mean, spread)
+
+    def check(self, samples: Array) -> None:
+        """Warn of samples that are too large for anomalies, and much nearer the mean than zero."""
+        average = samples.mean(axis=1)
+        size, usual = frobenius(average), self.spread / math.sqrt(min(samples.shape[1], 9))
+        if size > 2 * max(usual, frobenius(average - self.mean)):
+            warn(
+                "The modes were centred, but the samples still hold the mean. Subtract the SVD's "
+                "mean from them first, and add it to the field afterwards."
+            )
 
 
 class Selection(Result):
     """Selected rows of a basis. It indexes arrays directly: ``U[selection]``."""
 
     _kind = "selection"
+    # An older pickle has neither of these.
+    _centring: Centring | None = None
+    _orthonormal_rows: Array | None = None
 
-    def __init__(self, indices: Indices, rows: Array, origin: Origin, info: dict[str, Any]) -> None:
+    def __init__(
+        self,
+        indices: Indices,
+        rows: Array,
+        orthonormal_rows: Array | None,
+        centring: Centring | None,
+        origin: Origin,
+        info: dict[str, Any],
+    ) -> None:
         super().__init__(origin, info)
         #: The selected rows, in pivot order.
         self.indices = indices
-        self._rows = rows
+        self._rows, self._orthonormal_rows, self._centring = rows, orthonormal_rows, centring
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -51,8 +103,9 @@ class Selection(Result):
 
     @cached_property
     def eta(self) -> float:
-        """η = ‖U[s]⁺‖₂. Interpolation is at most this many times worse than projection."""
-        return error_constant(self._rows)
+        """η = ‖U U[s]⁺‖₂. Interpolation is at most this many times worse than projection."""
+        rows = self._orthonormal_rows
+        return error_constant(self._rows if rows is None else rows)
 
     @property
     def labels(self) -> list[Any] | None:
@@ -64,16 +117,44 @@ class Selection(Result):
         """Return the whole field, U U[s]⁺ samples, from its values at the indices.
 
         ``samples`` has a row for each index, and may have a column for each of several fields.
-        With extra rows the fit is by least squares. Missing rows come back as zeros. A loaded
-        result needs ``basis`` if its input has moved or was a Dask array.
+        Labelled samples may come in any order. With extra rows the fit is by least squares.
+        Missing rows come back as zeros. ``basis`` is used in place of the selection's own, which
+        a loaded result needs if that has moved or was a Dask array.
         """
+        values = self._checked(samples)
+        columns, origin = values.reshape(len(self), -1), self._origin
+        source = origin.open(basis, "basis")
+        order = None if basis is None else origin.places(0).order_in(source.row_axis, "basis")
+        k, fields = self._rows.shape[1], columns.shape[1]
+        dtype = np.result_type(precision(source.data.dtype), precision(values.dtype))
+        if not fields:
+            return np.empty((source.shape[0], 0), dtype)
+        if self._centring and basis is None:
+            self._centring.check(columns.astype(double(columns.dtype)))
+        with Job(origin.current_settings()) as job:
+            made = fields * double(dtype).itemsize // 8
+            layout = job.lay_out(source, False, Demand(k, made, 8 * k * made))
+            matrix = replace(open_matrix(source, False, k, layout, job.space), unchecked=False)
+            rows = self._rows
+            if basis is not None or in_memory(source.data):  # An array may have been changed.
+                rows = dense(matrix.take(self.indices if order is None else order[self.indices]))
+            weights = _fit(rows, columns, source.name, checked=not np.array_equal(rows, self._rows))
+            whole = matrix.map(_field, weights, cols=fields, dtype=dtype, order="C")[0]
+            field: Slab = job.deliver(whole, "the field", (), eager=in_memory(source.data))
+        field = field if order is None else field[order]
+        return field[:, 0] if values.ndim == 1 else field
+
+    def _checked(self, samples: Any) -> Array:
         try:
-            values = np.asarray(samples)
+            given = self._origin.places(0).align(samples, "samples", self.indices)
+        except InputError:
+            raise
         except ValueError:
             raise InputError(
                 f"The samples are ragged. Pass one row for each of the {len(self)} indices, all "
                 "equally long."
             ) from None
+        values = np.asarray(given)
         if (
             values.dtype.kind not in "biufc"
             or values.ndim not in (1, 2)
@@ -83,24 +164,10 @@ class Selection(Result):
                 f"The samples have shape {values.shape} and type {values.dtype}. "
                 f"Pass numbers, with one row for each of the {len(self)} indices."
             )
-        if np.ma.is_masked(samples) or not np.isfinite(values).all():
-            bad = int(np.argwhere(np.ma.getmaskarray(samples) | ~np.isfinite(values))[0, 0])
+        if np.ma.is_masked(given) or not np.isfinite(values).all():
+            bad = int(np.argwhere(np.ma.getmaskarray(given) | ~np.isfinite(values))[0, 0])
             raise InputError(f"Sample {bad} is missing, NaN or infinite. Fill it in.")
-        orthonormal, triangle = np.linalg.qr(self._rows)
-        weights = np.linalg.solve(triangle, orthonormal.conj().T @ values.reshape(len(self), -1))
-        source, (k, fields) = self._origin.open(basis, "basis"), weights.shape
-        dtype = np.result_type(precision(source.data.dtype), precision(values.dtype))
-        if not fields:
-            return np.empty((source.shape[0], 0), dtype)
-        with Job(self._origin.current_settings()) as job:
-            made = fields * double(dtype).itemsize // 8
-            layout = job.lay_out(source, False, Demand(k, made, weights.nbytes))
-            matrix = adjusted(
-                open_matrix(source, False, k, layout, job.space), self._origin.missing
-            )
-            whole = replace(matrix, unchecked=False).times(weights, dtype=dtype, order="C")
-            field: Slab = job.deliver(whole, "the field", (), eager=in_memory(source.data))
-        return field[:, 0] if values.ndim == 1 else field
+        return values
 
     def _contents(self) -> tuple[dict[str, Named], dict[str, Any]]:
         arrays: dict[str, Named] = {
@@ -110,10 +177,40 @@ class Selection(Result):
         if self._origin.transient:  # Otherwise ``interpolate`` would not survive saving.
             basis = self._origin.open(None, "basis").data
             arrays["basis"] = (basis, ("row", "col"))
-        return arrays, {"eta": self.eta}
+        if self._centring is None:
+            return arrays, {"eta": self.eta}
+        arrays["sample_mean"] = (self._centring.mean, ("selected",))
+        return arrays, {"eta": self.eta, "sample_spread": self._centring.spread}
 
     @classmethod
     def _from_stored(cls, stored: Stored, origin: Origin) -> Self:
+        attrs, centring = stored.attrs, None
         if origin.source is None and "basis" in stored:
             origin = replace(origin, source=open_source(read_factor(stored, "basis", origin)))
-        return cls(stored.read("indices"), stored.read("basis_rows"), origin, stored.attrs["info"])
+        if "sample_mean" in stored:
+            centring = Centring(stored.read("sample_mean"), attrs["sample_spread"])
+        indices, rows = stored.read("indices"), stored.read("basis_rows")
+        selection = cls(indices, rows, None, centring, origin, attrs["info"])
+        selection.eta = attrs["eta"]
+        return selection
+
+
+def _fit(rows: Array, samples: Array, name: str, *, checked: bool) -> Array:
+    """Return U[s]⁺ samples. Rows that were not selected for this basis are ``checked`` first."""
+    if checked:
+        sizes = np.abs(rows).max(axis=0)
+        usable = np.isfinite(sizes).all() and sizes.all()
+        if not usable or np.linalg.matrix_rank(rows / sizes) < rows.shape[1]:
+            raise InputError(
+                f"The selected rows of {name} are missing or dependent, so they do not determine "
+                "a field in it. Select from that basis."
+            )
+    orthonormal, triangle = np.linalg.qr(rows)
+    return np.linalg.solve(triangle, orthonormal.conj().T @ samples)
+
+
+def _field(slab: Slab, start: int, weights: Array, *, out: Array) -> None:
+    """The step that interpolates. A row of the basis that is missing throughout gives zeros."""
+    multiply(slab, start, weights, out=out)
+    if isinstance(slab, np.ndarray) and len(gaps := np.flatnonzero(np.isnan(out[:, 0]))):
+        out[gaps[np.isnan(slab[gaps]).all(axis=1)]] = 0

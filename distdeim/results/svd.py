@@ -5,8 +5,9 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any, Self
 
 from distdeim.arrays import Array
-from distdeim.results.base import Result, mean_contents, read_factor
-from distdeim.results.origin import Named, Origin
+from distdeim.matrix.source import Named
+from distdeim.results.base import Result, mean_contents, read_factor, read_mean
+from distdeim.results.origin import Origin
 
 if TYPE_CHECKING:
     from distdeim.store.reading import Stored
@@ -21,7 +22,7 @@ class SVD(Result):
         self,
         vectors: tuple[Any, Any],
         values: Array,
-        mean: Array | None,
+        mean: Any,
         origin: Origin,
         info: dict[str, Any],
     ) -> None:
@@ -30,7 +31,7 @@ class SVD(Result):
         self.U, self.V = vectors
         #: The singular values, largest first.
         self.s: Array = values[: self.U.shape[1]].astype(self.U.real.dtype)
-        #: What ``center`` subtracted, or None.
+        #: What ``center`` subtracted, or None. A Dask array if it is too long for memory.
         self.mean = mean
         self._values = values
 
@@ -50,5 +51,5 @@ class SVD(Result):
     @classmethod
     def _from_stored(cls, stored: Stored, origin: Origin) -> Self:
         vectors = read_factor(stored, "U", origin), read_factor(stored, "V", origin)
-        mean = stored.read("mean") if "mean" in stored else None
+        mean = read_mean(stored, origin)
         return cls(vectors, stored.read("spectrum"), mean, origin, stored.attrs["info"])

@@ -3,46 +3,94 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from distdeim.arrays import Array, Indices, squares
 from distdeim.errors import InputError
+from distdeim.matrix.alignment import Places, has_labels
 from distdeim.pivoting.decision import Noise, first_largest
 
 #: A leading column is preferred unless another has a pivot this many times larger.
 _PIVOT_THRESHOLD = 10
+#: More zeros and ones than this are a mask of the wrong length, not rows 0 and 1 over again.
+_MOST_REPEATS = 4
 
 
-def parse_rows(value: object, length: int, option: str, side: str) -> Indices:
-    """Return distinct indices, in the order given, from indices or a mask of any shape."""
+def parse_rows(value: Any, places: Places, option: str) -> Indices:
+    """Return distinct indices, in the order given, from indices, labels or a mask."""
     if value is None:
         return np.empty(0, np.int64)
-    if np.ma.is_masked(value):
-        raise InputError(f"{option} has masked entries. Say what they are, with .filled().")
-    try:
-        given = np.asarray(sorted(value) if isinstance(value, set | frozenset) else value)
-    except (TypeError, ValueError):
-        given = np.asarray(None)
-    if given.dtype == bool:
-        if given.size != length:
-            raise InputError(
-                f"The mask {option} has {given.size} entries, but there are {length} {side}s. "
-                f"Pass one for each {side}, or indices."
-            )
-        return np.flatnonzero(given)
-    if given.size and (given.dtype.kind not in "iu" or given.ndim > 1):
+    if np.ma.is_masked(value) or (has_labels(value) and np.any(np.asarray(value.isnull()))):
         raise InputError(
-            f"{option} is neither {side} indices nor a mask. Pass integers or booleans."
+            f"{option} has masked entries. Say what they are, with .filled() or .fillna()."
+        )
+    if isinstance(value, set | frozenset):
+        value = sorted(value, key=lambda item: (0, item) if _is_index(item) else (1, str(item)))
+    if isinstance(value, tuple) and places.axis and places.axis.grid:
+        single = not all(_is_index(item) or isinstance(item, tuple | bool) for item in value)
+        value = [value] if single and len(value) == len(places.axis.names) else value
+    given = _as_array(value)
+    if _is_mask(value, given, places.length):
+        return np.flatnonzero(places.align(value, f"The mask {option}"))
+    if given.ndim > 1 or given.dtype.kind == "c":
+        raise InputError(
+            f"{option} is neither {places.noun} indices nor a mask. Pass integers, labels or "
+            "booleans."
+        )
+    if given.size and given.dtype.kind not in "iu":
+        given = _with_labels_found(
+            value if isinstance(value, list | tuple) else given, places, option
         )
     given = given.ravel()
-    outside = given[(given < 0) | (given >= length)]
+    outside = given[(given < 0) | (given >= places.length)]
     if len(outside):
         raise InputError(
-            f"{option} names {side} {outside[0]}, but there are {length} {side}s. "
-            f"Pass indices from 0 to {length - 1}."
+            f"{option} names {places.noun} {outside[0]}, but there are {places.length} "
+            f"{places.noun}s. Pass indices from 0 to {places.length - 1}."
         )
     return given[np.sort(np.unique(given, return_index=True)[1])].astype(np.int64)
+
+
+def _is_index(item: object) -> bool:
+    return isinstance(item, int | np.integer) and not isinstance(item, bool)
+
+
+def _as_array(value: Any) -> Array:
+    """A tuple within a list is one label, and no row of an array."""
+    if isinstance(value, list | tuple) and any(
+        isinstance(item, tuple) and not isinstance(next(iter(item), 0), bool | np.bool_)
+        for item in value
+    ):
+        return np.fromiter(value, object)
+    try:
+        given = np.asarray(value)
+    except (TypeError, ValueError):
+        return np.empty((0, 0), object)
+    if given.dtype == object and {type(item) for item in given.flat} <= {bool, np.bool_}:
+        return given.astype(bool if given.size else int)
+    return given
+
+
+def _is_mask(value: Any, given: Array, length: int) -> bool:
+    """Zeros and ones are a mask unless they are few enough to name the first two rows."""
+    if given.dtype.kind not in "iuf" or not given.size:
+        return given.dtype.kind == "b"
+    if not ((given == 0) | (given == 1)).all():
+        return False
+    if given.size == length:
+        return length > len(np.unique(given.flat[:3])) or hasattr(value, "dtype")
+    return given.size > (2 if has_labels(value) else _MOST_REPEATS)
+
+
+def _with_labels_found(items: Any, places: Places, option: str) -> Indices:
+    items = list(np.ravel(items) if isinstance(items, np.ndarray) else items)
+    items = [tuple(item) if isinstance(item, list) else item for item in items]
+    labels = [item for item in items if not _is_index(item)]
+    labels = [item.item() if isinstance(item, np.str_ | np.float64) else item for item in labels]
+    found = iter(places.find(labels, option) if labels else ())
+    return np.concatenate([[item] if _is_index(item) else next(found) for item in items])
 
 
 @dataclass(frozen=True)
@@ -58,11 +106,11 @@ class Constraints:
 
     @classmethod
     def parse(
-        cls, include: object, exclude: object, length: int, side: str = "row", suffix: str = ""
+        cls, include: object, exclude: object, places: Places, suffix: str = ""
     ) -> Constraints:
-        included = parse_rows(include, length, f"include{suffix}", side)
-        excluded = np.sort(parse_rows(exclude, length, f"exclude{suffix}", side))
-        both = included[np.isin(included, excluded)]
+        included = parse_rows(include, places, f"include{suffix}")
+        excluded = np.sort(parse_rows(exclude, places, f"exclude{suffix}"))
+        both, side = included[np.isin(included, excluded)], places.noun
         if len(both):
             raise InputError(
                 f"include{suffix} and exclude{suffix} both name {side} {both[0]}. "

@@ -14,6 +14,7 @@ from distdeim.matrix.chunked import Matrix, copy_rows
 from distdeim.matrix.slabs import double, require_finite
 from distdeim.pivoting.decision import Noise
 from distdeim.pivoting.greedy import Volume
+from distdeim.selection import conditioning
 from distdeim.selection.constraints import Constraints, vanishing_weights
 from distdeim.selection.greedy import greedy_rounds
 from distdeim.selection.loop import NO_ROWS, BlockLoop, RankError
@@ -22,8 +23,6 @@ from distdeim.selection.panels import project
 from distdeim.selection.pool import within
 from distdeim.store.checkpoints import Checkpoints
 
-_PROBED_COLS = 8
-
 
 @dataclass(frozen=True)
 class Picked:
@@ -31,27 +30,18 @@ class Picked:
 
     indices: Indices
     rows: Array
-    #: The largest cosine between two of the first few columns.
+    #: The same rows of an orthonormal basis with the same span.
+    orthonormal_rows: Array
+    #: The largest cosine between two of the first few columns, if they look like raw data.
     cosine: float = 0.0
 
 
-def error_constant(rows: Array) -> float:
-    """Return η, the norm of the pseudoinverse of the basis's selected rows."""
-    smallest = float(np.linalg.svd(rows.astype(double(rows.dtype)), compute_uv=False)[-1])
-    return 1 / smallest if smallest else math.inf
-
-
-def _gram(slab: Array, start: int) -> Array:
-    columns = slab[:, :_PROBED_COLS]
-    with np.errstate(all="ignore"):
-        return np.asarray(columns.conj().T @ columns)
-
-
-def _copy_usable(slab: Slab, start: int, exclude: Indices, *, out: Array) -> Array:
+def _copy_usable(
+    slab: Slab, start: int, exclude: Indices, direction: Array, *, out: Array
+) -> float:
     copy_rows(slab, start, out=out)
-    gram = _gram(out[:, :_PROBED_COLS].astype(slab.dtype, copy=False), start)
     out[within(exclude, start, len(out))] = 0
-    return gram
+    return conditioning.probe(slab, start, direction)
 
 
 def _largest_entry(slab: Array, start: int) -> float:
@@ -73,27 +63,21 @@ def kept_sizes(basis_bytes: int, block_bytes: int, spare_bytes: int) -> tuple[li
     return [block_bytes], basis_bytes
 
 
-def _prepare(basis: Matrix, exclude: Indices, width: int) -> tuple[Matrix, Array]:
-    """Return a dense copy that rounds can read cheaply, if one is needed, and a probe's Gram."""
+def _prepare(basis: Matrix, exclude: Indices, width: int) -> tuple[Matrix, float]:
+    """Return a dense copy that rounds can read cheaply, if one is needed, and a probe's sum."""
+    direction = conditioning.probe_direction(basis.shape[1])
     if basis.at_hand and not len(exclude):
-        # The projections see every entry, so they find NaN without a pass of its own.
+        # The probe sees every entry, so it finds NaN without a pass of its own.
         basis = replace(basis, unchecked=False, rows=replace(basis.rows, is_source=False))
-        probed = basis.leading(min(basis.shape[1], _PROBED_COLS))
-        return basis, probed.reduce(_gram, merge=sum)
+        return basis, basis.reduce(conditioning.probe, direction, merge=sum)
     block_bytes = basis.shape[0] * width * double(basis.dtype).itemsize
     options: dict[str, Any] = {"cols": basis.shape[1], "dtype": basis.dtype, "merge": sum}
     if width == basis.shape[1] or keeps_in_memory(
         basis.nbytes, block_bytes, basis.space.spare_bytes
     ):
-        return basis.map(_copy_usable, exclude, stage="Reading the basis", **options)
-    return basis.map(_copy_usable, exclude, stage="Copying the basis", spill=True, **options)
-
-
-def _largest_cosine(gram: Array) -> float:
-    lengths = np.sqrt(gram.diagonal().real)
-    with np.errstate(all="ignore"):
-        cosines = np.abs(np.triu(gram, 1)) / np.outer(lengths, lengths)
-    return float(np.nan_to_num(cosines).max())
+        return basis.map(_copy_usable, exclude, direction, stage="Reading the basis", **options)
+    options |= {"stage": "Copying the basis", "spill": True}
+    return basis.map(_copy_usable, exclude, direction, **options)
 
 
 def select_rows(
@@ -104,16 +88,23 @@ def select_rows(
     *,
     name: str,
     extra: int = 0,
+    orthonormal: bool = False,
 ) -> Picked:
-    """Return one row for each column of the basis, and ``extra`` more. Included ones come first."""
+    """Return one row for each column of the basis, and ``extra`` more. Included ones come first.
+
+    A basis that is neither known nor found to be ``orthonormal`` is read once more, for η.
+    """
     (total, k), side = basis.shape, constraints.side
     constraints.check_count(total, k + extra)
-    if (saved := checkpoints.recall(f"{side}s-selected")) is not None:
-        return Picked(saved["indices"], saved["rows"])
-    noise = Noise.of_input(basis.dtype, k)
-    basis, gram = _prepare(basis, constraints.exclude, method.schedule(k)[1])
+    saved = checkpoints.recall(f"{side}s-selected")
+    if saved is not None and "orthonormal_rows" in saved:
+        return Picked(
+            saved["indices"], saved["rows"], saved["orthonormal_rows"], float(saved["cosine"])
+        )
+    noise, whole = Noise.of_input(basis.dtype, k), basis
+    basis, probed = _prepare(basis, constraints.exclude, method.schedule(k)[1])
     basis, scale = basis.in_long_parts(), 1.0
-    if not 1e-100 < gram.diagonal().real.max() < 1e100:
+    if not 1e-100 < probed < 1e100:
         # Scores are squares. A power of two keeps them in range and changes no digit.
         exponent = math.frexp(basis.reduce(_largest_entry, merge=max))[1]
         scale = math.ldexp(1, min(-exponent, 1000))
@@ -136,8 +127,14 @@ def select_rows(
                 if tick:
                     tick(len(new))
     rows = basis.take(picks) / scale
-    checkpoints.remember(f"{side}s-selected", {"indices": picks, "rows": rows})
-    return Picked(picks, rows, _largest_cosine(gram))
+    picked = Picked(picks, rows, rows)
+    if not orthonormal and not conditioning.is_orthonormal(probed, whole.dtype):
+        # The copy lacks the excluded rows, which are interpolated too.
+        whole, scale = (whole, 1.0) if len(constraints.exclude) else (basis, scale)
+        normal, gram = conditioning.orthonormalised(whole, rows * scale)
+        picked = Picked(picks, rows, normal, conditioning.raw_data_cosine(basis, gram, picks))
+    checkpoints.remember(f"{side}s-selected", vars(picked))
+    return picked
 
 
 def _interpolation_rows(

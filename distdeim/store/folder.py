@@ -64,7 +64,7 @@ class Folder:
         return None
 
     def put(self, key: str, contents: bytes, *, via: str | None = None) -> None:
-        """Write a file, all or nothing. ``via`` is the folder that holds it meanwhile."""
+        """Write a file to last, all or nothing. ``via`` is the folder that holds it meanwhile."""
         with self.naming("write", key):
             if not self.local:
                 self._pipe(key, contents)
@@ -74,7 +74,9 @@ class Folder:
             partial = (self.local / via if via else target.parent) / f"{uuid.uuid4().hex}.partial"
             try:
                 partial.write_bytes(contents)
+                _sync(partial)
                 partial.replace(target)
+                _sync(target.parent)
             finally:
                 partial.unlink(missing_ok=True)
 
@@ -85,7 +87,9 @@ class Folder:
                 (self.local / key).parent.mkdir(parents=True, exist_ok=True)
                 with open(self.local / key, "xb", buffering=0) as file:
                     try:
-                        file.write(contents)
+                        # A disk that fills takes a part without an error, and fails on the rest.
+                        while file.tell() < len(contents):
+                            file.write(contents[file.tell() :])
                     except OSError:
                         (self.local / key).unlink()
                         raise
@@ -93,6 +97,22 @@ class Folder:
                 self._pipe(key, contents, mode="create")
         # A repeated request finds its own first attempt, and some stores ignore the condition.
         return self.get(key) == contents
+
+    def sync(self, key: str) -> None:
+        """Have the disk hold all below a folder, so that no later write can outlast it in a crash.
+
+        An object store does so before it answers a write.
+        """
+        if not self.local:
+            return
+        with self.naming("write", key):
+            place = self.local / key
+            above = (folder for folder in place.parents if folder.is_relative_to(self.local.parent))
+            paths = [*place.rglob("*"), place, *above]
+            if len(paths) > _OVERLAPPED:
+                _overlap(_sync, paths)
+            else:
+                list(map(_sync, paths))
 
     def is_file(self) -> bool:
         """Whether a file lies where the folder should be."""
@@ -175,6 +195,7 @@ class Folder:
         with self.naming("write", target):
             if self.local:
                 (self.local / source).rename(self.local / target)
+                _sync((self.local / target).parent)
                 return
             keys = [(f"{source}/{name}", f"{target}/{name}") for name in self.sizes(source)]
             if self._fs.async_impl:
@@ -223,6 +244,21 @@ def _overlap(call: Callable[[Any], object], arguments: Iterable[Any]) -> None:
 
     with ThreadPoolExecutor(_OVERLAPPED) as pool:
         list(pool.map(call, arguments))
+
+
+def _sync(path: Path) -> None:
+    """Flush a file or a folder. Network file systems report a full disk only now."""
+    try:
+        descriptor = os.open(path, os.O_RDONLY)
+    except (FileNotFoundError, PermissionError):  # A task's draft, or a folder on Windows.
+        return
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.EBADF):  # It has no such call.
+            raise
+    finally:
+        os.close(descriptor)
 
 
 def _read_only(error: Exception) -> bool:

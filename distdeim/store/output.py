@@ -13,7 +13,7 @@ import logging
 import os
 import uuid
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from types import TracebackType
@@ -77,6 +77,7 @@ class Output:
         #: The ``run`` of the job that last worked here, if it did not tidy up.
         self.stopped_run: str | None = None
         self._members: set[str] = set()
+        self._unsynced: list[str] = []
         self._started = self._committed = self._new_folder = False
 
     @property
@@ -153,6 +154,8 @@ class Output:
                 with archive.open(f"{key}.npy", "w", force_zip64=True) as member:
                     np.save(member, np.asarray(value), allow_pickle=False)
         self._check_claim()
+        while self._unsynced:  # This checkpoint may say that they are whole.
+            self._folder.sync(self._unsynced.pop())
         self._folder.put(self._checkpoint(name) + ".npz", buffer.getvalue(), via=WORK)
 
     def checkpoint_array(
@@ -161,6 +164,7 @@ class Output:
         """Create or replace an array for workers to fill, kept until the result is stored."""
         self._check_claim()
         key, dims = self._checkpoint(name), [f"axis_{axis}" for axis in range(len(shape))]
+        self._unsynced.append(key)
         return nodes.create_array(self._folder, key, shape, chunks, dtype, dims)
 
     def recall_array(self, name: str) -> zarr.Array[Any] | None:
@@ -192,6 +196,21 @@ class Output:
         else:
             nodes.write_dense(self._folder, self._add(name), np.asarray(value), dims)
 
+    def write_vector(
+        self, name: str, blocks: Iterable[Array], like: Any, dims: Sequence[str]
+    ) -> None:
+        """Add a vector that is too long for memory. ``like`` is the Dask array of its blocks."""
+        array, start = self.create(name, like.shape, like.chunksize, like.dtype, dims), 0
+        for block in blocks:
+            with self._folder.naming("write", name):
+                array[start : start + len(block)] = block
+            start += len(block)
+
+    def discard(self) -> None:
+        """Remove this job's checkpoints, which no later attempt may use."""
+        self._check_claim()
+        work.remove_all(self._folder)
+
     def commit(self, attrs: Mapping[str, Any]) -> None:
         """Make the arrays from ``create``, ``created`` and ``write`` the result."""
         folder, staging = self._folder, self._header.staging
@@ -214,6 +233,7 @@ class Output:
                         "sees the same storage at that path."
                     )
                 manifest[key] = nodes.inventory(array, sizes)
+        folder.sync(staging)
         self._check_claim()
         old = parse_header(read_stamp(folder) or {})
         obsolete = sorted(old.members - self._members) if old else []

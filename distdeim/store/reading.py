@@ -10,6 +10,7 @@ import numpy as np
 import zarr
 
 from distdeim.errors import InputError
+from distdeim.matrix.zarr_chunks import without_gaps
 from distdeim.store.folder import Folder
 from distdeim.store.header import WORK, Header, parse_header, read_stamp, refuse_newer
 from distdeim.store.nodes import SPARSE_PARTS, chunk_keys, faulty_chunk, inventory, open_array
@@ -63,7 +64,7 @@ class Stored:
         array = self.array(name)
         with self._folder.naming("read", name):
             try:
-                value = np.asarray(array[...])
+                value = np.asarray(without_gaps(array)[...])
             except (ValueError, RuntimeError) as error:
                 raise damaged(self._folder, f"a chunk of {name} is corrupt") from error
         return np.array(value.tolist(), str) if value.dtype.kind in "OT" else value

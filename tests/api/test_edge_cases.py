@@ -115,9 +115,7 @@ def test_scale_changes_no_index(method, dtype, scale):
     scaled = (U * scale).astype(dtype)
     selection = distdeim.select(scaled, 9, 4, method=method)
     assert list(selection) == serial.select(U, 9, 4, method).tolist()
-    assert selection.eta * scale == pytest.approx(
-        np.linalg.norm(np.linalg.inv(U[selection]), 2), rel=1e-5
-    )
+    assert selection.eta == pytest.approx(np.linalg.norm(np.linalg.inv(U[selection]), 2), rel=1e-5)
 
 
 @every_solver

@@ -151,7 +151,11 @@ def test_a_stored_result_is_returned_or_refused_without_starting_the_cluster(job
         ({"options": {"k": 8, "extra": 1}}, "unknown key 'options.extra'"),
         ({"options": {"k": 8, "client": "x"}}, "client is set through [cluster]"),
         ({"options": {"k": 8, "include_rows": [0.5]}}, "include_rows"),
-        ({"options": {"k": 8, "include_rows": "job.toml"}}, "or a .npy file"),
+        ({"options": {"k": 8, "include_rows": "job.toml"}}, "neither row indices nor a mask"),
+        (
+            {"options": {"k": 8, "include_rows": "absent.npy"}},
+            "options.include_rows cannot be read",
+        ),
         ({"options": {"k": 8, "memory": "1kB"}}, "Raise memory"),
         ({"options": {}, "task": "svd"}, "options.k is missing"),
         ({"sweep": {"k": [2]}}, "k is in both"),

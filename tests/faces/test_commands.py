@@ -197,7 +197,7 @@ def test_what_json_lacks_is_null_or_text(capsys):
         ("cur A.npy -k 2 --out r.zarr --export r.zarr", "would change"),
         ("cur A.npy -k 2 --export absent/a.csv", "folder"),
         ("cur A.npy -k 2 --export - --json", "both print"),
-        ("select U.npy --include 1,x", "neither indices"),
+        ("select U.npy --include 1,x", "no labels for 'x'"),
         ("select U.npy --include 5:2", "range 5:2"),
         ("select U.npy --exclude 0:99999999999999", "range"),
         ("select U.npy --exclude -1", "row -1"),

@@ -216,7 +216,6 @@ def test_several_matrices_are_listed_and_chosen_by_key():
         refused(data, r"'u' \(3 x 2\), 'v' \(3 x 2\). Choose one with key")
         refused(data, "key='w'. Choose from 'u'", key="w")
         assert_array_equal(read(data, key="v"), arrays["v"])
-        assert_array_equal(read(data, default_key="v"), arrays["v"])
 
 
 @pytest.mark.parametrize(

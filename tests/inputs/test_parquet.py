@@ -46,7 +46,9 @@ def test_a_column_of_lists_is_a_matrix(tmp_path):
     pq.write_table(pa.table({"text": list("abc"), "vector": [None, [1.0, 2], [3, 4]]}), path)
     assert_array_equal(read(path), [[np.nan, np.nan], [1, 2], [3, 4]])
     pq.write_table(pa.table({"vector": [[1.0, 2], [3], [4, 5, 6]]}), path)
-    with pytest.raises(StorageError, match="not all 2 long"):
+    refused(path, "lists of one length")
+    pq.write_table(pa.table({"vector": [[1.0] * 20] * 300 + [[2.0]]}), path)
+    with pytest.raises(StorageError, match="not all 20 long"):
         read(path)
 
 

@@ -62,7 +62,7 @@ def test_a_group_needs_a_key_only_when_there_is_a_choice(tmp_path, version):
     for key in ("W", "deep", "../g.zarr/V", ""):
         refused(path, "Choose from 'V'", key=key)
     refused(path, "one-dimensional", key="x")
-    for options in ({"key": "/V"}, {"default_key": "V"}, {"key": "V", "default_key": "deep/U"}):
+    for options in ({"key": "/V"}, {"key": "V"}):
         assert_array_equal(read(path, **options), matrix(seed=1))
         assert_array_equal(read(group, **options), matrix(seed=1))
     assert_array_equal(read(group["deep"]), matrix())

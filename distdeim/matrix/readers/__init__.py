@@ -6,8 +6,9 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from distdeim.errors import InputError
-from distdeim.matrix.readers.objects import read_object
+from distdeim.errors import InputError, one_at_a_time
+from distdeim.matrix.readers.field import as_source
+from distdeim.matrix.readers.objects import object_field
 from distdeim.matrix.readers.request import Request, RowDims
 from distdeim.matrix.source import Source
 
@@ -21,22 +22,21 @@ def open_source(
     row_dims: RowDims = None,
     csv: Mapping[str, Any] | None = None,
     storage_options: Mapping[str, Any] | None = None,
-    default_key: str | None = None,
     spill: str | None = None,
 ) -> Source:
     """Open a path, a URL or an array as a matrix, reading as little of it as possible.
 
-    ``default_key`` is taken if ``key`` is None and a group has such an array. Given a folder to
-    ``spill`` to, text and compressed arrays are unpacked there instead of into memory.
+    Given a folder to ``spill`` to, text and compressed arrays are unpacked there, not in memory.
     """
     if isinstance(data, Source):
         return data
     if key is not None and not isinstance(key, str):
         raise InputError(f"key={key!r} is not a name. Pass a string, such as key='X'.")
-    request = Request(key, row_dims, csv, storage_options, default_key, spill)
-    if isinstance(data, str | os.PathLike):
-        from distdeim.matrix.readers.paths import read_path
+    request = Request(key, row_dims, csv, storage_options, spill)
+    with one_at_a_time:
+        if isinstance(data, str | os.PathLike):
+            from distdeim.matrix.readers.paths import read_path
 
-        return read_path(os.fsdecode(data), request)
-    request.refuse_csv("the input")
-    return read_object(data, request)
+            return read_path(os.fsdecode(data), request)
+        request.refuse_csv("the input")
+        return as_source(object_field(data, request), row_dims)

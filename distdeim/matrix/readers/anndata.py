@@ -1,93 +1,116 @@
-"""AnnData: which labels belong to which of its matrices, on disk and in memory."""
+"""Single-cell data: AnnData on disk and in memory, and 10x Genomics' HDF5 files."""
 
 from __future__ import annotations
 
 import posixpath
+from dataclasses import replace
 from typing import Any
 
 from distdeim.arrays import Array
-from distdeim.matrix.readers.field import Field
-from distdeim.matrix.readers.labels import index_axis, label_axis, text
+from distdeim.errors import InputError
+from distdeim.matrix.readers.field import Field, check_array
+from distdeim.matrix.readers.labels import index_axis, label_array, label_axis, text
 from distdeim.matrix.readers.objects import object_field
 from distdeim.matrix.readers.request import Request, Shape
-from distdeim.matrix.readers.trees import Tree, is_anndata, read_labels
-from distdeim.matrix.source import Axis
+from distdeim.matrix.readers.trees import Node, Tree, is_anndata
+from distdeim.matrix.source import Axis, Coordinate
 
 #: The tables that label the rows and the columns of the matrices in each slot.
-_TABLES = {
-    "X": ("obs", "var"),
-    "raw/X": ("obs", "raw/var"),
-    "layers": ("obs", "var"),
-    "obsm": ("obs", None),
-    "varm": ("var", None),
-    "obsp": ("obs", "obs"),
-    "varp": ("var", "var"),
-}
+_TABLES = {"X": ("obs", "var"), "raw/X": ("obs", "raw/var"), "layers": ("obs", "var")}
+_TABLES |= {"obsm": ("obs", ""), "varm": ("var", ""), "obsp": ("obs",) * 2, "varp": ("var",) * 2}
 
 
-def stored_labels(tree: Tree, path: str, shape: Shape) -> tuple[Axis | None, ...] | None:
+def sparse_node(tree: Tree, group: Node) -> Node | None:
+    """Recognise a sparse matrix in AnnData's encoding, old or new, or in Cell Ranger's."""
+    if _kind(group) in ("csr", "csc"):
+        shape = group.attrs.get("shape", group.attrs.get("h5sparse_shape", ()))
+    elif tree.within(group, "barcodes") and (sizes := tree.within(group, "shape")):
+        shape = tree.values(sizes)
+    else:
+        return None
+    return replace(group, shape=tuple(map(int, shape)), layout=_sparse_field)
+
+
+def _kind(group: Node) -> str:
+    return text(group.attrs.get("encoding-type", group.attrs.get("h5sparse_format", "")))[:3]
+
+
+def _sparse_field(tree: Tree, group: Node, name: str) -> Field:
+    from distdeim.matrix.readers.sparse import CompressedMatrix
+
+    paths = [posixpath.join(group.path, part) for part in ("data", "indices", "indptr")]
+    if len(shape := group.shape or ()) != 2 or not all(map(tree.node, paths)):
+        raise InputError(
+            f"{name} is damaged: a sparse group needs a shape, data, indices and indptr. "
+            "Write it again."
+        )
+    parts = [tree.stored(path) for path in paths]
+    check_array(name, shape, parts[0].dtype)
+    field = Field(CompressedMatrix(parts, shape, _kind(group) == "csr", name), name)
+    if not _kind(group):  # A row for each feature, as in Cell Ranger's Matrix Market files.
+        keys = (
+            ("features/name", "features/id")
+            if tree.within(group, "features")
+            else ("gene_names", "genes")
+        )
+        names, ids, cells = (_column(tree, group, key) for key in (*keys, "barcodes"))
+        further = () if ids is None else (Coordinate("id", (0,), ids),)
+        features = None if names is None else Axis(("feature",), (names,), coordinates=further)
+        field.labels = [features, label_axis(["barcode"], [cells])]
+    return field
+
+
+def stored_labels(tree: Tree, path: str, shape: Shape) -> list[Axis | None]:
     """Return the labels of a matrix, if it is part of an AnnData group."""
     for slot, tables in _TABLES.items():
         inner = f"/{path if slot.endswith('X') else posixpath.dirname(path)}"
-        if not inner.endswith(f"/{slot}"):
-            continue
-        root = tree.node(inner.removesuffix(f"/{slot}").lstrip("/"))
+        root = inner.endswith(f"/{slot}") and tree.node(inner.removesuffix(f"/{slot}").lstrip("/"))
         if root and is_anndata(tree, root):
-            return tuple(
-                _table_axis(tree, posixpath.join(root.path, table), length) if table else None
-                for table, length in zip(tables, shape, strict=True)
-            )
-    return None
+            return [_table_axis(tree, root, *side) for side in zip(tables, shape, strict=True)]
+    return []
 
 
-def _table_axis(tree: Tree, path: str, length: int) -> Axis | None:
-    table = tree.node(path)
-    if table is None:
+def _table_axis(tree: Tree, root: Node, key: str, length: int) -> Axis | None:
+    if not key or not (table := tree.within(root, key)):
         return None
-    if table.shape is not None:  # Before version 0.7 a table was an array of records.
-        records = read_labels(tree, table)
-        fields = records.dtype.names
-        column, values = "_index", records[fields[0]] if fields else None
-    else:
-        column = text(table.attrs.get("_index", "_index"))
-        values = _column(tree, posixpath.join(path, column))
+    column = text(table.attrs.get("_index", "_index"))
+    if table.shape is None:
+        values = _column(tree, table, column)
+    else:  # Before version 0.7 a table was an array of records.
+        values = tree.values(table)[table.dtype.names[0]] if table.dtype.names else None
     if values is None or values.shape != (length,):
         return None
-    unnamed = column in ("_index", "index")
-    return label_axis([posixpath.basename(path) if unnamed else column], [values])
+    return label_axis(
+        [posixpath.basename(key) if column in ("_index", "index") else column], [values]
+    )
 
 
-def _column(tree: Tree, path: str) -> Array | None:
+def _column(tree: Tree, group: Node, key: str) -> Array | None:
     """Read a plain, nullable or categorical column."""
-    node = tree.node(path)
-    if node is None:
-        return None
-    if node.shape is not None:
-        return read_labels(tree, node)
-    codes, categories = _column(tree, f"{path}/codes"), _column(tree, f"{path}/categories")
-    if codes is not None and categories is not None:
-        return categories[codes]
-    return _column(tree, f"{path}/values")
+    node = tree.within(group, key)
+    if node is None or node.shape is not None:
+        return label_array(tree.values(node)) if node else None
+    codes, categories = _column(tree, node, "codes"), _column(tree, node, "categories")
+    return (
+        _column(tree, node, "values") if codes is None or categories is None else categories[codes]
+    )
 
 
 def anndata_object_field(adata: Any, request: Request) -> Field:
-    matrices = {"X": adata.X, "raw/X": None if adata.raw is None else adata.raw.X}
+    """Read an ``AnnData``, or its ``raw``, which has only some of the slots."""
+    matrices, indices = {"X": adata.X}, {"obs": adata.obs_names, "var": adata.var_names}
+    if (raw := getattr(adata, "raw", None)) is not None:
+        matrices["raw/X"], indices["raw/var"] = raw.X, raw.var_names
     for slot in ("layers", "obsm", "varm", "obsp", "varp"):
-        matrices |= {f"{slot}/{name}": item for name, item in getattr(adata, slot).items() if name}
+        matrices |= {f"{slot}/{key}": item for key, item in getattr(adata, slot, {}).items() if key}
     shapes = {key: tuple(item.shape) for key, item in matrices.items() if hasattr(item, "shape")}
     key = request.choose("the AnnData object", shapes, "X")
-    # A sparse matrix of a backed object is a wrapper round its group in the file.
-    field = object_field(getattr(matrices[key], "group", matrices[key]), Request())
+    field = object_field(matrices[key], Request())
     field.name = f"{key!r} in the AnnData object"
-    indices = {"obs": adata.obs_names, "var": adata.var_names}
-    if adata.raw is not None:
-        indices["raw/var"] = adata.raw.var_names
     if len(shapes[key]) == 2:
-        own = field.labels or (None, None)
-        field.labels = tuple(
-            index_axis(indices[table], posixpath.basename(table)) if table else labels
-            for table, labels in zip(
-                _TABLES.get(key) or _TABLES[key.split("/")[0]], own, strict=True
-            )
-        )
+        tables = _TABLES.get(key) or _TABLES[key.split("/")[0]]
+        field.labels = [
+            index_axis(indices[table], posixpath.basename(table)) if table else own
+            for table, own in zip(tables, field.labels or (None, None), strict=True)
+        ]
     return field

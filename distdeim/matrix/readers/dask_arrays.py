@@ -2,29 +2,34 @@
 
 from __future__ import annotations
 
-import io
 import math
-import os
 from typing import Any
 
-import cloudpickle
 import numpy as np
+import scipy.sparse
 
 from distdeim.errors import InputError
+from distdeim.matrix.graphs import Inputs
 from distdeim.matrix.readers.field import Field
-from distdeim.matrix.readers.fingerprints import content_stamp, digest, local_stamp
-from distdeim.matrix.readers.objects import is_instance, is_sparse
+from distdeim.matrix.readers.fingerprints import digest
+from distdeim.matrix.readers.objects import is_sparse
 from distdeim.matrix.readers.packing import Packing, fill_masked
 from distdeim.matrix.readers.request import Shape
+from distdeim.matrix.readers.sparse import canonical
 
 
 def dask_field(array: Any) -> Field:
-    original = array
+    name, inputs = array.name, Inputs(array)
     if any(math.isnan(side) for side in array.shape):
         # On a new handle: the call changes the array that it is made on.
         array = type(array)(array.dask, array.name, array.chunks, meta=array._meta)
         array.compute_chunk_sizes()
-    return Field(array, "the Dask array", lambda: _graph_stamp(original))
+
+    def stamp() -> str | None:
+        """Dask's name for an array covers the operations, but not the contents of files."""
+        return None if (stamps := inputs.stamps()) is None else digest(name, stamps)
+
+    return Field(array, "the Dask array", stamp, version=inputs.version)
 
 
 def dask_matrix(array: Any, rows: Shape, cols: Shape, packing: Packing | None) -> Any:
@@ -41,21 +46,14 @@ def dask_matrix(array: Any, rows: Shape, cols: Shape, packing: Packing | None) -
         array = array.map_blocks(_dense_block, packing, dtype, dtype=dtype, meta=meta)
     if rows + cols != (0, 1):
         height = math.prod(array.shape[axis] for axis in rows)
-        array = array.transpose(rows + cols)
-        array = array if array.ndim == 2 else array.reshape(height, array.size // height)
+        array = array.transpose(rows + cols).reshape(height, array.size // height)
     if sparse:
-        import scipy.sparse
-
         meta = scipy.sparse.csr_array((0, 0), dtype=array.dtype)
         array = array.map_blocks(_sparse_block, dtype=array.dtype, meta=meta)
     return array
 
 
 def _sparse_block(block: Any) -> Any:
-    import scipy.sparse
-
-    from distdeim.matrix.readers.sparse import canonical
-
     return canonical(block if is_sparse(block) else scipy.sparse.csr_array(fill_masked(block)))
 
 
@@ -75,57 +73,3 @@ def _dense_block(block: Any, packing: Packing | None, dtype: np.dtype[Any]) -> A
             f"{block.dtype}. Build it with the dtype and meta of its chunks."
         )
     return values.astype(dtype, copy=False)
-
-
-class _Discard(io.RawIOBase):
-    def write(self, data: Any) -> int:
-        return memoryview(data).nbytes
-
-
-class _Inputs(cloudpickle.Pickler):  # type: ignore[misc]
-    """Collects stamps of the data in a graph. Pickling reaches it inside any wrapper."""
-
-    def __init__(self) -> None:
-        super().__init__(_Discard())
-        self.stamps: set[str] = set()
-        self._seen: dict[int, Any] = {}
-
-    def persistent_id(self, item: Any) -> int | None:
-        if id(item) not in self._seen:
-            stamp = self._stamp(item)
-            if stamp is None:
-                return None
-            self.stamps.add(stamp)
-            self._seen[id(item)] = item
-        return 0
-
-    def _stamp(self, item: Any) -> str | None:
-        if isinstance(item, str | os.PathLike):
-            named = "." in str(item) and os.path.isfile(item)
-            return local_stamp(os.fspath(item)) if named else None
-        if type(item) in (np.ndarray, np.memmap) and item.dtype.kind in "biufc":
-            return content_stamp(item)
-        if is_instance(item, "zarr", "Array"):
-            from distdeim.matrix.readers.zarr_stores import node_stamp
-
-            return node_stamp(item.store, item.path) or ""
-        if is_instance(item, "h5py", "Dataset"):
-            return self._stamp(item.file.filename) or ""
-        if is_instance(item, "distributed", "Future"):
-            return ""  # Its key is in the array's name already.
-        return None
-
-
-def _graph_stamp(array: Any) -> str:
-    """Dask's name for an array covers the operations, but not the contents of files."""
-    inputs = _Inputs()
-    for layer in array.dask.layers.values():
-        try:
-            inputs.dump(layer)
-        except Exception:  # A graph for threads may hold anything, such as a lock.
-            for task in layer.values():
-                try:
-                    inputs.dump(task)
-                except Exception:
-                    continue
-    return digest(array.name, sorted(inputs.stamps))

@@ -2,36 +2,62 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from distdeim.arrays import Array
 from distdeim.errors import InputError
+from distdeim.matrix.locations import redact
 from distdeim.matrix.readers.fingerprints import content_stamp, digest, matrix_stamp
+from distdeim.matrix.readers.labels import label_axis
 from distdeim.matrix.readers.packing import Packing
 from distdeim.matrix.readers.request import RowDims, Shape, shape_text
 from distdeim.matrix.readers.windows import Flattened, Stored
-from distdeim.matrix.source import Axis, LazyMatrix, Source
+from distdeim.matrix.source import Axis, Coordinate, LazyMatrix, Source, Transposed
+
+Stamp = Callable[[], str | None]
+#: A coordinate that is still to be read: its name, its dimensions, and what reads it.
+Unread = tuple[str, tuple[str, ...], Callable[[], Array]]
 
 
 @dataclass
 class Field:
     """An array as a reader finds it."""
 
-    #: A NumPy, SciPy sparse or Dask array, a ``Stored``, or a ``LazyMatrix`` that has ``.T``.
+    #: A NumPy, SciPy sparse or Dask array, a ``Stored``, or a ``LazyMatrix``.
     data: Any
     name: str
     #: Returns text that changes when the data does, or None to have the entries hashed.
-    stamp: Callable[[], str | None] | None = None
+    stamp: Stamp | None = None
+    #: The same, quickly, for as much of the data as lies in files.
+    version: Stamp | None = None
     dims: tuple[str, ...] | None = None
-    #: The labels along each dimension.
-    labels: tuple[Axis | None, ...] | None = None
+    #: The labels along each dimension, if it is of a kind that can have any.
+    labels: list[Axis | None] = dataclasses.field(default_factory=list)
+    coordinates: Sequence[Unread] = ()
     packing: Packing | None = None
     path: str | None = None
     key: str | None = None
+
+    def versioned(self, stamp: Stamp, location: str | None) -> Field:
+        """Say that all of the data lies in files, which this stamps."""
+        self.stamp, self.version, self.path = stamp, stamp, location and redact(location)
+        return self
+
+    def attach(self, coordinates: Iterable[Unread]) -> None:
+        """Label each dimension by its own coordinate, or else by all that run along it."""
+        self.coordinates, self.labels = list(coordinates), []
+        for dim in self.dims or ():
+            along = {name: read for name, dims, read in self.coordinates if dims == (dim,)}
+            along = {dim: along[dim]} if dim in along else along
+            self.labels.append(
+                label_axis(along, (read() for read in along.values())) if along else None
+            )
 
 
 def check_array(name: str, shape: Shape, dtype: np.dtype[Any]) -> None:
@@ -60,13 +86,31 @@ def as_source(field: Field, row_dims: RowDims) -> Source:
     rows, cols = _split(field, row_dims)
     data = _matrix(field, rows, cols)
     axes = _axis(field, rows), _axis(field, cols)
-    stamp, settings = field.stamp, (field.key, shape, rows, field.packing)
+    stamp, version, packing = field.stamp, field.version, field.packing
+    settings: tuple[Any, ...] = (
+        field.key,
+        shape,
+        rows,
+        packing if packing and packing.recodes else None,
+    )
+    settings += packing.invalid if packing else ()
+    opened = version and version()
 
-    def fingerprint() -> str:
+    def fingerprint(compute: Callable[[Any], Any] | None = None) -> str:
         labels = [axis and (axis.names, content_stamp(*axis.values)) for axis in axes]
-        return digest((stamp and stamp()) or matrix_stamp(data), settings, labels)
+        return digest((stamp and stamp()) or matrix_stamp(data, compute), settings, labels)
 
-    return Source(data, field.name, fingerprint, field.path, field.key, *axes)
+    def changed() -> bool:
+        try:
+            return (version and version()) != opened
+        except OSError:
+            return True
+
+    watched = bool(opened) and stamp is version
+    place = field.path, field.key
+    return Source(
+        data, field.name, fingerprint, *place, *axes, bool(field.labels), changed, watched
+    )
 
 
 def _split(field: Field, row_dims: RowDims) -> tuple[Shape, Shape]:
@@ -84,13 +128,10 @@ def _split(field: Field, row_dims: RowDims) -> tuple[Shape, Shape]:
             f"{field.name} has {ndim} dimensions ({sizes}). Say which of them form the rows "
             f"with row_dims, such as {','.join(map(str, names[1:]))}."
         )
-    rows = []
+    rows, numbers = [], {str(number): number % ndim for number in range(-ndim, ndim)}
     for item in _items(row_dims, names):
-        number = int(item) if isinstance(item, str) and item.removeprefix("-").isdecimal() else item
-        if isinstance(item, str) and item in names:
-            rows.append(names.index(item))
-        elif _is_integer(number) and -ndim <= number < ndim:
-            rows.append(int(number) % ndim)
+        if (named := isinstance(item, str) and item in names) or str(item) in numbers:
+            rows.append(names.index(item) if named else numbers[str(item)])
         else:
             raise InputError(
                 f"row_dims names {item!r}, which is no dimension of {field.name} ({sizes}). "
@@ -104,10 +145,6 @@ def _split(field: Field, row_dims: RowDims) -> tuple[Shape, Shape]:
             f"{'columns' if rows else 'rows'}. Name some of its dimensions, but not all."
         )
     return tuple(rows), tuple(axis for axis in range(ndim) if axis not in rows)
-
-
-def _is_integer(value: Any) -> bool:
-    return isinstance(value, int | np.integer) and not isinstance(value, bool)
 
 
 def _items(row_dims: Any, names: tuple[str | int, ...]) -> list[Any]:
@@ -125,12 +162,10 @@ def _matrix(field: Field, rows: Shape, cols: Shape) -> Any:
         return Flattened(data, rows, cols, field.packing, field.name)
     if isinstance(data, np.ndarray):
         data = field.packing(data) if field.packing else data
-        if rows + cols == (0, 1):
-            return data
         height = math.prod(data.shape[axis] for axis in rows)
-        return data.transpose(rows + cols).reshape(height, -1)
+        return data if rows + cols == (0, 1) else data.transpose(rows + cols).reshape(height, -1)
     if isinstance(data, LazyMatrix):
-        return data if rows == (0,) else data.T  # type: ignore[attr-defined]
+        return data if rows == (0,) else Transposed(data)
     if hasattr(data, "dask"):
         from distdeim.matrix.readers.dask_arrays import dask_matrix
 
@@ -141,11 +176,16 @@ def _matrix(field: Field, rows: Shape, cols: Shape) -> Any:
 
 
 def _axis(field: Field, side: Shape) -> Axis | None:
-    if len(side) == 1:
-        return field.labels[side[0]] if field.labels else None
-    names, values = [], []
-    for axis in side:
-        labels = field.labels[axis] if field.labels else None
-        names.append(field.dims[axis] if field.dims else f"dim_{axis}")
-        values.append(labels.values[0] if labels else np.arange(field.data.shape[axis]))
-    return Axis(tuple(names), tuple(values), grid=True)
+    labels = [field.labels[axis] if field.labels else None for axis in side]
+    dims = tuple(field.dims[axis] if field.dims else f"dim_{axis}" for axis in side)
+    found = labels[0]
+    if len(side) > 1:
+        counts = (np.arange(field.data.shape[axis]) for axis in side)
+        values = tuple(own.values[0] if own else n for own, n in zip(labels, counts, strict=True))
+        found = Axis(dims, values, grid=True)
+    for name, own, read in field.coordinates:
+        if found and name not in found.names and own and set(own) <= set(dims):
+            order = [dims.index(dim) for dim in own]
+            further = Coordinate(name, tuple(sorted(order)), read().transpose(np.argsort(order)))
+            found = dataclasses.replace(found, coordinates=(*found.coordinates, further))
+    return found

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+import struct
+import zipfile
 from dataclasses import dataclass, field
 from typing import Any, BinaryIO, cast
 
@@ -19,7 +21,7 @@ class File:
     location: str = field(repr=False)
     #: As the user wrote it, in quotes and without secrets.
     name: str
-    options: StorageOptions = field(default=None, repr=False)
+    options: StorageOptions = field(default=None, repr=False, hash=False)
 
     @classmethod
     def at(cls, path: str, options: StorageOptions = None) -> File:
@@ -29,6 +31,10 @@ class File:
     def local(self) -> bool:
         return not is_url(self.location)
 
+    @property
+    def suffix(self) -> str:
+        return os.path.splitext(redact(self.location))[1].lower()
+
     def open(self) -> BinaryIO:
         if self.local:
             return open(self.location, "rb")
@@ -36,8 +42,6 @@ class File:
         return cast(BinaryIO, system.open(path, "rb", block_size=2**20))
 
     def size(self) -> int:
-        if self.local:
-            return os.path.getsize(self.location)
         system, path = filesystem(self.location, self.options)
         return int(system.size(path))
 
@@ -55,9 +59,15 @@ class File:
         size, mark = remote_version(system.info(path))
         return mark and digest(size, mark)
 
+    def member_offset(self, member: zipfile.ZipInfo) -> int:
+        """Return where the bytes of a zip archive's member begin, after its local header."""
+        with self.open() as stream:
+            stream.seek(member.header_offset + 26)
+            return int(member.header_offset + 30 + sum(struct.unpack("<HH", stream.read(4))))
+
     def name_of(self, key: str | None) -> str:
         return f"{key!r} in {self.name}" if key else self.name
 
     def holding(self, data: Any, key: str | None = None) -> Field:
         """Return the field of an array that came from this file."""
-        return Field(data, self.name_of(key), self.stamp, path=redact(self.location), key=key)
+        return Field(data, self.name_of(key), key=key).versioned(self.stamp, self.location)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,15 +13,7 @@ from distdeim.arrays import Array
 from distdeim.matrix.source import LazyMatrix
 
 _PIECE_BYTES = 2**23
-_VERSION_FIELDS = (
-    "ETag",
-    "etag",
-    "generation",
-    "mtime",
-    "LastModified",
-    "last_modified",
-    "created",
-)
+_VERSIONS = ("ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "created")
 
 
 def digest(*parts: object) -> str:
@@ -50,10 +42,15 @@ def content_stamp(*arrays: Array) -> str:
     return state.hexdigest()
 
 
-def matrix_stamp(matrix: Any) -> str:
+def matrix_stamp(matrix: Any, compute: Callable[[Any], Any] | None = None) -> str:
     """Hash a dense, sparse or lazy matrix by its entries. A lazy one is read once."""
     if isinstance(matrix, np.ndarray):
         return content_stamp(matrix)
+    if hasattr(matrix, "dask"):
+        from dask.delayed import delayed
+
+        whole = delayed(digest)(*map(delayed(matrix_stamp), matrix.to_delayed().flat))
+        return str(compute(whole) if compute else whole.compute())
     if not isinstance(matrix, LazyMatrix):
         return digest(matrix.shape, content_stamp(matrix.data, matrix.indices, matrix.indptr))
     (m, n), (height, width) = matrix.shape, matrix.chunks
@@ -81,5 +78,5 @@ def local_stamp(path: str) -> str:
 
 def remote_version(info: Mapping[str, Any]) -> tuple[Any, str | None]:
     """Return the size and the best mark of a version in an fsspec listing, if it has one."""
-    mark = next((str(info[field]) for field in _VERSION_FIELDS if info.get(field)), None)
+    mark = next((str(info[field]) for field in _VERSIONS if info.get(field)), None)
     return info.get("size"), mark

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -20,9 +19,8 @@ def frame_field(frame: Any) -> Field:
     if not isinstance(frame, pd.DataFrame):
         return _dask_frame_field(frame)
     check_array(_NAME, frame.shape, np.dtype(float))
-    labels = index_axis(frame.index), index_axis(frame.columns)
-    dims = _dims(frame)
-    kinds = set(frame.dtypes)
+    labels = [index_axis(frame.index), index_axis(frame.columns)]
+    dims, kinds = _dims(frame), set(frame.dtypes)
     if all(isinstance(kind, pd.SparseDtype) and kind.fill_value == 0 for kind in kinds):
         return Field(frame.sparse.to_coo(), _NAME, dims=dims, labels=labels)
     if np.dtype(object) in kinds:
@@ -36,12 +34,13 @@ def _dims(frame: Any) -> tuple[str, str]:
 
 
 def _common_type(frame: Any) -> np.dtype[Any]:
-    kinds = set(frame.dtypes)
-    others = {kind for kind in kinds if kind.kind not in "biufc"}
-    if others:
-        names = [name for name, kind in frame.dtypes.items() if kind in others]
-        raise not_numeric(_NAME, names, "Drop them, or make them labels with set_index.")
-    return np.result_type(*map(_numpy_type, kinds))
+    if names := [repr(name) for name, kind in frame.dtypes.items() if kind.kind not in "biufc"]:
+        listed = ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
+        raise InputError(
+            f"{_NAME} has columns that are not numeric: {listed}. Drop them, or make them labels "
+            "with set_index."
+        )
+    return np.result_type(*map(_numpy_type, set(frame.dtypes)))
 
 
 def _numpy_type(kind: Any) -> np.dtype[Any]:
@@ -49,12 +48,6 @@ def _numpy_type(kind: Any) -> np.dtype[Any]:
         return kind
     inner = np.dtype(kind.subtype if isinstance(kind, pd.SparseDtype) else kind.numpy_dtype)
     return inner if inner.kind in "fc" else np.dtype(float)  # It may hold NA.
-
-
-def not_numeric(name: str, columns: Iterable[Any], remedy: str) -> InputError:
-    names = [repr(column) for column in columns]
-    listed = ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
-    return InputError(f"{name} has columns that are not numeric: {listed}. {remedy}")
 
 
 def _values(frame: Any, dtype: np.dtype[Any]) -> Array:
@@ -83,5 +76,5 @@ def _dask_frame_field(frame: Any) -> Field:
     # Partitions that are each numbered from 0 have no labels.
     labelled = any(index_axis(index) for index in indices)
     rows = index_axis(indices[0].append(list(indices[1:]))) if labelled else None
-    field.name, field.dims, field.labels = _NAME, _dims(frame), (rows, index_axis(frame.columns))
+    field.name, field.dims, field.labels = _NAME, _dims(frame), [rows, index_axis(frame.columns)]
     return field

@@ -5,36 +5,28 @@ from __future__ import annotations
 import os
 import posixpath
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 import numpy as np
 
 from distdeim.arrays import Array
 from distdeim.errors import InputError
-from distdeim.matrix.locations import redact
 from distdeim.matrix.readers.field import Field
 from distdeim.matrix.readers.files import File
-from distdeim.matrix.readers.labels import text
+from distdeim.matrix.readers.fingerprints import digest, local_stamp
 from distdeim.matrix.readers.limits import require
-from distdeim.matrix.readers.packing import netcdf_default_fill
-from distdeim.matrix.readers.request import Request
-from distdeim.matrix.readers.trees import Node, Tree, tree_field
+from distdeim.matrix.readers.request import Request, Shape
+from distdeim.matrix.readers.trees import MAX_DEPTH, Node, Tree, tree_field
 from distdeim.matrix.readers.windows import Box, Stored, page_chunks
-
-#: Filters with higher numbers are plug-ins, apart from h5py's own LZF.
-_LAST_BUILT_IN_FILTER = 255
 
 
 @contextmanager
-def opened(file: File, extra: str = "hdf5") -> Iterator[Any]:
-    h5py = require("h5py", extra, file.name)
-    if file.local:
-        with h5py.File(file.location, "r") as handle:
-            yield handle
-    else:
-        with file.open() as stream, h5py.File(stream, "r") as handle:
-            yield handle
+def opened(file: File) -> Iterator[Any]:
+    h5py = require("h5py", "netcdf" if file.suffix.startswith(".nc") else "hdf5", file.name)
+    place = nullcontext(file.location) if file.local else file.open()
+    with place as stream, h5py.File(stream, "r") as handle:
+        yield handle
 
 
 def _number_type(stored: np.dtype[Any]) -> np.dtype[Any]:
@@ -44,107 +36,152 @@ def _number_type(stored: np.dtype[Any]) -> np.dtype[Any]:
     return np.dtype(stored.str) if stored.kind in "biufc" else stored
 
 
-def _numbers(values: Array) -> Array:
-    if values.dtype.names != ("real", "imag"):
-        return values
-    numbers = np.empty(values.shape, _number_type(values.dtype))
-    numbers.real, numbers.imag = values["real"], values["imag"]
-    return numbers
-
-
 def _load_filters(dataset: Any, name: str) -> None:
     """Register compression plug-ins, such as Zstandard or Blosc, if the dataset needs one."""
-    import h5py
+    from h5py.h5z import filter_avail
 
     settings = dataset.id.get_create_plist()
-    for index in range(settings.get_nfilters()):
-        number = settings.get_filter(index)[0]
-        if number > _LAST_BUILT_IN_FILTER and not h5py.h5z.filter_avail(number):
+    for number in (settings.get_filter(index)[0] for index in range(settings.get_nfilters())):
+        if not filter_avail(number):
             with suppress(ImportError):
                 import hdf5plugin  # noqa: F401
-            if not h5py.h5z.filter_avail(number):
+        if not filter_avail(number):
+            raise InputError(
+                f"{name} is compressed with the HDF5 filter {number}, which is not installed. "
+                "Run: pip install hdf5plugin"
+            )
+
+
+def _sources(dataset: Any, depth: int = 0) -> Iterator[str]:
+    """Yield the files that hold a dataset's values. HDF5 reads a lost one as the fill value."""
+    import h5py
+
+    own, local = dataset.file.filename, dataset.file.driver != "fileobj"
+    yield from [own] * local + [name for name, _, _ in dataset.external or ()]
+    parts = dataset.virtual_sources() if dataset.is_virtual and depth < MAX_DEPTH else []
+    for name, path in dict.fromkeys((part.file_name, part.dset_name) for part in parts):
+        folders = [
+            *os.environ.get("HDF5_VDS_PREFIX", "").split(os.pathsep),
+            os.path.dirname(own),
+            "",
+        ]
+        relative = os.path.basename(name) if os.path.isabs(name) else name
+        tries = [name] * os.path.isabs(name) + [
+            os.path.join(f, relative) for f in folders[not folders[0] :]
+        ]
+        found = next(filter(os.path.isfile, tries), None) if local else None
+        place = (
+            nullcontext(dataset.file) if name == "." else h5py.File(found, "r") if found else None
+        )
+        with place or nullcontext({}) as handle:
+            if path not in handle:
                 raise InputError(
-                    f"{name} is compressed with the HDF5 filter {number}, which is not "
-                    "installed. Run: pip install hdf5plugin"
+                    f"The virtual dataset {dataset.name!r} needs {path!r} in {name!r}, which is "
+                    "missing or not on a local disk. Put that file beside it."
                 )
+            yield from _sources(handle[path], depth + 1)
+
+
+def dataset_stamp(dataset: Any) -> str | None:
+    """Stamp the files of an open dataset, if it has any."""
+    paths = list(dict.fromkeys(_sources(dataset))) if dataset else []
+    return _joined(*map(local_stamp, paths)) if paths and all(map(os.path.isfile, paths)) else None
+
+
+def _joined(first: str | None, *others: str) -> str | None:
+    return first and (digest(first, others) if others else first)
 
 
 class Hdf5Array(Stored):
-    """Each read opens the file, so no handle or lock outlives a job."""
+    """Each read opens the file, so no handle or lock outlives a job. With no file it is loaded."""
 
-    def __init__(self, file: File, path: str, dataset: Any) -> None:
-        _load_filters(dataset, file.name)
-        self._file, self._path = file, path
-        self.shape, self.dtype = dataset.shape, _number_type(dataset.dtype)
+    def __init__(self, file: File | None, path: str, dataset: Any, shape: Shape = ()) -> None:
+        """A ``shape`` beyond the dataset's own is made up with its fill value."""
+        _load_filters(dataset, repr(dataset.name) if file is None else file.name)
+        self._file, self._path, self._extent = file, path, dataset.shape
+        self._values = None if file else dataset[...]
+        self.shape, self.dtype = shape or dataset.shape, _number_type(dataset.dtype)
         self.chunks = dataset.chunks or page_chunks(self.shape, self.dtype.itemsize)
+        own = file.location if file else dataset.file.filename
+        #: The other files that it reads, through links or as a virtual dataset.
+        self.others = sorted({os.path.abspath(each) for each in _sources(dataset) if each != own})
 
     def check_visible(self) -> None:
-        self._file.check_visible()
+        for file in [self._file, *map(File.at, self.others)] if self._file else []:
+            file.check_visible()
 
     def read(self, box: Box) -> Array:
+        if self._file is None:
+            return self._numbers(np.asarray(self._values)[box])
+        if self.others:
+            self.check_visible()
         with opened(self._file) as handle:
             dataset = handle[self._path]
-            if dataset.shape != self.shape:
-                raise OSError(f"its shape changed from {self.shape} to {dataset.shape}")
+            if dataset.shape != self._extent:
+                raise OSError(f"its shape changed from {self._extent} to {dataset.shape}")
             _load_filters(dataset, self._file.name)
-            return _numbers(dataset[box])
+            values = self._numbers(np.asarray(dataset[box]))
+            short = [
+                (0, span.stop - span.start - n) for span, n in zip(box, values.shape, strict=True)
+            ]
+            return (
+                np.pad(values, short, constant_values=dataset.fillvalue)
+                if np.any(short)
+                else values
+            )
 
-
-class _Loaded(Stored):
-    """A dataset of a file that has no path to open it by."""
-
-    def __init__(self, dataset: Any) -> None:
-        self._values = _numbers(dataset[...])
-        self.shape, self.dtype = self._values.shape, self._values.dtype
-        self.chunks = (1,) * len(self.shape)
-
-    def check_visible(self) -> None:
-        """The values travel with the object."""
-
-    def read(self, box: Box) -> Array:
-        return self._values[box]
+    def _numbers(self, values: Array) -> Array:
+        pairs = values.dtype.names == ("real", "imag")
+        return (values["real"] + 1j * values["imag"]).astype(self.dtype) if pairs else values
 
 
 class Hdf5Tree(Tree):
     def __init__(self, handle: Any, file: File | None, name: str) -> None:
         self._handle, self._file, self.name = handle, file, name
+        self._others: set[str] = set()
 
     def node(self, path: str) -> Node | None:
         import h5py
 
         try:
             item = self._handle[path or "/"]
-        except (KeyError, RuntimeError):  # Absent, or a link that leads nowhere.
+        except (KeyError, RuntimeError, OSError):  # Absent, or a link that leads nowhere.
+            with suppress(KeyError, RuntimeError):
+                link = self._handle.get(path, getlink=True)
+                if isinstance(link, h5py.ExternalLink):
+                    raise InputError(
+                        f"{path!r} in {self.name} links to {link.path!r} in {link.filename!r}, "
+                        "which is missing. Restore it, or name another array with key."
+                    ) from None
             return None
         attrs = {}
         for name in item.attrs:
             with suppress(OSError, TypeError):  # A type that NumPy does not have.
                 if not isinstance(value := item.attrs[name], h5py.Empty):
-                    attrs[name] = value
-        if isinstance(item, h5py.Group):
-            return Node(path, attrs)
+                    attrs[name] = value[0] if np.shape(value) == (1,) else value
         if not isinstance(item, h5py.Dataset) or item.shape is None:
-            return None
-        if "not a netCDF variable" in text(attrs.get("NAME", "")):
-            return None
-        if "_Netcdf4Coordinates" in attrs or "_NCProperties" in self._handle.attrs:
-            attrs.setdefault("_FillValue", netcdf_default_fill(item.dtype))
+            return Node(path, attrs) if isinstance(item, h5py.Group) else None
         return Node(path, attrs, item.shape, _number_type(item.dtype), _dimensions(item))
 
     def children(self, path: str) -> list[str]:
         return [name for name in self._handle[path or "/"] if isinstance(name, str)]
 
-    def stored(self, path: str) -> Stored:
-        dataset = self._handle[path]
-        return Hdf5Array(self._file, path, dataset) if self._file else _Loaded(dataset)
+    def stored(self, path: str, shape: Shape = ()) -> Hdf5Array:
+        array = Hdf5Array(self._file, path, self._handle[path], shape)
+        self._others.update(array.others)
+        return array
 
-    def values(self, path: str) -> Array:
-        _load_filters(self._handle[path], self.name)
-        return np.asarray(self._handle[path][...])
+    def field(self, base: str, request: Request) -> Field:
+        field, path = tree_field(self, base, request)
+        if file := self._file:
+            others = sorted(self._others)
+            field.versioned(lambda: _joined(file.stamp(), *map(local_stamp, others)), file.location)
+            field.key = path
+        return field
 
 
 def _dimensions(dataset: Any) -> tuple[str, ...] | None:
-    """Name the dimensions after their scales, as NetCDF-4 does, or else after their labels."""
+    """Name the dimensions after their scales, or else after their labels."""
     if not {"DIMENSION_LIST", "DIMENSION_LABELS"} & set(dataset.attrs):
         return None
     try:
@@ -154,11 +191,15 @@ def _dimensions(dataset: Any) -> tuple[str, ...] | None:
     return tuple(name or f"dim_{axis}" for axis, name in enumerate(names))
 
 
-def hdf5_field(file: File, request: Request, extra: str) -> Field:
-    with opened(file, extra) as handle:
-        field, _ = tree_field(Hdf5Tree(handle, file, file.name), "", request)
-    field.stamp, field.path = file.stamp, redact(file.location)
-    return field
+def _tree(handle: Any, file: File | None, name: str) -> Hdf5Tree:
+    from distdeim.matrix.readers.netcdf import Netcdf4Tree, is_netcdf4
+
+    return (Netcdf4Tree if is_netcdf4(handle) else Hdf5Tree)(handle, file, name)
+
+
+def hdf5_field(file: File, request: Request) -> Field:
+    with opened(file) as handle:
+        return _tree(handle, file, file.name).field("", request)
 
 
 def hdf5_object_field(item: Any, request: Request) -> Field:
@@ -169,8 +210,5 @@ def hdf5_object_field(item: Any, request: Request) -> Field:
     file = File.at(handle.filename) if on_disk else None
     if file and handle.mode != "r":
         handle.flush()  # Reads go through the path.
-    tree = Hdf5Tree(handle, file, file.name if file else "the HDF5 object")
-    field, path = tree_field(tree, item.name.strip("/"), request)
-    if file:
-        field.stamp, field.path, field.key = file.stamp, file.location, path
-    return field
+    tree = _tree(handle, file, file.name if file else "the HDF5 object")
+    return tree.field(item.name.strip("/"), request)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any
@@ -10,11 +9,9 @@ from typing import Any
 import numpy as np
 
 from distdeim.arrays import Array
+from distdeim.errors import warn
 from distdeim.matrix.readers.packing import find_packing
 from distdeim.matrix.source import Axis
-
-_DEFAULT = (0, 1, None)
-_SCALING = ("scale_factor", "add_offset")
 
 
 def text(value: Any) -> str:
@@ -22,16 +19,23 @@ def text(value: Any) -> str:
     return value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)
 
 
-def label_array(values: Any) -> Array:
+def label_array(values: Any, encoding: str = "utf-8") -> Array:
     array = np.asarray(values)
     if array.dtype.kind in "biufcmMU":
         return array.astype(array.dtype.newbyteorder("="), copy=False)
-    items = array.tolist()
-    if {type(item) for item in items} in ({int}, {float}, {bool}):
-        numbers = np.array(items)
-        if numbers.dtype != object:
-            return numbers
-    return np.array([text(item) for item in items], dtype=str)
+    items = array.ravel().tolist()
+    kinds = {type(item) for item in items}
+    if kinds in ({int}, {float}, {bool}) and (numbers := np.array(items)).dtype != object:
+        return numbers.reshape(array.shape)
+    try:
+        words = [item.decode(encoding) if type(item) is bytes else str(item) for item in items]
+    except UnicodeError as error:
+        warn(
+            f"The label {error.args[1][:40]!r} is not {encoding.upper()}, so its like were read as "
+            "Windows-1252. If they look wrong, write the labels as UTF-8."
+        )
+        words = [x.decode("cp1252", "replace") if type(x) is bytes else str(x) for x in items]
+    return np.array(words, dtype=str).reshape(array.shape)
 
 
 def label_axis(names: Iterable[str], columns: Iterable[Any]) -> Axis:
@@ -46,7 +50,11 @@ def label_axis(names: Iterable[str], columns: Iterable[Any]) -> Axis:
 
 def index_axis(index: Any, unnamed: str = "label") -> Axis | None:
     """Return the labels of a pandas index. The default one, 0, 1, 2 and so on, has none."""
-    if type(index).__name__ == "RangeIndex" and (index.start, index.step, index.name) == _DEFAULT:
+    if type(index).__name__ == "RangeIndex" and (index.start, index.step, index.name) == (
+        0,
+        1,
+        None,
+    ):
         return None
     names = [
         text(name) if name is not None else unnamed if index.nlevels == 1 else f"level_{level}"
@@ -57,22 +65,21 @@ def index_axis(index: Any, unnamed: str = "label") -> Axis | None:
 
 def coordinate(values: Array, attrs: Mapping[str, Any], name: str) -> Array:
     """Decode a CF coordinate. Times stay numbers if their units or calendar are unknown."""
-    if values.dtype.kind == "S" and values.ndim == 2:
-        return label_array([b"".join(letters) for letters in values.tolist()])
-    packing = find_packing({key: attrs.get(key) for key in _SCALING}, values.dtype, name)
-    values = packing(values) if packing else values
+    if values.dtype == "S1" and values.ndim == 2:
+        values = np.array([b"".join(letters) for letters in values.tolist()])
+    packing = find_packing(attrs, values.dtype, name, applied={})
+    decoded = packing(values) if packing else values
+    if packing and ((packing.scale, packing.offset) != (1, 0) or np.any(decoded != values)):
+        values = decoded  # Otherwise integers stay integers.
     units = text(attrs.get("units", ""))
     if values.dtype.kind in "iuf" and " since " in units and np.isfinite(values).all():
-        with (
-            suppress(ValueError, TypeError, OverflowError),
-            warnings.catch_warnings(action="ignore"),
-        ):
+        with suppress(ValueError, TypeError, OverflowError):
             values = _dates(values, units, text(attrs.get("calendar", "standard")))
-    return label_array(values)
+    return label_array(values, text(attrs.get("_Encoding", "utf-8")))
 
 
 def _dates(values: Array, units: str, calendar: str) -> Array:
-    """Use cftime, because importing xarray takes seconds and 100 MB of the memory budget."""
+    """Use cftime, as netCDF4 does: xarray's decoder changes the process's warning filters."""
     import cftime
 
     unit, _, epoch = units.partition(" since ")
@@ -84,5 +91,5 @@ def _dates(values: Array, units: str, calendar: str) -> Array:
     if first.calendar == "proleptic_gregorian" or (
         first.calendar == "standard" and first.year > 1582
     ):
-        return np.array([date.isoformat() for date in dates], "M8[us]")
-    return label_array(dates)
+        return np.array(np.vectorize(lambda date: date.isoformat())(dates), "M8[us]")
+    return dates

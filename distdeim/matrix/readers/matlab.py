@@ -1,9 +1,10 @@
-"""MATLAB files. A field of a struct has the key ``Problem.A``."""
+"""MATLAB files. What lies within a variable has a key such as ``Problem.A`` or ``runs{2}``."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
+import re
 import struct
 from collections.abc import Iterator
 from typing import Any, BinaryIO
@@ -12,13 +13,13 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from distdeim.errors import InputError
+from distdeim.errors import InputError, warn
 from distdeim.matrix.readers import limits
 from distdeim.matrix.readers.field import Field, check_array
 from distdeim.matrix.readers.files import File
 from distdeim.matrix.readers.hdf5 import Hdf5Array, opened
 from distdeim.matrix.readers.labels import text
-from distdeim.matrix.readers.request import Request, Shape, shape_text
+from distdeim.matrix.readers.request import Request, Shape, is_proper, shape_text
 from distdeim.matrix.readers.sparse import CompressedMatrix, checked_rows
 from distdeim.matrix.readers.windows import Reversed
 
@@ -34,48 +35,61 @@ _ELEMENT_TYPES = {*range(1, 8), 9, 12, 13, _MATRIX, 16, 17, 18}
 _MAX_CHECKED_TAGS = 10_000
 
 
-def matlab_field(file: File, request: Request, *, hdf5: bool) -> Field:
+def matlab_field(file: File, request: Request) -> Field:
     if request.key:
         request = dataclasses.replace(request, key=request.key.strip("/").replace("/", "."))
-    if hdf5:
-        with opened(file) as handle:
-            return _version_73(file, handle, request)
     with file.open() as stream:
-        return _version_5(file, stream, request)
+        if scipy.io.matlab.matfile_version(stream)[0] < 2:
+            return _version_5(file, stream, request)
+    with opened(file) as handle:
+        return _version_73(file, handle, request)
+
+
+def _choose(file: File, shapes: dict[str, Shape], unread: list[str], request: Request) -> str:
+    """A matrix of its own is preferred to those in cells and struct arrays, but not in silence."""
+    inner = [key for key in shapes if is_proper(shapes[key]) and {"(", "{"} & set(key)]
+    outer = {key: shape for key, shape in shapes.items() if key not in inner}
+    preferred = request.key is None and any(map(is_proper, outer.values()))
+    key = request.choose(file.name, outer if preferred else shapes, _USUAL)
+    if request.key is None and unread and not is_proper(shapes[key]):
+        raise InputError(
+            f"{file.name} holds no matrix but for the MATLAB object {unread[0]!r}, which cannot be "
+            f"read. Save its numbers as an array, or pass key={key!r}."
+        )
+    if preferred and inner and key != _USUAL:
+        warn(f"Read {key!r} of {file.name}, which also holds {inner[0]!r}. Choose with key.")
+    return key
 
 
 def _version_5(file: File, stream: BinaryIO, request: Request) -> Field:
-    size = file.size()
-    _check_elements(file, stream, size)
-    listed = scipy.io.whosmat(stream)
-    shapes: dict[str, Shape] = {}
-    fields: dict[str, Any] = {}
-    wanted = request.key and request.key.partition(".")[0]
-    chosen = any(name == wanted for name, _, _ in listed)
-    for name, shape, kind in listed:
-        if kind in _NUMERIC and not name.startswith("__"):
-            shapes[name] = tuple(map(int, shape))
-        elif kind == "struct" and tuple(shape) == (1, 1) and (name == wanted or not chosen):
-            # A struct does not list its fields without being loaded.
-            fields |= _struct_fields(name, _load(stream, name))
-    shapes |= {key: value.shape for key, value in fields.items()}
-    key = request.choose(file.name, shapes, _USUAL)
+    _check_elements(file, stream, size := file.size())
+    listed = {
+        name: (tuple(map(int, shape)), kind) for name, shape, kind in scipy.io.whosmat(stream)
+    }
+    listed.pop("__function_workspace__", None)
+    shapes = {name: shape for name, (shape, kind) in listed.items() if kind in _NUMERIC}
+    wanted, members = re.split(r"[.({]", request.key or "")[0], dict[str, Any]()
+    for name, (_, kind) in listed.items():
+        if kind in ("struct", "cell") and (name == wanted or wanted not in listed):
+            members |= dict(_members(name, _load(stream, name)))  # They have no listing.
+    shapes |= {key: value.shape for key, value in members.items()}
+    unread = [name for name, (_, kind) in listed.items() if kind in ("object", "opaque")]
+    key = _choose(file, shapes, unread, request)
     name, shape = file.name_of(key), shapes[key]
     # Logical matrices are listed alike, whether they are sparse or not.
-    dense = any(other == key and kind not in ("sparse", "logical") for other, _, kind in listed)
-    if dense and math.prod(shape) > size * limits.MAX_DEFLATE:
-        raise InputError(
-            f"{name} claims the shape {shape_text(shape)}, which {size} bytes cannot hold. "
-            "Check that its header is intact."
-        )
-    if dense:
+    if key in listed and listed[key][1] not in ("sparse", "logical"):
+        if math.prod(shape) > size * limits.MAX_DEFLATE:
+            raise InputError(
+                f"{name} claims the shape {shape_text(shape)}, which {size} bytes cannot hold. "
+                "Check that its header is intact."
+            )
         limits.check_fits(name, math.prod(shape), "Save it with -v7.3, which is read lazily.")
-    value = fields[key] if key in fields else _load(stream, key)
+    value = members[key] if key in members else _load(stream, key)
     if scipy.sparse.issparse(value):
         check_array(name, shape, value.dtype)
         limits.check_sparse_shape(name, shape, value.nnz)
-        columns = value.tocsc()
-        value = checked_rows(columns.data, columns.indices, columns.indptr, shape[0]).T
+        value = value.tocsc()
+        value = checked_rows(value.data, value.indices, value.indptr, shape[::-1]).T
     return file.holding(value, key)
 
 
@@ -109,43 +123,52 @@ def _load(stream: BinaryIO, name: str) -> Any:
     return scipy.io.loadmat(stream, variable_names=[name], spmatrix=False)[name]
 
 
-def _struct_fields(key: str, value: Any) -> dict[str, Any]:
+def _members(key: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """Yield the numeric arrays in a struct or a cell array, named as MATLAB indexes them."""
     if scipy.sparse.issparse(value) or value.dtype.kind in "biufc":
-        return {key: value}
-    found: dict[str, Any] = {}
-    if value.size == 1 and type(value) is np.ndarray:
-        for name in value.dtype.names or ():
-            found |= _struct_fields(f"{key}.{name}", np.ravel(value[name])[0])
-    return found
+        yield key, value
+    elif type(value) is np.ndarray and value.dtype.kind in "OV":
+        for number, item in enumerate(value.ravel("F"), 1):
+            for name in value.dtype.names or ():
+                yield from _members(f"{key}{f'({number})' * (value.size > 1)}.{name}", item[name])
+            if value.dtype == object and item is not None:
+                yield from _members(f"{key}{{{number}}}", item)
 
 
-def _variables(group: Any, prefix: str = "") -> Iterator[tuple[str, Shape]]:
-    """Yield the numeric variables of a v7.3 file, whose dimensions are stored in reverse."""
-    for name, item in group.items():
-        kind = "" if item is None else text(item.attrs.get("MATLAB_class", ""))
-        if kind == "struct" and hasattr(item, "items") and prefix.count(".") < _MAX_DEPTH:
-            yield from _variables(item, f"{prefix}{name}.")
-        elif kind not in _NUMERIC:
-            continue
-        elif "MATLAB_sparse" in item.attrs:
-            yield prefix + name, (int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1)
-        else:
-            yield prefix + name, (0, 0) if item.attrs.get("MATLAB_empty") else item.shape[::-1]
+def _variables(key: str, item: Any, depth: int = 0) -> Iterator[tuple[str, Any]]:
+    """Yield the same for a v7.3 file, and its objects. Cells and struct arrays hold references."""
+    kind = "" if item is None or depth > _MAX_DEPTH else text(item.attrs.get("MATLAB_class", ""))
+    if kind in _NUMERIC or (kind and "MATLAB_object_decode" in item.attrs):
+        yield key, item if kind in _NUMERIC else None
+    elif kind == "cell" and item.dtype == object:
+        for number, reference in enumerate(item[...].flat, 1):
+            yield from _variables(f"{key}{{{number}}}", item.file[reference], depth + 1)
+    elif kind == "struct" and hasattr(item, "items"):
+        for name, member in item.items():
+            if member is None or "MATLAB_class" in member.attrs:
+                yield from _variables(f"{key}.{name}", member, depth + 1)
+                continue
+            for number, reference in enumerate(member[...].flat, 1):
+                yield from _variables(f"{key}({number}).{name}", item.file[reference], depth + 1)
+
+
+def _shape(item: Any) -> Shape:
+    if "MATLAB_sparse" in item.attrs:
+        return int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1
+    return (0, 0) if item.attrs.get("MATLAB_empty") else item.shape[::-1]  # Stored in reverse.
 
 
 def _version_73(file: File, handle: Any, request: Request) -> Field:
-    shapes = dict(_variables(handle))
-    key = request.choose(file.name, shapes, _USUAL)
-    name, shape, path = file.name_of(key), shapes[key], key.replace(".", "/")
+    items = dict(pair for name, item in handle.items() for pair in _variables(name, item))
+    shapes = {key: _shape(item) for key, item in items.items() if item is not None}
+    key = _choose(file, shapes, sorted(items.keys() - shapes.keys()), request)
+    name, shape, item = file.name_of(key), shapes[key], items[key]
     check_array(name, shape, np.dtype(float))
-    item = handle[path]
     if "MATLAB_sparse" not in item.attrs:
         limits.check_dense_shape(name, shape)
-        return file.holding(Reversed(Hdf5Array(file, path, item)), key)
+        return file.holding(Reversed(Hdf5Array(file, item.name, item)), key)
     if "data" not in item:  # All zeros.
         limits.check_sparse_shape(name, shape, 0)
         return file.holding(scipy.sparse.csr_array(shape), key)
-    data, rows, pointers = (
-        Hdf5Array(file, f"{path}/{part}", item[part]) for part in ("data", "ir", "jc")
-    )
-    return file.holding(CompressedMatrix((data, rows, pointers), shape, False, name), key)
+    parts = [Hdf5Array(file, item[part].name, item[part]) for part in ("data", "ir", "jc")]
+    return file.holding(CompressedMatrix(parts, shape, False, name), key)

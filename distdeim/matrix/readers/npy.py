@@ -20,6 +20,7 @@ from distdeim.matrix.readers.files import File
 from distdeim.matrix.readers.labels import text
 from distdeim.matrix.readers.raw import RawArray
 from distdeim.matrix.readers.request import Request, Shape
+from distdeim.matrix.readers.windows import Reversed, Stored
 
 #: Up to this size an array is loaded at once.
 SMALL_BYTES = 2**24
@@ -58,8 +59,10 @@ class _Header:
         if self.length + self.nbytes > size:
             raise limits.truncated(name, self.length + self.nbytes, size)
 
-    def stored(self, file: File, start: int = 0) -> RawArray:
-        return RawArray.packed(file, start + self.length, self.shape, self.dtype, self.fortran)
+    def stored(self, file: File, start: int = 0) -> Stored:
+        shape = self.shape[:: -1 if self.fortran else 1]
+        array = RawArray.packed(file, start + self.length, shape, self.dtype)
+        return Reversed(array) if self.fortran else array
 
 
 def npy_field(file: File, request: Request) -> Field:
@@ -83,7 +86,7 @@ class _Members:
                 with archive.open(name) as stream:
                     self.headers[name.removesuffix(".npy")] = _Header.read(stream)
 
-    def _checked(self, key: str) -> zipfile.ZipInfo:
+    def checked(self, key: str) -> zipfile.ZipInfo:
         member = self._archive.getinfo(f"{key}.npy")
         ratios = {zipfile.ZIP_STORED: 1, zipfile.ZIP_DEFLATED: limits.MAX_DEFLATE}
         most = min(member.compress_size, self._file.size()) * ratios.get(
@@ -93,19 +96,17 @@ class _Members:
         return member
 
     def load(self, key: str) -> Array:
-        member = self._checked(key)
+        member = self.checked(key)
         remedy = "Run distdeim convert on it first."
         limits.check_fits(self._file.name_of(key), self.headers[key].nbytes, remedy)
         with self._archive.open(member) as stream:
             return np.lib.format.read_array(stream, allow_pickle=False)
 
-    def lazy(self, key: str, spill: str | None) -> RawArray | None:
+    def lazy(self, key: str, spill: str | None) -> Stored | None:
         """Return a member in place if it is not compressed, or unpacked into ``spill``."""
-        member = self._checked(key)
+        member = self.checked(key)
         if member.compress_type == zipfile.ZIP_STORED:
-            from distdeim.matrix.readers.zips import data_offset
-
-            return self.headers[key].stored(self._file, data_offset(self._file, member))
+            return self.headers[key].stored(self._file, self._file.member_offset(member))
         if spill is None:
             return None
         handle, path = tempfile.mkstemp(dir=spill)
@@ -134,38 +135,22 @@ def _sparse(file: File, members: _Members, spill: str | None) -> Any:
 
     from distdeim.matrix.readers.sparse import CompressedMatrix, checked_rows
 
-    layout = text(members.load("format").item())
-    shape = tuple(int(side) for side in members.load("shape"))
-    entries = members.headers["data"]
+    layout, entries = text(members.load("format").item()), members.headers["data"]
+    shape, keys = tuple(map(int, members.load("shape"))), ("data", "indices", "indptr")
     check_array(file.name, shape, entries.dtype)
     limits.check_sparse_shape(file.name, shape, math.prod(entries.shape))
     if layout in ("csr", "csc"):
-        if entries.nbytes > SMALL_BYTES:
-            values, indices, pointers = (
-                members.lazy(key, spill) for key in ("data", "indices", "indptr")
-            )
-            if values and indices and pointers:
-                parts = (values, indices, pointers)
-                return CompressedMatrix(parts, shape, layout == "csr", file.name)
-        lines, width = shape if layout == "csr" else shape[::-1]
-        matrix = checked_rows(
-            members.load("data"), members.load("indices"), members.load("indptr"), width
-        )
-        if matrix.shape[0] != lines:
-            raise ValueError("its index pointers do not fit its shape")
-        return matrix if layout == "csr" else matrix.T
-    data = members.load("data")
-    if layout == "coo":
-        if "coords" in members.headers:
-            coords = tuple(members.load("coords"))
-        else:
-            coords = (members.load("row"), members.load("col"))
-        return scipy.sparse.coo_array((data, coords), shape=shape)
-    if layout == "dia":
-        return scipy.sparse.dia_array((data, members.load("offsets")), shape=shape)
-    if layout != "bsr":
-        raise ValueError(f"its sparse format {layout!r} is unknown")
-    blocks = (data, members.load("indices"), members.load("indptr"))
-    matrix = scipy.sparse.bsr_array(blocks, shape=shape)
-    matrix.check_format(full_check=True)
+        lazy = [members.lazy(key, spill) for key in keys if entries.nbytes > SMALL_BYTES]
+        if len(parts := list(filter(None, lazy))) == len(keys):
+            return CompressedMatrix(parts, shape, layout == "csr", file.name)
+        data, indices, pointers = map(members.load, keys)
+        if layout == "csr":
+            return checked_rows(data, indices, pointers, shape)
+        return checked_rows(data, indices, pointers, shape[::-1]).T
+    nbytes = sum(members.checked(key).file_size for key in members.headers)
+    limits.check_fits(file.name, nbytes, "Save it as CSR.")
+    with file.open() as stream:
+        matrix = scipy.sparse.load_npz(stream)
+    if layout == "bsr":
+        matrix.check_format(full_check=True)
     return matrix

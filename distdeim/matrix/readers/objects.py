@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 
 from distdeim.errors import InputError
-from distdeim.matrix.readers.field import Field, as_source
+from distdeim.matrix.readers.field import Field
 from distdeim.matrix.readers.packing import fill_masked
 from distdeim.matrix.readers.request import Request
-from distdeim.matrix.source import Source
 
 _NAME = "the array"
 
@@ -31,15 +30,12 @@ def is_sparse(data: Any) -> bool:
     )
 
 
-def read_object(data: Any, request: Request) -> Source:
-    if type(data) is np.ndarray:
-        request.refuse_key(_NAME)
-        return as_source(Field(data, _NAME), request.row_dims)
-    return as_source(object_field(data, request), request.row_dims)
-
-
 def object_field(data: Any, request: Request) -> Field:
     """Return the array that the request means, within any supported object."""
+    if type(data) is np.ndarray and request.key is None:
+        return Field(data, _NAME)
+    if is_instance(data, "anndata.abc", "CSRDataset", "CSCDataset"):
+        data = data.group  # A backed sparse matrix.
     if is_instance(data, "zarr", "Array", "Group"):
         from distdeim.matrix.readers.zarr_stores import zarr_object_field
 
@@ -52,13 +48,15 @@ def object_field(data: Any, request: Request) -> Field:
         from distdeim.matrix.readers.xarray_objects import xarray_field
 
         return xarray_field(data, request)
-    if is_instance(data, "anndata", "AnnData"):
+    if is_instance(data, "anndata", "AnnData", "Raw"):
         from distdeim.matrix.readers.anndata import anndata_object_field
 
         return anndata_object_field(data, request)
     if isinstance(data, Mapping) and not is_sparse(data):
         return _mapping_field(data, request)
     request.refuse_key(_NAME)
+    if is_instance(data, "netCDF4", "Variable"):
+        data = data[...]  # As an array it would lose its mask.
     if is_instance(data, "pyarrow", "Table") or is_instance(data, "polars", "DataFrame"):
         data = data.to_pandas()
     if is_instance(data, "pandas", "DataFrame") or is_instance(data, "dask.dataframe", "DataFrame"):
@@ -92,12 +90,9 @@ def _mapping_field(arrays: Mapping[Any, Any], request: Request) -> Field:
 
 
 def _dense(data: Any) -> np.ndarray[Any, Any]:
-    if isinstance(data, list | tuple) and any(np.ma.isMaskedArray(row) for row in data):
-        convert: Any = np.ma.array
-    else:
-        convert = np.asanyarray
+    masked = isinstance(data, list | tuple) and any(np.ma.isMaskedArray(row) for row in data)
     try:
-        array = convert(data)
+        array = np.ma.array(data) if masked else np.asanyarray(data)
     except (ValueError, TypeError, RuntimeError) as error:
         cause = "its rows differ in length" if "inhomogeneous" in str(error) else str(error)
         raise InputError(

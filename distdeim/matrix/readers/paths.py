@@ -2,20 +2,40 @@
 
 from __future__ import annotations
 
+import errno
 import os
+import pkgutil
+import re
 import zipfile
+from typing import Any
 
-from distdeim.errors import InputError
-from distdeim.matrix.locations import describe, filesystem, redact
+from distdeim.errors import InputError, StorageError
+from distdeim.matrix.locations import describe, filesystem
 from distdeim.matrix.readers.field import Field, as_source
 from distdeim.matrix.readers.files import File
-from distdeim.matrix.readers.request import Request
-from distdeim.matrix.source import Source
+from distdeim.matrix.readers.request import FORMATS, Request
+from distdeim.matrix.readers.text import TextFile
+from distdeim.matrix.source import Source, changed_meanwhile
 
-_FORMATS = "Zarr, NumPy, HDF5, NetCDF, MATLAB, Matrix Market, Parquet, CSV or TSV"
-_HDF5 = b"\x89HDF\r\n\x1a\n"
-_OFFICE = b"\xd0\xcf\x11\xe0"
+#: The reader for each beginning. HDF5's may lie further in.
+_SIGNATURES = {
+    rb"\x93NUMPY": "npy:npy_field",
+    rb"PK\x03\x04|PK\x05\x06": "paths:_archive_field",
+    rb"PAR1.*\0": "parquet:parquet_field",
+    rb"CDF[\x01\x02\x05]": "netcdf:classic_field",
+    rb"MATLAB.{120}(IM|MI)": "matlab:matlab_field",
+}
 _BINARY_SUFFIXES = (".npy", ".npz", ".zip", ".h5", ".hdf5", ".h5ad", ".nc", ".nc4", ".parquet")
+_REMEDIES = {
+    PermissionError: "Check its permissions, and any storage_options.",
+    BlockingIOError: "Close it in the program that is writing it.",
+    NotImplementedError: "Write it with a more usual compression.",
+}
+
+
+def _read(reader: str, *arguments: Any) -> Any:
+    """Call a format's reader, which is imported only now."""
+    return pkgutil.resolve_name(f"distdeim.matrix.readers.{reader}")(*arguments)
 
 
 def read_path(path: str, request: Request) -> Source:
@@ -23,68 +43,46 @@ def read_path(path: str, request: Request) -> Source:
         raise InputError("The path is empty. Pass the path or URL of a matrix.")
     file = File.at(path, request.storage_options)
     try:
-        field = _local_field(file, request) if file.local else _remote_field(file, request)
-        return as_source(field, request.row_dims)
-    except InputError:
+        # What is loaded whole could otherwise pass for a later version of its file.
+        before = file.stamp() if os.path.isfile(file.location) else None
+        source = as_source(_path_field(file, request), request.row_dims)
+        if before and before != file.stamp():
+            raise changed_meanwhile(source)
+        return source
+    except (InputError, MemoryError):
         raise
     except Exception as error:  # Each library fails on a damaged file with a type of its own.
-        if isinstance(error, PermissionError):
-            remedy = "Check its permissions." if file.local else "Check storage_options."
-        else:
-            remedy = "It may be truncated or damaged." if file.local else "Check the URL and file."
         cause = describe(error, path, request.storage_options)
-        # The cause of a remote failure may spell out a signed URL.
-        raise InputError(f"Cannot read {file.name}: {cause}. {remedy}") from (
-            error if file.local else None
+        if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise StorageError(f"Cannot unpack {file.name} in '{request.spill}': {cause}") from None
+        usual = "It may be truncated or damaged." if file.local else "Check the URL and file."
+        refusal = InputError(
+            f"Cannot read {file.name}: {cause}. {_REMEDIES.get(type(error), usual)}"
         )
+        # The cause of a remote failure may spell out a signed URL.
+        raise refusal from (error if file.local else None)
 
 
-def _missing(file: File) -> InputError:
-    return InputError(f"{file.name} does not exist. Check the path.")
-
-
-def _local_field(file: File, request: Request) -> Field:
-    if os.path.isfile(file.location):
-        return _file_field(file, request)
-    try:
-        os.stat(file.location)
-    except (FileNotFoundError, NotADirectoryError):
-        raise _missing(file) from None
-    if not os.path.isdir(file.location):
-        raise InputError(f"{file.name} is a pipe or a device. Save its contents to a file first.")
-    if field := _zarr_field(file, request):
-        return field
-    from distdeim.matrix.readers.parquet import parquet_field, parquet_parts
-
-    if parts := parquet_parts(file.location):
-        return parquet_field(file, parts, request)
-    raise InputError(
-        f"{file.name} is a folder, but not a Zarr array or group. Pass a {_FORMATS} input."
-    )
-
-
-def _remote_field(file: File, request: Request) -> Field:
+def _path_field(file: File, request: Request) -> Field:
     system, path = filesystem(file.location, file.options)
     # A web server answers for a folder as it does for a file, so the suffix says what to try first.
-    suffix = os.path.splitext(redact(file.location))[1].lower()
-    if suffix not in ("", ".zarr") and system.isfile(path):
+    if (file.local or file.suffix not in ("", ".zarr")) and system.isfile(path):
         return _file_field(file, request)
-    if field := _zarr_field(file, request):
+    field: Field | None = _read("zarr_stores:zarr_path_field", file, request)
+    if field is None and file.local and os.path.isdir(path):
+        field = _read("parquet:folder_field", file, request)
+    if field:
+        request.refuse_csv(file.name)
         return field
     try:
         kind = system.info(path)["type"]
-    except FileNotFoundError:
-        raise _missing(file) from None
-    if kind != "file":
-        raise InputError(f"{file.name} is not a Zarr array or group. Pass a {_FORMATS} input.")
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(f"{file.name} does not exist. Check the path.") from None
+    if kind == "directory":
+        raise InputError(f"{file.name} is a folder, but not a Zarr array or group. Pass {FORMATS}.")
+    if file.local:
+        raise InputError(f"{file.name} is a pipe or a device. Save its contents to a file first.")
     return _file_field(file, request)
-
-
-def _zarr_field(file: File, request: Request) -> Field | None:
-    from distdeim.matrix.readers.zarr_stores import zarr_path_field
-
-    request.refuse_csv(file.name)
-    return zarr_path_field(file, request)
 
 
 def _file_field(file: File, request: Request) -> Field:
@@ -92,77 +90,60 @@ def _file_field(file: File, request: Request) -> Field:
         head = stream.read(4096)
     if not head:
         raise InputError(f"{file.name} is empty (0 bytes). Copy or write it again.")
-    suffix = os.path.splitext(redact(file.location))[1].lower()
-    if field := _binary_field(file, head, suffix, request):
-        request.refuse_csv(file.name)
-        return field
-    if head.startswith(_OFFICE):
+    reader = next((r for start, r in _SIGNATURES.items() if re.match(start, head, re.DOTALL)), None)
+    if reader is None and _is_hdf5(file, head):
+        reader = "hdf5:hdf5_field"
+    elif reader is None and file.suffix == ".mat" and b"\0" in head:
+        reader = "matlab:matlab_field"
+    elif reader is None and head.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{file.name} is an Office document. Save the sheet as CSV.")
-    if suffix in _BINARY_SUFFIXES:
+    elif reader is None and file.suffix in _BINARY_SUFFIXES:
         raise InputError(
-            f"{file.name} does not begin as a {suffix} file does, but with {head[:12]!r}. "
+            f"{file.name} does not begin as a {file.suffix} file does, but with {head[:12]!r}. "
             "Copy or write it again."
         )
-    from distdeim.matrix.readers.text import TextFile
-
-    text = TextFile(file, _FORMATS)
-    request.refuse_key(file.name)
-    if text.is_matrix_market():
-        from distdeim.matrix.readers.matrix_market import matrix_market_field
-
+    field: Field = _read(reader, file, request) if reader else _text_field(file, head, request)
+    if reader:
         request.refuse_csv(file.name)
-        return matrix_market_field(text)
-    from distdeim.matrix.readers.delimited import delimited_field
-
-    return delimited_field(text, request)
+    return field
 
 
-def _binary_field(file: File, head: bytes, suffix: str, request: Request) -> Field | None:
-    if head.startswith(b"\x93NUMPY"):
-        from distdeim.matrix.readers.npy import npy_field
-
-        return npy_field(file, request)
-    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return _archive_field(file, request)
-    if head.startswith(b"PAR1") and b"\0" in head:
-        from distdeim.matrix.readers.parquet import parquet_field
-
-        return parquet_field(file, [file], request)
-    hdf5 = any(head.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048))
-    if head[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
-        from distdeim.matrix.readers.netcdf import netcdf_field
-
-        return netcdf_field(file, request)
-    matlab = head.startswith(b"MATLAB") and head[126:128] in (b"IM", b"MI")
-    if matlab or (suffix == ".mat" and not hdf5 and b"\0" in head):
-        from distdeim.matrix.readers.matlab import matlab_field
-
-        return matlab_field(file, request, hdf5=hdf5)
-    if hdf5:
-        from distdeim.matrix.readers.hdf5 import hdf5_field
-
-        return hdf5_field(file, request, "netcdf" if suffix.startswith(".nc") else "hdf5")
-    return None
+def _is_hdf5(file: File, head: bytes) -> bool:
+    """Its signature may follow a user block, whose size is a power of two."""
+    far = file.local or b"\0" in head or file.suffix in _BINARY_SUFFIXES  # Not for remote text.
+    with file.open() as stream:
+        for offset in (0, *(2**power for power in range(9, 40 if far else 12))):
+            stream.seek(offset)
+            if (found := stream.read(8)) in (b"\x89HDF\r\n\x1a\n", b""):
+                return bool(found)
+    return False
 
 
-def _archive_field(file: File, request: Request) -> Field:
-    from distdeim.matrix.readers.npy import npz_field
+def _text_field(file: File, head: bytes, request: Request) -> Any:
+    text = TextFile(file, head)
+    if re.search(r"^# name: .*\s+# type: ", text.head, re.MULTILINE):
+        kinds = [line.strip() for line in text.lines() if line.startswith(("# type:", "# ndims:"))]
+        if kinds != ["# type: matrix"]:  # One plain matrix is a table with comments.
+            raise InputError(f"{file.name} is in Octave's text format. Write it with save -v7.")
+    request.refuse_key(file.name)
+    if re.match(r"\s*%*matrixmarket", text.head.lower()) or ".mtx" in file.name.lower()[-9:]:
+        request.refuse_csv(file.name)
+        return _read("matrix_market:matrix_market_field", text)
+    return _read("delimited:delimited_field", text, request)
 
+
+def _archive_field(file: File, request: Request) -> Any:
     with file.open() as stream, zipfile.ZipFile(stream) as archive:
         names = archive.namelist()
         if any(name.endswith(".npy") for name in names):
-            return npz_field(file, archive, request)
-    from distdeim.matrix.readers.zarr_stores import zipped_field
-    from distdeim.matrix.readers.zips import zarr_prefix
-
-    prefix = zarr_prefix(names)
-    if prefix is not None:
-        return zipped_field(file, prefix, request)
+            return _read("npy:npz_field", file, archive, request)
+    if field := _read("zarr_stores:zipped_field", file, names, request):
+        return field
     if "xl/workbook.xml" in names or "content.xml" in names:
         raise InputError(f"{file.name} is a spreadsheet. Save the sheet as CSV.")
     found = f"{names[0]!r}{' and more' * (len(names) > 1)}" if names else "nothing"
     sheets = any(name.lower().endswith((".xls", ".xlsx", ".ods")) for name in names)
     raise InputError(
         f"{file.name} is a zip archive of {found}, not of Zarr or NumPy arrays. Unpack it, and "
-        + ("save the sheet as CSV." if sheets else f"pass a {_FORMATS} input.")
+        + ("save the sheet as CSV." if sheets else f"pass {FORMATS}.")
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import mmap
 import os
 from typing import Any, BinaryIO
@@ -37,12 +38,11 @@ class RawArray(Stored):
 
     @classmethod
     def packed(
-        cls, file: File, offset: int, shape: Shape, dtype: np.dtype[Any], fortran: bool = False
+        cls, file: File, offset: int, shape: Shape, dtype: np.dtype[Any], record_bytes: int = 0
     ) -> RawArray:
-        strides, stride = [0] * len(shape), dtype.itemsize
-        for axis in range(len(shape)) if fortran else reversed(range(len(shape))):
-            strides[axis] = stride
-            stride *= shape[axis]
+        """Return an array in C order. Its first axis may step from one record to the next."""
+        strides = [dtype.itemsize * math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+        strides[:1] = [record_bytes] if record_bytes else strides[:1]
         return cls(file, offset, shape, dtype, tuple(strides))
 
     @property
@@ -110,7 +110,7 @@ def memmap_field(array: np.memmap[Any, Any]) -> Field:
     file = File.at(path)
     field = file.holding(RawArray(file, offset, array.shape, array.dtype, array.strides))
     # Writes through a map do not reliably change the file's time, so hash the entries.
-    field.stamp = None
+    field.stamp = field.version = None
     return field
 
 

@@ -11,6 +11,7 @@ from distdeim.errors import InputError
 RowDims: TypeAlias = str | int | Sequence[str | int] | None
 Shape: TypeAlias = tuple[int, ...]
 
+FORMATS = "a Zarr, NumPy, HDF5, NetCDF, MATLAB, Matrix Market, Parquet, CSV or TSV input"
 _LISTED = 20
 
 
@@ -22,7 +23,6 @@ class Request:
     row_dims: RowDims = None
     csv: Mapping[str, Any] | None = None
     storage_options: Mapping[str, Any] | None = None
-    default_key: str | None = None
     spill: str | None = None
 
     def refuse_key(self, name: str) -> None:
@@ -45,10 +45,11 @@ class Request:
         if self.key is not None:
             if self.key in shapes:
                 return self.key
-            raise self.unknown_key(name, shapes)
-        for key in (self.default_key, usual):
-            if key is not None and key in shapes:
-                return key
+            choices = _listing(_plausible(shapes) or shapes)
+            remedy = f"Choose from {choices}." if choices else "It holds none at all."
+            raise InputError(f"{name} has no numeric array with key={self.key!r}. {remedy}")
+        if usual is not None and usual in shapes:
+            return usual
         plausible = _plausible(shapes)
         if len(plausible) == 1:
             return next(iter(plausible))
@@ -59,11 +60,6 @@ class Request:
         found = f", only {_listing(shapes)}" if shapes else ""
         raise InputError(f"{name} holds no numeric matrix{found}. Pass a two-dimensional array.")
 
-    def unknown_key(self, name: str, shapes: Mapping[str, Shape]) -> InputError:
-        choices = _listing(_plausible(shapes) or shapes)
-        remedy = f"Choose from {choices}." if choices else "It holds none at all."
-        return InputError(f"{name} has no numeric array with key={self.key!r}. {remedy}")
-
 
 def shape_text(shape: Shape) -> str:
     return " x ".join(map(str, shape)) or "a scalar"
@@ -72,8 +68,11 @@ def shape_text(shape: Shape) -> str:
 def _plausible(shapes: Mapping[str, Shape]) -> dict[str, Shape]:
     """Return the matrices. Single rows and columns count only if there is nothing else."""
     filled = {key: shape for key, shape in shapes.items() if len(shape) > 1 and 0 not in shape}
-    proper = {key: shape for key, shape in filled.items() if sorted(shape)[-2] > 1}
-    return proper or filled
+    return {key: shape for key, shape in filled.items() if is_proper(shape)} or filled
+
+
+def is_proper(shape: Shape) -> bool:
+    return len(shape) > 1 and 0 not in shape and sorted(shape)[-2] > 1
 
 
 def _listing(shapes: Mapping[str, Shape]) -> str:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import copy
 import itertools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -45,10 +45,11 @@ def sparse_matrix(array: Any, rows: Shape, cols: Shape) -> Any:
     return canonical(array.transpose(rows + cols).reshape(shape))
 
 
-def checked_rows(data: Array, indices: Array, pointers: Array, width: int) -> Any:
+def checked_rows(data: Array, indices: Array, pointers: Array, shape: Shape) -> Any:
     """Build a ``csr_array`` from a file's arrays. SciPy would follow a wild index and crash."""
-    if indices.dtype.kind not in "iu" or pointers.dtype.kind not in "iu":
-        raise ValueError("its indices are not integers")
+    lines, width = shape
+    if not {indices.dtype.kind, pointers.dtype.kind} <= {"i", "u"} or len(pointers) != lines + 1:
+        raise ValueError("its indices are not integers, or do not fit its shape")
     if pointers[0] != 0 or (pointers[1:] < pointers[:-1]).any() or pointers[-1] > len(indices):
         raise ValueError("its index pointers are out of order")
     if len(indices) and not 0 <= indices.min() <= indices.max() < width:
@@ -56,7 +57,7 @@ def checked_rows(data: Array, indices: Array, pointers: Array, width: int) -> An
     index_type = np.int32 if max(width, len(indices)) < 2**31 else np.int64
     indices, pointers = indices.astype(index_type, copy=False), pointers.astype(index_type)
     data = data.astype(_sparse_dtype(data.dtype), copy=False)
-    return scipy.sparse.csr_array((data, indices, pointers), shape=(len(pointers) - 1, width))
+    return scipy.sparse.csr_array((data, indices, pointers), shape=shape)
 
 
 def _sparse_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
@@ -67,39 +68,23 @@ def _sparse_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
 class CompressedMatrix(LazyMatrix):
     """A CSR or CSC matrix as three stored arrays. A *line* is a row of CSR, a column of CSC."""
 
-    def __init__(
-        self, parts: tuple[Stored, Stored, Stored], shape: Shape, by_rows: bool, name: str
-    ) -> None:
-        self.name = name
+    def __init__(self, parts: Sequence[Stored], shape: Shape, by_rows: bool, name: str) -> None:
+        self.name, self._by_rows = name, by_rows
         self._data, self._indices, self._pointers = parts
-        self._by_rows = by_rows
         self.shape = (int(shape[0]), int(shape[1]))
         self.dtype = _sparse_dtype(self._data.dtype)
         lines, self._width = self.shape if by_rows else self.shape[::-1]
-        flat = all(len(part.shape) == 1 for part in parts)
-        if not flat or self._pointers.shape != (lines + 1,):
-            raise self._damaged()
-        entries = int(self._pointers.read((slice(lines, lines + 1),))[0])
-        if not 0 <= entries <= min(self._data.shape[0], self._indices.shape[0]):
-            raise self._damaged()
+        fits = self._pointers.shape == (lines + 1,) and all(len(part.shape) == 1 for part in parts)
+        entries = int(self._pointers.read((slice(lines, lines + 1),))[0]) if fits else -1
+        if not fits or not 0 <= entries <= min(self._data.shape[0], self._indices.shape[0]):
+            raise InputError(
+                f"{name} is damaged: its data, indices and index pointers do not fit the shape "
+                f"{shape_text(self.shape)}. Write it again."
+            )
         check_sparse_shape(name, self.shape, entries)
-        self.nnz = entries
         # As many lines as one chunk of entries spans, on average.
         span = max(1, min(lines, self._data.chunks[0] * lines // max(1, entries)))
-        self.chunks = (span, self._width) if by_rows else (self._width, span)
-
-    def _damaged(self) -> InputError:
-        return InputError(
-            f"{self.name} is damaged: its data, indices and index pointers do not fit the shape "
-            f"{shape_text(self.shape)}. Write it again."
-        )
-
-    @property
-    def T(self) -> CompressedMatrix:
-        other = copy.copy(self)
-        other._by_rows = not self._by_rows
-        other.shape, other.chunks = self.shape[::-1], self.chunks[::-1]
-        return other
+        self.nnz, self.chunks = entries, (span, self._width) if by_rows else (self._width, span)
 
     def check_visible(self) -> None:
         self._pointers.check_visible()
@@ -126,8 +111,9 @@ class CompressedMatrix(LazyMatrix):
         return scipy.sparse.vstack(pieces, format="csr")
 
     def _decode(self, pointers: Array) -> Any:
-        box = (slice(int(pointers[0]), int(pointers[-1])),)
+        box, shape = (slice(int(pointers[0]), int(pointers[-1])),), (len(pointers) - 1, self._width)
         if pointers[0] == pointers[-1]:
-            return scipy.sparse.csr_array((len(pointers) - 1, self._width), dtype=self.dtype)
-        data, indices = self._data.read(box), self._indices.read(box)
-        return checked_rows(data, indices, pointers - pointers[0], self._width)
+            return scipy.sparse.csr_array(shape, dtype=self.dtype)
+        return checked_rows(
+            self._data.read(box), self._indices.read(box), pointers - pointers[0], shape
+        )

@@ -6,97 +6,85 @@ import bz2
 import codecs
 import gzip
 import io
+import itertools
 import lzma
+import re
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any, TextIO
+from contextlib import ExitStack, contextmanager
+from typing import Any
 
 from distdeim.errors import InputError
 from distdeim.matrix.readers.files import File
+from distdeim.matrix.readers.request import FORMATS
 
-_DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
-_DECOMPRESSORS |= {b"BZh%d1AY" % level: bz2 for level in range(1, 9)}
-#: UTF-32 first: its little-endian mark begins as UTF-16's does.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_DECOMPRESSORS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh[1-9]1AY": bz2, rb"\xfd7zXZ": lzma}
+_MARKS = {rb"\xff\xfe\0\0|\0\0\xfe\xff": "utf-32", rb"\xff\xfe|\xfe\xff": "utf-16"}
 _WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
-_HEAD_BYTES = 2**14
 
 
 class TextFile:
-    def __init__(self, file: File, formats: str) -> None:
+    def __init__(self, file: File, start: bytes) -> None:
+        """``start`` is the file's first bytes."""
         self.file = file
-        with file.open() as stream:
-            start = stream.read(8)
-        found = (module for magic, module in _DECOMPRESSORS.items() if start.startswith(magic))
-        self._decompressor = next(found, None)
+        #: Whether some bytes were not UTF-8, and were taken as Windows-1252.
+        self.guessed = False
+        self.codec = next(
+            (m for magic, m in _DECOMPRESSORS.items() if re.match(magic, start)), None
+        )
         with self._bytes() as stream:
-            head = stream.read(_HEAD_BYTES)
+            head = stream.read(2**14)
         self.encoding = _encoding(head)
-        self._head = head.decode(self.encoding, "ignore").lstrip("\ufeff")
-        controls = sum(letter < " " and letter not in "\t\n\r\f\x1a" for letter in self._head)
-        if controls <= len(self._head) / 50 and "\0" in self._head:
-            line = self._head.count("\n", 0, self._head.index("\0")) + 1
+        self.head = head.decode(self.encoding, "ignore").lstrip("\ufeff")
+        if len(re.findall(r"[^ -\U0010ffff\t\n\r\f\x1a]", self.head)) > len(self.head) / 50:
+            raise InputError(
+                f"{file.name} is in no known format: it begins with {head[:12]!r}. Pass {FORMATS}."
+            )
+        if "\0" in self.head:
+            line = self.head.count("\n", 0, self.head.index("\0")) + 1
             raise InputError(
                 f"Line {line} of {file.name} holds a NUL byte, so it is damaged text or in no "
-                f"known format. Write it again, or pass a {formats} input."
+                f"known format. Write it again, or pass {FORMATS}."
             )
-        if controls > len(self._head) / 50:
-            raise InputError(
-                f"{file.name} is in no known format: it begins with {head[:12]!r}. "
-                f"Pass a {formats} input."
-            )
-
-    @property
-    def compressed(self) -> bool:
-        return self._decompressor is not None
-
-    def is_matrix_market(self) -> bool:
-        banner = self._head.lstrip().lstrip("%").lower().startswith("matrixmarket")
-        return banner or ".mtx" in self.file.name.lower()[-9:]
 
     @contextmanager
     def _bytes(self) -> Iterator[Any]:
-        with self.file.open() as stream:
-            if self._decompressor is None:
-                yield stream
-            else:
-                with self._decompressor.open(stream) as inner:
-                    yield inner
+        with self.file.open() as stream, ExitStack() as stack:
+            yield stack.enter_context(self.codec.open(stream)) if self.codec else stream
 
-    @contextmanager
-    def open(self, encoding: str | None = None, errors: str = "strict") -> Iterator[TextIO]:
-        """Yield the text, without a byte-order mark, with every line ending in a line feed."""
-        encoding = codecs.lookup(encoding or self.encoding).name
+    def lines(self, encoding: str | None = None) -> Iterator[str]:
+        """Yield the lines, without a byte-order mark, each ending in a line feed."""
+        errors = "surrogateescape" if encoding is None and self.encoding == "utf-8" else "strict"
+        encoding = "utf-8-sig" if (encoding or self.encoding) == "utf-8" else encoding
         with self._bytes() as stream:
-            yield io.TextIOWrapper(stream, "utf-8-sig" if encoding == "utf-8" else encoding, errors)
+            text = io.TextIOWrapper(stream, encoding or self.encoding, errors)
+            yield from map(self._repaired, text)
 
+    def _repaired(self, text: str) -> str:
+        repaired = text if text.isascii() else text.translate(_WINDOWS)
+        self.guessed |= repaired != text
+        return repaired
 
-class Repaired:
-    """The lines of a text, with any bytes that are not UTF-8 taken as Windows-1252."""
-
-    def __init__(self, stream: TextIO) -> None:
-        """``stream`` must have been opened with ``errors="surrogateescape"``."""
-        self._stream = stream
-        self.guessed = False
-
-    def __iter__(self) -> Iterator[str]:
-        for line in self._stream:
-            repaired = line if line.isascii() else line.translate(_WINDOWS)
-            self.guessed |= repaired != line
-            yield repaired
+    def blocks(self, size: int, lines: slice, encoding: str | None = None) -> Iterator[bytes]:
+        """Yield some lines as UTF-8, about ``size`` bytes at a time. They may end in CR LF."""
+        if encoding or self.encoding != "utf-8" or lines.stop or re.search("\r[^\n]", self.head):
+            wanted = itertools.islice(self.lines(encoding), lines.start, lines.stop)
+            count = size // (self.head.find("\n") + 80) + 1
+            while block := "".join(itertools.islice(wanted, count)).encode():
+                yield block
+            return
+        with self._bytes() as stream:
+            stream.seek(3 * (stream.read(3) == codecs.BOM_UTF8))
+            for _ in range(lines.start):
+                stream.readline()
+            while block := stream.read(size) + stream.readline():
+                if not block.isascii():
+                    block = self._repaired(block.decode(errors="surrogateescape")).encode()
+                yield block
 
 
 def _encoding(head: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if head.startswith(mark):
-            return encoding
     # Without a mark, UTF-16 shows as a zero beside each digit and delimiter.
     even, odd = head[::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) / 5 and min(even, odd) < max(even, odd) / 10:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return "utf-8"
+    unmarked = max(even, odd) > len(head) / 5 and min(even, odd) < max(even, odd) / 10
+    guess = ("utf-16-be" if even > odd else "utf-16-le") if unmarked else "utf-8"
+    return next((name for mark, name in _MARKS.items() if re.match(mark, head)), guess)

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 import posixpath
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,7 @@ from distdeim.arrays import Array
 from distdeim.errors import InputError
 from distdeim.matrix.readers import limits
 from distdeim.matrix.readers.field import Field, check_array
-from distdeim.matrix.readers.labels import coordinate, label_axis, text
+from distdeim.matrix.readers.labels import coordinate, label_array, text
 from distdeim.matrix.readers.packing import find_packing
 from distdeim.matrix.readers.request import Request, Shape
 from distdeim.matrix.readers.windows import Stored
@@ -23,34 +25,28 @@ from distdeim.matrix.source import Axis
 #: The attribute of a group written by ``convert``.
 CONVERTED = "distdeim_matrix"
 CONVERTED_VERSION = 1
-
-_MAX_DEPTH = 8
+#: Links can form cycles.
+MAX_DEPTH = 8
 #: CF attributes whose values name variables that only describe another one.
-_AUXILIARY = ("bounds", "climatology", "coordinates", "cell_measures", "ancillary_variables")
+_AUXILIARY = ["bounds", "climatology", "coordinates", "cell_measures", "ancillary_variables"]
+_AUXILIARY += [
+    f"{part}_connectivity" for part in ("face_node", "edge_node", "face_edge", "edge_face")
+]
 
 
 @dataclass(frozen=True)
 class Node:
-    """An array, or a group if it has no shape."""
+    """An array, or a group. A group with a ``layout`` holds one matrix in several arrays."""
 
     path: str
     attrs: Mapping[str, Any]
     shape: Shape | None = None
-    dtype: np.dtype[Any] | None = None
+    dtype: np.dtype[Any] = np.dtype(float)  # noqa: RUF009
     dims: tuple[str, ...] | None = None
+    layout: Callable[[Tree, Node, str], Field] | None = None
 
-    @property
-    def layout(self) -> str | None:
-        """Return "csr" or "csc" for a sparse matrix in AnnData's encoding, old or new."""
-        kind = text(self.attrs.get("encoding-type", self.attrs.get("h5sparse_format", "")))
-        return kind[:3] if self.shape is None and kind[:3] in ("csr", "csc") else None
-
-    @property
-    def matrix_shape(self) -> Shape | None:
-        """Return the shape if the node holds numbers, densely or sparsely."""
-        if self.layout:
-            return tuple(map(int, self.attrs.get("shape", self.attrs.get("h5sparse_shape", ()))))
-        return self.shape if self.dtype is not None and self.dtype.kind in "biufc" else None
+    def words(self, attribute: str) -> list[str]:
+        return text(self.attrs.get(attribute, "")).split()
 
 
 class Tree(ABC):
@@ -69,173 +65,157 @@ class Tree(ABC):
 
     @abstractmethod
     def stored(self, path: str) -> Stored:
-        """Return a numeric array, unread."""
+        """Return an array, unread."""
 
-    @abstractmethod
-    def values(self, path: str) -> Array:
-        """Return a whole array of any type."""
+    def within(self, group: Node, name: str) -> Node | None:
+        return self.node(posixpath.join(group.path, name))
 
-    def matrix(self, path: str, name: str) -> Any:
-        """Return a faster reader, if there is one, for a matrix that is used as it is stored."""
-        return self.stored(path)
+    def values(self, node: Node) -> Array:
+        return load(self.stored(node.path), self.name)
 
-    def walk(self, path: str, depth: int = 0) -> Iterator[Node]:
-        """Yield the arrays below a group. The depth is bounded because links can form cycles."""
-        for child in self.children(path):
-            node = self.node(posixpath.join(path, child))
-            if node and (node.shape is not None or node.layout):
-                yield node
-            elif node and depth < _MAX_DEPTH:
-                yield from self.walk(node.path, depth + 1)
+
+def load(labels: Stored, name: str) -> Array:
+    limits.check_fits(f"the labels in {name}", 8 * math.prod(labels.shape), "Check their shape.")
+    return labels.whole()
 
 
 def tree_field(tree: Tree, base: str, request: Request) -> tuple[Field, str]:
     """Return the field that the request means at or below ``base``, and its path in the tree."""
-    node = tree.node(base) or Node(base, {})
-    key = None
-    if node.shape is not None or node.layout:
+    from distdeim.matrix.readers.anndata import stored_labels
+
+    node, key = _recognised(tree, tree.node(base) or Node(base, {})), None
+    if node.shape is not None:
         request.refuse_key(tree.name)
     else:
-        _check_complete(tree, node)
+        _converted(tree, node)
         node = _choose(tree, node, request)
         key = node.path.removeprefix(base).lstrip("/")
     parent = tree.node(posixpath.dirname(node.path)) if node.path else None
-    converted = parent is not None and CONVERTED in parent.attrs
-    name = f"{key!r} in {tree.name}" if key and not converted else tree.name
-    if node.layout:
-        field = Field(_compressed(tree, node, name), name, key=key)
-    else:
-        field = _dense(tree, node, name, request)
-        field.key = key
-    if parent and converted:
-        _check_complete(tree, parent)
-        field.labels = tuple(_saved_axis(tree, parent, side) for side in ("rows", "cols"))
+    record = parent and _converted(tree, parent)
+    name = f"{key!r} in {tree.name}" if key and not record else tree.name
+    field = node.layout(tree, node, name) if node.layout else _dense(tree, node, name, request)
+    field.key = key
+    if parent and record:
+        for side in ("rows", "cols"):
+            read = partial(_saved_labels, tree, posixpath.join(parent.path, side))
+            field.labels.append(Axis.restored(record[side], read) if side in record else None)
     elif field.dims:
-        field.labels = tuple(_coordinates(tree, node, axis) for axis in range(len(field.dims)))
-    elif len(field.data.shape) == 2:
-        from distdeim.matrix.readers.anndata import stored_labels
-
+        field.attach(_coordinates(tree, node, field.dims))
+    elif len(field.data.shape) == 2 and not field.labels:
         field.labels = stored_labels(tree, node.path, field.data.shape)
     return field, node.path
 
 
+def _recognised(tree: Tree, node: Node) -> Node:
+    from distdeim.matrix.readers.anndata import sparse_node
+
+    return (node.shape is None and sparse_node(tree, node)) or node
+
+
+def _walk(tree: Tree, group: Node, depth: int = 0) -> Iterator[Node]:
+    children = filter(None, (tree.within(group, name) for name in tree.children(group.path)))
+    nodes = [_recognised(tree, node) for node in children]
+    blocks = [n for n in nodes if n.path.endswith("_values") and "value_type" not in n.attrs]
+    numeric = [n for n in blocks if n.dtype.kind in "biufc"]
+    if group.words("pandas_type") == ["frame_table"] or ("nblocks" in group.attrs and numeric[1:]):
+        raise InputError(
+            f"{group.path!r} in {tree.name} is a pandas frame that lies in several pieces, which "
+            "only pandas joins, by unpickling. Pass pandas.read_hdf's result, or use Parquet."
+        )
+    for node in nodes:
+        if node.shape is not None:
+            yield node
+        elif depth < MAX_DEPTH:
+            yield from _walk(tree, node, depth + 1)
+
+
 def _choose(tree: Tree, group: Node, request: Request) -> Node:
-    if request.key is not None:
-        keys = [request.key.strip("/")]
-    else:
-        usual = "X" if CONVERTED in group.attrs or is_anndata(tree, group) else None
-        keys = [key for key in (request.default_key, usual) if key]
-    for key in keys:
-        # Without a listing, which a web server may not offer and which is slow in a large tree.
-        sound = key and not {".", ".."} & set(key.split("/"))
-        node = tree.node(posixpath.join(group.path, key)) if sound else None
-        if node and (node.shape is not None or node.layout):
-            return node
-    nodes = {node.path.removeprefix(group.path).lstrip("/"): node for node in tree.walk(group.path)}
+    if (key := request.key and request.key.strip("/")) is None:
+        key = "X" if CONVERTED in group.attrs or is_anndata(tree, group) else ""
+    # Without a listing, which a web server may not offer and which is slow in a large tree.
+    node = tree.within(group, key) if key and not {".", ".."} & set(key.split("/")) else None
+    if node and (node := _recognised(tree, node)).shape is not None:
+        return node
+    nodes = {each.path.removeprefix(group.path).lstrip("/"): each for each in _walk(tree, group)}
     auxiliary = {
-        posixpath.join(posixpath.dirname(key), name)
-        for key, node in [*nodes.items(), ("", group)]
+        _resolved(each.path, name)
+        for each in [*nodes.values(), Node(posixpath.join(group.path, "_"), group.attrs)]
         for attribute in _AUXILIARY
-        for name in text(node.attrs.get(attribute, "")).split()
+        for name in each.words(attribute)
     }
-    shapes = {
-        key: shape
-        for key, node in nodes.items()
-        if (shape := node.matrix_shape) is not None and key not in auxiliary
-    }
+    numeric = (item for item in nodes.items() if item[1].dtype.kind in "biufc")
+    shapes = {key: each.shape or () for key, each in numeric if each.path not in auxiliary}
     return nodes[request.choose(tree.name, shapes)]
 
 
 def is_anndata(tree: Tree, group: Node) -> bool:
-    if text(group.attrs.get("encoding-type", "")) == "anndata":
-        return True
-    return all(tree.node(posixpath.join(group.path, name)) for name in ("obs", "var"))
+    marked = group.words("encoding-type") == ["anndata"]
+    return marked or all(tree.within(group, name) for name in ("obs", "var"))
 
 
 def _dense(tree: Tree, node: Node, name: str, request: Request) -> Field:
-    assert node.shape is not None
-    assert node.dtype is not None
-    check_array(name, node.shape, node.dtype)
-    limits.check_dense_shape(name, node.shape)
-    packing = find_packing(node.attrs, node.dtype, name)
-    stored = tree.stored(node.path)
-    chunk_bytes = int(np.prod(stored.chunks, dtype=object)) * stored.dtype.itemsize
+    check_array(name, node.shape or (), node.dtype)
+    limits.check_dense_shape(name, node.shape or ())
+    packing, stored = find_packing(node.attrs, node.dtype, name), tree.stored(node.path)
+    chunk_bytes = math.prod(stored.chunks) * stored.dtype.itemsize
     limits.check_fits(f"one chunk of {name}", chunk_bytes, "Write it with smaller chunks.")
-    plain = len(node.shape) == 2 and packing is None and request.row_dims is None
-    data = tree.matrix(node.path, name) if plain else stored
-    return Field(data, name, dims=node.dims, packing=packing)
+    plain = packing is None and request.row_dims is None
+    return Field((plain and stored.matrix) or stored, name, dims=node.dims, packing=packing)
 
 
-def _compressed(tree: Tree, node: Node, name: str) -> Any:
-    from distdeim.matrix.readers.sparse import CompressedMatrix
+def _coordinates(tree: Tree, node: Node, dims: tuple[str, ...]) -> Iterator[Any]:
+    """Yield what ``Field.attach`` takes, for the coordinates that CF and UGRID give a variable."""
+    names, sizes = (
+        [*dims, *node.words("coordinates")],
+        dict(zip(dims, node.shape or (), strict=True)),
+    )
+    if mesh := _nearest(tree, node.path, "".join(node.words("mesh"))):
+        names += mesh.words("".join(node.words("location")) + "_coordinates")
 
-    paths = [posixpath.join(node.path, part) for part in ("data", "indices", "indptr")]
-    shape = node.matrix_shape or ()
-    if len(shape) != 2 or not all(map(tree.node, paths)):
-        raise InputError(
-            f"{name} is damaged: a sparse group needs a shape, data, indices and indptr. "
-            "Write it again."
-        )
-    data, indices, pointers = map(tree.stored, paths)
-    check_array(name, shape, data.dtype)
-    return CompressedMatrix((data, indices, pointers), shape, node.layout == "csr", name)
+    def read(stored: Stored, attrs: Mapping[str, Any]) -> Array:
+        return coordinate(load(stored, tree.name), attrs, tree.name)
+
+    for name in dict.fromkeys(names):
+        other = _nearest(tree, node.path, name)
+        if other and other.shape and other.path != node.path:
+            letters = other.dtype == "S1" and len(other.shape) == 2
+            own = (other.dims or (name,))[: 1 if letters else None]
+            if tuple(map(sizes.get, own)) == other.shape[: 1 if letters else None]:
+                yield (
+                    posixpath.basename(name),
+                    own,
+                    partial(read, tree.stored(other.path), other.attrs),
+                )
 
 
-def _coordinates(tree: Tree, node: Node, axis: int) -> Axis | None:
-    """Return a dimension's coordinate, or else the auxiliary ones that run along it."""
-    assert node.dims is not None
-    assert node.shape is not None
-    dim, length = node.dims[axis], node.shape[axis]
-    for names in ([dim], text(node.attrs.get("coordinates", "")).split()):
-        found = {}
-        for name in names:
-            other = _nearest(tree, node.path, name)
-            if other is None or not other.shape or other.shape[0] != length:
-                continue
-            flat = len(other.shape) == 1 or (len(other.shape) == 2 and other.dtype == "S1")
-            if flat and (other.dims or (name,))[0] == dim:
-                found[name] = coordinate(read_labels(tree, other), other.attrs, tree.name)
-        if found:
-            return label_axis(found, found.values())
-    return None
+def _resolved(path: str, name: str) -> str:
+    return posixpath.normpath(posixpath.join("/", posixpath.dirname(path), name)).lstrip("/")
 
 
 def _nearest(tree: Tree, path: str, name: str) -> Node | None:
     """Look for a name beside an array, then in each group above it."""
-    while path and name not in ("", ".", "..") and "/" not in name:
-        path = posixpath.dirname(path)
-        if node := tree.node(posixpath.join(path, name)):
+    while path and name:
+        if node := tree.node(_resolved(path, name)):
             return node
+        path = posixpath.dirname(path)
     return None
 
 
-def read_labels(tree: Tree, node: Node) -> Array:
-    nbytes = 8 * int(np.prod(node.shape or (), dtype=object))
-    limits.check_fits(f"the labels {node.path!r} in {tree.name}", nbytes, "Check their shape.")
-    return tree.values(node.path)
-
-
-def _check_complete(tree: Tree, group: Node) -> None:
+def _converted(tree: Tree, group: Node) -> Any:
+    """Return the record that ``convert`` left in a group, if any. Raise if that is unusable."""
     record = group.attrs.get(CONVERTED)
-    if record is None:
-        return
-    if record.get("version") != CONVERTED_VERSION:
+    if record is not None and record.get("version") != CONVERTED_VERSION:
         raise InputError(
             f"{tree.name} has format version {record.get('version')}, but this distdeim reads "
             f"version {CONVERTED_VERSION}. Upgrade distdeim."
         )
-    if not record.get("complete"):
+    if record is not None and not record.get("complete"):
         raise InputError(
             f"{tree.name} is incomplete: its conversion is still running or was interrupted. "
             "Run distdeim convert again."
         )
+    return record
 
 
-def _saved_axis(tree: Tree, group: Node, side: str) -> Axis | None:
-    record = group.attrs[CONVERTED].get(side)
-    if record is None:
-        return None
-    names = record["names"]
-    paths = [posixpath.join(group.path, f"{side}_{number}") for number in range(len(names))]
-    axis = label_axis(names, map(tree.values, paths))
-    return Axis(axis.names, axis.values, record["grid"])
+def _saved_labels(tree: Tree, prefix: str, number: int) -> Array:
+    return label_array(tree.stored(f"{prefix}_{number}").whole())

@@ -28,6 +28,8 @@ class Stored(ABC):
     shape: Shape
     dtype: np.dtype[Any]
     chunks: Shape
+    #: A faster reader, if there is one, for a matrix that is used as it is stored.
+    matrix: LazyMatrix | None = None
 
     @abstractmethod
     def read(self, box: Box) -> Array:

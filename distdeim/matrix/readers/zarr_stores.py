@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+import functools
+import hashlib
+import json
 import os
 import posixpath
-import warnings
+import re
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
 import zarr
 from zarr.abc.store import Store
-from zarr.core.sync import sync
-from zarr.storage import FsspecStore, LocalStore, ZipStore
+from zarr.core.sync import collect_aiterator, sync
+from zarr.storage import FsspecStore, LocalStore, StorePath, ZipStore
 
 from distdeim.arrays import Array
-from distdeim.errors import InputError
-from distdeim.matrix.locations import redact, zarr_store
+from distdeim.errors import InputError, warn
+from distdeim.matrix.locations import describe, redact, zarr_store
 from distdeim.matrix.readers.field import Field
 from distdeim.matrix.readers.files import File
 from distdeim.matrix.readers.fingerprints import digest, local_stamp, remote_version
@@ -23,73 +28,74 @@ from distdeim.matrix.readers.request import Request
 from distdeim.matrix.readers.trees import CONVERTED, Node, Tree, tree_field
 from distdeim.matrix.readers.windows import Box, Stored
 from distdeim.matrix.readers.zips import ZippedStore
-from distdeim.matrix.zarr_chunks import ZarrMatrix
+from distdeim.matrix.zarr_chunks import ZarrMatrix, check_stored, without_gaps
 
 #: How far above an array its labels may be, as for AnnData's ``layers/counts``.
 _MAX_ASCENT = 2
+_FEATURE = re.compile(
+    "codec|data type|chunk.grid|chunk.key|transformer|must_understand|zarr_format", re.I
+)
+
+
+class _UnsupportedError(InputError):
+    """Sound metadata names something that zarr does not know."""
 
 
 class _ZarrArray(Stored):
-    def __init__(self, array: zarr.Array[Any], name: str) -> None:
+    def __init__(self, array: zarr.Array[Any], name: str, whole: bool) -> None:
         self.shape, self.dtype, self.chunks = array.shape, np.dtype(array.dtype), array.chunks
-        self._name = name
-        self._source: Any = ZarrMatrix(array, name) if array.ndim == 2 else array
+        self._name, self._whole = name, whole
+        self._array: Any = array
+        if array.ndim == 2 and self.dtype.kind in "biufc":
+            self.matrix, self._array = ZarrMatrix(array, name, whole=whole), None
 
     def read(self, box: Box) -> Array:
-        if isinstance(self._source, ZarrMatrix):
-            return self._source.read(*box)
-        # A store that has gone would read as nothing but the fill value.
-        if isinstance(self._source.store, LocalStore):
+        if self.matrix:
+            return np.asarray(self.matrix.read(*box))
+        if isinstance(self._array.store, LocalStore):  # One that has gone reads as the fill value.
             self.check_visible()
-        return np.asarray(self._source[box])
+        return np.asarray((without_gaps(self._array) if self._whole else self._array)[box])
 
     def check_visible(self) -> None:
-        if isinstance(self._source, ZarrMatrix):
-            return self._source.check_visible()
-        marker = "zarr.json" if self._source.metadata.zarr_format == 3 else ".zarray"
-        if not sync((self._source.store_path / marker).exists()):
-            raise FileNotFoundError(f"{self._name} does not exist")
+        return self.matrix.check_visible() if self.matrix else check_stored(self._array, self._name)
 
 
 class _ZarrTree(Tree):
-    def __init__(self, store: Store, name: str) -> None:
-        self.store, self.name = store, name
-        self.opened: dict[str, Any] = {}
+    def __init__(self, store: Store, name: str, ours: bool = False) -> None:
+        """A store is ``ours`` if it lies within a result or a conversion, which lack no chunk."""
+        self.store, self.name, self._ours = store, name, ours
         self._format: Any = None
-
-    def open(self, path: str) -> Any:
-        if path not in self.opened:
-            self.opened[path] = self._open(path)
-        return self.opened[path]
+        self.open = functools.cache(self._open)
 
     def _open(self, path: str) -> Any:
-        # Consolidated metadata may be stale, and zarr fails on some that AnnData writes.
-        where: dict[str, Any] = {"path": path, "zarr_format": self._format, "mode": "r"}
-        store = self.store
-        if not store.read_only:
-            where["mode"] = "r+"  # Not every store can make a read-only copy of itself.
-        with warnings.catch_warnings(action="ignore"):
-            try:
-                found: Any = zarr.open_array(store, **where)
-            except (FileNotFoundError, NotADirectoryError, zarr.errors.NodeTypeValidationError):
-                try:
-                    found = zarr.open_group(store, use_consolidated=False, **where)
-                except (FileNotFoundError, NotADirectoryError):
-                    return None
+        # Not every store can make a read-only copy of itself.
+        mode = "r" if self.store.read_only else "r+"
+        where: dict[str, Any] = {"path": path, "zarr_format": self._format, "mode": mode}
+        try:
+            found: Any = zarr.open_array(self.store, **where)
+        except (FileNotFoundError, NotADirectoryError, zarr.errors.NodeTypeValidationError):
+            try:  # Consolidated metadata may be stale, and zarr fails on some that AnnData writes.
+                found = zarr.open_group(self.store, use_consolidated=False, **where)
+            except (FileNotFoundError, NotADirectoryError):
+                return None
+        except (ValueError, TypeError, KeyError, NotImplementedError) as error:
+            if isinstance(error, json.JSONDecodeError) or not _FEATURE.search(repr(error)):
+                raise
+            raise _UnsupportedError(
+                f"{self.name} needs a codec or a Zarr feature{path and f' for {path!r}'} that zarr "
+                f"{zarr.__version__} lacks ({describe(error)}). Upgrade zarr and numcodecs, "
+                "install the package that provides it, or write the array without it."
+            ) from None
         self._format = found.metadata.zarr_format
         return found
 
     def node(self, path: str) -> Node | None:
         found = self.open(path)
-        if found is None:
-            return None
-        attrs = dict(found.attrs)
-        if isinstance(found, zarr.Group):
-            return Node(path, attrs)
-        dims = attrs.get("_ARRAY_DIMENSIONS")
-        if found.metadata.zarr_format == 3:
-            dims = found.metadata.dimension_names or dims
-        elif dims is not None:
+        if not isinstance(found, zarr.Array):
+            return None if found is None else Node(path, dict(found.attrs))
+        attrs: dict[str, Any] = dict(found.attrs)
+        dims = getattr(found.metadata, "dimension_names", None) or attrs.get("_ARRAY_DIMENSIONS")
+        if found.metadata.zarr_format == 2 and dims is not None:
             # xarray keeps _FillValue in the fill value of version 2. Without xarray it is data.
             attrs.setdefault("_FillValue", found.metadata.fill_value)
         named = isinstance(dims, list | tuple) and len(dims) == found.ndim and all(dims)
@@ -97,134 +103,123 @@ class _ZarrTree(Tree):
         return Node(path, attrs, found.shape, np.dtype(found.dtype), names)
 
     def children(self, path: str) -> list[str]:
-        async def names() -> list[str]:
-            return [name async for name in self.store.list_dir(path)]
-
-        found = self._consolidated(path) if self._on_web() else sync(names())
-        return [name for name in found if self._readable(posixpath.join(path, name))]
-
-    def _on_web(self) -> bool:
-        return isinstance(self.store, FsspecStore) and "http" in self.store.fs.protocol
-
-    def _consolidated(self, path: str) -> list[str]:
-        """A web server has no listings."""
-        try:
-            root = zarr.open_group(self.store, mode="r", use_consolidated=True)
+        if not _on_web(self.store):
+            names = collect_aiterator(self.store.list_dir(path))
+            return [name for name in names if self._readable(posixpath.join(path, name))]
+        try:  # A web server has no listings.
+            root: Any = zarr.open_group(self.store, mode="r", use_consolidated=True)
         except ValueError:
             raise InputError(
                 f"The arrays of {self.name} cannot be listed: it has no consolidated metadata. "
                 "Name one with key."
             ) from None
-        return list((root[path] if path else root).keys())  # type: ignore[union-attr]
+        return list((root[path] if path else root).keys())
 
     def _readable(self, path: str) -> bool:
         """A neighbour of a type that zarr does not know must not hide the matrix."""
-        if posixpath.basename(path).startswith(".") or path.endswith("zarr.json"):
-            return False
         try:
-            return self.open(path) is not None
-        except (ValueError, TypeError) as error:
+            return (
+                not re.search(r"(^|/)(\.[^/]*|zarr\.json)$", path) and self.open(path) is not None
+            )
+        except _UnsupportedError as error:
             if "data type" not in str(error).lower():
                 raise
+            warn(f"Passed over {path!r} in {self.name}, whose data type zarr does not know.")
             return False
 
-    def _array(self, path: str) -> zarr.Array[Any]:
-        array: zarr.Array[Any] = self.open(path)
-        metadata = array.metadata.to_dict()
+    def stored(self, path: str) -> Stored:
+        array = self.open(path)
+        metadata, above = array.metadata.to_dict(), map(str, PurePosixPath(path).parents)
         if "pickle" in repr([metadata.get(part) for part in ("filters", "compressor", "codecs")]):
             raise InputError(
                 f"{self.name} holds pickled data{path and f' in {path!r}'}, which is never "
                 "loaded. Write it with another codec."
             )
-        return array
+        if "rectilinear" in repr(metadata.get("chunk_grid")):
+            raise InputError(
+                f"{self.name} has chunks of unequal sizes, a newer Zarr feature. Pass it as a "
+                "Dask array, or write it with regular chunks."
+            )
+        ours = self._ours or any(_is_ours(self.open(group.strip("."))) for group in above)
+        return _ZarrArray(array, self.name, ours)
 
-    def stored(self, path: str) -> Stored:
-        return _ZarrArray(self._array(path), self.name)
+    def field(self, base: str, request: Request, location: str | None) -> Field:
+        field, inner = tree_field(self, base, request)
+        field.versioned(functools.partial(node_stamp, self.store, inner), location)
+        field.version = field.version if location else None  # A store in memory is hashed.
+        return field
 
-    def matrix(self, path: str, name: str) -> Any:
-        parent = self.open(posixpath.dirname(path)) if path else None
-        converted = parent is not None and CONVERTED in parent.attrs
-        return ZarrMatrix(self._array(path), name, whole=converted)
 
-    def values(self, path: str) -> Array:
-        return np.asarray(self._array(path)[...])
+def _is_ours(group: Any) -> bool:
+    return group is not None and (CONVERTED in group.attrs or "distdeim" in group.attrs)
+
+
+def _on_web(store: Store) -> bool:
+    return isinstance(store, FsspecStore) and "http" in store.fs.protocol
 
 
 def node_stamp(store: Store, path: str) -> str | None:
     """Stamp the files at or below one path of a store. Return None if they have no versions."""
     if isinstance(store, LocalStore):
         return local_stamp(os.path.join(store.root, path))
-    if isinstance(store, ZippedStore):
-        return store.file.stamp()
-    if isinstance(store, ZipStore):
-        return local_stamp(str(store.path))
+    if isinstance(store, ZippedStore | ZipStore):
+        return (
+            store.file.stamp() if isinstance(store, ZippedStore) else local_stamp(str(store.path))
+        )
+    if _on_web(store) or not store.supports_listing:
+        return None
     if isinstance(store, FsspecStore):
-        if "http" in store.fs.protocol:
-            return None
         root = posixpath.join(store.path, path).rstrip("/")
+        store.fs.invalidate_cache(root)
         files = sync(store.fs._find(root, detail=True))
         versions = {name.removeprefix(root): remote_version(info) for name, info in files.items()}
         marked = versions and all(mark for _, mark in versions.values())
         return digest(sorted(versions.items())) if marked else None
-    return sync(_contents_stamp(store, path))
-
-
-async def _contents_stamp(store: Store, path: str) -> str | None:
-    import hashlib
-
-    if not store.supports_listing:
-        return None
-    prototype = zarr.core.buffer.default_buffer_prototype()
     state = hashlib.sha256()
-    for key in sorted([key async for key in store.list_prefix(path and f"{path}/")]):
-        value = await store.get(key, prototype)
-        state.update(key.encode())
-        state.update(b"" if value is None else value.to_bytes())
+    for key in sorted(collect_aiterator(store.list_prefix(path and f"{path}/"))):
+        value = sync((StorePath(store) / key).get())
+        state.update(key.encode() + (b"" if value is None else value.to_bytes()))
     return state.hexdigest()
-
-
-def _field(tree: _ZarrTree, base: str, request: Request, path: str | None) -> Field:
-    field, inner = tree_field(tree, base, request)
-    store = tree.store
-    field.stamp, field.path = lambda: node_stamp(store, inner), path
-    return field
 
 
 def zarr_path_field(file: File, request: Request) -> Field | None:
     """Open a folder or a URL. Return None if it holds no Zarr array or group."""
-    store = zarr_store(file.location, file.options, read_only=True)
-    tree = _ZarrTree(store, file.name)
-    node = tree.node("")
-    if node is None:
+    tree, base = _ZarrTree(zarr_store(file.location, file.options, read_only=True), file.name), ""
+    if (node := tree.node("")) is None:
         return None
-    base = ""
-    if file.local and (node.shape is not None or node.layout):
+    if file.local and (
+        node.shape is not None or "shape" in node.attrs or "h5sparse_shape" in node.attrs
+    ):
         root, base = _enclosing(file.location)
-        if base:
-            tree = _ZarrTree(zarr_store(root, read_only=True), file.name)
-    return _field(tree, base, request, redact(file.location))
+        tree = _ZarrTree(zarr_store(root, read_only=True), file.name)
+    elif re.search(r"\w/[XUVCR]$", file.location):
+        with suppress(OSError, ValueError):  # What lies above a URL may be out of bounds.
+            above = zarr_store(posixpath.dirname(file.location), file.options, read_only=True)
+            tree = _ZarrTree(tree.store, file.name, _is_ours(_ZarrTree(above, "").open("")))
+    return tree.field(base, request, file.location)
 
 
 def _enclosing(path: str) -> tuple[str, str]:
     """Return the group round an array's folder, which may hold its labels, and the way back."""
-    parts: list[str] = []
+    root = Path(path)
     for _ in range(_MAX_ASCENT):
-        parent, name = os.path.split(path)
-        if not any(os.path.isfile(os.path.join(parent, mark)) for mark in ("zarr.json", ".zgroup")):
-            break
-        path = parent
-        parts.insert(0, name)
-    return path, "/".join(parts)
+        if any((root.parent / mark).is_file() for mark in ("zarr.json", ".zgroup")):
+            root = root.parent
+    return str(root), "/".join(Path(path).relative_to(root).parts)
 
 
-def zipped_field(file: File, prefix: str, request: Request) -> Field:
-    tree = _ZarrTree(ZippedStore(file, prefix), file.name)
-    return _field(tree, "", request, redact(file.location))
+def zipped_field(file: File, names: list[str], request: Request) -> Field | None:
+    """Open the Zarr data in an archive, perhaps under a folder. Return None if it has none."""
+    paths = (posixpath.split(name) for name in names if not name.startswith("__MACOSX/"))
+    folders = [folder for folder, name in paths if name in ("zarr.json", ".zgroup", ".zarray")]
+    if not folders:
+        return None
+    store = ZippedStore(file, posixpath.join(posixpath.commonpath(folders), ""))
+    return _ZarrTree(store, file.name).field("", request, file.location)
 
 
 def zarr_object_field(item: Any, request: Request) -> Field:
     store, base, path = item.store, item.path, None
-    name = f"the Zarr {'group' if isinstance(item, zarr.Group) else 'array'}"
     if type(store) is LocalStore:
         path = os.path.abspath(os.path.join(store.root, item.path))
         root, base = _enclosing(path) if isinstance(item, zarr.Array) else (store.root, base)
@@ -233,5 +228,5 @@ def zarr_object_field(item: Any, request: Request) -> Field:
         path = os.path.abspath(store.path)
     elif isinstance(store, FsspecStore):
         path = redact(store.fs.unstrip_protocol(posixpath.join(store.path, item.path))).rstrip("/")
-    tree = _ZarrTree(store, repr(path) if path else name)
-    return _field(tree, base, request, path)
+    name = repr(path) if path else f"the Zarr {type(item).__name__.lower()}"
+    return _ZarrTree(store, name).field(base, request, path)

@@ -2,39 +2,40 @@
 
 from __future__ import annotations
 
-import array
 import io
-import itertools
 import logging
 import os
 import re
 import tempfile
-from collections import deque
-from collections.abc import Iterable, Iterator
+from collections import defaultdict
+from contextlib import nullcontext
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from distdeim.arrays import Array
 from distdeim.errors import InputError, warn
-from distdeim.matrix.readers.delimited.cells import Kinds, is_failed_formula, trim
-from distdeim.matrix.readers.delimited.layout import Layout, Sample
+from distdeim.matrix.readers.delimited.blocks import Parsed, parse_block, parse_file, whole_rows
+from distdeim.matrix.readers.delimited.cells import Kinds, is_failed_formula, trimmed
+from distdeim.matrix.readers.delimited.layout import Layout, find_layout
 from distdeim.matrix.readers.delimited.options import Options, parse_options
-from distdeim.matrix.readers.delimited.rows import Row, read_rows
+from distdeim.matrix.readers.delimited.rows import Row, split
 from distdeim.matrix.readers.field import Field
 from distdeim.matrix.readers.files import File
 from distdeim.matrix.readers.fingerprints import digest
 from distdeim.matrix.readers.labels import label_axis
 from distdeim.matrix.readers.raw import RawArray
 from distdeim.matrix.readers.request import Request
-from distdeim.matrix.readers.text import Repaired, TextFile
+from distdeim.matrix.readers.text import TextFile
 from distdeim.matrix.source import Axis
 
 logger = logging.getLogger("distdeim")
 
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
+_COMMENTED = " as a comment, although it holds a row of numbers. If it is data, remove its '#'."
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
-_BATCH_ENTRIES = 2**17
+#: The text that is parsed at a time, and the same for a table that must stay out of memory.
+_BLOCK_BYTES, _SPILLED_BYTES = 2**23, 2**18
 
 
 class _Complex(Exception):
@@ -44,184 +45,166 @@ class _Complex(Exception):
 def delimited_field(text: TextFile, request: Request) -> Field:
     options, name = parse_options(request.csv), text.file.name
     try:
+        layout = find_layout(text, options)
         try:
-            table, guessed = _read(text, options, np.dtype(np.float64), request.spill)
+            table = _Table(text, layout, options, np.dtype(np.float64), request.spill)
         except _Complex:
-            table, guessed = _read(text, options, np.dtype(np.complex128), request.spill)
+            table = _Table(text, layout, options, np.dtype(np.complex128), request.spill)
     except UnicodeError as error:
         raise InputError(
             f"{name} is not valid {options.encoding or text.encoding} text: "
             f"{getattr(error, 'reason', error)}. Set the csv option encoding, or copy the file "
             "again if it is truncated."
         ) from None
+    except InputError as error:
+        hint = " It is not UTF-8, so it may need the csv option encoding." * text.guessed
+        raise InputError(f"{error}{hint}") from None
     field = text.file.holding(table.data)
-    field.labels = table.row_labels(), table.column_labels()
-    field.stamp = lambda: (stamp := text.file.stamp()) and digest(stamp, options)
+    field.versioned(lambda: (stamp := text.file.stamp()) and digest(stamp, options), field.path)
+    rows, _ = field.labels = table.axes()
     words = (str(word) for axis in field.labels if axis for part in axis.values for word in part)
-    if guessed and (sample := next((word for word in words if not word.isascii()), None)):
+    if text.guessed and (sample := next((word for word in words if not word.isascii()), None)):
         warn(
             f"{name} is not UTF-8, so it was read as Windows-1252. If a label such as {sample!r} "
             "looks wrong, set the csv option encoding."
         )
-    if lines := table.commented:
-        more = f" and {len(lines) - 1} more" if lines[1:] else ""
-        warn(
-            f"Skipped line {lines[0]}{more} of {name} as a comment, although it holds a row of "
-            "numbers. If it is data, remove its '#'."
-        )
-    logger.info(
-        "Read %s as %d x %d, with %s header and %s",
-        name,
-        *table.data.shape,
-        "a" if table.layout.header else "no",
-        f"the row labels {', '.join(field.labels[0].names)}"
-        if field.labels[0]
-        else "no row labels",
+    for reason, (line, *more) in table.skipped.items():
+        warn(f"Skipped line {line}{f' and {len(more)} more' * bool(more)} of {name}{reason}")
+    if not layout.header and (blank := len(layout.data_columns) - table.data.shape[1]):
+        warn(f"Skipped {blank} blank columns at the edge of {name}. Indices do not count them.")
+    header, labels = (
+        "a" if layout.header else "no",
+        rows and f"the row labels {', '.join(rows.names)}",
     )
+    message = "Read %s as %d x %d, with %s header and %s"
+    logger.info(message, name, *table.data.shape, header, labels or "no row labels")
     return field
 
 
-def _read(
-    text: TextFile, options: Options, dtype: np.dtype[Any], spill: str | None
-) -> tuple[_Table, bool]:
-    """Return the table, and whether its code page was guessed."""
-    name, kinds = text.file.name, Kinds(options)
-    unmarked = options.encoding is None and text.encoding == "utf-8"
-    with text.open(options.encoding, "surrogateescape" if unmarked else "strict") as stream:
-        lines = Repaired(stream)
-        delimiter, head, rest = read_rows(lines, options, kinds, name)
-        rows = _without_last(itertools.chain(head, rest), options.skip_footer or 0)
-        head = list(itertools.islice(rows, len(head)))
-        if not head:
-            raise InputError(f"{name} has no rows left. Lower the csv option skip_footer.")
-        layout = Sample(head, delimiter, options, kinds, name).layout()
-        table = _Table(layout, dtype, name, options)
-        body = (row for row in itertools.chain(head, rows) if row.line >= layout.start)
-        if spill is None:
-            buffer = io.BytesIO()
-            table.parse(body, buffer)
-            values = np.frombuffer(buffer.getbuffer(), dtype).reshape(table.height, -1)
-            table.data = values[:, table.kept]
-        else:
-            handle, path = tempfile.mkstemp(dir=spill)
-            with os.fdopen(handle, "wb") as target:
-                table.parse(body, target)
-            size, kept = dtype.itemsize, table.kept
-            shape = table.height, kept.stop - kept.start
-            strides = size * len(layout.data_columns), size
-            table.data = RawArray(File.at(path), kept.start * size, shape, dtype, strides)
-    return table, lines.guessed
-
-
-def _without_last(rows: Iterable[Row], count: int) -> Iterator[Row]:
-    held: deque[Row] = deque()
-    for row in rows:
-        held.append(row)
-        if len(held) > count:
-            yield held.popleft()
-
-
 class _Table:
-    """Turns the rows below the header into numbers and labels."""
+    """Turns the lines below the header into numbers and labels."""
 
-    #: The numbers, once they are parsed.
-    data: Any
-
-    def __init__(self, layout: Layout, dtype: np.dtype[Any], name: str, options: Options) -> None:
-        self.layout, self._dtype, self._name, self._options = layout, dtype, name, options
-        self.height = 0
-        #: The lines that were skipped as comments, although they hold a row's numbers.
-        self.commented: list[int] = []
-        self._labels: list[list[str]] = [[] for _ in layout.label_columns]
-        names = [any(line[column] for line in layout.header) for column in layout.data_columns]
+    def __init__(
+        self, text: TextFile, layout: Layout, options: Options, dtype: Any, spill: str | None
+    ) -> None:
+        self._layout, self._dtype, self._name, self._options = (
+            layout,
+            dtype,
+            text.file.name,
+            options,
+        )
+        self._height, self._labels = 0, [list[str]() for _ in layout.label_columns]
+        #: The lines that were skipped although they may be rows, by the reason.
+        self.skipped: dict[str, list[int]] = defaultdict(list)
         #: The data columns that have a name or a cell. Blank margins are no part of the table.
-        self._used = np.array(names, bool)
-
-    @property
-    def kept(self) -> slice:
-        used = np.flatnonzero(self._used)
-        return slice(int(used[0]), int(used[-1]) + 1) if len(used) else slice(0, 0)
-
-    def parse(self, rows: Iterable[Row], target: BinaryIO) -> None:
-        layout = self.layout
-        columns = layout.data_columns
-        span = slice(columns[0], columns[-1] + 1)
-        contiguous = len(columns) == span.stop - span.start
-        real = self._dtype.kind == "f"
-        batch: Any = array.array("d") if real else []
-        last = None
-        for row in rows:
-            numbers: list[Any] | None = None
-            if len(row.cells) == layout.width and not row.cells[0].startswith("#"):
-                cells = row.cells[span] if contiguous else [row.cells[c] for c in columns]
-                numbers = layout.cells.plain_row(cells)
-            if numbers is not None and len(numbers) == len(columns):
-                self._used[:] = True
-            else:
-                row = Row(row.line, [trim(cell) for cell in row.cells])
-                if (numbers := self._careful(row)) is None:
-                    continue
-            batch.extend(numbers)
-            for labels, column in zip(self._labels, layout.label_columns, strict=True):
-                labels.append(trim(row.cells[column]))
-            self.height += 1
-            last = row
-            if len(batch) >= _BATCH_ENTRIES:
-                self._flush(batch, target)
-        self._flush(batch, target)
-        if last is None:
-            raise InputError(f"{self._name} has no rows of numbers. Check the csv options.")
-        summary = any(_SUMMARY.fullmatch(labels[-1]) for labels in self._labels)
-        if summary and self._options.skip_footer is None:
-            raise InputError(
-                f"Line {last.line} of {self._name} looks like a summary of the rows above it. "
-                "Set the csv option skip_footer=1 to leave it out, or skip_footer=0 to keep it."
+        self._used = np.array([any(line[c] for line in layout.header) for c in layout.data_columns])
+        self.data: Any = None
+        if not spill and not options.encoding and (parsed := parse_file(text, layout)):
+            self.data = self._masked(self._taken(parsed))
+        else:
+            handle, path = tempfile.mkstemp(dir=spill) if spill else (0, "")
+            target: Any = os.fdopen(handle, "wb") if spill else io.BytesIO()
+            with target if spill else nullcontext():
+                self._parse(text, target, _SPILLED_BYTES if spill else _BLOCK_BYTES)
+        self._check_ends(text)
+        used, size = np.flatnonzero(self._used), dtype.itemsize
+        self._kept = slice(int(used[0]), int(used[-1]) + 1) if len(used) else slice(0, 0)
+        shape, strides = (self._height, len(self._used[self._kept])), (size * len(self._used), size)
+        if self.data is not None:
+            self.data = self.data[:, self._kept]
+        elif spill:
+            self.data = RawArray(File.at(path), self._kept.start * size, shape, dtype, strides)
+        else:
+            self.data = np.ndarray(
+                shape, dtype, target.getbuffer(), self._kept.start * size, strides
             )
 
-    def _flush(self, batch: Any, target: BinaryIO) -> None:
-        values = np.array(batch, self._dtype)
-        values[np.isin(values, self.layout.cells.missing_numbers)] = np.nan
-        target.write(values.data)
-        del batch[:]
+    def _parse(self, text: TextFile, target: BinaryIO, size: int) -> None:
+        layout, line = self._layout, self._layout.start
+        lines = slice(line - 1, layout.stop)
+        for block in whole_rows(text.blocks(size, lines, self._options.encoding)):
+            if parsed := parse_block(block, layout):
+                values = self._taken(parsed)
+            else:
+                rows = split(io.StringIO(block.decode(), None), layout.delimiter, line, blank=True)
+                values = np.array([found for found in map(self._row, rows) if found is not None])
+            target.write(np.ascontiguousarray(self._masked(values), self._dtype).ravel().data)
+            line += block.count(b"\n")
 
-    def _careful(self, row: Row) -> list[Any] | None:
-        """Read a row cell by cell. Return None for a comment or a repeat of the header."""
-        layout, cells = self.layout, row.cells
+    def _taken(self, parsed: Parsed) -> Array:
+        values, self._height = parsed[0], self._height + len(parsed[0])
+        self._used[~self._used] = [
+            not np.isnan(values[:, c]).all() for c in np.flatnonzero(~self._used)
+        ]
+        for labels, more in zip(self._labels, parsed[1], strict=True):
+            labels += more
+        return values
+
+    def _masked(self, values: Array) -> Array:
+        markers = self._layout.cells.missing_numbers
+        return np.where(np.isin(values, markers), np.nan, values) if markers else values
+
+    def _check_ends(self, text: TextFile) -> None:
+        if not self._height:
+            raise InputError(f"{self._name} has no rows of numbers. Check the csv options.")
+        last = next((each[-1] for each in self._labels if _SUMMARY.fullmatch(each[-1])), None)
+        if last and self._options.skip_footer is None:
+            lines = enumerate(text.lines(self._options.encoding), 1)
+            raise InputError(
+                f"Line {max(n for n, line in lines if last in line)} of {self._name} looks like a "
+                "summary of the rows above it. Set the csv option skip_footer=1 to leave it out, "
+                "or skip_footer=0 to keep it."
+            )
+
+    def _row(self, row: Row) -> list[Any] | None:
+        """Read a row cell by cell. Return None for a comment, a spacer or a repeated header."""
+        layout, cells = self._layout, trimmed(row.cells)
+        if not any(cells) and (len(cells) != layout.width or layout.label_columns):
+            if len(cells) == layout.width and self._height:
+                self.skipped[", which has neither a label nor a number."].append(row.line)
+            return None  # Otherwise it is a row that is missing throughout, as pandas writes it.
         if cells in layout.header or ["", *cells] in layout.header:
             return None
         first = cells[0]
         comment = first[:1] == "#" and not (
             layout.cells.is_missing(first) or is_failed_formula(first)
         )
-        # Only blank margins may be left off a row.
-        needed = max([*layout.label_columns, *np.array(layout.data_columns)[self._used][-1:], 0])
-        short = len(cells) < layout.width and (len(cells) <= needed or not self.height)
-        if short or any(cells[layout.width :]):
-            if comment:
-                return None
-            count = f"{len(cells)} cells" if cells[1:] else f"only the cell {first[:40]!r}"
-            raise InputError(
-                f"Line {row.line} of {self._name} has {count}, "
-                f"but the table has {layout.width} columns. Correct it, copy the file again if it "
-                "is truncated, or set the csv option skip_rows, skip_footer or delimiter."
+        if len(cells) != layout.width:  # Only blank margins may be left off a row, or added.
+            needed = max(
+                [*layout.label_columns, *np.array(layout.data_columns)[self._used][-1:], 0]
             )
-        cells += [""] * (layout.width - len(cells))
-        numbers = [layout.cells.value(cells[column]) for column in layout.data_columns]
-        filled = [bool(cells[column]) for column in layout.data_columns]
-        if comment and (None in numbers or not any(filled) or first[1:2] == " "):
-            others = [n for n, c in zip(numbers, layout.data_columns, strict=True) if c]
-            if others and None not in others and any(filled[-len(others) :]):
-                self.commented.append(row.line)
+            if any(cells[layout.width :]) or len(cells) <= (
+                needed if self._height else layout.width - 1
+            ):
+                if comment:
+                    return None
+                count = f"{len(cells)} cells" if cells[1:] else f"only the cell {first[:40]!r}"
+                raise InputError(
+                    f"Line {row.line} of {self._name} has {count}, "
+                    f"but the table has {layout.width} columns. Correct it, copy the file again if "
+                    "it is truncated, or set the csv option skip_rows, skip_footer or delimiter."
+                )
+            cells += [""] * (layout.width - len(cells))
+        given = [cells[column] for column in layout.data_columns]
+        numbers = layout.cells.values(given)
+        if comment and (None in numbers or not any(given) or first[1:2] == " "):
+            skip = layout.data_columns[0] == 0
+            if None not in numbers[skip:] and any(given[skip:]):
+                self.skipped[_COMMENTED].append(row.line)
             return None
         if None in numbers:
-            raise self._not_a_number(row, layout.data_columns[numbers.index(None)])
-        if self._dtype.kind == "f" and any(isinstance(number, complex) for number in numbers):
+            raise self._not_a_number(Row(row.line, cells), layout.data_columns[numbers.index(None)])
+        if self._dtype.kind == "f" and complex in set(map(type, numbers)):
             raise _Complex
-        self._used |= filled
+        if not self._used.all():
+            self._used |= np.array(given, bool)
+        for labels, column in zip(self._labels, layout.label_columns, strict=True):
+            labels.append(cells[column])
+        self._height += 1
         return numbers
 
     def _not_a_number(self, row: Row, column: int) -> InputError:
-        cell, layout = row.cells[column], self.layout
+        cell, layout = row.cells[column], self._layout
         title = layout.header[-1][column] if layout.header else ""
         kinds = Kinds(self._options)
         if kinds.number(cell) is not None:
@@ -245,22 +228,19 @@ class _Table:
             f"number. {remedy}"
         )
 
-    def row_labels(self) -> Axis | None:
-        header, columns = self.layout.header, self.layout.label_columns
-        titles = [header[-1][column] if header else "" for column in columns]
+    def axes(self) -> list[Axis | None]:
+        layout, header = self._layout, self._layout.header
+        titles = [layout.titles[column] if header else "" for column in layout.label_columns]
         names = [title if title and title != "Unnamed: 0" else "label" for title in titles]
-        return _axis(names, self._labels)
-
-    def column_labels(self) -> Axis | None:
-        header, columns = self.layout.header, self.layout.data_columns[self.kept]
-        names = ["label"] if len(header) == 1 else [f"level_{n}" for n in range(len(header))]
-        return _axis(names, [[line[column] for column in columns] for line in header])
+        levels = ["label"] if len(header) == 1 else [f"level_{n}" for n in range(len(header))]
+        columns = [[line[column] for column in layout.data_columns[self._kept]] for line in header]
+        return [_axis(names, self._labels), _axis(levels, columns)]
 
 
 def _axis(names: list[str], columns: list[list[str]]) -> Axis | None:
     """Labels stay as they were written, unless all are plain integers."""
     values: list[Array] = [
-        np.array(column, str).astype(np.int64 if all(map(_INTEGER.fullmatch, column)) else str)
+        np.array(list(map(int, column)) if all(map(_INTEGER.fullmatch, column)) else column)
         for column in columns
     ]
     counting = names == ["label"] and np.array_equal(values[0], np.arange(len(values[0])))

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any
 
 from distdeim.matrix.readers.delimited.options import Options
 
@@ -33,15 +34,19 @@ _COMPLEX = re.compile(rf"\(?([+-]?{_REAL}(?=[+-]))?([+-]?{_REAL})[ij]\)?")
 #: A number dressed in a way that is not read: "$5", "12 %", "(3.5)", "<0.1", "7-".
 _DRESSED = re.compile(r"[-+(<>~≈'=\"$€£¥₹ ]*[0-9.,][0-9.,' ]*[-)%‰°$€£¥₹*\" ]*")
 #: What spreadsheets write for a failed formula, in any language, such as "#DIV/0!".
-_FAILED = re.compile(r"#[¡¿]?[^\W\d]+(/0)?[!?]")
+_FAILED = re.compile(r"#[¡¿]?[^\W\d]+(/0)?[!?]|Err:5\d\d")
 
 
 def is_failed_formula(cell: str) -> bool:
-    return _FAILED.fullmatch(cell) is not None and cell == cell.upper()
+    return _FAILED.fullmatch(cell) is not None and cell[3:] == cell[3:].upper()
 
 
 def trim(cell: str) -> str:
     return cell.strip(_PADDING)
+
+
+def trimmed(cells: list[str]) -> list[str]:
+    return [cell.strip(_PADDING) for cell in cells]
 
 
 class Cells:
@@ -50,6 +55,7 @@ class Cells:
     def __init__(self, decimal: str, options: Options) -> None:
         self.decimal = decimal
         self._missing = _MISSING | {text.lower() for text in options.missing}
+        self.spellings = [*_MISSING, *map(str.upper, _MISSING), "NaN", "None", *options.missing]
         # "-999" also marks "-999.0".
         self.missing_numbers = [
             value for text in options.missing if (value := self._real(text)) is not None
@@ -83,17 +89,13 @@ class Cells:
         whole = match["whole"].replace(match["mark"] or " ", "")
         return float(f"{match['sign']}{whole}.{match['fraction'] or 0}e{match['exponent'] or 0}")
 
-    def plain_row(self, cells: Iterable[str]) -> list[float] | None:
-        """Read a row of ordinary numbers quickly. Return None if any cell needs a closer look."""
+    def values(self, cells: list[str]) -> list[Any]:
+        """Return the ``value`` of each cell, quickly if all are ordinary numbers."""
         joined = "\n".join(cells)
-        if "_" in joined or not joined.isascii() or (self.decimal == "," and "." in joined):
-            return None
-        if self.decimal == ",":
-            joined = joined.replace(",", ".")
-        try:
-            return list(map(float, joined.split("\n")))
-        except ValueError:
-            return None
+        if "_" not in joined and joined.isascii() and (self.decimal == "." or "." not in joined):
+            with suppress(ValueError):
+                return [float(cell.replace(self.decimal, ".")) for cell in cells]
+        return [self.value(cell) for cell in cells]
 
 
 class Kinds:
@@ -110,7 +112,7 @@ class Kinds:
         return self.comma.value(cell) if value is None else value
 
     def is_text(self, cell: str) -> bool:
-        if _PLAIN.fullmatch(cell) or self.number(cell) is not None:
+        if _PLAIN.fullmatch(cell) or self.number(cell) is not None or is_failed_formula(cell):
             return False
         # A date such as 31.12.2024 is text.
         return not _DRESSED.fullmatch(cell) or (cell.count(".") > 1 and "," not in cell)

@@ -7,37 +7,59 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections import Counter
+from collections import Counter, deque
 from dataclasses import dataclass
 
 import numpy as np
 
+from distdeim.arrays import Array
 from distdeim.errors import InputError
 from distdeim.matrix.readers.delimited.cells import Cells, Kinds, is_failed_formula
 from distdeim.matrix.readers.delimited.options import Options
-from distdeim.matrix.readers.delimited.rows import Row
+from distdeim.matrix.readers.delimited.rows import Row, read_sample, split
+from distdeim.matrix.readers.text import TextFile
 
-_IDENTIFIER = re.compile(r"(?i:unnamed: 0|index|idx|(.*[ _.-])?id|row ?names?|#)|.*[a-z]I[dD]")
+_IDENTIFIER = re.compile(
+    r"(?i:unnamed: 0(\.\d)?|level_0|index|idx|(.*[ _.-])?id|row ?names?|#)|.*[a-z]I[dD]"
+)
 _COORDINATE = re.compile(
     r"(t|time|timestamp|date|year|month|day|step|no|nr|row|sample|label|name)\b.*", re.IGNORECASE
 )
+_ENOUGH_VOTES = 200
 _WORD_OR_DATE = re.compile(r"[^\W\d]|\d{1,4}[-/. ]\w{1,9}[-/. ]\d{2,4}")
 
 
 @dataclass(frozen=True)
 class Layout:
-    #: The line on which the data begins.
+    delimiter: str
+    #: The line on which the data begins, and the number of lines up to any footer.
     start: int
+    stop: int | None
     width: int
-    #: Lines of column names, each as wide as the table.
+    #: Lines of column names, each as wide as the table, and the line that names the labels.
     header: list[list[str]]
+    titles: list[str]
     label_columns: list[int]
     data_columns: list[int]
     cells: Cells
 
 
+def find_layout(text: TextFile, options: Options) -> Layout:
+    name, kinds, stop = text.file.name, Kinds(options), None
+    delimiter, rows = read_sample(text.lines(options.encoding), options, kinds)
+    if not any(any(row.cells) for row in rows):
+        raise InputError(f"{name} holds no rows. Pass a table of numbers.")
+    if options.skip_footer:
+        lines = itertools.islice(text.lines(options.encoding), rows[0].line - 1, None)
+        stop = deque(split(lines, delimiter, rows[0].line), options.skip_footer)[0].line - 1
+        if not any(any(row.cells) for row in rows if row.line <= stop):
+            raise InputError(f"{name} has no rows left. Lower the csv option skip_footer.")
+    rows = [row for row in rows if stop is None or row.line <= stop]
+    return Sample(rows, delimiter, options, kinds, name).layout(stop)
+
+
 def _filled_width(cells: list[str]) -> int:
-    return max(index for index, cell in enumerate(cells) if cell) + 1
+    return next(width for width in range(len(cells), 0, -1) if cells[width - 1])
 
 
 class Sample:
@@ -47,13 +69,14 @@ class Sample:
         self, rows: list[Row], delimiter: str, options: Options, kinds: Kinds, name: str
     ) -> None:
         self._delimiter, self._options, self._kinds, self._name = delimiter, options, kinds, name
+        self._first, rows = rows[0].line, [row for row in rows if any(row.cells)]
         plain = [row for row in rows if not self._is_comment(row)]
         self._comments = [row for row in rows if self._is_comment(row)] if plain else []
         self._rows = plain or rows
         # Titles are at the top, so the lower rows show what the table is like.
         lower = self._rows[len(self._rows) // 2 :]
         numeric = [row for row in self._rows if any(map(kinds.is_number, row.cells))]
-        self._body = [row for row in lower if row in numeric] or numeric
+        self._body = [row for row in numeric if row.line >= lower[0].line] or numeric
         if not self._body:
             raise InputError(
                 f"{name} holds no numbers: line {rows[-1].line} reads "
@@ -62,11 +85,12 @@ class Sample:
             )
         self._width = Counter(len(row.cells) for row in self._body).most_common(1)[0][0]
         self._body = [row for row in self._body if len(row.cells) == self._width]
+        some = self._body[:: len(self._body) // 15 + 1]
         # Columns in which a row of data has no text.
         self._numeric = [
             column
             for column in range(self._width)
-            if 2 * sum(kinds.is_text(row.cells[column]) for row in self._body) < len(self._body)
+            if 2 * sum(kinds.is_text(row.cells[column]) for row in some) < len(some)
         ]
 
     def _is_comment(self, row: Row) -> bool:
@@ -82,7 +106,7 @@ class Sample:
         cells = [cell[:20] for cell in row.cells[:4]] + ["..."] * (len(row.cells) > 4)
         return InputError(f"Line {row.line} of {self._name} ({', '.join(cells)}) {finding}")
 
-    def layout(self) -> Layout:
+    def layout(self, stop: int | None) -> Layout:
         header_rows, data = self._split_header()
         if not data:
             raise InputError(f"{self._name} has no rows below its header. Check the csv options.")
@@ -94,10 +118,18 @@ class Sample:
             raise InputError(
                 f"{self._name} has no column of numbers. Set the csv option labels or delimiter."
             )
-        # Data that is labelled "#1" or the like may look like a comment.
+        # Data that is labelled "#1" may look like a comment, and a missing row is blank.
         above = [row.line for row in self._rows if row.line < data[0].line]
-        start = max(above) + 1 if header_rows and above else data[0].line
-        return Layout(start, self._width, header, labels, columns, self._cells(rows, columns))
+        start = data[0].line if above or self._comments else self._first
+        start = max(above) + 1 if header_rows and above else start
+        start += sum(cell.count("\n") for row in header_rows[-1:] for cell in row.cells)
+        titles, first = header[-1] if header else [], data[0].cells
+        if header[1:] and labels and not any(first[len(labels) :]):  # pandas names its index there.
+            titles, start = (first + [""] * self._width)[: self._width], data[0].line + 1
+        cells = self._cells(rows, columns)
+        return Layout(
+            self._delimiter, start, stop, self._width, header, titles, labels, columns, cells
+        )
 
     def _texts_and_numbers(self, row: Row) -> tuple[int, int]:
         cells = [row.cells[column] for column in self._numeric if column < len(row.cells)]
@@ -184,46 +216,49 @@ class Sample:
         if texts:
             title = f"If it is a title, set skip_rows={row.line}."
             raise self._error(row, f"mixes text and numbers. {question} {title}")
-        if body and self._counts_columns(row, body):
-            raise self._error(row, f"is evenly spaced, unlike the rows below it. {question}")
+        if body and self._names_columns(row, body[:10]):
+            raise self._error(row, f"looks like column names, unlike the rows below it. {question}")
         return False
 
     def _is_ordered(self, across: list[str], down: list[str]) -> bool:
         """Whether a top row and a first column both look like an index."""
-        if across == [str(number) for number in range(len(across))]:
+        counting = across == [str(number) for number in range(len(across))]
+        return counting or all(len(cells) > 2 and self._runs(cells) for cells in (across, down))
+
+    def _steps(self, cells: list[str]) -> Array:
+        numbers = map(self._kinds.number, cells)
+        with np.errstate(invalid="ignore"):
+            return np.diff([n if isinstance(n, float) else np.nan for n in numbers])
+
+    def _runs(self, cells: list[str]) -> bool:
+        """Whether numbers rise, or fall, throughout."""
+        steps = self._steps(cells)
+        return bool((steps > 0).all() or (steps < 0).all())
+
+    def _names_columns(self, row: Row, body: list[Row]) -> bool:
+        """Whether a row of numbers looks like column numbers, years, wavelengths or codes."""
+        first, *others = (
+            [cell for column in self._numeric for cell in each.cells[column : column + 1] if cell]
+            for each in [row, *body]
+        )
+
+        def even(cells: list[str]) -> bool:
+            steps, slack = self._steps(cells), 0.25 if len(cells) > 5 else 1e-5
+            return len(steps) > 1 and steps[0] != 0 and np.allclose(steps, steps[0], slack, 0)
+
+        below = [cell.lstrip("-").isdecimal() for cells in others for cell in cells]
+        whole = all(cell.lstrip("-").isdecimal() for cell in first)
+        if whole and len(set(first)) == len(first) > 2 and len(below) > 8 and not any(below):
             return True
-        return all(len(cells) > 2 and self._rises(cells) for cells in (across, down))
-
-    def _rises(self, cells: list[str]) -> bool:
-        real = [value for cell in cells if isinstance(value := self._kinds.number(cell), float)]
-        return len(real) == len(cells) and all(a < b for a, b in itertools.pairwise(real))
-
-    def _counts_columns(self, row: Row, body: list[Row]) -> bool:
-        """Whether a row of numbers looks like column numbers, years or wavelengths."""
-
-        def values(row: Row) -> np.ndarray[tuple[int], np.dtype[np.float64]]:
-            cells = [row.cells[column] for column in self._numeric if column < len(row.cells)]
-            numbers = [self._kinds.number(cell) for cell in cells if cell]
-            return np.array([n if isinstance(n, float) else np.nan for n in numbers])
-
-        def even(row: Row) -> bool:
-            with np.errstate(invalid="ignore"):
-                steps = np.diff(values(row))
-            return len(steps) > 1 and steps[0] > 0 and np.allclose(steps, steps[0], atol=0)
-
-        if not even(row) or any(map(even, body[:10])):
+        if not even(first) or any(map(even, others)):
             return False
-        first, *others = (values(other) for other in [row, *body[:10]])
-        if (first[:2] == (0, 1)).all() or len(self._numeric) < self._width:
-            return True
-        whole = (first == first.round()).all()
-        fractions = any((other != other.round())[np.isfinite(other)].any() for other in others)
-        return bool(whole and (fractions or len(first) > 4))
+        labelled = len(self._numeric) < self._width or first[:2] == ["0", "1"]
+        return labelled or len(first) > 4 or (whole and not all(below))
 
     def _aligned(self, row: Row) -> list[str]:
         cells = row.cells
         first = [other.cells[0] for other in self._body]
-        numbered = self._width > 2 and all(map(str.isdecimal, first)) and self._rises(first)
+        numbered = self._width > 2 and all(map(str.isdecimal, first)) and self._runs(first)
         labelled = 0 not in self._numeric or numbered
         if len(cells) == self._width - 1 and labelled and any(r.cells[-1] for r in self._body):
             return ["", *cells]  # R leaves out the corner.
@@ -260,9 +295,16 @@ class Sample:
             labels.append(column)
         others = range(margin + len(labels), self._width)
         worded = [c for c in others if self._is_worded([row.cells[c] for row in rows])]
-        if not labels and names and len(others) - len(worded) > 1:
-            labels = [margin] if self._numbers_rows(names[margin], names, rows, margin) else []
-        return labels + worded
+        numeric, leading = [column for column in others if column not in worded], not labels
+        for column in numeric[:-1] if names else ():
+            leading = leading and column == margin + len(labels)
+            if leading and self._numbers_rows(names, rows, column):
+                labels.append(column)
+        for column in numeric if names else ():  # Further to the right, a name must be plain.
+            named = _IDENTIFIER.fullmatch(names[column]) and len({*numeric} - {*labels}) > 1
+            if named and all(row.cells[column].isdecimal() for row in rows):
+                labels.append(column)
+        return sorted({*labels, *worded})
 
     def _is_worded(self, cells: list[str]) -> bool:
         """Whether a column among the numbers holds only words or dates, as a class or remark."""
@@ -270,17 +312,22 @@ class Sample:
         kinds = (bool(_WORD_OR_DATE.match(cell)) and self._kinds.is_text(cell) for cell in filled)
         return next(kinds, False) and all(kinds)
 
-    def _numbers_rows(self, name: str, names: list[str], rows: list[Row], column: int) -> bool:
-        """Whether a first column of numbers holds labels, judging by its name."""
-        if not name or _IDENTIFIER.fullmatch(name):
+    def _numbers_rows(self, names: list[str], rows: list[Row], column: int) -> bool:
+        """Whether a leading column of numbers holds labels, judging by its name."""
+        if not (name := names[column]) or _IDENTIFIER.fullmatch(name):
             return True
-        rising = len(rows) > 2 and self._rises([row.cells[column] for row in rows])
+        ordered = len(rows) > 2 and self._runs([row.cells[column] for row in rows])
         others = [other for other in names[column + 1 :] if other]
         pivoted = self._kinds.is_text(name) and not any(map(self._kinds.is_text, others))
-        if pivoted or (rising and _COORDINATE.fullmatch(name)):
+        if pivoted or (ordered and _COORDINATE.fullmatch(name)):
+            choices = (
+                f"{column + 1} or labels={column}"
+                if any(rows[0].cells[:column])
+                else "true or labels=false"
+            )
             raise InputError(
-                f"The first column of {self._name}, {name!r}, may hold labels or data. "
-                "Set the csv option labels=true or labels=false."
+                f"Column {column + 1} of {self._name}, {name!r}, may hold labels or data. "
+                f"Set the csv option labels={choices}."
             )
         return False
 
@@ -291,7 +338,7 @@ class Sample:
             return point if self._options.decimal == "." else comma
         votes = {point: 0, comma: 0}
         either: tuple[Row, str] | None = None
-        for row in rows:
+        for row in itertools.takewhile(lambda _: sum(votes.values()) < _ENOUGH_VOTES, rows):
             for cell in (row.cells[column] for column in columns[:200]):
                 if "," in cell or "." in cell:
                     readers = [reader for reader in votes if reader.value(cell) is not None]

@@ -9,8 +9,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from distdeim.errors import InputError
-from distdeim.matrix.readers.delimited.cells import Kinds, trim
+from distdeim.matrix.readers.delimited.cells import Kinds, trim, trimmed
 from distdeim.matrix.readers.delimited.options import Options
 
 #: In order of preference. A comma comes late because it may be a decimal mark.
@@ -28,8 +27,8 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-def split(lines: Iterable[str], delimiter: str, first: int) -> Iterator[Row]:
-    """Yield the rows that are not blank. ``first`` is the number of the first line."""
+def split(lines: Iterable[str], delimiter: str, first: int, blank: bool = False) -> Iterator[Row]:
+    """Yield the rows that are not ``blank``, or all. ``first`` is the number of the first line."""
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     # An open quote swallows the rest of the file, and this last line with it.
@@ -41,24 +40,20 @@ def split(lines: Iterable[str], delimiter: str, first: int) -> Iterator[Row]:
             if cells and cells[-1].endswith(_END):
                 if cells != [_END]:
                     raise csv.Error
-            elif any(map(trim, cells)):
+            elif any(map(trim, cells)) or (blank and cells):
                 yield Row(line, cells)
             line = first + reader.line_num
     except csv.Error:
         raise csv.Error(f"line {line} opens a quote that is not closed") from None
 
 
-def read_rows(
-    stream: Iterable[str], options: Options, kinds: Kinds, name: str
-) -> tuple[str, list[Row], Iterator[Row]]:
-    """Return the delimiter, a sample of the first rows, and the rest."""
-    first = 1 + (options.skip_rows or 0)
+def read_sample(stream: Iterable[str], options: Options, kinds: Kinds) -> tuple[str, list[Row]]:
+    """Return the delimiter, and the first rows, blank ones too."""
+    first, head, filled, letters = 1 + (options.skip_rows or 0), [], 0, 0
     lines = itertools.islice(stream, first - 1, None)
-    head: list[str] = []
-    filled = letters = 0
     for line in lines:
         head.append(line)
-        filled += bool(line.strip(" \t\n,;")) and not line.startswith("#")
+        filled += bool(line.strip(' \t\n,;"')) and not line.startswith("#")
         letters += len(line)
         if filled >= _SAMPLE_LINES or (letters > _SAMPLE_LETTERS and filled >= _FEWEST_LINES):
             break
@@ -66,15 +61,9 @@ def read_rows(
     if head and (hint := _HINT.fullmatch(head[0])):  # Excel's way to declare it.
         delimiter, head[0] = delimiter or hint[1], "\n"
     delimiter = delimiter or _detect(head, options, kinds)
-    rows = split(itertools.chain(head, lines), delimiter, first)
-    sample = []
-    for row in rows:
-        sample.append(Row(row.line, [trim(cell) for cell in row.cells]))
-        if row.line >= first + len(head) - 1:
-            break
-    if not sample:
-        raise InputError(f"{name} holds no rows. Pass a table of numbers.")
-    return delimiter, sample, rows
+    rows = split(itertools.chain(head, lines), delimiter, first, blank=True)
+    rows = itertools.takewhile(lambda row: row.line < first + len(head), rows)
+    return delimiter, [Row(row.line, trimmed(row.cells)) for row in rows]
 
 
 def _detect(lines: list[str], options: Options, kinds: Kinds) -> str:
@@ -83,14 +72,17 @@ def _detect(lines: list[str], options: Options, kinds: Kinds) -> str:
     lines = [line for line in lines if not line.startswith("#")] or lines
 
     def score(delimiter: str) -> float:
+        marks = " \t" if delimiter == " " else delimiter
+        if not any(mark in line for mark in marks for line in lines):
+            return 0
         try:
-            rows = [[trim(cell) for cell in row.cells] for row in split(lines, delimiter, 1)]
+            rows = [row.cells for row in split(lines, delimiter, 1)]
         except csv.Error:
             return 0
         widths = Counter(len(row) for row in rows if len(row) > 1)
         if sum(widths.values()) <= len(rows) / 4:
             return 0
-        cells = [cell for row in rows[-30:] for cell in row[:20] if cell]
+        cells = [cell for row in rows[-30:] for cell in trimmed(row[:20]) if cell]
         numeric = sum(min(len(cell), _SCORED_LETTERS) for cell in cells if kinds.is_number(cell))
         share = numeric / max(1, sum(min(len(cell), _SCORED_LETTERS) for cell in cells))
         return 1e-9 + share * max(widths.values()) / len(rows)

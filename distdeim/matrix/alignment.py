@@ -1,0 +1,329 @@
+"""Put a mask, a field or readings in the order of a matrix's rows or columns.
+
+Every argument that holds a value for each row goes through ``Places.align``. What has labels is
+matched by them, and what has none must have the right shape.
+"""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from distdeim.arrays import Array, Indices
+from distdeim.errors import InputError
+from distdeim.matrix.matching import numbered
+from distdeim.matrix.readers.labels import label_array
+from distdeim.matrix.readers.objects import is_instance
+from distdeim.matrix.source import Axis, Coordinate, Source
+
+#: What a dimension is called if nobody named it.
+_UNNAMED = re.compile(r"dim_\d+")
+_BY_POSITION = "or pass a plain array to go by position"
+
+
+class _UnmatchedError(InputError):
+    """The labels do not fit. Another way to pair them may."""
+
+
+@dataclass(frozen=True)
+class _Labelled:
+    """An argument's values, the names of its dimensions, and the labels along them."""
+
+    values: Array
+    dims: tuple[str, ...]
+    labels: tuple[Coordinate, ...]
+
+    @classmethod
+    def of(cls, value: Any) -> _Labelled | None:
+        """Return None for anything that cannot have labels."""
+        labels: list[Coordinate] = []
+        if isinstance(value, Axis):  # It stands for its own row numbers.
+            values = np.arange(np.prod(value.shape)).reshape(value.shape)
+            return cls(values, value.names if value.grid else ("",), value.all_coordinates)
+        if is_instance(value, "xarray", "DataArray"):
+            for name, coord in value.coords.items():
+                stacked = name in value.indexes and name in value.dims
+                if coord.ndim and not (stacked and value.indexes[name].nlevels > 1):
+                    coord = coord.transpose(*value.dims, missing_dims="ignore")
+                    dims = value.get_axis_num(coord.dims)
+                    labels.append(Coordinate(str(name), dims, label_array(coord.values)))
+            return cls(np.asarray(value), tuple(map(str, value.dims)), tuple(labels))
+        if not is_instance(value, "pandas", "Series", "DataFrame"):
+            return None
+        for dim, index in enumerate(value.axes):
+            for level, name in enumerate(index.names):
+                values = label_array(index.get_level_values(level))
+                labels.append(Coordinate("" if name is None else str(name), (dim,), values))
+        return cls(np.asarray(value), ("",) * value.ndim, tuple(labels))
+
+    def along(self, dim: int) -> list[Coordinate]:
+        """Return a dimension's own coordinate, or else all that run along it."""
+        found = [each for each in self.labels if each.dims == (dim,)]
+        return [each for each in found if each.name and each.name == self.dims[dim]] or found
+
+
+def has_labels(value: Any) -> bool:
+    return is_instance(value, "xarray", "DataArray") or is_instance(
+        value, "pandas", "Series", "DataFrame"
+    )
+
+
+def _counts(labels: Array, first: int = 0) -> bool:
+    """Whether labels only count, as pandas' default index does."""
+    return labels.dtype.kind in "iu" and np.array_equal(labels, first + np.arange(len(labels)))
+
+
+@dataclass(frozen=True)
+class Places:
+    """The rows, or the columns, of a matrix."""
+
+    noun: str
+    length: int
+    axis: Axis | None = None
+    #: Whether the matrix is a table, whose rows are known by their numbers if they have no labels.
+    tabular: bool = False
+
+    @classmethod
+    def of(cls, source: Source, side: int) -> Places:
+        axis = (source.row_axis, source.col_axis)[side]
+        return cls(("row", "column")[side], source.shape[side], axis, source.tabular)
+
+    def align(self, value: Any, option: str, at: Indices | None = None) -> Any:
+        """Return a value for each place. Given places ``at``, return one, or a row, for each."""
+        given = _Labelled.of(value)
+        if given is not None and given.values.size:
+            found = _Join(self, option, at).values_of(given)
+            if found is not None:
+                return found
+        values = np.asanyarray(value if given is None else given.values)
+        if at is not None:
+            return values
+        grid = self.axis.shape if self.axis and self.axis.grid else None
+        if values.size != self.length:
+            raise InputError(
+                f"{option} has {values.size} entries, but there are {self.length} {self.noun}s. "
+                f"Pass one for each {self.noun}."
+            )
+        if grid and values.squeeze().shape not in ((self.length,), tuple(n for n in grid if n > 1)):
+            raise InputError(
+                f"{option} has shape {values.shape}. Pass it flat, or with shape {grid}."
+            )
+        return np.ravel(values)
+
+    def order_in(self, other: Axis | None, option: str) -> Indices | None:
+        """Return where each place is along another matrix's side, or None if in the same place."""
+        if self.axis is None or other is None or other is self.axis:
+            return None
+        order: Indices = self.align(other, option)
+        return None if _counts(order) else order
+
+    def refuse_reordered(self, other: Axis | None, name: str, reference: str) -> None:
+        """Raise if another matrix has these labels in another order. It may have other labels."""
+        try:
+            order = self.order_in(other, name)
+        except InputError:
+            return
+        if order is not None:
+            raise InputError(
+                f"The {self.noun}s of {name} have the labels of {reference}, but in another "
+                "order. Sort them alike."
+            )
+
+    def find(self, labels: Sequence[Any], option: str) -> list[Indices]:
+        """Return the places that have each label. On a grid a label is a tuple."""
+        axis = self.axis
+        if axis is None:
+            raise InputError(
+                f"{option} is neither {self.noun} indices nor a mask, and the {self.noun}s have "
+                f"no labels for {labels[0]!r} to name. Pass integers or booleans."
+            )
+        ours = [each.spread(axis.shape) for each in axis.all_coordinates]
+        if all(isinstance(label, tuple) and len(label) == len(axis.names) for label in labels):
+            theirs = [label_array(column) for column in zip(*labels, strict=True)]
+            trials = [ours[: len(theirs)]]
+        else:
+            theirs = [label_array([str(x) if isinstance(x, tuple) else x for x in labels])]
+            trials = [] if axis.grid else [[column] for column in ours]
+        absent = np.arange(len(labels))
+        for columns in trials:
+            wanted, numbers = numbered(theirs, columns)
+            hits = np.flatnonzero(numbers >= 0)
+            numbers = numbers.ravel()[hits]
+            absent = min(absent, np.flatnonzero(~np.isin(wanted, numbers)), key=len)
+            if not len(absent):
+                order = np.argsort(numbers, kind="stable")
+                groups = np.split(hits[order], np.flatnonzero(np.diff(numbers[order])) + 1)
+                return [groups[number] for number in wanted]
+        raise InputError(
+            f"{option} names {labels[absent[0]]!r}, which labels no {self.noun}. Pass indices, "
+            f"a mask, or labels such as {axis.take(np.zeros(1, np.int64))[0]!r}."
+        )
+
+
+class _Join:
+    """Looks up some places, or all, in one labelled argument."""
+
+    def __init__(self, places: Places, option: str, at: Indices | None) -> None:
+        self._places, self._option, self._at = places, option, at
+        axis = places.axis
+        if axis is not None and all(map(_UNNAMED.fullmatch, axis.names)) and not places.tabular:
+            axis = None  # A plain array's grid.
+        self._axis = axis
+        self._shape = (len(at),) if at is not None else axis.shape if axis else (places.length,)
+
+    def values_of(self, given: _Labelled) -> Array | None:
+        """Return None if there are no labels to go by."""
+        axis, failure = self._axis, None
+        if axis is None:
+            return self._by_number(given)
+        shared = {each.name for each in given.labels} | set(given.dims)
+        shared &= {each.name for each in axis.all_coordinates}
+        if any(not _UNNAMED.fullmatch(name) for name in shared) or set(given.dims) == {*axis.names}:
+            return self._by_name(given, axis)
+        found = []
+        for renamed in _pairings(given, axis):
+            try:
+                found.append(self._by_name(renamed, axis))
+            except _UnmatchedError as error:
+                failure = failure or error
+        if self._at is None and any(not np.array_equal(found[0], other) for other in found[1:]):
+            raise self._unmatched(
+                "labels that fit in several ways", f"Name them {_list(axis.names)}"
+            )
+        if found:
+            return found[0]
+        if (numbers := self._by_number(given)) is not None:
+            return numbers
+        labelled = [each for each in given.labels if not _counts(each.values)]
+        if self._at is not None:  # Further dimensions hold several fields.
+            labelled = [each for each in labelled if 0 in each.dims]
+        named = [dim for dim in given.dims if dim and not _UNNAMED.fullmatch(dim)]
+        if labelled or (axis.grid and self._at is None and len(named) > 1):
+            finding = f"none of the labels of the {self._places.noun}s"
+            raise failure or self._unmatched(finding, f"Label it by {_list(axis.names)}")
+        return None
+
+    def _by_number(self, given: _Labelled) -> Array | None:
+        """Integers that are not the places' labels may be their numbers."""
+        first, at, (count, *others) = given.along(0), self._at, given.values.shape or (1,)
+        if len(first) != 1 or first[0].values.dtype.kind not in "iu":
+            return None
+        labels, length = first[0].values, self._places.length
+        wanted = np.arange(length) if at is None else at
+        if (_counts(labels) and count == len(wanted)) or (at is None and count != length):
+            return None
+        within = bool(((labels >= 0) & (labels < length)).all())
+        if within and count in (len(wanted), length) and np.isin(wanted, labels).all():
+            if at is None and not self._places.tabular:
+                raise InputError(
+                    f"{self._option} has the index 0 to {length - 1} in another order, but the "
+                    f"matrix has no labels to match it to. Sort it by its index, {_BY_POSITION}."
+                )
+            found: Array = given.values[self._lookup(first, [wanted])]
+            return found.reshape(len(wanted), *(() if at is None else others))
+        if within and self._axis is None and not _counts(labels, int(labels[0])):
+            self._lookup(first, [wanted])
+        return None
+
+    def _ours(self, coordinate: Coordinate, axis: Axis) -> Array:
+        if self._at is None:
+            return coordinate.spread(axis.shape)
+        return coordinate.at(self._at, axis.shape)
+
+    def _by_name(self, given: _Labelled, axis: Axis) -> Array:
+        theirs, sizes = {each.name: each for each in given.labels}, given.values.shape
+        index: dict[int, Any] = {}
+        met: set[int] = set()
+        for coordinates in (axis.all_coordinates[: len(axis.names)], axis.coordinates):
+            groups: dict[tuple[int, ...], list[Coordinate]] = {}
+            for own in coordinates:
+                if own.name in theirs and not set(theirs[own.name].dims) <= index.keys():
+                    groups.setdefault(theirs[own.name].dims, []).append(own)
+            for dims, group in groups.items():
+                try:
+                    ours = [self._ours(own, axis) for own in group]
+                    found = self._lookup([theirs[own.name] for own in group], ours)
+                except _UnmatchedError:
+                    # A dimension of a grid that has no coordinate is numbered in its place.
+                    own, other = group[0], theirs[group[0].name]
+                    if axis.grid and _counts(own.values) and other.values.dtype.kind not in "iu":
+                        continue
+                    raise
+                shape = [sizes[dim] for dim in dims]
+                index |= zip(dims, np.unravel_index(found, shape), strict=True)
+                met.update(dim for own in group for dim in own.dims)
+        for dim, name in enumerate(given.dims):
+            if dim not in index and name in axis.names:
+                own_dim = axis.names.index(name) if axis.grid else 0
+                index[dim] = self._positions(axis, own_dim, name, sizes[dim])
+                met.add(own_dim)
+        rest = [dim for dim in range(len(sizes)) if dim not in index]
+        further = [given.dims[dim] or "columns" for dim in rest if sizes[dim] > 1]
+        if len(further) > (self._at is not None):
+            finding = f"the dimension {further[0]!r}, which the {self._places.noun}s do not have"
+            raise self._unmatched(finding, f"Give it only {_list(axis.names)}")
+        moved = given.values.transpose([*index, *rest])
+        values = moved[tuple(np.broadcast_to(each, self._shape) for each in index.values())]
+        if self._at is None:
+            return np.ravel(values)
+        distinct = len(set(zip(*(each.tolist() for each in index.values()), strict=True)))
+        if distinct < len(self._at) or any(
+            n > 1 and d not in met for d, n in enumerate(axis.shape)
+        ):
+            finding = "too few labels to tell the selected rows apart"
+            raise self._unmatched(finding, f"Label it by {_list(axis.names)}")
+        return np.reshape(values, (len(self._at), -1) if rest else -1)
+
+    def _positions(self, axis: Axis, dim: int, name: str, size: int) -> Array:
+        """Return the places along a dimension that the argument names, but does not label."""
+        if self._at is not None and not axis.grid and size == len(self._at):
+            return np.arange(size)
+        if size != axis.shape[dim]:
+            finding = f"{size} entries along {name!r}, not {axis.shape[dim]}"
+            raise self._unmatched(finding, "Give it coordinates")
+        return self._ours(Coordinate(name, (dim,), np.arange(size)), axis)
+
+    def _lookup(self, theirs: list[Coordinate], ours: list[Array]) -> Indices:
+        """Return where the argument has each of our labels."""
+        numbers, wanted = numbered([each.values for each in theirs], ours)
+        if np.array_equal(numbers, wanted.ravel()):  # Then labels may repeat.
+            return np.arange(len(numbers)).reshape(wanted.shape)
+        entries = np.bincount(numbers)[wanted] * (wanted >= 0)
+        if (entries != 1).any():
+            first = int(np.argmax(entries != 1))
+            label = ", ".join(str(np.broadcast_to(own, wanted.shape).flat[first]) for own in ours)
+            names = ", ".join(each.name for each in theirs if each.name) or "the label"
+            finding = f"{'several entries' if entries.flat[first] else 'no entry'} for {names}"
+            raise self._unmatched(f"{finding} {label[:60]!r}", "Give it one")
+        places = np.empty(len(numbers), np.int64)
+        places[numbers] = np.arange(len(numbers))
+        return places[wanted]
+
+    def _unmatched(self, finding: str, remedy: str) -> InputError:
+        return _UnmatchedError(f"{self._option} has {finding}. {remedy}, {_BY_POSITION}.")
+
+
+def _list(names: Sequence[str]) -> str:
+    return ", ".join(map(repr, names))
+
+
+def _pairings(given: _Labelled, axis: Axis) -> Iterator[_Labelled]:
+    """Yield an argument whose labels have other names, or none, under the names they may mean."""
+    along = [given.along(dim) for dim in range(given.values.ndim)]
+    trials: list[tuple[Sequence[Coordinate], Sequence[str]]] = []
+    for labels in along:
+        if len(labels) == len(axis.names):
+            trials.append((labels, axis.names))
+        elif len(labels) == 1 and not axis.grid:
+            trials += [(labels, [name]) for name in axis.names]
+    single = [labels[0] for labels in along if len(labels) == 1]
+    if len(axis.names) > 1:
+        trials += [(some, axis.names) for some in itertools.permutations(single, len(axis.names))]
+    for some, names in trials:
+        renamed = (replace(each, name=name) for each, name in zip(some, names, strict=True))
+        yield replace(given, labels=tuple(renamed))

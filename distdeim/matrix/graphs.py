@@ -1,0 +1,124 @@
+"""Find out what a Dask graph, or a lazy xarray variable, reads."""
+
+from __future__ import annotations
+
+import io
+import os
+import sys
+import threading
+import types
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from distdeim.engine.base import Engine
+from distdeim.matrix.locations import is_url, redact
+from distdeim.matrix.readers.fingerprints import content_stamp, digest, local_stamp
+from distdeim.matrix.readers.objects import is_instance
+
+#: Code from these packages reads only the files that its arguments name.
+_TRANSPARENT = {
+    *("dask", "dask_expr", "distdeim", "distributed", "toolz", "cytoolz", "tlz", "cloudpickle"),
+    *("numpy", "scipy", "sparse", "pandas", "pyarrow", "xarray", "zarr", "anndata", "cftime"),
+    *("h5py", "h5netcdf", "netCDF4", "builtins", "collections", "copyreg", "dataclasses"),
+    *("datetime", "enum", "functools", "_functools", "operator", "_operator", "pathlib", "typing"),
+}
+_LOCKS = (type(threading.Lock()), type(threading.RLock()))
+
+
+class _Discard(io.RawIOBase):
+    def write(self, data: Any) -> int:
+        return memoryview(data).nbytes
+
+
+class Inputs(cloudpickle.Pickler):  # type: ignore[misc]
+    """The arrays and files behind an object. Pickling reaches them inside any wrapper."""
+
+    def __init__(self, data: Any) -> None:
+        super().__init__(_Discard())
+        self._found: dict[int, Any] = {}
+        #: Whether it may read anything else, as a user's own function can.
+        self.opaque = False
+        for part in data.dask.layers.values() if hasattr(data, "dask") else [data]:
+            try:
+                self.dump(part)
+            except Exception:  # A graph for threads may hold anything.
+                self.opaque = True
+
+    def persistent_id(self, item: Any) -> int | None:
+        if isinstance(item, str | os.PathLike):
+            path = os.fsdecode(item)
+            if "." not in path or not os.path.isfile(path):
+                folder = os.sep in path.strip(os.sep) and os.path.exists(path)
+                self.opaque |= folder or is_url(path) or ("*" in path and "." in path)
+                return None
+        elif isinstance(item, types.FunctionType | types.BuiltinFunctionType | type):
+            package = (item.__module__ or "builtins").partition(".")[0]
+            self.opaque |= package not in _TRANSPARENT
+            return None
+        elif isinstance(item, _LOCKS):
+            return 0
+        elif is_instance(item, "distributed", "Future"):  # Its key may outlast its files.
+            self.opaque = True
+            return 0
+        elif not (_is_numbers(item) or _is_zarr(item) or is_instance(item, "h5py", "Dataset")):
+            return None
+        self._found[id(item)] = item
+        return 0
+
+    def version(self) -> str:
+        """Return text that changes when any of the files does. No value is read."""
+        return digest(sorted(set(map(str, self._file_stamps()))))
+
+    def stamps(self) -> list[str] | None:
+        """Return a stamp of each array and file, or None if there may be other inputs."""
+        stamps = set() if self.opaque else set(self._file_stamps())
+        if self.opaque or None in stamps:
+            return None
+        arrays = (item for item in self._found.values() if _is_numbers(item))
+        return sorted({*map(str, stamps), *map(content_stamp, arrays)})
+
+    def _file_stamps(self) -> Iterator[str | None]:
+        for item in self._found.values():
+            if isinstance(item, str | os.PathLike):
+                yield local_stamp(os.fsdecode(item))
+            elif _is_zarr(item):
+                from distdeim.matrix.readers.zarr_stores import node_stamp
+
+                yield node_stamp(item.store, item.path)
+            elif not _is_numbers(item):
+                from distdeim.matrix.readers.hdf5 import dataset_stamp
+
+                yield dataset_stamp(item)
+
+    def zarr_arrays(self) -> list[Any]:
+        return [item for item in self._found.values() if _is_zarr(item)]
+
+
+def _is_numbers(item: Any) -> bool:
+    return type(item) in (np.ndarray, np.memmap) and item.dtype.kind in "biufc"
+
+
+def _is_zarr(item: Any) -> bool:
+    return is_instance(item, "zarr", "Array")
+
+
+def require_stores_visible(data: Any, engine: Engine) -> None:
+    """Raise ``InputError`` if a worker cannot see a Zarr array that ``data`` refers to.
+
+    Read through zarr, its chunks would be zeros there, and no error.
+    """
+    if "zarr" not in sys.modules:
+        return
+    from zarr.storage import FsspecStore, LocalStore
+
+    from distdeim.matrix.zarr_chunks import check_stored
+
+    for array in Inputs(data).zarr_arrays():
+        if isinstance(store := array.store, LocalStore | FsspecStore):
+            root = store.root if isinstance(store, LocalStore) else store.path
+            name = f"the Zarr array in '{redact(str(root))}'"
+            engine.require_visible(partial(check_stored, array, "it"), name)

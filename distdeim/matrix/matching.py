@@ -1,0 +1,58 @@
+"""Find labels among other labels, which may be spelt in another type or precision."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from distdeim.arrays import Array, Indices
+
+
+def numbered(theirs: Sequence[Array], ours: Sequence[Array]) -> tuple[Indices, Indices]:
+    """Number the distinct labels in the columns ``theirs``, and give ``ours`` the same numbers.
+
+    A label of ours that they lack gets -1. Our columns are broadcast against each other.
+    """
+    their_numbers, our_numbers = _numbered(theirs[0], ours[0])
+    for column, own in zip(theirs[1:], ours[1:], strict=True):
+        inner, own_inner = _numbered(column, own)
+        count = int(inner.max()) + 1
+        joined = np.where((our_numbers < 0) | (own_inner < 0), -1, our_numbers * count + own_inner)
+        their_numbers, our_numbers = _numbered(their_numbers * count + inner, joined)
+    return their_numbers, our_numbers
+
+
+def _numbered(theirs: Array, ours: Array) -> tuple[Indices, Indices]:
+    theirs, ours = _comparable(theirs.ravel(), ours)
+    distinct, numbers = np.unique(theirs, return_inverse=True)
+    above = np.minimum(np.searchsorted(distinct, ours), len(distinct) - 1)
+    found = np.where(distinct[above] == ours, above, -1)
+    if distinct.dtype.kind == "f" and (found < 0).any():
+        # Coordinates that two programs computed differ in their last digits.
+        finite = distinct[np.isfinite(distinct)]
+        spacing = np.diff(finite).min(initial=np.inf)
+        slack = min(1e-6 * np.abs(finite).max(initial=0), 0.01 * spacing)
+        for near in (np.maximum(above - 1, 0), above):
+            close = np.isclose(distinct[near], ours, rtol=0, atol=slack, equal_nan=True)
+            found = np.where(close & (found < 0), near, found)
+    return numbers, found
+
+
+def _comparable(*pair: Array) -> tuple[Array, ...]:
+    """Return two arrays in one type. Text is read as the dates or numbers that the other holds."""
+    kinds = {"f" if each.dtype.kind in "biu" else each.dtype.kind for each in pair}
+    if len(kinds) == 2 and "U" in kinds:
+        kind = {"f": "f8", "M": "M8"}.get((kinds - {"U"}).pop(), "U")
+        with suppress(ValueError):
+            pair = tuple(each.astype(kind) if each.dtype.kind == "U" else each for each in pair)
+            kinds = {np.dtype(kind).kind} | kinds - {"U"}
+    if len(kinds) == 2:
+        return tuple(each.astype(str) for each in pair)
+    common = np.result_type(*pair)
+    if common.kind in "mM":  # As integers, a missing time equals itself.
+        return tuple(each.astype(common).view(np.int64) for each in pair)
+    if all(each.dtype.kind == "f" for each in pair) and any(each.itemsize == 4 for each in pair):
+        common = np.dtype(np.float32)
+    return tuple(each.astype(common, copy=False) for each in pair)
