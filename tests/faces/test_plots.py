@@ -135,3 +135,37 @@ def test_every_pick_of_an_unusual_input_is_in_view(name):
         assert len(panels) == {"svd": 0, "selection": 1, "cur": 2}[result._kind]
         for panel in panels:
             assert sum(panel.viewLim.contains(*point) for point in points(panel)) == k
+
+
+def test_a_labelled_field_is_drawn_on_the_side_and_in_the_order_that_its_labels_say():
+    names = list("abcdef")
+    result = distdeim.cur(pd.DataFrame(gaussian(6, 6), names, np.arange(6) / 2), 2)
+    field = pd.Series(np.arange(6.0), np.arange(6) / 2)
+    panel = result.plot(field=field[::-1]).axes[2]
+    assert panel.get_ylabel() == "field"
+    assert_array_equal(panel.lines[0].get_ydata(), field)
+
+
+def test_a_north_up_field_is_drawn_where_it_belongs(ocean):
+    selection = distdeim.select(distdeim.svd(ocean, 3, row_dims=("lat", "lon")))
+    image = selection.plot(field=ocean[5].sortby("lat")).axes[0].collections[0].get_array()
+    assert_array_equal(image.filled(np.nan), ocean[5])
+
+
+@pytest.mark.parametrize("kind", ["curvilinear", "date line", "mesh"])
+def test_picks_lie_at_their_latitudes_on_a_curvilinear_grid_or_a_mesh(kind):
+    j, i = np.mgrid[:6, :9]
+    lat, lon = 40 + j + i / 3, (i - j / 4 + (176 if kind == "date line" else 0) + 180) % 360 - 180
+    data = xr.DataArray(gaussian(5, 54).reshape(5, 6, 9), dims=("time", "j", "i"))
+    data = data.assign_coords(nav_lon=(("j", "i"), lon), nav_lat=(("j", "i"), lat))
+    if kind == "mesh":
+        data = data.stack(node=("j", "i"), create_index=False).assign_coords(node=range(54))
+    selection = distdeim.select(distdeim.svd(data, 4, row_dims=data.dims[1:]))
+    panel = selection.plot().axes[0]
+    assert (panel.get_xlabel(), panel.get_ylabel()) == ("nav_lon", "nav_lat")
+    assert_array_equal(points(panel).T, [lon.flat[selection.indices], lat.flat[selection.indices]])
+    if kind == "curvilinear":
+        corners = panel.collections[0].get_coordinates()
+        assert_allclose((corners[1:, 1:] + corners[:-1, :-1]) / 2, np.dstack([lon, lat]))
+    else:
+        assert_array_equal(panel.collections[0].get_offsets().T, [lon.ravel(), lat.ravel()])

@@ -1,6 +1,7 @@
 """Each kernel, compiled or in NumPy, gives what its plain formula does."""
 
 import os
+import re
 
 import numpy as np
 import pytest
@@ -8,19 +9,35 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from distdeim.kernels.exchanges import chain_maxima, exchanged_maxima
-from distdeim.kernels.library import compiled
+from distdeim.kernels.library import _SIGNATURES, compiled, load
 from distdeim.kernels.products import adjoint_product, tall_product
 from distdeim.kernels.scores import TILE, tile_peaks
+from distdeim.kernels.words import plain_words
 from tests.matrices import gaussian, orthonormal
 
 ROWS, SEEDS = st.integers(1, 200), st.integers(0, 999)
 ORDERS = st.sampled_from("CF")
+pytestmark = pytest.mark.usefixtures("kernels")
 
 
-@pytest.fixture(autouse=True, params=["compiled", "narrow", "numpy"])
+@pytest.fixture(params=["compiled", "narrow", "numpy"])
 def kernels(request, monkeypatch):
+    """Fails unless just those C functions ran that the test's ``runs`` mark names, or none."""
     monkeypatch.setenv("DISTDEIM_KERNELS", request.param)
-    return request.param
+    mark, ran = request.node.get_closest_marker("runs"), set()
+    if request.param != "numpy" and compiled() is None and not os.environ.get("CI"):
+        pytest.skip("Outside CI there need be no compiler")
+    used = compiled() is load(8) if mark.kwargs.get("wide_only") else True
+    for library in filter(None, (load(4), load(8))):
+        for name in _SIGNATURES:
+
+            def counted(*arguments, name=name, function=getattr(library, name)):
+                ran.add(name)
+                function(*arguments)
+
+            monkeypatch.setattr(library, name, counted)
+    yield
+    assert ran == (set(mark.args) if used and request.param != "numpy" else set())
 
 
 def framed(values, order):
@@ -34,12 +51,7 @@ def assert_frame_is_whole(view):
     assert np.isnan(view.base).sum() == view.base.size - view.size
 
 
-def test_ci_has_the_compiled_kernels(kernels):
-    if not os.environ.get("CI"):
-        pytest.skip("Elsewhere there need be no compiler")
-    assert (compiled() is None) == (kernels == "numpy")
-
-
+@pytest.mark.runs("multiply_rows", "multiply_columns")
 @settings(max_examples=150)
 @given(ROWS, st.integers(1, 150), st.integers(1, 100), ORDERS, st.booleans(), SEEDS)
 def test_a_product_is_that_of_blas(rows, inner, cols, order, ends_in_zeros, seed):
@@ -52,6 +64,7 @@ def test_a_product_is_that_of_blas(rows, inner, cols, order, ends_in_zeros, seed
     assert_frame_is_whole(out)
 
 
+@pytest.mark.runs("multiply_columns", wide_only=True)
 @settings(max_examples=30)
 @given(st.integers(1, 400), st.integers(100, 300), st.integers(1, 90), ORDERS, SEEDS)
 def test_an_adjoint_product_is_that_of_blas(rows, cols, width, order, seed):
@@ -60,6 +73,7 @@ def test_an_adjoint_product_is_that_of_blas(rows, cols, width, order, seed):
     np.testing.assert_allclose(found, narrow.T @ tall, atol=1e-11)
 
 
+@pytest.mark.runs("tile_peaks")
 @settings(max_examples=100)
 @given(ROWS, st.integers(1, 20), st.booleans(), st.booleans(), st.floats(0, 1), SEEDS)
 def test_a_peak_is_the_largest_score_of_its_tile_unless_that_is_below_the_bar(
@@ -80,6 +94,7 @@ def test_a_peak_is_the_largest_score_of_its_tile_unless_that_is_below_the_bar(
     assert (found[~matters] <= bar * (1 + 1e-6)).all()
 
 
+@pytest.mark.runs("exchange", "exchange_chain")
 @settings(max_examples=100)
 @given(ROWS, st.integers(1, 70), st.integers(1, 5), st.integers(0, 5), SEEDS)
 def test_exchanges_are_rank_one_updates(rows, width, count, kept, seed):
@@ -99,3 +114,19 @@ def test_exchanges_are_rank_one_updates(rows, width, count, kept, seed):
     np.testing.assert_allclose(exchanged_maxima(work, cols[0], updates[0]), expected[1], atol=1e-10)
     np.testing.assert_allclose(work, states[1], atol=1e-10)
     assert_frame_is_whole(work)
+
+
+@pytest.mark.runs("count_words")
+@settings(max_examples=100)
+@given(st.integers(1, 300), st.sampled_from([b"", b",", b"-", b"+", b"D", b"\0", b"\xa0"]), SEEDS)
+def test_words_are_counted_unless_one_is_no_plain_number(count, stray, seed):
+    rng = np.random.default_rng(seed)
+    pieces = [
+        b"%r%s" % (x, rng.choice([b" ", b"\t ", b"\r\n"]))
+        for x in (rng.normal(size=count) ** 9).tolist()
+    ]
+    text = bytearray(b"".join(pieces))
+    place = rng.integers(len(text))
+    text[place:place] = stray
+    odd = re.search(rb"[D\0\xa0]|[\d.][-+,]", text)
+    assert plain_words(bytes(text)) == (None if odd else len(text.split()))

@@ -1,0 +1,245 @@
+"""A job never returns a stale, mixed or zero-filled result."""
+
+import json
+import logging
+import os
+import shutil
+from contextlib import contextmanager
+from pathlib import Path
+
+import dask
+import dask.array as da
+import fsspec
+import h5py
+import numpy as np
+import pytest
+import scipy.sparse
+import xarray as xr
+import zarr
+from numpy.testing import assert_array_equal
+
+import distdeim
+from distdeim import InputError, StorageError
+from distdeim.convert import convert
+from distdeim.matrix.readers import open_source
+from distdeim.results import base
+from tests.inputs.reading import dense
+from tests.matrices import gaussian, stored
+
+OLD, NEW = gaussian(40, 6), gaussian(40, 6, 1)
+
+
+@pytest.fixture(autouse=True)
+def inside(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def write(A):
+    """Write the halves of A where each of the inputs below reads them."""
+    Path("in").mkdir(exist_ok=True)
+    for part, half in enumerate(np.split(A, 2)):
+        np.save(f"in/{part}.npy", half)
+        half.tofile(f"in/raw{part}")
+        with h5py.File(f"in/{part}.h5", "w") as file:
+            file["A"] = half
+
+
+def virtual(path="virtual.h5", names=("in/0.h5", "in/1.h5")):
+    if not os.path.exists(path):
+        layout = h5py.VirtualLayout((40, 6), float)
+        for part, name in enumerate(names):
+            rows = slice(20 * part, 20 * part + 20) if len(names) == 2 else slice(None)
+            layout[rows] = h5py.VirtualSource(name, "A", (40 // len(names), 6))
+        with h5py.File(path, "w") as file:
+            file.create_virtual_dataset("A", layout)
+    return path
+
+
+def linked():
+    if not os.path.exists("link.h5"):
+        with h5py.File("link.h5", "w") as file:
+            file["run"] = h5py.ExternalLink("in/1.h5", "/")
+    return "link.h5"
+
+
+def external():
+    if not os.path.exists("external.h5"):
+        with h5py.File("external.h5", "w") as file:
+            parts = [(f"in/raw{part}", 0, 960) for part in range(2)]
+            file.create_dataset("A", (40, 6), float, external=parts)
+    return "external.h5"
+
+
+def load_part(part):
+    return np.load(f"in/{part}.npy")
+
+
+def loaded(load, arguments):
+    parts = (dask.delayed(load, pure=True)(each) for each in arguments)
+    return da.concatenate([da.from_delayed(part, (20, 6), float) for part in parts])
+
+
+INPUTS = {
+    "virtual": virtual,
+    "virtual of virtual": lambda: virtual("outer.h5", [virtual()]),
+    "external link": linked,
+    "external storage": external,
+    "own function": lambda: loaded(load_part, range(2)),
+    "named files": lambda: loaded(np.load, ["in/0.npy", "in/1.npy"]),
+    "no suffix": lambda: loaded(lambda p: np.fromfile(p).reshape(20, 6), ["in/raw0", "in/raw1"]),
+}
+
+
+@pytest.mark.parametrize("name", INPUTS)
+def test_a_result_is_reused_until_the_files_behind_its_input_change(name):
+    write(OLD)
+    first = distdeim.cur(INPUTS[name](), 3, out="out")
+    assert distdeim.cur(INPUTS[name](), 3, out="out").info["seconds"] == first.info["seconds"]
+    write(NEW)
+    with pytest.raises(InputError, match="another input, or one that has since changed"):
+        distdeim.cur(INPUTS[name](), 3, out="out")
+
+
+@pytest.mark.parametrize("name", ["virtual", "virtual of virtual", "external link"])
+def test_a_missing_source_is_an_error_at_opening_and_later(name):
+    write(OLD)
+    source = open_source(INPUTS[name]())
+    assert_array_equal(dense(source)[-20:], OLD[20:])
+    os.remove("in/1.h5")
+    with pytest.raises(StorageError, match=r"1\.h5"):
+        source.data.read(slice(0, 20), slice(0, 6))
+    with pytest.raises(InputError, match=r"in/1\.h5', which is missing"):
+        open_source(INPUTS[name]())
+
+
+def test_a_virtual_dataset_behind_a_url_is_refused_and_not_read_as_zeros():
+    write(OLD)
+    fsspec.filesystem("memory").put(virtual(), "/virtual.h5")
+    with pytest.raises(InputError, match="not on a local disk"):
+        open_source("memory://virtual.h5")
+
+
+@contextmanager
+def at_stage(stage, action):
+    class Handler(logging.Handler):
+        def emit(self, record):
+            if record.getMessage().startswith(stage):
+                action()
+
+    logger, handler = logging.getLogger("distdeim"), Handler()
+    level = logger.level
+    logger.addHandler(handler), logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler), logger.setLevel(level)
+
+
+@pytest.mark.parametrize("out", ["out", None])
+@pytest.mark.parametrize("form", ["zarr", "dask", "xarray", "virtual", "npy"])
+def test_an_input_that_changes_during_a_job_leaves_no_result_and_no_checkpoint(form, out):
+    group = xr.Dataset({"A": (("x", "y"), OLD)})
+    group.to_zarr("A.zarr", zarr_format=2), write(OLD)
+    data = {
+        "zarr": lambda: "A.zarr",
+        "dask": lambda: da.from_zarr("A.zarr/A"),
+        "xarray": lambda: xr.open_dataset("A.zarr", engine="zarr").A,
+        "virtual": virtual,
+        "npy": lambda: "in/0.npy",
+    }[form]
+
+    def change():
+        zarr.open_array("A.zarr/A")[:] = NEW
+        write(NEW)
+
+    with at_stage("Selecting rows", change), pytest.raises(InputError, match="changed while"):
+        distdeim.cur(data(), 3, out=out)
+    assert not os.path.exists("out")
+    expected = distdeim.cur(NEW[:20] if form == "npy" else NEW, 3)
+    assert_array_equal(distdeim.cur(data(), 3, out=out).rows, expected.rows)
+
+
+@pytest.mark.parametrize("form", ["array", "own function"])
+def test_an_input_without_files_is_hashed_again_before_it_is_stored(form):
+    write(A := OLD.copy())
+
+    def change():
+        A[:] = NEW
+        write(NEW)
+
+    with at_stage("Selecting rows", change), pytest.raises(InputError, match="changed while"):
+        distdeim.cur(A if form == "array" else INPUTS[form](), 3, out="out")
+
+
+def test_a_conversion_of_a_changing_input_is_not_marked_complete():
+    path = stored("A.zarr", OLD, (10, 6))
+    rewriting = at_stage("Converting", lambda: stored(path, NEW, (10, 6)))
+    with rewriting, pytest.raises(InputError, match="changed while"):
+        convert(path, "out")
+    with pytest.raises(InputError, match="incomplete"):
+        open_source("out")
+
+
+def test_a_result_does_not_take_a_later_version_for_its_input():
+    result = distdeim.cur(stored("A.zarr", OLD, (10, 6)), 3)
+    stored("A.zarr", NEW, (10, 6))
+    result.save("saved")
+    for found in (result, distdeim.load("saved")):
+        with pytest.raises(InputError, match="has changed since"):
+            found.error(2)
+
+
+def test_a_stored_result_of_another_shape_is_not_returned():
+    distdeim.cur(OLD, 3, out="out")
+    header = json.loads(Path("out/zarr.json").read_text())
+    header["attributes"]["distdeim"]["attrs"]["shape"] = [39, 6]
+    Path("out/zarr.json").write_text(json.dumps(header))
+    with pytest.raises(InputError, match=r"shape \(39, 6\)"):
+        distdeim.cur(OLD, 3, out="out")
+
+
+@pytest.fixture(params=["folder", "memory"])
+def place(request, tmp_path):
+    return str(tmp_path) if request.param == "folder" else f"memory://{tmp_path.name}"
+
+
+def lose_a_chunk(url):
+    system, root = fsspec.core.url_to_fs(url)
+    system.rm(next(name for name in system.find(root) if not name.endswith(".json")))
+
+
+@pytest.mark.parametrize(
+    ("lost", "within", "options"),
+    [
+        ("X", "", {}),
+        ("X", "", {"row_dims": 1}),
+        ("X", "/X", {}),
+        ("X/data", "", {}),
+        ("rows_0", "", {}),
+    ],
+)
+def test_a_lost_chunk_of_a_conversion_is_an_error_on_every_file_system(
+    place, lost, within, options
+):
+    labelled = xr.DataArray(OLD, {"x": np.arange(40) + 1}, ("x", "y"))
+    convert(scipy.sparse.csr_array(OLD) if "data" in lost else labelled, f"{place}/A.zarr")
+    lose_a_chunk(f"{place}/A.zarr/{lost}")
+    with pytest.raises((StorageError, InputError), match=r"chunk .* is missing"):
+        distdeim.svd(f"{place}/A.zarr{within}", 2, **options)
+
+
+def test_a_lost_chunk_of_a_zipped_conversion_is_an_error():
+    convert(OLD, "A.zarr"), lose_a_chunk("A.zarr/X")
+    with pytest.raises(StorageError, match="is missing"):
+        distdeim.svd(shutil.make_archive("A", "zip", "A.zarr"), 2)
+
+
+def test_a_chunk_that_a_result_loses_after_loading_is_an_error(place, monkeypatch):
+    monkeypatch.setattr(base, "SMALL_BYTES", 0)
+    distdeim.svd(OLD, 3, out=f"{place}/out")
+    lazy = distdeim.load(f"{place}/out").U
+    lose_a_chunk(f"{place}/out/U")
+    with pytest.raises(StorageError, match="is missing"):
+        lazy.compute()
+    with pytest.raises(StorageError, match="is missing"):
+        distdeim.cur(f"{place}/out", 2, key="U")

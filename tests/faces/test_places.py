@@ -1,0 +1,59 @@
+"""``--include`` and ``--exclude``, and the same keys of a job file, go by label too."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import distdeim
+from tests.faults.problem import write_job
+from tests.matrices import orthonormal
+
+pytestmark = pytest.mark.filterwarnings("ignore:Left out")
+NAMES = [f"well {i}" for i in range(20)]
+U = orthonormal(20, 4)
+
+
+def test_labels_and_labelled_masks_name_the_rows_of_a_table(command):
+    pd.DataFrame(U, NAMES, list("abcd")).to_csv("U.csv")
+    barred = pd.Series(np.arange(20) < 12, NAMES)[::-1]
+    barred.to_csv("truth.csv"), barred.astype(int).to_csv("ones.csv", header=False, sep=";")
+    Path("names.txt").write_text("\n".join(NAMES[:12]), "utf-16")
+    np.savetxt("ones.txt", np.arange(20) < 12, "%d")
+    expected = distdeim.select(U, exclude=range(12), include=[17, 13]).indices.tolist()
+    for given in ("truth.csv", "ones.csv", "names.txt", "ones.txt", "'0:11,well 11'"):
+        line = f"select U.csv --exclude {given} --include 'well 17' --include 13"
+        assert command.json(line)["indices"] == expected
+    options = {"exclude": "truth.csv", "include": ["well 17", 13]}
+    write_job(Path("job.toml"), task="select", input="U.csv", out="out", options=options)
+    assert command.json("run job.toml")["indices"] == expected
+    assert "'well 70', which labels no row" in command("select U.csv --include 'well 70'", 2).stderr
+    assert "Cannot read 'absent.npy'" in command("select U.csv --exclude absent.npy", 2).stderr
+
+
+def test_a_netcdf_mask_is_matched_by_its_coordinates(command, ocean):
+    barred = (ocean.lat > 0) | (ocean.lon > 25)
+    ocean.to_netcdf("sst.nc")
+    turned = barred.T.sortby("lat").astype("i1").to_dataset(name="land")
+    turned.to_netcdf("one.nc"), turned.assign(sea=1 - turned.land).to_netcdf("two.nc")
+    expected = distdeim.cur(ocean, 4, row_dims=("lat", "lon"), exclude_rows=barred.values)
+    line = "cur sst.nc -k 4 --row-dims lat,lon --exclude-rows"
+    for given in ("one.nc", "two.nc:land"):
+        assert command.json(f"{line} {given}")["rows"] == expected.rows.tolist()
+    assert "(land, sea), as in FILE:NAME" in command(f"{line} two.nc", 2).stderr
+
+
+@pytest.mark.parametrize(
+    ("line", "pattern"),
+    [
+        ("k\xa0= 3".encode(), "line 2 has a no-break space (U+00A0) in column 2"),
+        ("\xa0\xa0k = 3".encode(), "line 2 has a no-break space"),
+        ("k = 3\xa0".encode(), "line 2 has a no-break space"),
+        ("key = “A”".encode(), "left double quotation mark"),
+        ("key = 'Zürich'".encode("cp1252"), "line 2 is not UTF-8"),
+    ],
+)
+def test_what_an_editor_does_not_show_in_a_job_file_is_named(command, line, pattern):
+    Path("job.toml").write_bytes(b"[options]\n" + line + b"\n")
+    assert pattern in command("run job.toml", 2).stderr
