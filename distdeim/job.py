@@ -276,7 +276,7 @@ class Job:
         matrix.copy(into=target, transposed=transposed, order=order, stage=f"Writing {name}")
         if self.output is None:
             self.space.scratch.outlive(target)
-        return lazy_array(target)
+        return lazy_array(target, self.engine.memory)
 
     def info(self) -> dict[str, Any]:
         """Return what the job has cost, and what ran it."""

@@ -40,4 +40,8 @@ def client(cluster):
 
 @pytest.fixture(params=["compiled", "numpy"])
 def kernels(request, monkeypatch):
+    from distdeim.kernels.library import compiled
+
     monkeypatch.setenv("DISTDEIM_KERNELS", request.param)
+    if request.param == "compiled" and compiled() is None:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("The kernels were not compiled")

@@ -49,7 +49,7 @@ def allowing_gaps(
     given = missing.flipped(transposed)
     sides = zip((given.rows, given.cols), source.shape, ("rows", "columns"), strict=True)
     counts = " and ".join(f"{len(gaps)} of {all} {side}" for gaps, all, side in sides if len(gaps))
-    warn(f"Left out {counts} of {source.name}, which are missing throughout.")
+    warn(f"Left out {counts} of {source.name}, which are missing throughout.{source.range_note}")
     return outcome
 
 

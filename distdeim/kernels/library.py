@@ -15,7 +15,7 @@ _TYPES = {"n": ctypes.c_ssize_t, "p": ctypes.c_void_p, "d": ctypes.c_double}
 _SIGNATURES = {
     "multiply_rows": "nnnpnppnp",
     "multiply_columns": "nnnpnppn",
-    "count_words": "npp",
+    "count_words": "npnp",
     "exchange": "nnpnnpp",
     "exchange_chain": "nnpnnnpppnpp",
     "tile_peaks": "nnpnnppnppdp",

@@ -99,7 +99,8 @@ def find_missing(matrix: Matrix, source: Source, transposed: bool) -> Missing:
         row, col = fault[1::-1] if transposed else fault[:2]
         what = "NaN (a missing value)" if fault[2] == "NaN" and missing else fault[2]
         where = f"row {row}, column {col}{_labels(source, row, col)}"
-        raise InputError(f"{name} holds {what} at {where}. Fill it in, or mask the whole row.")
+        remedy = f"Fill it in, or mask the whole row.{source.range_note}"
+        raise InputError(f"{name} holds {what} at {where}. {remedy}")
     if not missing:
         raise InputError(f"The values of {name} are so large that they overflow. Scale it down.")
     return missing

@@ -149,10 +149,14 @@ def _copy_window(target: ZarrMatrix, window: tuple[slice, slice], holder: Any) -
     target.write(window[0].start, window[1].start, values)
 
 
-def lazy_array(data: LazyMatrix, block_bytes: int = 32 * 2**20) -> Any:
-    """Return a Dask array that reads from dense storage, and keeps scratch alive meanwhile."""
+def lazy_array(data: LazyMatrix, memory: int) -> Any:
+    """Return a Dask array that reads from dense storage, and keeps scratch alive meanwhile.
+
+    Its blocks are small enough for a later job with this budget.
+    """
     import dask.array as da
 
+    block_bytes = min(32 * 2**20, memory // 16)
     tall = data.shape[0] >= data.shape[1]
     long, short = (0, 1) if tall else (1, 0)
     chunk_bytes = data.chunks[long] * data.shape[short] * data.dtype.itemsize

@@ -157,11 +157,24 @@ class Source:
     changed: Callable[[], bool] | None = None
     #: Whether those files are all that it reads.
     watched: bool = False
+    #: Values outside this are missing, by the input's own attributes.
+    valid_range: tuple[float, ...] | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
         rows, cols = self.data.shape
         return int(rows), int(cols)
+
+    @property
+    def range_note(self) -> str:
+        """A sentence for messages about gaps, since an attribute may have outlived its data."""
+        if self.valid_range is None:
+            return ""
+        low, high = self.valid_range
+        return (
+            f" Its attribute valid_range, valid_min or valid_max makes values outside {low:g} to "
+            f"{high:g} missing; remove that if it no longer holds."
+        )
 
     def has_changed(self) -> bool:
         return self.changed is not None and self.changed()

@@ -186,14 +186,19 @@ class Result(ABC):
         """The inverse of ``_contents``."""
 
 
+def _budget(origin: Origin) -> int:
+    return parse_memory(origin.settings.memory) or int(free_memory() * DEFAULT_SHARE)
+
+
 def read_factor(stored: Stored, name: str, origin: Origin) -> Any:
     """Return a stored matrix: lazily if it is large, unless the input was in memory."""
     if not stored.is_sparse(name) and not origin.transient:
-        array = stored.array(name)
-        if array.size * np.dtype(array.dtype).itemsize > SMALL_BYTES:
+        array, memory = stored.array(name), _budget(origin)
+        if array.size * np.dtype(array.dtype).itemsize > min(SMALL_BYTES, memory // 8):
             from distdeim.matrix.zarr_chunks import ZarrMatrix
 
-            return lazy_array(ZarrMatrix(array, f"{name} of '{redact(stored.path)}'", whole=True))
+            where = f"{name} of '{redact(stored.path)}'"
+            return lazy_array(ZarrMatrix(array, where, whole=True), memory)
     return stored.read(name)
 
 
@@ -201,8 +206,7 @@ def read_mean(stored: Stored, origin: Origin) -> Any:
     """Return what centring subtracted, if anything: lazily if it is too long for memory."""
     if "mean" not in stored:
         return None
-    array = stored.array("mean")
-    memory = parse_memory(origin.settings.memory) or int(free_memory() * DEFAULT_SHARE)
+    array, memory = stored.array("mean"), _budget(origin)
     if origin.transient or means_fit(array.size * np.dtype(array.dtype).itemsize, memory):
         return stored.read("mean")
     from distdeim.matrix.zarr_chunks import without_gaps

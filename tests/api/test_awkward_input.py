@@ -1,5 +1,7 @@
 """The mathematics holds for repeated values and for bases that are not orthonormal."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.io
@@ -70,12 +72,12 @@ MIXINGS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*far from orthogonal")
 @pytest.mark.parametrize("options", [{}, {"extra": 3}, {"exclude": np.arange(100)}])
 @pytest.mark.parametrize("mixing", MIXINGS)
 def test_eta_is_the_norm_of_the_interpolation_in_any_basis(tmp_path, mixing, options):
     Q = orthonormal(300, 12, dtype=complex if mixing == "mixed" else float)
     U = Q @ MIXINGS[mixing]
+    warnings.filterwarnings("ignore", ".*far from orthogonal")
     for basis in (U, stored(tmp_path / "U", U, (70, 12))):
         selection = distdeim.select(basis, out=tmp_path / "out", overwrite=True, **options)
         expected = np.linalg.norm(np.linalg.pinv(Q[selection]), 2)

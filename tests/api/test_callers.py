@@ -25,6 +25,7 @@ from sklearn.pipeline import make_pipeline
 
 import distdeim
 from distdeim import job
+from distdeim.errors import withholding_warnings
 from distdeim.sklearn import CURSelector
 from tests import serial
 from tests.allocations import peak_of
@@ -46,6 +47,7 @@ def test_calls_that_hold_every_thread_of_a_cluster_finish(client, explicit):
         assert selection.info["scheduler"] == ("distributed" if explicit else "threads")
 
 
+@pytest.mark.slow
 def test_cross_validation_on_joblibs_dask_backend_gives_the_serial_scores(cluster):
     model = make_pipeline(CURSelector(5), Ridge())
     expected = cross_val_score(model, A, A[:, 0], cv=3)
@@ -106,8 +108,6 @@ def test_calls_on_several_threads_leave_the_warning_filters_as_they_were(tmp_pat
 
 
 def test_one_threads_comparison_swallows_no_warning_of_another():
-    from distdeim.errors import withholding_warnings
-
     with withholding_warnings() as withheld, ThreadPoolExecutor(1) as pool:
         with pytest.raises(distdeim.DistdeimWarning, match="rank"):
             pool.submit(distdeim.svd, np.ones((9, 4)), 2).result()
@@ -133,6 +133,7 @@ def test_a_lazy_factor_outlives_persist_and_pickling(lazy_svd, client):
     client.gather(busy)
 
 
+@pytest.mark.slow
 def test_a_pickled_result_outlives_its_process_which_leaves_no_scratch(tmp_path):
     stored(tmp_path / "A.zarr", A, (50, 12))
     code = (
@@ -149,6 +150,7 @@ def test_a_pickled_result_outlives_its_process_which_leaves_no_scratch(tmp_path)
     assert_allclose(selection.interpolate(expected[selection]), expected, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("wide", "out"), [(False, None), (True, "out")])
 def test_means_along_the_long_side_stay_within_the_budget(tmp_path, wide, out):
     tall = gaussian(1_000_000, 3, dtype="f4")

@@ -37,3 +37,21 @@ def test_anndata_gives_the_cur_of_its_matrix_with_names(tmp_path, layout, form):
     found, expected = distdeim.cur(given, 4), distdeim.cur(X.toarray(), 4)
     assert found.row_labels == [CELLS[row] for row in expected.rows]
     assert found.col_labels == [GENES[col] for col in expected.cols]
+
+
+@pytest.mark.parametrize("layout", ["toarray", "tocsr", "tocsc"])
+@pytest.mark.parametrize("backed", [None, "r"])
+@pytest.mark.parametrize("seed", range(2))
+def test_raw_and_a_backed_x_are_read_as_anndata_reads_them(tmp_path, layout, backed, seed):
+    A, kept = sparse_matrix(seed=seed), np.random.default_rng(seed).permutation(11)[:5]
+    tables = {"obs": pd.DataFrame(index=CELLS), "var": pd.DataFrame(index=GENES)}
+    whole = anndata.AnnData(getattr(A, layout)(), **tables)
+    whole.raw = whole
+    whole[:, kept].copy().write_h5ad(tmp_path / "a.h5ad")
+    adata = anndata.read_h5ad(tmp_path / "a.h5ad", backed=backed)
+    raw = open_source(adata.raw)
+    assert_array_equal(dense(raw), A.toarray())
+    assert (labels(raw.row_axis), labels(raw.col_axis)) == (CELLS, GENES)
+    source = open_source(adata.X)
+    assert is_sparse(source) == (layout != "toarray")
+    assert_array_equal(dense(source), A.toarray()[:, kept])

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from distdeim.errors import DistdeimWarning
-from distdeim.matrix.readers import open_source
+from distdeim.matrix.readers import delimited, open_source
+from distdeim.matrix.readers.delimited import blocks
 from tests.inputs.reading import dense, labels, matrix, read, refused
 
 CLEAN = "town,rain,wind speed,load\nZürich,1.5,-2.25,1234.5\nNew York,0.125,4,20000\nOslo,7,8.5,0\n"
@@ -253,3 +254,117 @@ def test_a_spilled_table_equals_one_in_memory(saved, tmp_path):
 def test_the_fingerprint_covers_the_options(saved):
     path = saved("1.250\t2\n3\t4\n")
     assert open_source(path).fingerprint() != open_source(path, csv={"decimal": ","}).fingerprint()
+
+
+@settings(max_examples=60)
+@given(
+    m=st.sampled_from([5, 260]),
+    marks=st.sampled_from([",.", ";,", "\t."]),
+    index=st.sampled_from([None, "default", "names", "levels"]),
+    ending=st.sampled_from(["\n", "\r\n", "\r"]),
+    route=st.sampled_from(["file", "blocks", "gzip"]),
+    seed=st.integers(0, 999),
+)
+def test_a_frame_with_gaps_is_read_as_pandas_reads_it(
+    tmp_path, monkeypatch, m, marks, index, ending, route, seed
+):
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame(matrix(m, 4, seed) * 10.0 ** rng.integers(-30, 30, 4), columns=[*"abcd"])
+    frame.iloc[rng.integers(m, size=2)] = NAN
+    frame.iloc[rng.integers(m), rng.integers(4)] = NAN
+    names = rng.choice(["NA", "null", "a, b", 'say "x"', "two\nlines", "Zürich", "site"], m)
+    names = [f"{name}{i if i % 3 else ''}" for i, name in enumerate(names)]
+    if index in ("names", "levels"):
+        frame.index = [names, [f"r{i}" for i in range(m)]] if index == "levels" else names
+    text = frame.to_csv(sep=marks[0], decimal=marks[1], index=bool(index)).replace("\n", ending)
+    path = tmp_path / "a.csv"
+    path.write_bytes(gzip.compress(text.encode()) if route == "gzip" else text.encode())
+    monkeypatch.setattr(delimited, "_SPILLED_BYTES", 900)
+    monkeypatch.setattr(blocks, "_FEWEST_ROWS", 8)
+    source = open_source(path, spill=str(tmp_path) if route == "blocks" else None)
+    assert_array_equal(dense(source), frame)
+    assert labels(source.col_axis) == list(frame.columns)
+    assert labels(source.row_axis) == (list(frame.index) if index in ("names", "levels") else None)
+
+
+@pytest.mark.parametrize("spill", [False, True])
+def test_plain_rows_go_to_pandas_and_the_others_keep_their_line(
+    saved, monkeypatch, tmp_path, spill
+):
+    options, rows = {"spill": str(tmp_path) if spill else None}, "r,1.5,2.5\n" * 300
+    with monkeypatch.context() as patch:
+        patch.setattr(delimited._Table, "_row", None)
+        assert read(saved("n,a,b\n" + rows + "s,,\n"), **options).shape == (301, 2)
+    refused(saved("n,a,b\n" + rows + '"s,t",1.5\n' + rows), "Line 302 .* 2 cells", **options)
+    refused(saved("n,a,b\n" + rows + "s,1.5,1_0\n"), "Line 302 .*'1_0'", **options)
+    assert read(saved("\rn,a,b\r" + rows.replace("\n", "\r")), **options).shape == (300, 2)
+    with pytest.warns(DistdeimWarning, match="line 302 .* neither a label nor a number"):
+        assert read(saved("n,a,b\n" + rows + ",,\n" + rows), **options).shape == (600, 2)
+
+
+BODY = "".join(f"s{i},{i}.5,1.25,{9 - i}.5,2.75,0.5,{i * i}.5\n" for i in range(4))
+
+
+@pytest.mark.parametrize(
+    "names",
+    ["4000,3998,3996,3994,3992,3990", "400.1,402.3,404.4,406.6,408.9,411.0", "17,1043,5,220,81,9"],
+)
+def test_a_header_of_falling_uneven_or_coded_numbers_is_asked_about(saved, names):
+    refused(saved(f"sample,{names}\n{BODY}"), "looks like column names.*header=true")
+    assert read(saved(f"sample,{names}\n{BODY}"), csv={"header": True}).shape == (4, 6)
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "values", "rows"),
+    [
+        (",id,u\n0,91,5\n1,92,6\n", {}, [[5], [6]], [(0, 91), (1, 92)]),
+        ("name,id,u\na,91,5\nb,92,6\n", {}, [[5], [6]], [("a", 91), ("b", 92)]),
+        (",p,q\n,r,s\nsite,,\na,1,2\nb,3,4\n", {"header": 2}, [[1, 2], [3, 4]], ["a", "b"]),
+        ("u,v\n,\n1,2\n,\n", {}, [[NAN, NAN], [1, 2], [NAN, NAN]], None),
+        (",\n1,2\n3,4\n", {}, [[NAN, NAN], [1, 2], [3, 4]], None),
+        ('u\n1\n""\n  \n2\n', {}, [[1], [NAN], [2]], None),
+        ("0,1\n5,1\n0,1\n", {"header": True}, [[5, 1], [0, 1]], None),
+        ('"u\n",v\n1,2\n3,4\n', {}, [[1, 2], [3, 4]], None),
+    ],
+)
+def test_no_row_or_column_changes_its_place_or_its_part(saved, text, options, values, rows):
+    source = open_source(saved(text), csv=options)
+    assert_array_equal(dense(source), values)
+    assert labels(source.row_axis) == rows
+
+
+@pytest.mark.parametrize(
+    ("text", "pattern"),
+    [
+        ("u,cell_id,v\n1.5,7,2\n2.5,8,1\n", "'cell_id' .* for labels"),
+        (",1,2\n,3,4\n", "1 blank col"),
+    ],
+)
+def test_a_column_leaves_the_matrix_with_a_word(saved, text, pattern):
+    with pytest.warns(DistdeimWarning, match=pattern):
+        assert read(saved(text)).shape == (2, 2)
+
+
+@pytest.mark.parametrize("first", ["#DIV/0!,2,3", "1,#DIV/0!,3", "#REF!,#REF!,Err:502"])
+def test_a_failed_formula_on_the_first_line_is_named(saved, first):
+    refused(saved(f"{first}\n4,5.5,6\n7,8,1\n2,1,9\n"), "Line 1 .*formula failed")
+
+
+def test_labels_in_another_encoding_are_named_even_where_they_break_the_table(saved):
+    text = "name|u|v\nポンプ|1|2\n弁|3|4\n管|5|6\n".encode("shift_jis")  # ポ holds a "|".
+    refused(saved(text), "not UTF-8.*encoding")
+    assert labels(open_source(saved(text), csv={"encoding": "shift_jis"}).row_axis)[0] == "ポンプ"
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "sparse matrix\n# nnz: 2\n# rows: 5\n# columns: 4\n1 1 2.5\n3 2 1.5\n",
+        "matrix\n# rows: 1\n# columns: 2\n 1 2\n\n\n# name: B\n# type: matrix\n 3 4\n",
+        "matrix\n# ndims: 3\n 2 1 2\n 1\n 2\n 3\n 4\n",
+    ],
+)
+def test_octaves_text_is_read_only_if_it_is_one_plain_matrix(saved, body):
+    head = "# Created by Octave 8.4.0\n# name: A\n# type: "
+    refused(saved(head + body), "Octave's text format.*-v7")
+    assert_array_equal(read(saved(head + "matrix\n# rows: 2\n 1 2\n 3 4\n")), [[1, 2], [3, 4]])

@@ -1,5 +1,6 @@
 """HDF5, AnnData, NetCDF and MATLAB, against files written by those formats' libraries."""
 
+import re
 import sys
 
 import h5py
@@ -8,9 +9,11 @@ import numpy as np
 import pytest
 import scipy.io
 import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from distdeim.errors import StorageError
+from distdeim.errors import DistdeimWarning, StorageError
 from distdeim.matrix.readers import open_source
 from distdeim.matrix.source import LazyMatrix
 from tests.inputs.reading import dense, is_sparse, labels, matrix, read, refused, sparse_matrix
@@ -202,3 +205,121 @@ def test_v73_arrays_are_transposed_back(tmp_path):
         stream.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
     assert open_source(path, row_dims=0).key == "s.f"
     assert_array_equal(read(path, row_dims=(0, 1)), values.reshape(6, 4))
+
+
+@settings(max_examples=25)
+@given(
+    block=st.sampled_from([0, 512, 4096, 2**16]),
+    dtype=st.sampled_from(["<f2", ">f4", "f8", "c8", ">i2", "u8", "?"]),
+    layout=st.sampled_from([{}, {"chunks": (3, 2, 1), "shuffle": True, "compression": "lzf"}]),
+    seed=st.integers(0, 999),
+)
+def test_what_h5py_writes_is_read_as_h5py_reads_it(tmp_path, block, dtype, layout, seed):
+    with h5py.File(path := tmp_path / "a.h5", "w", userblock_size=block) as file:
+        dataset = file.create_dataset("g/A", (7, 4, 3), dtype, **layout)
+        dataset[:5] = np.abs(9 * matrix(5, 12, seed)).reshape(5, 4, 3).astype(dtype)
+        file["g/x"] = x = np.random.default_rng(seed).permutation(7)
+        file["g/x"].make_scale(), dataset.dims[0].attach_scale(file["g/x"])
+        expected = dataset[...].reshape(7, 12)
+    source = open_source(path, row_dims="x")
+    assert_array_equal(dense(source), expected)
+    assert labels(source.row_axis) == x.tolist()
+
+
+def test_a_series_of_virtual_sources_and_a_linked_file_are_followed(tmp_path):
+    for part in range(2):
+        with h5py.File(tmp_path / f"p{part}.h5", "w") as file:
+            file["A"] = matrix(3, 2, part)
+    space = h5py.h5s.create_simple((6, 2), (h5py.h5s.UNLIMITED, 2))
+    space.select_hyperslab((0, 0), (h5py.h5s.UNLIMITED, 1), (3, 1), (3, 2))
+    settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    settings.set_virtual(space, b"p%b.h5", b"A", h5py.h5s.create_simple((3, 2)))
+    with h5py.File(tmp_path / "all.h5", "w") as file:
+        h5py.h5d.create(file.id, b"A", h5py.h5t.NATIVE_DOUBLE, space, settings)
+    (tmp_path / "elsewhere").mkdir()
+    (link := tmp_path / "elsewhere/link.h5").symlink_to(tmp_path / "all.h5")
+    assert_array_equal(read(link), np.vstack([matrix(3, 2, part) for part in range(2)]))
+
+
+def test_what_cannot_be_read_is_named_and_hides_no_other_matrix(tmp_path):
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        frame = file.create_group("df")
+        frame.attrs.update(pandas_type="frame", nblocks=2)
+        frame["block0_values"], frame["block1_values"] = matrix(), np.ones((13, 1), int)
+    refused(path, "'df' .* pandas frame in several pieces.*read_hdf")
+    with h5py.File(path, "a") as file:
+        file["A"], file["B"] = h5py.ExternalLink("gone.h5", "A"), matrix(seed=1)
+    with pytest.warns(DistdeimWarning, match="Read 'B', and passed over.*'gone.h5'"):
+        assert_array_equal(read(path), matrix(seed=1))
+
+
+def test_labels_that_are_not_utf8_are_read_with_a_word(tmp_path):
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        file["A"], file["site"] = matrix(2, 3), np.array(["Zürich".encode("cp1252"), b"Oslo"])
+        file["site"].make_scale(), file["A"].dims[0].attach_scale(file["site"])
+    with pytest.warns(DistdeimWarning, match="is not UTF-8"):
+        assert labels(open_source(path).row_axis) == ["Zürich", "Oslo"]
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_10x_file_has_a_row_for_each_feature(tmp_path, version):
+    A, genes, ids = sparse_matrix(3, 4).tocsc(), ["CD4", "CD8", "CD4"], ["E1", "E2", "E3"]
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        group = file.create_group("matrix" if version == 3 else "GRCh38")
+        group.update(data=A.data, indices=A.indices, indptr=A.indptr, shape=A.shape)
+        keys = ("features/name", "features/id") if version == 3 else ("gene_names", "genes")
+        for key, words in zip((*keys, "barcodes"), (genes, ids, list("ACGT")), strict=True):
+            group[key] = np.array(words, "S")
+    source = open_source(path)
+    assert is_sparse(source)
+    assert_array_equal(dense(source), A.toarray())
+    assert (labels(source.row_axis), labels(source.col_axis)) == (genes, list("ACGT"))
+    assert source.row_axis.columns(np.arange(3), further=True)["id"].tolist() == ids
+
+
+@settings(max_examples=25)
+@given(
+    dtype=st.sampled_from(["f4", "f8", "c16", "i2", "u1", "sparse"]),
+    place=st.sampled_from(["A", "s.A", "runs(2).U", "c{3}", "c{1}.A"]),
+    compressed=st.booleans(),
+    seed=st.integers(0, 999),
+)
+def test_what_savemat_writes_is_found_wherever_it_lies(tmp_path, dtype, place, compressed, seed):
+    A = (
+        sparse_matrix(5, 4, seed)
+        if dtype == "sparse"
+        else np.abs(9 * matrix(5, 4, seed)).astype(dtype)
+    )
+    runs, cell = np.zeros((1, 2), [("U", object)]), np.full((2, 2), "text", object)
+    runs["U"][0, 0], runs["U"][0, 1] = np.ones(3), A
+    cell[0, int(place == "c{3}")] = A if place == "c{3}" else {"A": A}
+    contents = {"A": A, "s": {"A": A}, "runs": runs, "c": cell}
+    name = re.split(r"\W", place)[0]
+    scipy.io.savemat(
+        path := tmp_path / "a.mat",
+        {name: contents[name], "t": np.arange(9.0)},
+        do_compression=compressed,
+    )
+    source = open_source(path)
+    assert source.key == open_source(path, key=place).key == place
+    assert_array_equal(dense(source), A.toarray() if dtype == "sparse" else A)
+
+
+def test_matrices_in_v73_cells_and_struct_arrays_are_seen(tmp_path):
+    with h5py.File(path := tmp_path / "a.mat", "w", userblock_size=512) as file:
+        references = []
+        for number in range(3):
+            item = file.create_dataset(f"#refs#/{number}", data=matrix(3, 2, number).T)
+            item.attrs["MATLAB_class"] = np.bytes_("double")
+            references.append([item.ref])
+        file.create_dataset("runs/U", data=references[:2], dtype=h5py.ref_dtype)
+        file.create_dataset("c", data=references[2:], dtype=h5py.ref_dtype)
+        file["t"], file["B"] = np.ones((6, 1)), matrix(2, 2)
+        for key, kind in [("runs", "struct"), ("c", "cell"), ("t", "double"), ("B", "double")]:
+            file[key].attrs["MATLAB_class"] = np.bytes_(kind)
+    with open(path, "r+b") as stream:
+        stream.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+    for number, key in enumerate(["runs(1).U", "runs(2).U", "c{1}"]):
+        assert_array_equal(read(path, key=key), matrix(3, 2, number))
+    with pytest.warns(DistdeimWarning, match=r"Read 'B' .* also holds 'c\{1\}'"):
+        assert_array_equal(read(path), matrix(2, 2).T)

@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from distdeim.matrix.readers import open_source
@@ -84,3 +86,38 @@ def test_a_truncated_gzip_is_refused(tmp_path):
 def test_a_matrix_without_entries_is_all_zeros(tmp_path):
     (tmp_path / "a.mtx").write_text(BANNER + "2 3 0\n")
     assert_array_equal(read(tmp_path / "a.mtx"), np.zeros((2, 3)))
+
+
+@settings(max_examples=60)
+@given(
+    n=st.integers(1, 12),
+    dtype=st.sampled_from(["f4", "f8", "c16", "i1", "i8", "u4", "pattern"]),
+    symmetric=st.booleans(),
+    sparse=st.booleans(),
+    seed=st.integers(0, 999),
+)
+def test_what_scipy_writes_is_read_as_scipy_reads_it(
+    tmp_path, kernels, n, dtype, symmetric, sparse, seed
+):
+    A = 60 * sparse_matrix(n, n if symmetric else n + 2, seed).toarray()
+    A = (A + A.T if symmetric else A).astype(float if dtype == "pattern" else dtype)
+    options = {"field": "pattern"} if dtype == "pattern" and sparse else {}
+    scipy.io.mmwrite(
+        path := tmp_path / "a.mtx", scipy.sparse.coo_array(A) if sparse else A, **options
+    )
+    expected = scipy.io.mmread(path, spmatrix=False)
+    assert_array_equal(read(path), expected.toarray() if sparse else expected)
+
+
+@pytest.mark.parametrize("last", ["2 2.5 7", "2 2 1.234.567", "2 2 7.5E", "2 2 1.0-100", "2 2 7 1"])
+def test_a_line_that_scipy_would_misread_is_named_wherever_it_stands(tmp_path, kernels, last):
+    start = BANNER + "3 3 30001\n" + "1 1 1.0000\n" * 30000
+    (path := tmp_path / "a.mtx").write_text(f"{start}{last}\n")
+    refused(path, "Line 30003")
+
+
+@pytest.mark.parametrize("line", ["2 2.0 7.5", "2.0e0 2 +7.5", "2 2 .75D1 % checked"])
+def test_a_number_in_another_spelling_keeps_its_value(tmp_path, kernels, line):
+    text = BANNER.replace("real", "integer") + f"2 2 2\n1 1 1\n{line}\n"
+    (path := tmp_path / "a.mtx").write_text(text)
+    assert_array_equal(read(path), [[1, 0], [0, 7.5]])

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from distdeim.errors import StorageError
@@ -180,3 +182,38 @@ def test_a_fingerprint_follows_the_array_and_not_its_neighbours(tmp_path):
     assert open_source(tmp_path / "g", key="A").fingerprint() == before
     array[12, 6] = 0
     assert open_source(tmp_path / "g", key="A").fingerprint() != before
+
+
+@settings(max_examples=40)
+@given(
+    layout=st.sampled_from(LAYOUTS),
+    dtype=st.sampled_from(["<f4", ">f8", "c16", "i2", "?"]),
+    packed=st.sampled_from([None, zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED]),
+    seed=st.integers(0, 999),
+)
+def test_what_zarr_writes_is_read_as_zarr_reads_it(tmp_path_factory, layout, dtype, packed, seed):
+    path, rng = tmp_path_factory.mktemp("zarr") / "a.zarr", np.random.default_rng(seed)
+    shape = tuple(rng.integers(2, 20, 2).tolist())
+    array = zarr.create_array(path, shape=shape, chunks=(4, 3), dtype=dtype, fill_value=1, **layout)
+    array[shape[0] // 2 :] = (9 * matrix(*shape, seed)).astype(dtype)[shape[0] // 2 :]
+    assert_array_equal(read(path if packed is None else zipped(path, "in/", packed)), array[...])
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"codecs": [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "jpeg9"}]},
+        {"codecs": [{"name": "numcodecs.pcodec", "configuration": {}}]},
+        {"data_type": "float8_e4m3"},
+        {"chunk_grid": {"name": "hexagonal", "configuration": {}}},
+        {"storage_transformers": [{"name": "manifest"}]},
+        {"a_later_field": {"must_understand": True}},
+    ],
+)
+def test_a_missing_codec_or_a_newer_feature_is_not_called_damage(tmp_path, change):
+    group = zarr.open_group(tmp_path / "g")
+    group.create_array("A", data=matrix())
+    file = tmp_path / "g/A/zarr.json"
+    file.write_text(json.dumps(json.loads(file.read_text()) | change))
+    for path in (tmp_path / "g", tmp_path / "g/A"):
+        assert "damage" not in refused(path, "needs a codec or a Zarr feature.*Upgrade zarr")

@@ -1,7 +1,6 @@
 """Each kernel, compiled or in NumPy, gives what its plain formula does."""
 
 import os
-import re
 
 import numpy as np
 import pytest
@@ -30,8 +29,9 @@ def kernels(request, monkeypatch):
     used = compiled() is load(8) if mark.kwargs.get("wide_only") else True
     for library in filter(None, (load(4), load(8))):
         for name in _SIGNATURES:
+            function = getattr(library, name)
 
-            def counted(*arguments, name=name, function=getattr(library, name)):
+            def counted(*arguments, name=name, function=function):
                 ran.add(name)
                 function(*arguments)
 
@@ -117,16 +117,22 @@ def test_exchanges_are_rank_one_updates(rows, width, count, kept, seed):
 
 
 @pytest.mark.runs("count_words")
-@settings(max_examples=100)
-@given(st.integers(1, 300), st.sampled_from([b"", b",", b"-", b"+", b"D", b"\0", b"\xa0"]), SEEDS)
-def test_words_are_counted_unless_one_is_no_plain_number(count, stray, seed):
+@settings(max_examples=200)
+@given(st.integers(1, 60), st.integers(1, 2), st.sampled_from(b" ,-+.DE\0\xa0"), SEEDS)
+def test_words_are_counted_unless_a_line_would_be_misread(count, values, stray, seed):
     rng = np.random.default_rng(seed)
-    pieces = [
-        b"%r%s" % (x, rng.choice([b" ", b"\t ", b"\r\n"]))
-        for x in (rng.normal(size=count) ** 9).tolist()
-    ]
-    text = bytearray(b"".join(pieces))
-    place = rng.integers(len(text))
-    text[place:place] = stray
-    odd = re.search(rb"[D\0\xa0]|[\d.][-+,]", text)
-    assert plain_words(bytes(text)) == (None if odd else len(text.split()))
+    numbers = [" ".join(map(repr, row)) for row in (rng.normal(size=(count, values)) ** 9).tolist()]
+    text = "".join(
+        f"{i}1 72\t{row}{rng.choice(['', ' ', chr(13)])}\n" for i, row in enumerate(numbers)
+    )
+    assert plain_words(text.encode(), values) == count * (2 + values)
+    # Within the first index, or after the last digit of a line.
+    line = rng.integers(count)
+    lines = text.encode().split(b"\n")
+    faults = (
+        lines[line][:1] + bytes([stray]) + lines[line][1:],
+        lines[line].strip() + bytes([stray]),
+    )
+    for fault, harmless in zip(faults, (b" E", b" "), strict=True):
+        found = plain_words(b"\n".join([*lines[:line], fault, *lines[line + 1 :]]), values)
+        assert (found is None) == (stray not in harmless)

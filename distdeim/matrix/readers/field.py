@@ -39,6 +39,8 @@ class Field:
     dims: tuple[str, ...] | None = None
     #: The labels along each dimension, if it is of a kind that can have any.
     labels: list[Axis | None] = dataclasses.field(default_factory=list)
+    #: The labels as fingerprints have always held them, where they are now read more fully.
+    hashed_labels: list[Axis | None] | None = None
     coordinates: Sequence[Unread] = ()
     packing: Packing | None = None
     path: str | None = None
@@ -83,9 +85,16 @@ def as_source(field: Field, row_dims: RowDims) -> Source:
     """Check the field, decode it and flatten it, all lazily if it is lazy."""
     shape = field.data.shape
     check_array(field.name, shape, field.data.dtype)
+    if any(
+        axis and math.prod(axis.shape) != n for axis, n in zip(field.labels, shape, strict=False)
+    ):
+        raise InputError(f"The labels of {field.name} do not fit its shape. Pass it without them.")
     rows, cols = _split(field, row_dims)
     data = _matrix(field, rows, cols)
     axes = _axis(field, rows), _axis(field, cols)
+    hashed = (
+        [field.hashed_labels[side[0]] for side in (rows, cols)] if field.hashed_labels else axes
+    )
     stamp, version, packing = field.stamp, field.version, field.packing
     settings: tuple[Any, ...] = (
         field.key,
@@ -93,11 +102,12 @@ def as_source(field: Field, row_dims: RowDims) -> Source:
         rows,
         packing if packing and packing.recodes else None,
     )
-    settings += packing.invalid if packing else ()
+    valid = packing.valid if packing else None
+    settings += tuple(map(float, valid)) if valid and stamp else ()
     opened = version and version()
 
     def fingerprint(compute: Callable[[Any], Any] | None = None) -> str:
-        labels = [axis and (axis.names, content_stamp(*axis.values)) for axis in axes]
+        labels = [axis and (axis.names, content_stamp(*axis.values)) for axis in hashed]
         return digest((stamp and stamp()) or matrix_stamp(data, compute), settings, labels)
 
     def changed() -> bool:
@@ -106,11 +116,9 @@ def as_source(field: Field, row_dims: RowDims) -> Source:
         except OSError:
             return True
 
+    source = Source(data, field.name, fingerprint, field.path, field.key, *axes, bool(field.labels))
     watched = bool(opened) and stamp is version
-    place = field.path, field.key
-    return Source(
-        data, field.name, fingerprint, *place, *axes, bool(field.labels), changed, watched
-    )
+    return dataclasses.replace(source, changed=changed, watched=watched, valid_range=valid)
 
 
 def _split(field: Field, row_dims: RowDims) -> tuple[Shape, Shape]:

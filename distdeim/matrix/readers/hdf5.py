@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import glob
 import os
 import posixpath
 from collections.abc import Iterator
@@ -17,7 +18,7 @@ from distdeim.matrix.readers.files import File
 from distdeim.matrix.readers.fingerprints import digest, local_stamp
 from distdeim.matrix.readers.limits import require
 from distdeim.matrix.readers.request import Request, Shape
-from distdeim.matrix.readers.trees import MAX_DEPTH, Node, Tree, tree_field
+from distdeim.matrix.readers.trees import MAX_DEPTH, Node, Tree, UnreadableError, tree_field
 from distdeim.matrix.readers.windows import Box, Stored, page_chunks
 
 
@@ -60,26 +61,33 @@ def _sources(dataset: Any, depth: int = 0) -> Iterator[str]:
     yield from [own] * local + [name for name, _, _ in dataset.external or ()]
     parts = dataset.virtual_sources() if dataset.is_virtual and depth < MAX_DEPTH else []
     for name, path in dict.fromkeys((part.file_name, part.dset_name) for part in parts):
-        folders = [
-            *os.environ.get("HDF5_VDS_PREFIX", "").split(os.pathsep),
-            os.path.dirname(own),
-            "",
-        ]
-        relative = os.path.basename(name) if os.path.isabs(name) else name
-        tries = [name] * os.path.isabs(name) + [
-            os.path.join(f, relative) for f in folders[not folders[0] :]
-        ]
-        found = next(filter(os.path.isfile, tries), None) if local else None
-        place = (
-            nullcontext(dataset.file) if name == "." else h5py.File(found, "r") if found else None
-        )
-        with place or nullcontext({}) as handle:
-            if path not in handle:
-                raise InputError(
-                    f"The virtual dataset {dataset.name!r} needs {path!r} in {name!r}, which is "
-                    "missing or not on a local disk. Put that file beside it."
+        found = _located(name, own) if local else []
+        for file in found if name != "." else [None]:
+            with h5py.File(file, "r") if file else nullcontext(dataset.file) as handle:
+                if path not in handle and "%b" not in path:
+                    break
+                yield from (
+                    _sources(handle[path], depth + 1) if path in handle else [handle.filename]
                 )
-            yield from _sources(handle[path], depth + 1)
+        else:
+            if found or name == ".":
+                continue
+        raise InputError(
+            f"The virtual dataset {dataset.name!r} needs {path!r} in {name!r}, which is missing or "
+            "not on a local disk. Put that file beside it."
+        )
+
+
+def _located(name: str, own: str) -> list[str]:
+    """Search for a virtual dataset's source as HDF5 does. ``%b`` stands for a series of them."""
+    prefixes = filter(None, os.environ.get("HDF5_VDS_PREFIX", "").split(os.pathsep))
+    folders = [*prefixes, os.path.dirname(own), "", os.path.dirname(os.path.realpath(own))]
+    whole, relative = ([name], os.path.basename(name)) if os.path.isabs(name) else ([], name)
+    places = [*whole, *(os.path.join(folder, relative) for folder in folders)]
+    series = (
+        glob.glob(glob.escape(place).replace("%b", "[0-9]*").replace("%%", "%")) for place in places
+    )
+    return sorted(next(filter(None, series), []))
 
 
 def dataset_stamp(dataset: Any) -> str | None:
@@ -149,7 +157,7 @@ class Hdf5Tree(Tree):
             with suppress(KeyError, RuntimeError):
                 link = self._handle.get(path, getlink=True)
                 if isinstance(link, h5py.ExternalLink):
-                    raise InputError(
+                    raise UnreadableError(
                         f"{path!r} in {self.name} links to {link.path!r} in {link.filename!r}, "
                         "which is missing. Restore it, or name another array with key."
                     ) from None

@@ -7,7 +7,6 @@ it reads "1,5" as 1. It gets only a checked header, and only lines that are plai
 from __future__ import annotations
 
 import io
-import itertools
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -26,7 +25,7 @@ _BANNER = re.compile(
     r"%*\s*matrixmarket\s+matrix\s+(coordinate|array(?!\s+pattern))\s+(pattern|real|double|"
     r"(?:unsigned-)?integer|complex)\s+(general|symmetric|skew-symmetric|hermitian)\b"
 )
-_SAMPLED_LINES, _BLOCK_BYTES = 50, 2**18
+_BLOCK_BYTES = 2**18
 _VALUES = [[], ["a number with a decimal point"], ["a real and an imaginary part"]]
 #: Fortran's exponents, typographic minus signs and spaces, and DOS's end-of-file mark.
 _PLAIN = str.maketrans("Dd\u2212\xa0\u202f\x1a_", "Ee-   !")
@@ -63,15 +62,11 @@ def matrix_market_field(text: TextFile) -> Field:
     limits.check_fits(name, 32 * words, "Save it as a sparse .npz on a larger machine.")
 
     head = f"%%MatrixMarket matrix {match[1]} {kind} {symmetry}\n{' '.join(sizes)}\n".encode()
-    # Indices written as 2.0, or thousands marked by points, show in the first lines.
-    sample = list(itertools.islice(lines, _SAMPLED_LINES))
-    given = " ".join(line for _, line in sample)
-    matrix, plain = None, _PlainLines(head, text.blocks(_BLOCK_BYTES, slice(start, None)))
-    if "".join(_tidied(name, sample, bounds, values)).split() == given.split():
-        with suppress(ValueError, OverflowError):
-            matrix = scipy.io.mmread(plain, spmatrix=False)
+    matrix, plain = None, _PlainLines(head, text.blocks(_BLOCK_BYTES, slice(start, None)), values)
+    with suppress(ValueError, OverflowError):
+        matrix = scipy.io.mmread(plain, spmatrix=False)
     if matrix is None or plain.words != words:
-        tidied = list(_tidied(name, itertools.chain(sample, lines), bounds, values))
+        tidied = list(_tidied(name, lines, bounds, values))
         if (found := len(tidied)) != entries:
             raise _miscounted(name, entries, f"holds {'more' if found > entries else found}")
         matrix = scipy.io.mmread(io.BytesIO(head + "".join(tidied).encode()), spmatrix=False)
@@ -98,17 +93,18 @@ def _miscounted(name: str, entries: int, finding: str) -> InputError:
 class _PlainLines(io.BufferedIOBase):
     """Counts the words that SciPy reads, and ends early at any that it might misread."""
 
-    def __init__(self, head: bytes, blocks: Iterator[bytes]) -> None:
-        self._head, self._blocks, self.words = [head], blocks, 0
+    def __init__(self, head: bytes, blocks: Iterator[bytes], values: int) -> None:
+        self._head, self._blocks, self._values, self.words = [head], blocks, values, 0
 
     def read(self, size: int | None = -1) -> bytes:
         if self._head or not (block := next(self._blocks, None)):
             return self._head.pop() if self._head else b""
-        if (words := plain_words(block)) is None:
+        block += b"" if block.endswith(b"\n") else b"\n"
+        if (words := plain_words(block, self._values)) is None:
             self.words, self._blocks = -1, iter(())
             return b""
         self.words += words
-        return block if block.endswith(b"\n") else block + b"\n"
+        return block
 
 
 def _tidied(name: str, lines: Iterable[tuple[int, str]], bounds: Any, values: int) -> Iterator[str]:

@@ -32,9 +32,9 @@ class Packing:
     offset: float
     unsigned: bool
     dtype: np.dtype[Any]
-    #: Open intervals of data that count as missing: outside the valid range, and never written.
-    invalid: tuple[Interval, ...] = field(default=(), repr=False)
-    unwritten: tuple[Interval, ...] = field(default=(), repr=False)
+    #: The range of valid data, and the data that stands for "never written", in final units.
+    valid: Interval | None = field(default=None, repr=False)
+    unwritten: Interval | None = field(default=None, repr=False)
 
     @property
     def recodes(self) -> bool:
@@ -49,9 +49,12 @@ class Packing:
             values *= self.scale
         if self.offset != 0:
             values += self.offset
-        for low, high in self.invalid + self.unwritten:
-            if (inside := (low < values) & (values < high)).any():
-                values = np.where(inside, np.nan, values)
+        gaps: Any = self.valid and (values < self.valid[0]) | (values > self.valid[1])
+        if self.unwritten:
+            unwritten = (self.unwritten[0] <= values) & (values <= self.unwritten[1])
+            gaps = unwritten if gaps is None else gaps | unwritten
+        if np.any(gaps):
+            values = np.where(gaps, np.nan, values)
         return values.astype(self.dtype, copy=False)
 
 
@@ -73,7 +76,7 @@ def find_packing(
     if dtype.kind not in "iufc":
         return None
     dtype = dtype.newbyteorder("=")
-    unsigned = dtype.kind == "i" and attrs.get("_Unsigned") in ("true", "True", b"true", b"True")
+    unsigned = dtype.kind == "i" and _is_unsigned(attrs)
     numbers = _numbers(attrs, "_FillValue", name)
     numbers = [complex(*numbers)] if dtype.kind == "c" and len(numbers) == 2 else numbers
     numbers += _numbers(attrs, "missing_value", name)
@@ -84,42 +87,56 @@ def find_packing(
     else:  # CF: the unpacked data has the type of the two attributes.
         single = {type(number) for number in scale + offset} == {np.float32}
         unpacked = np.dtype(np.float32 if single and dtype.itemsize <= 2 else np.float64)
-    gaps: Any = ()
-    if dtype.kind != "c" and (applied is None or "dtype" in applied):
-        original = {**(applied or {}), **attrs}
-        zarr = applied is None or {"compressor", "compressors"} & applied.keys()
-        gaps = _gaps(original, np.dtype((applied or {}).get("dtype", dtype)), name, not zarr)
-    factor, shift = float(scale[0]) if scale else 1.0, float(offset[0]) if offset else 0.0
-    packing = Packing(tuple(markers), factor, shift, unsigned, unpacked, *gaps)
-    return packing if packing.recodes or any(gaps) else None
+    valid = unwritten = None
+    if dtype.kind != "c" and applied is None:
+        valid = _valid_range(attrs, dtype, name)
+    elif dtype.kind != "c" and applied and "dtype" in applied:
+        original, stored = {**applied, **attrs}, np.dtype(applied["dtype"])
+        valid, fill = _valid_range(original, stored, name), default_fill(stored)
+        from_zarr = "compressor" in applied or "compressors" in applied
+        if fill is not None and original.get("_FillValue") is None and not from_zarr:
+            unwritten = _unpacked(fill, fill, original, stored, name)
+    factor, shift = _scaling(attrs, name)
+    packing = Packing(tuple(markers), factor, shift, unsigned, unpacked, valid, unwritten)
+    return packing if packing.recodes or valid or unwritten else None
 
 
-def _gaps(attrs: Mapping[Any, Any], stored: np.dtype[Any], name: str, netcdf: bool) -> Any:
-    """Return what xarray leaves as data: values outside the valid range, and default fills."""
-    scale, offset = (_numbers(attrs, key, name) for key in ("scale_factor", "add_offset"))
-    factor, shift = float([*scale, 1][0]), float([*offset, 0][0])
-
-    def data(low: Any, high: Any) -> Any:
-        return tuple(sorted(np.float64(end) * factor + shift for end in (low, high)))
-
+def _valid_range(attrs: Mapping[Any, Any], stored: np.dtype[Any], name: str) -> Interval | None:
     ends = _numbers(attrs, "valid_range", name)
     if len(ends) != 2:
         ends = [*_numbers(attrs, "valid_min", name), -math.inf][:1]
         ends += [*_numbers(attrs, "valid_max", name), math.inf][:1]
-    whole = stored.kind in "iu"
-    if stored.kind == "i" and str(attrs.get("_Unsigned")).lower() in ("true", "b'true'"):
-        ends = [end + 256.0**stored.itemsize if -math.inf < end < 0 else end for end in ends]
-    if whole and (scale or offset) and not any(isinstance(end, np.integer) for end in ends):
+    if not np.isfinite(ends).any():
+        return None
+    if stored.kind == "i" and _is_unsigned(attrs):
+        ends = [int(end) + 256**stored.itemsize if -math.inf < end < 0 else end for end in ends]
+    if stored.kind != "f" and not any(isinstance(end, int | np.integer) for end in ends):
         # The range has the type of the unpacked data, and so its units.
+        factor, shift = _scaling(attrs, name)
         ends = sorted((end - shift) / factor for end in ends)
     with np.errstate(over="ignore"):
-        ends = [end if whole else stored.type(end) for end in ends]
-    slack = 0.5 * whole
-    low, high = data(float(ends[0]) - slack, float(ends[1]) + slack)
-    invalid = tuple(gap for gap in ((-math.inf, low), (high, math.inf)) if gap[0] < gap[1])
-    fill = default_fill(stored) if netcdf and attrs.get("_FillValue") is None else None
-    slack = max(0.5, 0 if fill is None or stored.str[2] in "24" * whole else 1e-7 * abs(int(fill)))
-    return invalid, () if fill is None else (data(float(fill) - slack, float(fill) + slack),)
+        low, high = map(stored.type, ends) if stored.kind == "f" else ends
+    return _unpacked(low, high, attrs, stored, name)
+
+
+def _unpacked(low: Any, high: Any, attrs: Mapping[Any, Any], stored: Any, name: str) -> Interval:
+    """Return a range of stored values as data, widened by what unpacking may round."""
+    (factor, shift), ends = _scaling(attrs, name), np.array([low, high], float)
+    if stored.kind != "f":
+        ends += (-0.5, 0.5)
+    ends = np.sort(ends * factor + shift)
+    if stored.kind == "f" and (factor, shift) != (1, 0):
+        ends += 2 * np.finfo(stored).eps * (np.abs(ends) + abs(shift)) * (-1, 1)
+    return ends[0], ends[1]
+
+
+def _scaling(attrs: Mapping[Any, Any], name: str) -> tuple[float, float]:
+    scale, offset = (_numbers(attrs, key, name) for key in ("scale_factor", "add_offset"))
+    return float([*scale, 1][0]), float([*offset, 0][0])
+
+
+def _is_unsigned(attrs: Mapping[Any, Any]) -> bool:
+    return attrs.get("_Unsigned") in ("true", "True", b"true", b"True")
 
 
 def fill_masked(array: Array) -> Array:

@@ -5,10 +5,11 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow
 import pyarrow.dataset
 import pyarrow.parquet
@@ -16,6 +17,7 @@ from pyarrow import types
 
 from distdeim.arrays import Array
 from distdeim.errors import InputError, warn
+from distdeim.matrix.locations import describe
 from distdeim.matrix.readers import limits
 from distdeim.matrix.readers.field import Field, check_array
 from distdeim.matrix.readers.files import File
@@ -100,8 +102,7 @@ class ParquetMatrix(LazyMatrix):
 def folder_field(folder: File, request: Request) -> Field | None:
     """Join a data set's files in pyarrow's order, or in Dask's if Dask named them."""
     found = pyarrow.dataset.dataset(folder.location, pyarrow.schema([]), "parquet").files
-    paths = [path for path in found if re.search(r"\.(parquet|parq|pq)$|/[^./]+$", path)]
-    paths = [path for path in paths if "." in os.path.basename(path) or _begins(path, b"PAR1")]
+    paths = [path for path in found if path.endswith(".parquet") or _begins(path, b"PAR1")]
     numeric = sorted(paths, key=lambda path: re.sub(r"\d+", lambda n: n[0].zfill(20), path))
     dask = all(re.search(r"/part\.\d+\.parquet$", path) for path in paths)
     if numeric != paths and not any(re.search("[0-9a-f]{8}-?[0-9a-f]{4}", path) for path in paths):
@@ -123,8 +124,9 @@ def _element(kind: Any) -> Any:
     return kind if any(test(kind) for test in _NUMBERS) else None
 
 
-def parquet_field(whole: File, request: Request, parts: list[File] | None = None) -> Field:
-    groups, schemas, parts = [], [], parts or [whole]
+def _schema_and_groups(whole: File, parts: list[File]) -> tuple[Any, list[tuple[File, int, int]]]:
+    pyarrow.array(pd.period_range("2000", periods=0))  # Only this makes pandas' types known.
+    groups, schemas = [], []
     for file in parts:
         with _opened(file) as table:
             schemas.append(table.schema_arrow)
@@ -132,12 +134,18 @@ def parquet_field(whole: File, request: Request, parts: list[File] | None = None
         if set(schemas[-1].names) != set(schemas[0].names):
             raise InputError(f"{file.name} has other columns than {parts[0].name}. Pass one file.")
         groups += [(file, number, height) for number, height in enumerate(heights) if height]
-    schema = pyarrow.unify_schemas(schemas, promote_options="permissive")
-    index = [
-        name
-        for name in (schema.pandas_metadata or {}).get("index_columns", [])
-        if name in schema.names
-    ]
+    try:
+        return pyarrow.unify_schemas(schemas, promote_options="permissive"), groups
+    except (ValueError, TypeError) as error:
+        raise InputError(
+            f"The columns of {whole.name} clash: {describe(error)}. Give each one name and type."
+        ) from None
+
+
+def parquet_field(whole: File, request: Request, parts: list[File] | None = None) -> Field:
+    schema, groups = _schema_and_groups(whole, parts := parts or [whole])
+    saved = (schema.pandas_metadata or {}).get("index_columns", [])
+    index = [name for name in saved if name in schema.names]
     kinds = {column.name: column.type for column in schema if column.name not in index}
     height = sum(height for _, _, height in groups)
     check_array(whole.name, (height, len(kinds)), np.dtype(float))
@@ -164,8 +172,9 @@ def parquet_field(whole: File, request: Request, parts: list[File] | None = None
     layout = groups, columns, widths[key] if key else 0, np.float32 if single else np.float64
     field = whole.holding(ParquetMatrix(*layout, whole.name_of(key)), key)
     words = [name for name in kinds if name not in nested + scalars]
-    names = None if key else _column_labels(schema, columns)
-    field.labels = [_row_labels(whole, parts, schema, index + words), names]
+    names, dated = (None, None) if key else _column_labels(schema, columns)
+    field.labels = [rows := _row_labels(whole, parts, schema, index + words), dated or names]
+    field.hashed_labels = [rows, names]
     paths = [os.path.relpath(file.location, whole.location) for file in parts]
     if paths != sorted(paths, key=lambda path: (len(path), path)):  # Not as release f3c1cb7 did.
         field.versioned(lambda: digest(whole.stamp(), paths), whole.location)
@@ -185,12 +194,22 @@ def _list_width(parts: list[File], column: str) -> int:
     return max(widths, default=0)
 
 
-def _column_labels(schema: Any, columns: list[str]) -> Axis | None:
-    """Parquet's names are text, but pandas notes what they were."""
-    names = schema.empty_table().select(columns).to_pandas().columns
-    return (
-        None if names.name is None and list(names) == list(range(len(names))) else index_axis(names)
+def _column_labels(schema: Any, columns: list[str]) -> tuple[Axis | None, Axis | None]:
+    """Return the names as text or numbers, and as dates or levels if pandas notes such."""
+    first, *more = (schema.pandas_metadata or {}).get("column_indexes") or [{}]
+    name, kind, values, restored = (
+        first.get("name"),
+        first.get("pandas_type", ""),
+        np.array(columns),
+        None,
     )
+    with suppress(ValueError, TypeError, SyntaxError):  # Later columns may be named otherwise.
+        if more or kind == "datetime":
+            restored = index_axis(schema.empty_table().select(columns).to_pandas().columns)
+        elif kind in ("int64", "float64"):
+            values = values.astype(kind)
+    default = name is None and np.array_equal(values, np.arange(len(columns)))
+    return None if default else label_axis([str(name or "label")], [values]), restored
 
 
 def _row_labels(whole: File, parts: list[File], schema: Any, columns: list[str]) -> Axis | None:

@@ -26,6 +26,7 @@ _SIGNATURES = {
     rb"MATLAB.{120}(IM|MI)": "matlab:matlab_field",
 }
 _BINARY_SUFFIXES = (".npy", ".npz", ".zip", ".h5", ".hdf5", ".h5ad", ".nc", ".nc4", ".parquet")
+_MTX = r"\.mtx(\.(gz|bz2|xz))?.$"  # The name is in quotes.
 _REMEDIES = {
     PermissionError: "Check its permissions, and any storage_options.",
     BlockingIOError: "Close it in the program that is writing it.",
@@ -126,7 +127,7 @@ def _text_field(file: File, head: bytes, request: Request) -> Any:
         if kinds != ["# type: matrix"]:  # One plain matrix is a table with comments.
             raise InputError(f"{file.name} is in Octave's text format. Write it with save -v7.")
     request.refuse_key(file.name)
-    if re.match(r"\s*%*matrixmarket", text.head.lower()) or ".mtx" in file.name.lower()[-9:]:
+    if re.match(r"\s*%*matrixmarket", text.head.lower()) or re.search(_MTX, file.name.lower()):
         request.refuse_csv(file.name)
         return _read("matrix_market:matrix_market_field", text)
     return _read("delimited:delimited_field", text, request)

@@ -35,6 +35,7 @@ class TextFile:
             head = stream.read(2**14)
         self.encoding = _encoding(head)
         self.head = head.decode(self.encoding, "ignore").lstrip("\ufeff")
+        self.bare_returns = re.search("\r[^\n]", self.head) is not None
         if len(re.findall(r"[^ -\U0010ffff\t\n\r\f\x1a]", self.head)) > len(self.head) / 50:
             raise InputError(
                 f"{file.name} is in no known format: it begins with {head[:12]!r}. Pass {FORMATS}."
@@ -66,7 +67,7 @@ class TextFile:
 
     def blocks(self, size: int, lines: slice, encoding: str | None = None) -> Iterator[bytes]:
         """Yield some lines as UTF-8, about ``size`` bytes at a time. They may end in CR LF."""
-        if encoding or self.encoding != "utf-8" or lines.stop or re.search("\r[^\n]", self.head):
+        if encoding or self.encoding != "utf-8" or lines.stop or self.bare_returns:
             wanted = itertools.islice(self.lines(encoding), lines.start, lines.stop)
             count = size // (self.head.find("\n") + 80) + 1
             while block := "".join(itertools.islice(wanted, count)).encode():

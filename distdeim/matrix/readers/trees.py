@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from distdeim.arrays import Array
-from distdeim.errors import InputError
+from distdeim.errors import InputError, warn
 from distdeim.matrix.readers import limits
 from distdeim.matrix.readers.field import Field, check_array
 from distdeim.matrix.readers.labels import coordinate, label_array, text
 from distdeim.matrix.readers.packing import find_packing
-from distdeim.matrix.readers.request import Request, Shape
+from distdeim.matrix.readers.request import Request, Shape, is_proper
 from distdeim.matrix.readers.windows import Stored
 from distdeim.matrix.source import Axis
 
@@ -32,6 +32,10 @@ _AUXILIARY = ["bounds", "climatology", "coordinates", "cell_measures", "ancillar
 _AUXILIARY += [
     f"{part}_connectivity" for part in ("face_node", "edge_node", "face_edge", "edge_face")
 ]
+
+
+class UnreadableError(InputError):
+    """One member of a tree is sound, but out of reach."""
 
 
 @dataclass(frozen=True)
@@ -112,21 +116,29 @@ def _recognised(tree: Tree, node: Node) -> Node:
     return (node.shape is None and sparse_node(tree, node)) or node
 
 
-def _walk(tree: Tree, group: Node, depth: int = 0) -> Iterator[Node]:
-    children = filter(None, (tree.within(group, name) for name in tree.children(group.path)))
-    nodes = [_recognised(tree, node) for node in children]
+def _walk(tree: Tree, group: Node, passed: list[InputError], depth: int = 0) -> Iterator[Node]:
+    """Yield the arrays below a group. What cannot be read must not hide them, and is ``passed``."""
+    nodes = []
+    for name in tree.children(group.path):
+        try:
+            nodes += [_recognised(tree, node) for node in [tree.within(group, name)] if node]
+        except UnreadableError as error:
+            passed.append(error)
     blocks = [n for n in nodes if n.path.endswith("_values") and "value_type" not in n.attrs]
     numeric = [n for n in blocks if n.dtype.kind in "biufc"]
     if group.words("pandas_type") == ["frame_table"] or ("nblocks" in group.attrs and numeric[1:]):
-        raise InputError(
-            f"{group.path!r} in {tree.name} is a pandas frame that lies in several pieces, which "
-            "only pandas joins, by unpickling. Pass pandas.read_hdf's result, or use Parquet."
+        passed.append(
+            InputError(
+                f"{group.path!r} in {tree.name} is a pandas frame in several pieces, which only "
+                "pandas joins, by unpickling. Pass pandas.read_hdf's result, or use Parquet."
+            )
         )
+        return
     for node in nodes:
         if node.shape is not None:
             yield node
         elif depth < MAX_DEPTH:
-            yield from _walk(tree, node, depth + 1)
+            yield from _walk(tree, node, passed, depth + 1)
 
 
 def _choose(tree: Tree, group: Node, request: Request) -> Node:
@@ -136,7 +148,9 @@ def _choose(tree: Tree, group: Node, request: Request) -> Node:
     node = tree.within(group, key) if key and not {".", ".."} & set(key.split("/")) else None
     if node and (node := _recognised(tree, node)).shape is not None:
         return node
-    nodes = {each.path.removeprefix(group.path).lstrip("/"): each for each in _walk(tree, group)}
+    passed: list[InputError] = []
+    found = _walk(tree, group, passed)
+    nodes = {each.path.removeprefix(group.path).lstrip("/"): each for each in found}
     auxiliary = {
         _resolved(each.path, name)
         for each in [*nodes.values(), Node(posixpath.join(group.path, "_"), group.attrs)]
@@ -145,7 +159,12 @@ def _choose(tree: Tree, group: Node, request: Request) -> Node:
     }
     numeric = (item for item in nodes.items() if item[1].dtype.kind in "biufc")
     shapes = {key: each.shape or () for key, each in numeric if each.path not in auxiliary}
-    return nodes[request.choose(tree.name, shapes)]
+    if passed and not any(map(is_proper, shapes.values())):
+        raise passed[0]
+    key = request.choose(tree.name, shapes)
+    if passed:
+        warn(f"Read {key!r}, and passed over what follows. {passed[0]}")
+    return nodes[key]
 
 
 def is_anndata(tree: Tree, group: Node) -> bool:

@@ -12,6 +12,7 @@ from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+import numcodecs
 import numpy as np
 import zarr
 from zarr.abc.store import Store
@@ -19,26 +20,25 @@ from zarr.core.sync import collect_aiterator, sync
 from zarr.storage import FsspecStore, LocalStore, StorePath, ZipStore
 
 from distdeim.arrays import Array
-from distdeim.errors import InputError, warn
+from distdeim.errors import InputError
 from distdeim.matrix.locations import describe, redact, zarr_store
 from distdeim.matrix.readers.field import Field
 from distdeim.matrix.readers.files import File
 from distdeim.matrix.readers.fingerprints import digest, local_stamp, remote_version
 from distdeim.matrix.readers.request import Request
-from distdeim.matrix.readers.trees import CONVERTED, Node, Tree, tree_field
+from distdeim.matrix.readers.trees import CONVERTED, Node, Tree, UnreadableError, tree_field
 from distdeim.matrix.readers.windows import Box, Stored
 from distdeim.matrix.readers.zips import ZippedStore
 from distdeim.matrix.zarr_chunks import ZarrMatrix, check_stored, without_gaps
 
 #: How far above an array its labels may be, as for AnnData's ``layers/counts``.
 _MAX_ASCENT = 2
+#: How zarr says that sound metadata names something that it does not know.
 _FEATURE = re.compile(
-    "codec|data type|chunk.grid|chunk.key|transformer|must_understand|zarr_format", re.I
+    "codec|data type|chunk.grid|chunk.key|transformer|must_understand|zarr_format|ImportError|"
+    "NotFoundError|Expected dict",
+    re.IGNORECASE,
 )
-
-
-class _UnsupportedError(InputError):
-    """Sound metadata names something that zarr does not know."""
 
 
 class _ZarrArray(Stored):
@@ -78,16 +78,19 @@ class _ZarrTree(Tree):
                 found = zarr.open_group(self.store, use_consolidated=False, **where)
             except (FileNotFoundError, NotADirectoryError):
                 return None
-        except (ValueError, TypeError, KeyError, NotImplementedError) as error:
+        except (ValueError, TypeError, ImportError, NotImplementedError) as error:
             if isinstance(error, json.JSONDecodeError) or not _FEATURE.search(repr(error)):
                 raise
-            raise _UnsupportedError(
-                f"{self.name} needs a codec or a Zarr feature{path and f' for {path!r}'} that zarr "
-                f"{zarr.__version__} lacks ({describe(error)}). Upgrade zarr and numcodecs, "
-                "install the package that provides it, or write the array without it."
-            ) from None
+            raise self._lacking(path, error) from None
         self._format = found.metadata.zarr_format
         return found
+
+    def _lacking(self, path: str, error: Exception) -> InputError:
+        return UnreadableError(
+            f"{self.name} needs a codec or a Zarr feature{path and f' for {path!r}'} that zarr "
+            f"{zarr.__version__} lacks here ({describe(error)}). Upgrade zarr and numcodecs, "
+            "install the package that provides it, or write the array without it."
+        )
 
     def node(self, path: str) -> Node | None:
         found = self.open(path)
@@ -105,7 +108,7 @@ class _ZarrTree(Tree):
     def children(self, path: str) -> list[str]:
         if not _on_web(self.store):
             names = collect_aiterator(self.store.list_dir(path))
-            return [name for name in names if self._readable(posixpath.join(path, name))]
+            return [name for name in names if not name.startswith(".") and name != "zarr.json"]
         try:  # A web server has no listings.
             root: Any = zarr.open_group(self.store, mode="r", use_consolidated=True)
         except ValueError:
@@ -115,18 +118,6 @@ class _ZarrTree(Tree):
             ) from None
         return list((root[path] if path else root).keys())
 
-    def _readable(self, path: str) -> bool:
-        """A neighbour of a type that zarr does not know must not hide the matrix."""
-        try:
-            return (
-                not re.search(r"(^|/)(\.[^/]*|zarr\.json)$", path) and self.open(path) is not None
-            )
-        except _UnsupportedError as error:
-            if "data type" not in str(error).lower():
-                raise
-            warn(f"Passed over {path!r} in {self.name}, whose data type zarr does not know.")
-            return False
-
     def stored(self, path: str) -> Stored:
         array = self.open(path)
         metadata, above = array.metadata.to_dict(), map(str, PurePosixPath(path).parents)
@@ -135,6 +126,12 @@ class _ZarrTree(Tree):
                 f"{self.name} holds pickled data{path and f' in {path!r}'}, which is never "
                 "loaded. Write it with another codec."
             )
+        for codec in re.findall(r"'numcodecs\.(\w+)'", repr(metadata.get("codecs"))):
+            try:  # zarr would miss it only when it reads a chunk.
+                with suppress(TypeError):
+                    numcodecs.get_codec({"id": codec})
+            except (ValueError, ImportError) as error:
+                raise self._lacking(path, error) from None
         if "rectilinear" in repr(metadata.get("chunk_grid")):
             raise InputError(
                 f"{self.name} has chunks of unequal sizes, a newer Zarr feature. Pass it as a "

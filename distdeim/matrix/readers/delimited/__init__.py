@@ -163,8 +163,9 @@ class _Table:
             if len(cells) == layout.width and self._height:
                 self.skipped[", which has neither a label nor a number."].append(row.line)
             return None  # Otherwise it is a row that is missing throughout, as pandas writes it.
-        if cells in layout.header or ["", *cells] in layout.header:
-            return None
+        repeats = cells in layout.header or ["", *cells] in layout.header
+        if repeats and (not cells[0] or None in layout.cells.values(cells)):
+            return None  # A row of data may equal a header of numbers.
         first = cells[0]
         comment = first[:1] == "#" and not (
             layout.cells.is_missing(first) or is_failed_formula(first)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import itertools
+import re
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -44,7 +45,9 @@ def parse_file(text: TextFile, layout: Layout) -> Parsed | None:
     file, above = text.file, layout.start - 1
     if not file.local or text.codec or text.encoding != "utf-8" or file.size() > _LARGEST_FILE:
         return None
-    if layout.stop or any(line.count('"') % 2 for line in itertools.islice(text.lines(), above)):
+    if layout.stop or text.bare_returns:
+        return None
+    if any(line.count('"') % 2 for line in itertools.islice(text.lines(), above)):
         return None
     return _parse(file.location, above, lambda: text.blocks(2**18, slice(above, None)), layout)
 
@@ -73,7 +76,7 @@ def _parse(
             skiprows=skip,
             compression=None,
             decimal=layout.cells.decimal,
-            na_values=layout.cells.spellings,
+            na_values=dict.fromkeys(layout.data_columns, layout.cells.spellings),
             keep_default_na=False,
             converters=dict.fromkeys(layout.label_columns, trim),
             dtype=dict.fromkeys(layout.data_columns, np.dtype(float)),
@@ -85,11 +88,15 @@ def _parse(
     if frame.shape[1] != layout.width:
         return None
     labels = [frame.pop(column).tolist() for column in layout.label_columns]
-    if labels and "" in labels[0]:
+    if labels and {"", *(line[layout.label_columns[0]] for line in layout.header)} & {*labels[0]}:
         return None
     values = frame.to_numpy(np.dtype(float))
     if np.isnan(values[:, -1]).any() or (labels and "" in labels[-1]):  # Or a short row, filled up.
-        marks = sum(block.count(layout.delimiter.encode()) for block in blocks())
+        unquoted = (
+            re.sub(rb'"[^"]*"', b"", block) if b'"' in block else block
+            for block in whole_rows(blocks())
+        )
+        marks = sum(block.count(layout.delimiter.encode()) for block in unquoted)
         if layout.delimiter == " " or marks != len(values) * (layout.width - 1):
             return None
     return values, labels

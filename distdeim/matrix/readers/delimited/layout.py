@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from distdeim.arrays import Array
-from distdeim.errors import InputError
+from distdeim.errors import InputError, warn
 from distdeim.matrix.readers.delimited.cells import Cells, Kinds, is_failed_formula
 from distdeim.matrix.readers.delimited.options import Options
 from distdeim.matrix.readers.delimited.rows import Row, read_sample, split
@@ -69,7 +69,7 @@ class Sample:
         self, rows: list[Row], delimiter: str, options: Options, kinds: Kinds, name: str
     ) -> None:
         self._delimiter, self._options, self._kinds, self._name = delimiter, options, kinds, name
-        self._first, rows = rows[0].line, [row for row in rows if any(row.cells)]
+        self._lines, rows = [row.line for row in rows], [row for row in rows if any(row.cells)]
         plain = [row for row in rows if not self._is_comment(row)]
         self._comments = [row for row in rows if self._is_comment(row)] if plain else []
         self._rows = plain or rows
@@ -120,9 +120,9 @@ class Sample:
             )
         # Data that is labelled "#1" may look like a comment, and a missing row is blank.
         above = [row.line for row in self._rows if row.line < data[0].line]
-        start = data[0].line if above or self._comments else self._first
-        start = max(above) + 1 if header_rows and above else start
-        start += sum(cell.count("\n") for row in header_rows[-1:] for cell in row.cells)
+        start = data[0].line if above or self._comments else self._lines[0]
+        if header_rows and above:
+            start = next(line for line in self._lines if line > max(above))
         titles, first = header[-1] if header else [], data[0].cells
         if header[1:] and labels and not any(first[len(labels) :]):  # pandas names its index there.
             titles, start = (first + [""] * self._width)[: self._width], data[0].line + 1
@@ -303,6 +303,11 @@ class Sample:
         for column in numeric if names else ():  # Further to the right, a name must be plain.
             named = _IDENTIFIER.fullmatch(names[column]) and len({*numeric} - {*labels}) > 1
             if named and all(row.cells[column].isdecimal() for row in rows):
+                if column not in labels and not {*range(margin, column)} <= {*labels, *worded}:
+                    warn(
+                        f"Took the column {names[column]!r} of {self._name} for labels. If it "
+                        "holds data, set the csv option labels."
+                    )
                 labels.append(column)
         return sorted({*labels, *worded})
 

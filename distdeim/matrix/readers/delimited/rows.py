@@ -31,6 +31,7 @@ def split(lines: Iterable[str], delimiter: str, first: int, blank: bool = False)
     """Yield the rows that are not ``blank``, or all. ``first`` is the number of the first line."""
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    lines = (line if line.strip(" \n") else "\n" for line in lines)
     # An open quote swallows the rest of the file, and this last line with it.
     lines = itertools.chain(lines, ["\n", _END])
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
