@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-slow test-oldest test-newest lint bench
 
 demo: $(VENV)/installed-base
 	$(BIN)/distdeim demo
@@ -12,6 +12,21 @@ test: $(VENV)/installed-test
 
 test-slow: $(VENV)/installed-dev
 	$(BIN)/pytest -q -m slow
+
+# The whole job, on exactly the lower bounds of pyproject.toml and on the newest Python with wheels.
+MAIN_JOB := tests/api tests/inputs tests/store tests/faces/test_commands.py
+NEWEST_PYTHON ?= python3.14
+
+test-oldest: $(VENV)/installed-test
+	$(PYTHON) -m venv .venv-oldest
+	$(PYTHON) .ci/oldest.py > .venv-oldest/bounds.txt
+	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/bounds.txt ".[test]"
+	.venv-oldest/bin/pytest -q $(MAIN_JOB)
+
+test-newest: $(VENV)/installed-test
+	$(NEWEST_PYTHON) -m venv .venv-newest
+	.venv-newest/bin/python -m pip install --quiet --upgrade --only-binary :all: ".[test]" anndata
+	.venv-newest/bin/pytest -q $(MAIN_JOB)
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

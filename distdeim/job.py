@@ -105,6 +105,11 @@ class Job:
             raise
         return self
 
+    @property
+    def was_unsound(self) -> bool:
+        """Whether results of this plan from before revision 1 may be wrong."""
+        return False
+
     def prepare(self) -> None:
         """Make the plan, once the engine is open. Each task has its own."""
 

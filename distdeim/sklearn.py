@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 import distdeim
 from distdeim.api import options
 from distdeim.arrays import Array
-from distdeim.errors import InputError, warn, withholding_warnings
+from distdeim.errors import InputError, one_at_a_time, warn, withholding_warnings
 from distdeim.factor.solvers import SOLVERS
 
 __all__ = ["CURSelector"]
@@ -73,7 +73,8 @@ class CURSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         k = options.integer("k", self.k, 1)
         options.method_options(self.method, self.b, delta=0, rho=1, exact=True)
         solver = options.choice("svd", self.svd, SOLVERS)
-        X = validate_data(self, X, accept_sparse=("csr", "csc"), dtype=(np.float64, np.float32))
+        with one_at_a_time:
+            X = validate_data(self, X, accept_sparse=("csr", "csc"), dtype=(np.float64, np.float32))
         samples, features = X.shape
         if samples == 1 and self.center == "columns":
             raise InputError("Centring leaves nothing of 1 sample. Pass more, or center=None.")

@@ -92,6 +92,10 @@ class FactorJob(Job):
         self.eager = in_memory(self.source.data)
         self.reading = options.reading_info(given["row_dims"], given["csv"])
 
+    @property
+    def was_unsound(self) -> bool:
+        return self.solver.lanczos
+
     def orient(self) -> None:
         """Settle which way the matrix is cut."""
         self.source = load_if_cheap(self.source, self.engine)

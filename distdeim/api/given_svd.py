@@ -43,8 +43,7 @@ def check_fit(given: SVD, source: Source, k: int | None, center: str | None) -> 
             f"The SVD is of a matrix of shape {given._origin.shape}, but {source.name} "
             f"has shape {source.shape}. Pass the SVD of this matrix."
         )
-    for side, axis in enumerate((source.row_axis, source.col_axis)):
-        given._origin.places(side).refuse_reordered(axis, source.name, "the SVD")
+    given._origin.refuse_reordered(source, "the SVD")
     if k is not None and k > given.info["requested_k"]:
         raise InputError(
             f"k={k} exceeds the {len(given.s)} singular vectors of the SVD. "

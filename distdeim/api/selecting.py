@@ -195,5 +195,6 @@ def _open_basis(
     origin = decomposition._origin
     axis = origin.row_axis if key == "U" else origin.col_axis
     gaps = Missing(origin.missing.flipped(key == "V").rows, NOTHING_MISSING.cols)
-    source = replace(source, row_axis=axis, col_axis=None, tabular=origin.tabular)
+    dims = origin.dims[key == "V"], None
+    source = replace(source, row_axis=axis, col_axis=None, tabular=origin.tabular, dims=dims)
     return source, gaps, (decomposition, key)

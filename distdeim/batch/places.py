@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import os
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from distdeim.matrix.locations import describe, redact
 
 _INDEX_OR_RANGE = re.compile(r"(-?[0-9]{1,18})|([0-9]{1,18}):([0-9]{1,18})")
 _SEPARATORS = re.compile(r"[,\s]+")
+_NUMBER = re.compile(r"[-+]?[0-9.]+(e[-+]?[0-9]+)?")
 _SUFFIXES = (".npy", ".txt", ".csv", ".tsv", ".nc", ".nc4")
 _TRUTH = {"true": True, "false": False, "1": True, "0": False, "1.0": True, "0.0": False}
 #: A longer range is a slip, and would take gigabytes to spell out.
@@ -69,30 +71,60 @@ def _netcdf_mask(path: str, variable: str | None) -> Any:
 
 
 def _text(text: str) -> Any:
-    lines = [line for line in text.splitlines() if line.strip()]
-    # pandas begins a table with the blank name of its index.
-    if not text.startswith(",") and (indices := _indices(text)) is not None:
-        return indices
-    delimiter = next((mark for mark in "\t;," if mark in lines[-1]), ",")
-    rows = [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=delimiter)]
-    header = rows[0] if rows[0][-1].lower() not in _TRUTH or not rows[0][0] else None
-    body = rows[1:] if header else rows
-    if not body or any(row[-1].lower() not in _TRUTH or len(row) != len(rows[0]) for row in body):
-        if (indices := _indices(text)) is not None:
-            return indices
-        whole = zip(rows, map(str.strip, lines), strict=True)
-        return _with_labels([row[0] if len(row) == 1 else line for row, line in whole])
-    *columns, truths = zip(*body, strict=True)
-    mask = np.array([_TRUTH[cell.lower()] for cell in truths])
-    if not columns:
+    """Read a list of indices or labels, or a table of truth values with or without labels."""
+    lines = [line for line in text.splitlines() if line.strip() and not line.startswith("# ")]
+    delimiter = next((mark for mark in "\t;," if lines and mark in lines[-1]), None)
+    cells = csv.reader(lines, delimiter=delimiter or ",")
+    rows = [[_whole(cell.strip()) for cell in row] for row in cells]
+    if not delimiter and all(_NUMBER.fullmatch(word) for line in lines for word in line.split()):
+        rows = [list(map(_whole, line.split())) for line in lines]
+    if len(rows) > 1 and len(set(map(len, rows))) == 1 and (mask := _mask(rows)) is not None:
         return mask
+    if rows and rows[0][0] == "" and len(rows[0]) == 2:  # A Series of indices or labels.
+        return _with_labels([row[-1] for row in rows[1:]])
+    if (indices := _indices(" ".join(cell for row in rows for cell in row))) is not None:
+        return indices
+    if rows[0] == ["0"]:
+        raise ValueError("its first line, 0, may be an index or pandas' header. Remove or move it")
+    return _with_labels(
+        [row[0] if len(row) == 1 else line for row, line in zip(rows, lines, strict=True)]
+    )
+
+
+def _whole(cell: str) -> str:
+    """``numpy.savetxt`` writes 3 as 3.000e+00."""
+    whole = re.fullmatch(r"\d\.\d+e\+\d\d", cell) and float(cell).is_integer()
+    return str(int(float(cell))) if whole else cell
+
+
+def _mask(rows: list[list[str]]) -> Any:
+    """Return None unless the table ends in a column of truth values."""
+    truths = np.array([[_TRUTH.get(cell.lower(), -1) for cell in row] for row in rows])
+    worded = rows[1][-1].isalpha() and not rows[0][-1].isalpha()
+    header = rows[0] if truths[0, -1] < 0 or not rows[0][0] or worded else []
+    body, truths = rows[bool(header) :], truths[bool(header) :]
+    if (truths[:, -1] < 0).any() or (len(body) < 3 and not rows[1][-1].isalpha()):
+        return None
+    if (truths >= 0).all():
+        return truths.astype(bool)
     import pandas as pd
 
-    labels = [
-        np.array(cells, int if all(re.fullmatch(r"0|[1-9]\d{0,17}", c) for c in cells) else str)
-        for cells in columns
-    ]
-    return pd.Series(mask, pd.MultiIndex.from_arrays(labels, names=header and header[:-1]))
+    *columns, _ = map(_labels, zip(*body, strict=True))
+    if (
+        header
+        and len(header) > 2
+        and (truths[:, 1:] >= 0).all()
+        and len({*columns[0]}) == len(body)
+    ):
+        index = pd.Index(columns[0], name=header[0] or None)
+        return pd.DataFrame(truths[:, 1:].astype(bool), index, _labels(header[1:]))
+    index = pd.MultiIndex.from_arrays(columns, names=header[:-1] or None)
+    return pd.Series(truths[:, -1].astype(bool), index)
+
+
+def _labels(cells: Sequence[str]) -> Any:
+    whole = all(re.fullmatch(r"0|-?[1-9]\d{0,17}", cell) for cell in cells)
+    return np.array(cells, int if whole else str)
 
 
 def _with_labels(words: list[str]) -> list[Any]:

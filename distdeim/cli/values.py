@@ -61,6 +61,10 @@ def _json_object(text: str) -> dict[str, Any]:
         raise click.BadParameter(f"Its JSON is invalid at character {error.pos + 1}.") from None
 
 
+def _is_mask(values: Any) -> bool:
+    return bool(values.dtype == bool or (values.size > 2 and set(values.flat) <= {0, 1}))
+
+
 def indices(texts: Sequence[str]) -> Any:
     """Return the indices and labels that lists, ranges and files name, or one file's mask."""
     import numpy as np
@@ -74,7 +78,7 @@ def indices(texts: Sequence[str]) -> Any:
     if len(parts) == 1:
         return parts[0]
     arrays = [part for part in parts if not isinstance(part, list)]
-    if any(type(part) is not np.ndarray or set(np.unique(part)) <= {0, 1} for part in arrays):
+    if any(type(part) is not np.ndarray or _is_mask(part) for part in arrays):
         raise click.BadParameter("A mask cannot be joined with other values. Pass it alone.")
     return [
         item for part in parts for item in (part if type(part) is list else part.ravel().tolist())

@@ -11,7 +11,8 @@ from distdeim.arrays import Array, Indices
 from distdeim.display.figures import log_if_wide, new_figure
 from distdeim.display.picks import FIELD, Side, draw_picks
 from distdeim.errors import InputError
-from distdeim.matrix.alignment import Places, has_labels
+from distdeim.matrix.alignment import Places
+from distdeim.matrix.labelled import has_labels
 from distdeim.matrix.layout import chunk_shape, stored_entries
 from distdeim.matrix.source import LazyMatrix
 from distdeim.results.cur import CUR

@@ -28,13 +28,16 @@ def open_engine(client: Any, memory: object) -> Engine:
 
         from distdeim.engine.workers import hosting_worker
 
-        if worker := hosting_worker():
-            limit = worker.memory_manager.memory_limit or free_memory()
-            return ThreadEngine(budget or int(limit * DEFAULT_SHARE / worker.state.nthreads), 1)
         try:
             client = default_client()
         except ValueError:
             client = None
+        # An input that was persisted from within the task needs the cluster.
+        if (worker := hosting_worker()) and not (
+            client and client is worker._client and client.futures
+        ):
+            limit = worker.memory_manager.memory_limit or free_memory()
+            return ThreadEngine(budget or int(limit * DEFAULT_SHARE / worker.state.nthreads), 1)
     if client is None:
         return ThreadEngine(budget)
 

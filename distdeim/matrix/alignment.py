@@ -6,19 +6,18 @@ matched by them, and what has none must have the right shape.
 
 from __future__ import annotations
 
-import itertools
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from distdeim.arrays import Array, Indices
-from distdeim.errors import InputError
+from distdeim.errors import InputError, warn
+from distdeim.matrix.labelled import Labelled, counts
 from distdeim.matrix.matching import numbered
 from distdeim.matrix.readers.labels import label_array
-from distdeim.matrix.readers.objects import is_instance
 from distdeim.matrix.source import Axis, Coordinate, Source
 
 #: What a dimension is called if nobody named it.
@@ -31,54 +30,6 @@ class _UnmatchedError(InputError):
 
 
 @dataclass(frozen=True)
-class _Labelled:
-    """An argument's values, the names of its dimensions, and the labels along them."""
-
-    values: Array
-    dims: tuple[str, ...]
-    labels: tuple[Coordinate, ...]
-
-    @classmethod
-    def of(cls, value: Any) -> _Labelled | None:
-        """Return None for anything that cannot have labels."""
-        labels: list[Coordinate] = []
-        if isinstance(value, Axis):  # It stands for its own row numbers.
-            values = np.arange(np.prod(value.shape)).reshape(value.shape)
-            return cls(values, value.names if value.grid else ("",), value.all_coordinates)
-        if is_instance(value, "xarray", "DataArray"):
-            for name, coord in value.coords.items():
-                stacked = name in value.indexes and name in value.dims
-                if coord.ndim and not (stacked and value.indexes[name].nlevels > 1):
-                    coord = coord.transpose(*value.dims, missing_dims="ignore")
-                    dims = value.get_axis_num(coord.dims)
-                    labels.append(Coordinate(str(name), dims, label_array(coord.values)))
-            return cls(np.asarray(value), tuple(map(str, value.dims)), tuple(labels))
-        if not is_instance(value, "pandas", "Series", "DataFrame"):
-            return None
-        for dim, index in enumerate(value.axes):
-            for level, name in enumerate(index.names):
-                values = label_array(index.get_level_values(level))
-                labels.append(Coordinate("" if name is None else str(name), (dim,), values))
-        return cls(np.asarray(value), ("",) * value.ndim, tuple(labels))
-
-    def along(self, dim: int) -> list[Coordinate]:
-        """Return a dimension's own coordinate, or else all that run along it."""
-        found = [each for each in self.labels if each.dims == (dim,)]
-        return [each for each in found if each.name and each.name == self.dims[dim]] or found
-
-
-def has_labels(value: Any) -> bool:
-    return is_instance(value, "xarray", "DataArray") or is_instance(
-        value, "pandas", "Series", "DataFrame"
-    )
-
-
-def _counts(labels: Array, first: int = 0) -> bool:
-    """Whether labels only count, as pandas' default index does."""
-    return labels.dtype.kind in "iu" and np.array_equal(labels, first + np.arange(len(labels)))
-
-
-@dataclass(frozen=True)
 class Places:
     """The rows, or the columns, of a matrix."""
 
@@ -87,15 +38,19 @@ class Places:
     axis: Axis | None = None
     #: Whether the matrix is a table, whose rows are known by their numbers if they have no labels.
     tabular: bool = False
+    #: The name of the dimension, if it is one that has a name.
+    dim: str | None = None
 
     @classmethod
     def of(cls, source: Source, side: int) -> Places:
         axis = (source.row_axis, source.col_axis)[side]
-        return cls(("row", "column")[side], source.shape[side], axis, source.tabular)
+        return cls(
+            ("row", "column")[side], source.shape[side], axis, source.tabular, source.dims[side]
+        )
 
     def align(self, value: Any, option: str, at: Indices | None = None) -> Any:
         """Return a value for each place. Given places ``at``, return one, or a row, for each."""
-        given = _Labelled.of(value)
+        given = Labelled.of(value)
         if given is not None and given.values.size:
             found = _Join(self, option, at).values_of(given)
             if found is not None:
@@ -115,14 +70,14 @@ class Places:
             )
         return np.ravel(values)
 
-    def order_in(self, other: Axis | None, option: str) -> Indices | None:
-        """Return where each place is along another matrix's side, or None if in the same place."""
-        if self.axis is None or other is None or other is self.axis:
+    def order_in(self, other: Places, option: str) -> Indices | None:
+        """Return where each place is among another matrix's, or None if in the same place."""
+        if other.axis is self.axis or not (other.axis or other.tabular):
             return None
-        order: Indices = self.align(other, option)
-        return None if _counts(order) else order
+        order: Indices = self.align(other.axis or Axis(("",), (np.arange(other.length),)), option)
+        return None if counts(order) else order
 
-    def refuse_reordered(self, other: Axis | None, name: str, reference: str) -> None:
+    def refuse_reordered(self, other: Places, name: str, reference: str) -> None:
         """Raise if another matrix has these labels in another order. It may have other labels."""
         try:
             order = self.order_in(other, name)
@@ -176,17 +131,19 @@ class _Join:
         self._axis = axis
         self._shape = (len(at),) if at is not None else axis.shape if axis else (places.length,)
 
-    def values_of(self, given: _Labelled) -> Array | None:
+    def values_of(self, given: Labelled) -> Array | None:
         """Return None if there are no labels to go by."""
         axis, failure = self._axis, None
         if axis is None:
-            return self._by_number(given)
+            given = self._facing(given)
+            numbers = self._by_number(given)
+            return given.values if numbers is None and self._at is not None else numbers
         shared = {each.name for each in given.labels} | set(given.dims)
         shared &= {each.name for each in axis.all_coordinates}
         if any(not _UNNAMED.fullmatch(name) for name in shared) or set(given.dims) == {*axis.names}:
-            return self._by_name(given, axis)
+            return self._by_name(given.renamed_by_value(axis), axis)
         found = []
-        for renamed in _pairings(given, axis):
+        for renamed in given.pairings(axis):
             try:
                 found.append(self._by_name(renamed, axis))
             except _UnmatchedError as error:
@@ -197,9 +154,9 @@ class _Join:
             )
         if found:
             return found[0]
-        if (numbers := self._by_number(given)) is not None:
+        if (numbers := self._by_number(self._facing(given))) is not None:
             return numbers
-        labelled = [each for each in given.labels if not _counts(each.values)]
+        labelled = [each for each in given.labels if not counts(each.values)]
         if self._at is not None:  # Further dimensions hold several fields.
             labelled = [each for each in labelled if 0 in each.dims]
         named = [dim for dim in given.dims if dim and not _UNNAMED.fullmatch(dim)]
@@ -208,64 +165,107 @@ class _Join:
             raise failure or self._unmatched(finding, f"Label it by {_list(axis.names)}")
         return None
 
-    def _by_number(self, given: _Labelled) -> Array | None:
+    def _by_number(self, given: Labelled) -> Array | None:
         """Integers that are not the places' labels may be their numbers."""
         first, at, (count, *others) = given.along(0), self._at, given.values.shape or (1,)
         if len(first) != 1 or first[0].values.dtype.kind not in "iu":
             return None
-        labels, length = first[0].values, self._places.length
-        wanted = np.arange(length) if at is None else at
-        if (_counts(labels) and count == len(wanted)) or (at is None and count != length):
+        labels, places = first[0].values, self._places
+        wanted = np.arange(places.length) if at is None else at
+        if (counts(labels) and count == len(wanted)) or (at is None and count != places.length):
             return None
-        within = bool(((labels >= 0) & (labels < length)).all())
-        if within and count in (len(wanted), length) and np.isin(wanted, labels).all():
-            if at is None and not self._places.tabular:
+        within = bool(((labels >= 0) & (labels < places.length)).all())
+        if within and count in (len(wanted), places.length) and np.isin(wanted, labels).all():
+            if at is None and not places.tabular:
                 raise InputError(
-                    f"{self._option} has the index 0 to {length - 1} in another order, but the "
+                    f"{self._option} has the index 0 to {count - 1} in another order, but the "
                     f"matrix has no labels to match it to. Sort it by its index, {_BY_POSITION}."
                 )
             found: Array = given.values[self._lookup(first, [wanted])]
             return found.reshape(len(wanted), *(() if at is None else others))
-        if within and self._axis is None and not _counts(labels, int(labels[0])):
-            self._lookup(first, [wanted])
+        if within and self._axis is None and not counts(labels, int(labels[0])):
+            if places.tabular:
+                self._lookup(first, [wanted])
+            warn(
+                f"The index of {self._option} does not hold the numbers of the {places.noun}s that "
+                "it is for, so its values were taken in order. Pass a plain array if that is right."
+            )
         return None
+
+    def _facing(self, given: Labelled) -> Labelled:
+        """Turn readings whose second dimension has the places' name, or their numbers."""
+        if self._at is None or given.values.ndim != 2:
+            return given
+        fits = [
+            (name == self._places.dim and not _UNNAMED.fullmatch(name))
+            or any(
+                not counts(each.values) and set(each.values.tolist()) == set(self._at.tolist())
+                for each in given.along(dim)
+            )
+            for dim, name in enumerate(given.dims)
+        ]
+        return given.leading_with(fits[1] and not fits[0])
 
     def _ours(self, coordinate: Coordinate, axis: Axis) -> Array:
         if self._at is None:
             return coordinate.spread(axis.shape)
         return coordinate.at(self._at, axis.shape)
 
-    def _by_name(self, given: _Labelled, axis: Axis) -> Array:
+    def _by_name(self, given: Labelled, axis: Axis) -> Array:
         theirs, sizes = {each.name: each for each in given.labels}, given.values.shape
         index: dict[int, Any] = {}
         met: set[int] = set()
-        for coordinates in (axis.all_coordinates[: len(axis.names)], axis.coordinates):
+
+        def grouped(coordinates: Sequence[Coordinate]) -> dict[tuple[int, ...], list[Coordinate]]:
             groups: dict[tuple[int, ...], list[Coordinate]] = {}
             for own in coordinates:
-                if own.name in theirs and not set(theirs[own.name].dims) <= index.keys():
+                if own.name in theirs:
                     groups.setdefault(theirs[own.name].dims, []).append(own)
-            for dims, group in groups.items():
-                try:
-                    ours = [self._ours(own, axis) for own in group]
-                    found = self._lookup([theirs[own.name] for own in group], ours)
-                except _UnmatchedError:
-                    # A dimension of a grid that has no coordinate is numbered in its place.
-                    own, other = group[0], theirs[group[0].name]
-                    if axis.grid and _counts(own.values) and other.values.dtype.kind not in "iu":
-                        continue
+            return groups
+
+        def join(dims: tuple[int, ...], group: list[Coordinate]) -> None:
+            ours = [self._ours(own, axis) for own in group]
+            found = self._lookup([theirs[own.name] for own in group], ours)
+            index.update(zip(dims, np.unravel_index(found, [sizes[d] for d in dims]), strict=True))
+            met.update(dim for own in group for dim in own.dims)
+
+        def agrees(own: Coordinate) -> bool:
+            other = theirs[own.name]
+            found = other.values[tuple(index[dim] for dim in other.dims)]
+            numbers, wanted = numbered([found], [self._ours(own, axis)])
+            return bool((numbers.reshape(found.shape) == wanted).all())
+
+        # A dimension that has no coordinate is numbered in its place, which proves nothing.
+        further, proven = grouped(axis.coordinates), set[int]()
+        for dims, group in grouped(axis.all_coordinates[: len(axis.names)]).items():
+            numbers_only = all(counts(own.values) for own in group)
+            try:
+                join(dims, group)
+            except _UnmatchedError:
+                described = any(set(dims) <= set(others) for others in further)
+                real = theirs[group[0].name].values.dtype.kind not in "iu"
+                if not numbers_only or not (described or (axis.grid and real)):
                     raise
-                shape = [sizes[dim] for dim in dims]
-                index |= zip(dims, np.unravel_index(found, shape), strict=True)
-                met.update(dim for own in group for dim in own.dims)
+            proven.update(() if numbers_only else dims)
         for dim, name in enumerate(given.dims):
             if dim not in index and name in axis.names:
                 own_dim = axis.names.index(name) if axis.grid else 0
-                index[dim] = self._positions(axis, own_dim, name, sizes[dim])
-                met.add(own_dim)
+                if sizes[dim] == axis.shape[own_dim] or not any(dim in dims for dims in further):
+                    index[dim] = self._positions(axis, own_dim, name, sizes[dim])
+                    met.add(own_dim)
+        for dims, group in further.items():
+            placed = set(dims) <= index.keys()
+            if not placed or not (set(dims) <= proven or all(map(agrees, group))):
+                join(dims, group)
+        return self._gathered(given, axis, index, met)
+
+    def _gathered(self, given: Labelled, axis: Axis, index: dict[int, Any], met: set[int]) -> Array:
+        """Index the argument's dimensions. ``met`` holds those of ours that they were matched to."""
+        sizes = given.values.shape
         rest = [dim for dim in range(len(sizes)) if dim not in index]
-        further = [given.dims[dim] or "columns" for dim in rest if sizes[dim] > 1]
-        if len(further) > (self._at is not None):
-            finding = f"the dimension {further[0]!r}, which the {self._places.noun}s do not have"
+        spare = [given.dims[dim] or "columns" for dim in rest if sizes[dim] > 1]
+        if len(spare) > (self._at is not None):
+            finding = f"the dimension {spare[0]!r}, which the {self._places.noun}s do not have"
             raise self._unmatched(finding, f"Give it only {_list(axis.names)}")
         moved = given.values.transpose([*index, *rest])
         values = moved[tuple(np.broadcast_to(each, self._shape) for each in index.values())]
@@ -310,20 +310,3 @@ class _Join:
 
 def _list(names: Sequence[str]) -> str:
     return ", ".join(map(repr, names))
-
-
-def _pairings(given: _Labelled, axis: Axis) -> Iterator[_Labelled]:
-    """Yield an argument whose labels have other names, or none, under the names they may mean."""
-    along = [given.along(dim) for dim in range(given.values.ndim)]
-    trials: list[tuple[Sequence[Coordinate], Sequence[str]]] = []
-    for labels in along:
-        if len(labels) == len(axis.names):
-            trials.append((labels, axis.names))
-        elif len(labels) == 1 and not axis.grid:
-            trials += [(labels, [name]) for name in axis.names]
-    single = [labels[0] for labels in along if len(labels) == 1]
-    if len(axis.names) > 1:
-        trials += [(some, axis.names) for some in itertools.permutations(single, len(axis.names))]
-    for some, names in trials:
-        renamed = (replace(each, name=name) for each, name in zip(some, names, strict=True))
-        yield replace(given, labels=tuple(renamed))

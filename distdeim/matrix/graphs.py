@@ -42,7 +42,9 @@ class Inputs(cloudpickle.Pickler):  # type: ignore[misc]
         self._found: dict[int, Any] = {}
         #: Whether it may read anything else, as a user's own function can.
         self.opaque = False
-        for part in data.dask.layers.values() if hasattr(data, "dask") else [data]:
+        layers = data.dask.layers if hasattr(data, "dask") else {"": data}
+        self._delayed = any(str(name).startswith("from-value") for name in layers)
+        for part in layers.values():
             try:
                 self.dump(part)
             except Exception:  # A graph for threads may hold anything.
@@ -52,8 +54,10 @@ class Inputs(cloudpickle.Pickler):  # type: ignore[misc]
         if isinstance(item, str | os.PathLike):
             path = os.fsdecode(item)
             if "." not in path or not os.path.isfile(path):
-                folder = os.sep in path.strip(os.sep) and os.path.exists(path)
-                self.opaque |= folder or is_url(path) or ("*" in path and "." in path)
+                # Outside a delayed call, a word is a name even if some folder shares it.
+                meant = self._delayed or os.sep in path.strip(os.sep)
+                self.opaque |= meant and os.path.exists(os.path.expanduser(path))
+                self.opaque |= is_url(path) or ("*" in path and "." in path)
                 return None
         elif isinstance(item, types.FunctionType | types.BuiltinFunctionType | type):
             package = (item.__module__ or "builtins").partition(".")[0]
@@ -76,7 +80,8 @@ class Inputs(cloudpickle.Pickler):  # type: ignore[misc]
     def stamps(self) -> list[str] | None:
         """Return a stamp of each array and file, or None if there may be other inputs."""
         stamps = set() if self.opaque else set(self._file_stamps())
-        if self.opaque or None in stamps:
+        paths = (item for item in self._found.values() if isinstance(item, str | os.PathLike))
+        if self.opaque or None in stamps or any(map(_leads_elsewhere, paths)):
             return None
         arrays = (item for item in self._found.values() if _is_numbers(item))
         return sorted({*map(str, stamps), *map(content_stamp, arrays)})
@@ -96,6 +101,25 @@ class Inputs(cloudpickle.Pickler):  # type: ignore[misc]
 
     def zarr_arrays(self) -> list[Any]:
         return [item for item in self._found.values() if _is_zarr(item)]
+
+
+def _leads_elsewhere(path: Any) -> bool:
+    """Whether it is an HDF5 file with values in other files, or one that cannot be looked into."""
+    with open(path, "rb") as stream:
+        if stream.read(4) != b"\x89HDF":
+            return False
+    try:
+        import h5py
+
+        def elsewhere(name: str, link: Any) -> bool | None:
+            item = file.get(name) if isinstance(link, h5py.HardLink) else None
+            spread = isinstance(item, h5py.Dataset) and (item.is_virtual or item.external)
+            return bool(spread or isinstance(link, h5py.ExternalLink)) or None
+
+        with h5py.File(path, "r") as file:
+            return bool(file.visititems_links(elsewhere))
+    except (ImportError, OSError):
+        return True
 
 
 def _is_numbers(item: Any) -> bool:

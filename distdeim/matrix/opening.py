@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from distdeim.matrix.zarr_chunks import ZarrMatrix
 
 _FROM_SCRATCH = "distdeim-scratch-"
+Confirm = Callable[[], None] | None
 
 
 def _transpose(data: Any) -> Any:
@@ -149,10 +150,11 @@ def _copy_window(target: ZarrMatrix, window: tuple[slice, slice], holder: Any) -
     target.write(window[0].start, window[1].start, values)
 
 
-def lazy_array(data: LazyMatrix, memory: int) -> Any:
+def lazy_array(data: LazyMatrix, memory: int, confirm: Confirm = None) -> Any:
     """Return a Dask array that reads from dense storage, and keeps scratch alive meanwhile.
 
-    Its blocks are small enough for a later job with this budget.
+    Its blocks are small enough for a later job with this budget. ``confirm`` is called after each
+    is read, to raise if the storage has since been given to other values.
     """
     import dask.array as da
 
@@ -166,25 +168,21 @@ def lazy_array(data: LazyMatrix, memory: int) -> Any:
     graph = {}
     for i, window in enumerate(da.core.slices_from_chunks(chunks)):
         key = (name, i, 0) if tall else (name, 0, i)
-        graph[key] = Task(key, _read_copy, data, window)
+        graph[key] = Task(key, _read_copy, data, window, confirm)
     return da.Array(graph, name, chunks, meta=np.empty((0, 0), data.dtype))
 
 
-def lazy_vector(data: Any, length: int) -> Any:
+def lazy_vector(data: Any, length: int, confirm: Confirm = None) -> Any:
     """Return a stored vector, or the only column of a matrix, as a Dask array in such blocks."""
     import dask.array as da
 
     name = _new_name(data)
     chunks = da.core.normalize_chunks((length,), data.shape[:1])
     windows = enumerate(da.core.slices_from_chunks(chunks))
-    graph = {(name, i): Task((name, i), _read_vector, data, rows) for i, (rows,) in windows}
+    graph = {
+        (name, i): Task((name, i), _read_copy, data, (rows,), confirm) for i, (rows,) in windows
+    }
     return da.Array(graph, name, chunks, meta=np.empty(0, data.dtype))
-
-
-def _read_vector(data: Any, rows: slice) -> Slab:
-    if isinstance(data, LazyMatrix):
-        return _read_copy(data, (rows, slice(0, 1)))[:, 0]
-    return data[rows]
 
 
 def blocks_of(vector: Any) -> Iterator[Array]:
@@ -212,9 +210,16 @@ def _new_name(data: Any) -> str:
     return (_FROM_SCRATCH if getattr(data, "on_copy", None) else "read-") + uuid.uuid4().hex
 
 
-def _read_copy(data: LazyMatrix, window: tuple[slice, slice]) -> Slab:
+def _read_copy(data: Any, window: tuple[slice, ...], confirm: Confirm) -> Slab:
     """Mapped chunks are read-only, and would vanish with their file."""
-    return np.require(data.read(*window), requirements="W")
+    try:
+        if not isinstance(data, LazyMatrix):
+            return data[window]
+        values = data.read(*window) if window[1:] else data.read(window[0], slice(0, 1))[:, 0]
+        return np.require(values, requirements="W")
+    finally:
+        if confirm:
+            confirm()
 
 
 def band_array(matrix: Matrix) -> Any:

@@ -153,6 +153,8 @@ class Source:
     col_axis: Axis | None = None
     #: Whether it is of a kind that can have labels, so that having none means 0, 1, 2 and so on.
     tabular: bool = False
+    #: The name of each side's dimension, if it is one that has a name.
+    dims: tuple[str | None, ...] = (None, None)
     #: Tells quickly whether its files have changed since it was opened, if it has any.
     changed: Callable[[], bool] | None = None
     #: Whether those files are all that it reads.

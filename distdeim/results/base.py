@@ -13,7 +13,7 @@ import numpy as np
 
 from distdeim.arrays import Indices
 from distdeim.engine.memory import DEFAULT_SHARE, free_memory, parse_memory
-from distdeim.errors import InputError
+from distdeim.errors import InputError, warn
 from distdeim.job import SMALL_BYTES, Job, Settings
 from distdeim.matrix.centering import means_fit
 from distdeim.matrix.layout import is_dask
@@ -26,6 +26,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from distdeim.store.reading import Stored
+
+#: Rises when a fault is mended that stored results may have. docs/format.md lists them.
+REVISION = 1
 
 
 class Result(ABC):
@@ -138,7 +141,7 @@ class Result(ABC):
             if name not in job.written:
                 job.output.write(name, value, dims)
         job.confirm_input()
-        job.output.commit({**attrs, **shared_attrs, "info": self.info})
+        job.output.commit({**attrs, **shared_attrs, "info": self.info, "revision": REVISION})
 
     def _finish(self, job: Job) -> Self:
         """Store the result if the job has an output, and return it as the caller gets it."""
@@ -165,8 +168,13 @@ class Result(ABC):
                 f"'{redact(stored.path)}' holds a result for the shape {attached.shape}, but the "
                 f"input has shape {origin.shape}. Pass overwrite to replace it."
             )
+        if not stored.revision and job.was_unsound:
+            warn(
+                f"'{redact(stored.path)}' is from a release whose exact sparse solver could miss "
+                "repeated singular values. Pass overwrite to compute it again."
+            )
         # The fingerprint covers the labels, but not the further coordinates.
-        kept = ("source", "row_axis", "col_axis", "tabular")
+        kept = ("source", "row_axis", "col_axis", "tabular", "dims")
         attached = replace(attached, **{name: getattr(origin, name) for name in kept})
         return cls._load(stored, attached)
 
@@ -198,7 +206,7 @@ def read_factor(stored: Stored, name: str, origin: Origin) -> Any:
             from distdeim.matrix.zarr_chunks import ZarrMatrix
 
             where = f"{name} of '{redact(stored.path)}'"
-            return lazy_array(ZarrMatrix(array, where, whole=True), memory)
+            return lazy_array(ZarrMatrix(array, where, whole=True), memory, stored.confirm)
     return stored.read(name)
 
 
@@ -211,7 +219,7 @@ def read_mean(stored: Stored, origin: Origin) -> Any:
         return stored.read("mean")
     from distdeim.matrix.zarr_chunks import without_gaps
 
-    return lazy_vector(without_gaps(array), array.chunks[0])
+    return lazy_vector(without_gaps(array), array.chunks[0], stored.confirm)
 
 
 def mean_contents(mean: Any, center: str | None) -> dict[str, Named]:

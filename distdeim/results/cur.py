@@ -111,8 +111,8 @@ class CUR(Result):
         (k, cols), kept = product.shape, self.rows if transposed else self.cols
         with Job(self._origin.current_settings()) as job:
             source = load_if_cheap(self._origin.open(given, "matrix"), job.engine)
-            for side, axis in enumerate((source.row_axis, source.col_axis) * (given is not None)):
-                self._origin.places(side).refuse_reordered(axis, source.name, "the result")
+            if given is not None:
+                self._origin.refuse_reordered(source, "the result")
             demand = error_demand(cols, k, double(product.dtype).itemsize)
             layout = job.lay_out(source, transposed, demand)
             matrix = adjusted(

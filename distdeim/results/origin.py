@@ -33,6 +33,7 @@ class Origin:
     source: Source | None = None
     settings: Settings = field(default_factory=Settings)
     tabular: bool = False
+    dims: tuple[str | None, ...] = (None, None)
 
     @classmethod
     def of(
@@ -41,11 +42,20 @@ class Origin:
         address = {**reading, "path": source.path, "key": source.key}
         later = replace(settings, out=None, overwrite=False)
         axes = source.row_axis, source.col_axis
-        return cls(source.shape, *axes, missing, address, source, later, source.tabular)
+        return cls(
+            source.shape, *axes, missing, address, source, later, source.tabular, source.dims
+        )
 
     def places(self, side: int) -> Places:
         axis = (self.row_axis, self.col_axis)[side]
-        return Places(("row", "column")[side], self.shape[side], axis, self.tabular)
+        return Places(
+            ("row", "column")[side], self.shape[side], axis, self.tabular, self.dims[side]
+        )
+
+    def refuse_reordered(self, other: Source, name: str) -> None:
+        """Raise if a matrix has the labels of this one, called ``name``, in another order."""
+        for side in range(2):
+            self.places(side).refuse_reordered(Places.of(other, side), other.name, name)
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickle as ``save`` stores: a file by its address, and without the client."""
@@ -115,7 +125,7 @@ class Origin:
         """Return the arrays and attributes to store."""
         arrays: dict[str, Named] = {}
         attrs: dict[str, Any] = {"shape": list(self.shape), "input": self._full_address()}
-        attrs["tabular"] = self.tabular
+        attrs |= {"tabular": self.tabular, "dims": list(self.dims)}
         sides = {
             "row": (self.row_axis, self.missing.rows),
             "col": (self.col_axis, self.missing.cols),
@@ -142,8 +152,8 @@ class Origin:
         ]
         rows, cols = stored.attrs["shape"]
         address, tabular = stored.attrs["input"], stored.attrs.get("tabular", False)
-        axes = axis("row"), axis("col")
-        return cls((rows, cols), *axes, Missing(*gaps), address, None, settings, tabular)
+        axes, dims = (axis("row"), axis("col")), tuple(stored.attrs.get("dims", (None, None)))
+        return cls((rows, cols), *axes, Missing(*gaps), address, None, settings, tabular, dims)
 
 
 def _changed(source: Source, option: str) -> InputError:

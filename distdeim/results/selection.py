@@ -13,6 +13,7 @@ import numpy as np
 from distdeim.arrays import Array, Indices, Slab
 from distdeim.errors import InputError, warn
 from distdeim.job import Job
+from distdeim.matrix.alignment import Places
 from distdeim.matrix.chunked import multiply
 from distdeim.matrix.layout import Demand, in_memory
 from distdeim.matrix.opening import blocks_of, open_matrix
@@ -124,7 +125,7 @@ class Selection(Result):
         values = self._checked(samples)
         columns, origin = values.reshape(len(self), -1), self._origin
         source = origin.open(basis, "basis")
-        order = None if basis is None else origin.places(0).order_in(source.row_axis, "basis")
+        order = None if basis is None else origin.places(0).order_in(Places.of(source, 0), "basis")
         k, fields = self._rows.shape[1], columns.shape[1]
         dtype = np.result_type(precision(source.data.dtype), precision(values.dtype))
         if not fields:

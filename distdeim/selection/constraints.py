@@ -9,7 +9,9 @@ import numpy as np
 
 from distdeim.arrays import Array, Indices, squares
 from distdeim.errors import InputError
-from distdeim.matrix.alignment import Places, has_labels
+from distdeim.matrix.alignment import Places
+from distdeim.matrix.labelled import has_labels
+from distdeim.matrix.readers.objects import is_instance
 from distdeim.pivoting.decision import Noise, first_largest
 
 #: A leading column is preferred unless another has a pivot this many times larger.
@@ -31,6 +33,9 @@ def parse_rows(value: Any, places: Places, option: str) -> Indices:
     if isinstance(value, tuple) and places.axis and places.axis.grid:
         single = not all(_is_index(item) or isinstance(item, tuple | bool) for item in value)
         value = [value] if single and len(value) == len(places.axis.names) else value
+    if places.axis and hasattr(value, "reorder_levels") and not has_labels(value):
+        named = set(value.names) == set(places.axis.names)
+        value = value.reorder_levels(places.axis.names) if named else value
     given = _as_array(value)
     if _is_mask(value, given, places.length):
         return np.flatnonzero(places.align(value, f"The mask {option}"))
@@ -44,6 +49,11 @@ def parse_rows(value: Any, places: Places, option: str) -> Indices:
             value if isinstance(value, list | tuple) else given, places, option
         )
     given = given.ravel()
+    if len(given) == places.length > 3 * len(np.unique(given)) + 1:
+        raise InputError(
+            f"{option} has a value for each {places.noun}, but more than zeros and ones. Pass "
+            "booleans, or distinct indices."
+        )
     outside = given[(given < 0) | (given >= places.length)]
     if len(outside):
         raise InputError(
@@ -54,7 +64,7 @@ def parse_rows(value: Any, places: Places, option: str) -> Indices:
 
 
 def _is_index(item: object) -> bool:
-    return isinstance(item, int | np.integer) and not isinstance(item, bool)
+    return isinstance(item, int | np.integer) and not isinstance(item, bool | np.timedelta64)
 
 
 def _as_array(value: Any) -> Array:
@@ -88,6 +98,9 @@ def _with_labels_found(items: Any, places: Places, option: str) -> Indices:
     items = list(np.ravel(items) if isinstance(items, np.ndarray) else items)
     items = [tuple(item) if isinstance(item, list) else item for item in items]
     labels = [item for item in items if not _is_index(item)]
+    labels = [
+        item.to_numpy() if is_instance(item, "pandas", "Timedelta") else item for item in labels
+    ]
     labels = [item.item() if isinstance(item, np.str_ | np.float64) else item for item in labels]
     found = iter(places.find(labels, option) if labels else ())
     return np.concatenate([[item] if _is_index(item) else next(found) for item in items])

@@ -42,6 +42,9 @@ class Folder:
         else:
             self.local = Path(self.path)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Folder, (self.path, self._options)
+
     def store(self, *, read_only: bool) -> Any:
         """Return the folder as a Zarr store."""
         path = str(self.local) if self.local else self.path

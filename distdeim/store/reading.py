@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import json
 import os
+from functools import partial
 from typing import Any
 
 import numpy as np
 import zarr
 
-from distdeim.errors import InputError
+from distdeim.errors import InputError, StorageError
 from distdeim.matrix.zarr_chunks import without_gaps
 from distdeim.store.folder import Folder
 from distdeim.store.header import WORK, Header, parse_header, read_stamp, refuse_newer
@@ -22,6 +23,13 @@ def damaged(folder: Folder, fault: str) -> InputError:
     )
 
 
+def _confirm(folder: Folder, run: str) -> None:
+    if (read_stamp(folder) or {}).get("run") != run:
+        raise StorageError(
+            f"{folder.name} was replaced or removed after it was opened. Load it again."
+        )
+
+
 class Stored:
     """A finished result. Making one checks that every chunk is there, and reads none."""
 
@@ -31,6 +39,9 @@ class Stored:
         self.attrs = header.attrs
         self.request = header.request
         self._folder = folder
+        #: Raises once another result has taken this one's place. It can be sent to workers.
+        self.confirm = partial(_confirm, folder, header.run)
+        self.revision = header.attrs.get("revision", 0)
         self._places = {name: name for name in header.members}
         if header.state == "staged":  # Its job stopped while moving the arrays into place.
             for name in header.members & set(folder.names(header.staging)):

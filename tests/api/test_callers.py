@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from distributed import Client
+from distributed import Client, worker_client
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import cross_val_score
@@ -166,3 +166,22 @@ def test_means_along_the_long_side_stay_within_the_budget(tmp_path, wide, out):
     assert_allclose(result.reconstruct(), tall.T if wide else tall, atol=1e-5)
     result.save(tmp_path / "saved")
     assert_array_equal(distdeim.load(tmp_path / "saved").mean, result.mean)
+
+
+def select_persisted():
+    with worker_client() as inner:
+        return distdeim.select(inner.persist(da.from_array(U, (100, 5)) + 0)).indices
+
+
+def test_a_task_can_select_from_an_array_that_it_has_persisted(client):
+    assert client.submit(select_persisted, pure=False).result(PATIENCE).tolist() == EXPECTED
+
+
+def test_a_call_within_the_graph_of_another_finishes():
+    def picked(block):
+        return block[distdeim.select(da.from_array(block)).indices]
+
+    unknown = {"chunks": ((np.nan,) * 3, (5,)), "meta": U[:0]}
+    with ThreadPoolExecutor(1) as pool:
+        job = pool.submit(distdeim.cur, da.from_array(U, (100, 5)).map_blocks(picked, **unknown), 2)
+        assert job.result(PATIENCE).info["shape"] == [15, 5]

@@ -86,6 +86,9 @@ INPUTS = {
     "external storage": external,
     "own function": lambda: loaded(load_part, range(2)),
     "named files": lambda: loaded(np.load, ["in/0.npy", "in/1.npy"]),
+    "names without a dot": lambda: loaded(
+        np.load, [shutil.copy(f"in/{n}.npy", f"part{n}") for n in (0, 1)]
+    ),
     "no suffix": lambda: loaded(lambda p: np.fromfile(p).reshape(20, 6), ["in/raw0", "in/raw1"]),
 }
 
@@ -98,6 +101,18 @@ def test_a_result_is_reused_until_the_files_behind_its_input_change(name):
     write(NEW)
     with pytest.raises(InputError, match="another input, or one that has since changed"):
         distdeim.cur(INPUTS[name](), 3, out="out")
+
+
+def test_a_graph_over_a_virtual_dataset_follows_its_sources():
+    write(OLD)
+    with xr.open_dataset(virtual(), chunks={}) as dataset:
+        distdeim.cur(dataset, 3, out="out")
+    write(NEW)
+    with (
+        xr.open_dataset(virtual(), chunks={}) as dataset,
+        pytest.raises(InputError, match="changed"),
+    ):
+        distdeim.cur(dataset, 3, out="out")
 
 
 @pytest.mark.parametrize("name", ["virtual", "virtual of virtual", "external link"])
@@ -243,3 +258,28 @@ def test_a_chunk_that_a_result_loses_after_loading_is_an_error(place, monkeypatc
         lazy.compute()
     with pytest.raises(StorageError, match="is missing"):
         distdeim.cur(f"{place}/out", 2, key="U")
+
+
+def test_a_lazy_factor_does_not_read_the_result_that_replaced_its_own(place, monkeypatch):
+    monkeypatch.setattr(base, "SMALL_BYTES", 0)
+    distdeim.svd(OLD, 3, out=f"{place}/out")
+    first = distdeim.load(f"{place}/out")
+    distdeim.svd(NEW, 3, out=f"{place}/out", overwrite=True)
+    with pytest.raises(StorageError, match="was replaced"):
+        first.U.compute()
+
+
+def test_an_open_dataset_has_one_fingerprint_however_its_file_was_named():
+    write(OLD)
+    with h5py.File("in/0.h5") as file:
+        assert open_source(file).fingerprint() == open_source("in/0.h5").fingerprint()
+
+
+def test_a_stored_result_of_the_sparse_solver_from_before_its_mending_gets_a_warning():
+    A = scipy.sparse.eye_array(100)
+    distdeim.svd(A, 3, solver="exact", out="out"), distdeim.svd(A, 3, solver="exact", out="out")
+    header = json.loads(Path("out/zarr.json").read_text())
+    del header["attributes"]["distdeim"]["attrs"]["revision"]
+    Path("out/zarr.json").write_text(json.dumps(header))
+    with pytest.warns(distdeim.DistdeimWarning, match="repeated singular values.*overwrite"):
+        distdeim.svd(A, 3, solver="exact", out="out")

@@ -45,6 +45,8 @@ TURNS = {
     "larger": lambda m: m.reindex(lat=[9.0, *m.lat.values], fill_value=True),
     "without coordinates": lambda m: m.drop_vars(GRID).T,
     "other names": lambda m: m.rename(lat="latitude", lon="longitude").T[::-1],
+    "one other name": lambda m: m.rename(lon="x").T[::-1],
+    "variable": lambda m: m.T.variable,
     "one time": lambda m: m.T.expand_dims(time=1),
     "stacked": lambda m: m.stack(cell=("lon", "lat")),
     "series": lambda m: m.T.to_series()[::-1],
@@ -83,7 +85,16 @@ def test_a_mask_along_one_dimension_bars_whole_lines():
 
 def test_a_mask_on_a_curvilinear_grid_is_matched_by_its_latitudes():
     barred = (BENT.lat > 3) & (BENT.lon < 2)
-    for turned in (barred.T, barred[::-1], barred.T[::-1, ::-1]):
+    flipped = barred[::-1]
+    numbered, renamed = flipped.assign_coords(y=range(6)), flipped.rename(lat="nav_lat", lon="LON")
+    for turned in (
+        barred.T,
+        flipped,
+        flipped.T[::-1],
+        flipped.stack(z=("y", "x")),
+        numbered,
+        renamed,
+    ):
         assert rows_of(turned, BENT, ("y", "x")) == np.flatnonzero(barred).tolist()
 
 
@@ -93,12 +104,13 @@ def test_a_mask_on_a_curvilinear_grid_is_matched_by_its_latitudes():
         (BARRED[1:], "no entry for lat '0.0'"),
         (BARRED.assign_coords(lon=BARRED.lon + 1), "no entry for lon"),
         (BARRED.isel(lat=[0, 0, 1, 2, 3, 4, 5]), "several entries for lat"),
-        (BARRED.rename(lon="depth"), "the dimension 'depth'"),
+        (BARRED.rename(lon="depth").drop_vars("depth"), "the dimension 'depth'"),
         (FIELD > 0, "the dimension 'time'"),
         (BARRED.drop_vars(GRID)[1:], "5 entries along 'lat', not 6"),
         (xr.DataArray(BARRED.values, dims=("a", "b")), "Label it by 'lat', 'lon'"),
         (BARRED.where(BARRED), "masked entries"),
         (np.ones((4, 9), bool), r"shape \(4, 9\).*\(6, 6\)"),
+        (255 * BARRED.values.ravel(), "more than zeros and ones"),
         (np.arange(35) % 2, "35 entries, but there are 36 rows"),
     ],
 )
@@ -190,7 +202,7 @@ def test_readings_on_a_grid_are_matched_by_their_coordinates(tmp_path):
     assert_allclose(selection.interpolate(points), whole)
     assert_allclose(selection.interpolate(FIELD[2].T[::-1]), whole[:, 2])
     with pytest.raises(InputError, match="too few labels"):
-        selection.interpolate(FIELD[2].rename(lon="station"))
+        selection.interpolate(FIELD[2].drop_vars("lon").rename(lon="station"))
 
 
 def test_another_basis_is_matched_by_label():
@@ -237,3 +249,49 @@ def test_a_mesh_keeps_its_positions_beside_its_node_numbers():
     selection = distdeim.select(xr.DataArray(U, coords, ("node", "mode")))
     assert selection.labels == (selection.indices + 101).tolist()
     assert_array_equal(selection.to_frame()[["x", "y"]].T, [x[selection], y[selection]])
+
+
+def test_on_a_curvilinear_grid_readings_bases_and_matrices_go_by_their_latitudes():
+    modes = distdeim.svd(BENT, 9, row_dims=("y", "x"))
+    field = distdeim.select(modes).interpolate(BENT[3, ::-1].stack(cell=("y", "x")))
+    assert_allclose(field, BENT[3].values.ravel())
+    with pytest.raises(InputError, match="in another order"):
+        distdeim.cur(BENT[:, ::-1], 3, row_dims=("y", "x"), svd=modes)
+
+
+def test_positions_that_repeat_or_are_missing_do_not_stop_a_transposed_mask():
+    data = BENT.assign_coords(lat=BENT.lat.where(BENT.lat > 2), lon=BENT.lon.where(BENT.lat > 2))
+    barred = data[0] > 0
+    assert rows_of(barred.T, data, ("y", "x")) == np.flatnonzero(barred).tolist()
+
+
+def test_a_default_index_is_a_label_for_other_matrices_and_for_readings():
+    frame = pd.DataFrame(U)
+    selection = distdeim.select(frame)
+    assert_allclose(selection.interpolate(U[selection, 1], basis=frame[::-1]), U[:, 1])
+    assert_allclose(selection.interpolate(frame.iloc[selection.indices[::-1]].T), U)
+    with pytest.raises(InputError, match="in another order"):
+        distdeim.cur(frame[::-1], 3, svd=distdeim.svd(frame, 3))
+    with pytest.raises(InputError, match="no entry for"):
+        selection.interpolate(pd.Series(1.0, [0, 2, 5, 9]))
+    with pytest.warns(distdeim.DistdeimWarning, match="taken in order"):
+        field = distdeim.select(U).interpolate(pd.Series(U[selection, 1], [0, 2, 5, 9]))
+    assert_allclose(field, U[:, 1])
+
+
+def test_square_readings_are_turned_by_the_name_of_their_dimension():
+    selection = distdeim.select(xr.DataArray(U, dims=("node", "mode")))
+    assert_allclose(selection.interpolate(xr.DataArray(U[selection].T, dims=("t", "node"))), U)
+
+
+def test_row_numbers_are_not_taken_for_a_level_of_labels_that_repeat():
+    index = pd.MultiIndex.from_product([list("abcde"), range(4)], names=["site", "depth"])
+    frame, barred = pd.DataFrame(U, index), pd.Series(np.isin(np.arange(20), [2, 7]))
+    assert rows_of(barred, frame, None) == rows_of(barred[::-1], frame, None) == [2, 7]
+    assert rows_of(index[[2, 7]].swaplevel(), frame, None) == [2, 7]
+
+
+def test_spans_of_time_are_labels_and_no_positions():
+    frame = pd.DataFrame(U, pd.to_timedelta(np.arange(20), "h"))
+    assert rows_of(frame.index[[2]], frame, None) == [2]
+    assert rows_of([pd.Timedelta(hours=2)], frame, None) == [2]

@@ -7,6 +7,10 @@ import pandas as pd
 import pytest
 
 import distdeim
+from distdeim.batch.places import read_places
+from distdeim.matrix.alignment import Places
+from distdeim.matrix.source import Axis
+from distdeim.selection.constraints import parse_rows
 from tests.faults.problem import write_job
 from tests.matrices import orthonormal
 
@@ -57,3 +61,37 @@ def test_a_netcdf_mask_is_matched_by_its_coordinates(command, ocean):
 def test_what_an_editor_does_not_show_in_a_job_file_is_named(command, line, pattern):
     Path("job.toml").write_bytes(b"[options]\n" + line + b"\n")
     assert pattern in command("run job.toml", 2).stderr
+
+
+MASK = pd.Series(np.isin(np.arange(12), [2, 7]))
+GRID = pd.DataFrame(
+    MASK.values.reshape(3, 4), pd.Index([5.5, 6.5, 7.5], name="lat"), [10, 20, 30, 40]
+)
+WRITERS = {
+    "ones": lambda path: MASK.astype(int).to_csv(path, header=False),
+    "tabs": lambda path: MASK.astype(int)[::-1].to_csv(path, sep="\t"),
+    "one column": lambda path: MASK.to_csv(path, index=False),
+    "indices": lambda path: pd.Series([2, 7]).to_csv(path),
+    "savetxt mask": lambda path: np.savetxt(path, MASK),
+    "savetxt indices": lambda path: np.savetxt(path, [2, 7], header="barred"),
+    "savetxt grid": lambda path: np.savetxt(path, GRID, "%d"),
+    "wide": lambda path: GRID[::-1].to_csv(path),
+    "wide, transposed": lambda path: GRID.T.rename_axis("lon").astype(int).to_csv(path),
+    "long": lambda path: GRID.rename_axis(columns="lon").T.stack().to_csv(path),
+}
+
+
+@pytest.mark.parametrize("writer", WRITERS)
+def test_a_file_names_the_same_rows_however_pandas_or_numpy_wrote_it(tmp_path, writer):
+    WRITERS[writer](path := str(tmp_path / "a.csv"))
+    axis = Axis(("lat", "lon"), (GRID.index.values, GRID.columns.values), grid=True)
+    assert parse_rows(read_places(path), Places("row", 12, axis, True), "exclude").tolist() == [
+        2,
+        7,
+    ]
+
+
+def test_a_lone_zero_above_labels_is_not_guessed_at(tmp_path):
+    pd.Series(["well 2", "well 7"]).to_csv(path := tmp_path / "a.csv", index=False)
+    with pytest.raises(distdeim.InputError, match="may be an index or pandas' header"):
+        read_places(str(path))

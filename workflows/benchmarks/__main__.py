@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 
-from workflows.benchmarks import costs, in_memory, others, out_of_core
+from workflows.benchmarks import costs, in_memory, others, out_of_core, text
 
 SUITES = {
     "memory": in_memory.in_memory,
@@ -15,6 +15,7 @@ SUITES = {
     "workers": out_of_core.workers,
     "shapes": out_of_core.shapes,
     "sparse": others.sparse,
+    "text": text.text,
     "start": others.start,
     "costs": costs.costs,
     "huge": out_of_core.huge,

@@ -13,6 +13,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -60,6 +61,31 @@ def select_in_memory(path: str, method: str, kernels: str = "compiled") -> Timed
 
     basis = np.load(path)
     yield lambda: select(basis, b=10, method=method)
+
+
+def pandas_csv(path: str, **options: Any) -> Timed:
+    import pandas as pd
+
+    yield lambda: pd.read_csv(path, **options).shape
+
+
+def mmread(path: str, csr: bool = False) -> Timed:
+    import scipy.io
+    from scipy.io._fast_matrix_market import _fmm_core  # noqa: F401  Else imported in the call.
+
+    read = partial(scipy.io.mmread, path, spmatrix=False)
+    yield (lambda: read().tocsr().shape) if csr else lambda: read().shape
+
+
+def load_text(path: str) -> Timed:
+    """Find the format and the layout, check and parse the text, and make the labels."""
+    import fsspec.implementations.local  # noqa: F401
+    import pandas  # noqa: F401
+    from scipy.io._fast_matrix_market import _fmm_core  # noqa: F401
+
+    from distdeim.matrix.readers import delimited, matrix_market, open_source, paths, sparse  # noqa: F401
+
+    yield lambda: open_source(path).shape
 
 
 def read(path: str, pipeline: str = "zarr") -> Timed:

@@ -41,6 +41,30 @@ def basis(folder: Path, kind: str, rows: int, cols: int) -> str:
     return _cached(folder / f"{kind}-{rows}x{cols}.npy", write)
 
 
+def table(folder: Path, decimals: int | None, labelled: bool) -> str:
+    """Return a CSV file as pandas writes it, with a header."""
+    import pandas as pd
+
+    def write(path: Path) -> None:
+        values = np.random.default_rng(0).standard_normal((100_000, 50))
+        frame = pd.DataFrame(values if decimals is None else values.round(decimals))
+        frame.add_prefix("c").rename("site {}".format).to_csv(path, index=labelled)
+
+    return _cached(folder / f"table-{decimals}-{labelled}.csv", write)
+
+
+def market(folder: Path, shuffled: bool) -> str:
+    """Return a Matrix Market file as SciPy writes it, with its entries by rows or in no order."""
+    import scipy.io
+    import scipy.sparse
+
+    def write(path: Path) -> None:
+        matrix = scipy.sparse.random_array((200_000, 50_000), density=2e-4, rng=0)
+        scipy.io.mmwrite(path, matrix if shuffled else matrix.tocsr())
+
+    return _cached(folder / f"market-{shuffled}.mtx", write)
+
+
 def _noise(shape: tuple[int, int], place: Any) -> np.ndarray:
     return np.random.default_rng([1, *place]).standard_normal(shape)
 

@@ -6,7 +6,7 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from distdeim.errors import InputError, one_at_a_time
+from distdeim.errors import InputError
 from distdeim.matrix.readers.field import as_source
 from distdeim.matrix.readers.objects import object_field
 from distdeim.matrix.readers.request import Request, RowDims
@@ -33,10 +33,9 @@ def open_source(
     if key is not None and not isinstance(key, str):
         raise InputError(f"key={key!r} is not a name. Pass a string, such as key='X'.")
     request = Request(key, row_dims, csv, storage_options, spill)
-    with one_at_a_time:
-        if isinstance(data, str | os.PathLike):
-            from distdeim.matrix.readers.paths import read_path
+    if isinstance(data, str | os.PathLike):
+        from distdeim.matrix.readers.paths import read_path
 
-            return read_path(os.fsdecode(data), request)
-        request.refuse_csv("the input")
-        return as_source(object_field(data, request), row_dims)
+        return read_path(os.fsdecode(data), request)
+    request.refuse_csv("the input")
+    return as_source(object_field(data, request), row_dims)

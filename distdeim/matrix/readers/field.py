@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from distdeim.arrays import Array
-from distdeim.errors import InputError
+from distdeim.errors import InputError, one_at_a_time
 from distdeim.matrix.locations import redact
 from distdeim.matrix.readers.fingerprints import content_stamp, digest, matrix_stamp
 from distdeim.matrix.readers.labels import label_axis
@@ -118,7 +118,12 @@ def as_source(field: Field, row_dims: RowDims) -> Source:
 
     source = Source(data, field.name, fingerprint, field.path, field.key, *axes, bool(field.labels))
     watched = bool(opened) and stamp is version
-    return dataclasses.replace(source, changed=changed, watched=watched, valid_range=valid)
+    dims = tuple(
+        field.dims[side[0]] if field.dims and not side[1:] else None for side in (rows, cols)
+    )
+    return dataclasses.replace(
+        source, dims=dims, changed=changed, watched=watched, valid_range=valid
+    )
 
 
 def _split(field: Field, row_dims: RowDims) -> tuple[Shape, Shape]:
@@ -177,7 +182,8 @@ def _matrix(field: Field, rows: Shape, cols: Shape) -> Any:
     if hasattr(data, "dask"):
         from distdeim.matrix.readers.dask_arrays import dask_matrix
 
-        return dask_matrix(data, rows, cols, field.packing)
+        with one_at_a_time:
+            return dask_matrix(data, rows, cols, field.packing)
     from distdeim.matrix.readers.sparse import sparse_matrix
 
     return sparse_matrix(data, rows, cols)

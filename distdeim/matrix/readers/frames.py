@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from distdeim.arrays import Array
-from distdeim.errors import InputError
+from distdeim.errors import InputError, one_at_a_time
 from distdeim.matrix.readers.field import Field, check_array
 from distdeim.matrix.readers.labels import index_axis
 
@@ -18,6 +18,11 @@ _NAME = "the DataFrame"
 def frame_field(frame: Any) -> Field:
     if not isinstance(frame, pd.DataFrame):
         return _dask_frame_field(frame)
+    with one_at_a_time:
+        return _pandas_field(frame)
+
+
+def _pandas_field(frame: Any) -> Field:
     check_array(_NAME, frame.shape, np.dtype(float))
     labels = [index_axis(frame.index), index_axis(frame.columns)]
     dims, kinds = _dims(frame), set(frame.dtypes)
@@ -64,7 +69,8 @@ def _dask_frame_field(frame: Any) -> Field:
     from distdeim.matrix.readers.dask_arrays import dask_field
 
     check_array(_NAME, (1, len(frame.columns)), np.dtype(float))
-    dtype, parts = _common_type(frame), frame.to_delayed()
+    with one_at_a_time:
+        dtype, parts, dims = _common_type(frame), frame.to_delayed(), _dims(frame)
     indices = compute(*(part.index for part in parts))
     blocks = [
         dask.array.from_delayed(
@@ -76,5 +82,5 @@ def _dask_frame_field(frame: Any) -> Field:
     # Partitions that are each numbered from 0 have no labels.
     labelled = any(index_axis(index) for index in indices)
     rows = index_axis(indices[0].append(list(indices[1:]))) if labelled else None
-    field.name, field.dims, field.labels = _NAME, _dims(frame), [rows, index_axis(frame.columns)]
+    field.name, field.dims, field.labels = _NAME, dims, [rows, index_axis(frame.columns)]
     return field

@@ -112,7 +112,7 @@ class Hdf5Array(Stored):
         self.chunks = dataset.chunks or page_chunks(self.shape, self.dtype.itemsize)
         own = file.location if file else dataset.file.filename
         #: The other files that it reads, through links or as a virtual dataset.
-        self.others = sorted({os.path.abspath(each) for each in _sources(dataset) if each != own})
+        self.others = sorted({*map(os.path.abspath, _sources(dataset))} - {os.path.abspath(own)})
 
     def check_visible(self) -> None:
         for file in [self._file, *map(File.at, self.others)] if self._file else []:

@@ -204,7 +204,7 @@ def _column_labels(schema: Any, columns: list[str]) -> tuple[Axis | None, Axis |
         None,
     )
     with suppress(ValueError, TypeError, SyntaxError):  # Later columns may be named otherwise.
-        if more or kind == "datetime":
+        if more or kind.startswith("datetime"):
             restored = index_axis(schema.empty_table().select(columns).to_pandas().columns)
         elif kind in ("int64", "float64"):
             values = values.astype(kind)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from distdeim.arrays import Array
+from distdeim.errors import one_at_a_time
 from distdeim.matrix.readers.delimited.cells import trim
 from distdeim.matrix.readers.delimited.layout import Layout
 from distdeim.matrix.readers.text import TextFile
@@ -52,6 +53,10 @@ def parse_file(text: TextFile, layout: Layout) -> Parsed | None:
     return _parse(file.location, above, lambda: text.blocks(2**18, slice(above, None)), layout)
 
 
+def _label(cell: str) -> str:
+    return trim(cell.replace("\r\n", "\n"))
+
+
 def _parse(
     place: Any, skip: int, blocks: Callable[[], Iterable[bytes]], layout: Layout
 ) -> Parsed | None:
@@ -68,21 +73,19 @@ def _parse(
     import pandas as pd
 
     exact = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
+    options = {
+        "sep": r"\s+" if layout.delimiter == " " else layout.delimiter,
+        "decimal": layout.cells.decimal,
+        "dtype": dict.fromkeys(layout.data_columns, np.dtype(float)),
+        "na_values": dict.fromkeys(layout.data_columns, layout.cells.spellings),
+        "keep_default_na": False,
+        "converters": dict.fromkeys(layout.label_columns, _label),
+        "skipinitialspace": spaced,
+        **({} if exact else {"float_precision": "round_trip"}),
+    }
     try:
-        frame = pd.read_csv(
-            place,
-            sep=r"\s+" if layout.delimiter == " " else layout.delimiter,
-            header=None,
-            skiprows=skip,
-            compression=None,
-            decimal=layout.cells.decimal,
-            na_values=dict.fromkeys(layout.data_columns, layout.cells.spellings),
-            keep_default_na=False,
-            converters=dict.fromkeys(layout.label_columns, trim),
-            dtype=dict.fromkeys(layout.data_columns, np.dtype(float)),
-            skipinitialspace=spaced,
-            **({} if exact else {"float_precision": "round_trip"}),
-        )
+        with one_at_a_time:
+            frame = pd.read_csv(place, header=None, skiprows=skip, compression=None, **options)
     except ValueError:
         return None
     if frame.shape[1] != layout.width:

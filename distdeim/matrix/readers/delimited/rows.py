@@ -7,6 +7,7 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 from distdeim.matrix.readers.delimited.cells import Kinds, trim, trimmed
@@ -76,10 +77,9 @@ def _detect(lines: list[str], options: Options, kinds: Kinds) -> str:
         marks = " \t" if delimiter == " " else delimiter
         if not any(mark in line for mark in marks for line in lines):
             return 0
-        try:
-            rows = [row.cells for row in split(lines, delimiter, 1)]
-        except csv.Error:
-            return 0
+        rows: list[list[str]] = []
+        with suppress(csv.Error):  # The lines may end within a quoted cell.
+            rows.extend(row.cells for row in split(lines, delimiter, 1))
         widths = Counter(len(row) for row in rows if len(row) > 1)
         if sum(widths.values()) <= len(rows) / 4:
             return 0
