@@ -72,7 +72,9 @@ def _netcdf_mask(path: str, variable: str | None) -> Any:
 
 def _text(text: str) -> Any:
     """Read a list of indices or labels, or a table of truth values with or without labels."""
-    lines = [line for line in text.splitlines() if line.strip() and not line.startswith("# ")]
+    # Spreadsheets pad rows, and sheets, with delimiters.
+    lines = [line.rstrip(" \t,;") for line in text.splitlines()]
+    lines = [line for line in lines if line and not line.startswith(("# ", "sep="))]
     delimiter = next((mark for mark in "\t;," if lines and mark in lines[-1]), None)
     cells = csv.reader(lines, delimiter=delimiter or ",")
     rows = [[_whole(cell.strip()) for cell in row] for row in cells]
@@ -84,6 +86,9 @@ def _text(text: str) -> Any:
         return _with_labels([row[-1] for row in rows[1:]])
     if (indices := _indices(" ".join(cell for row in rows for cell in row))) is not None:
         return indices
+    strays = [line for row, line in zip(rows, lines, strict=True) if row[-1].lower() not in _TRUTH]
+    if delimiter and 2 * len(strays) < len(rows):
+        raise ValueError(f"it is like a mask, but for the line {[*lines[:1], *strays][-1][:40]!r}")
     if rows[0] == ["0"]:
         raise ValueError("its first line, 0, may be an index or pandas' header. Remove or move it")
     return _with_labels(

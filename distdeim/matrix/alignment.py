@@ -260,7 +260,7 @@ class _Join:
         return self._gathered(given, axis, index, met)
 
     def _gathered(self, given: Labelled, axis: Axis, index: dict[int, Any], met: set[int]) -> Array:
-        """Index the argument's dimensions. ``met`` holds those of ours that they were matched to."""
+        """Index the argument's dimensions. ``met`` holds those of ours that they match."""
         sizes = given.values.shape
         rest = [dim for dim in range(len(sizes)) if dim not in index]
         spare = [given.dims[dim] or "columns" for dim in rest if sizes[dim] > 1]

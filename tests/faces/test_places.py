@@ -95,3 +95,12 @@ def test_a_lone_zero_above_labels_is_not_guessed_at(tmp_path):
     pd.Series(["well 2", "well 7"]).to_csv(path := tmp_path / "a.csv", index=False)
     with pytest.raises(distdeim.InputError, match="may be an index or pandas' header"):
         read_places(str(path))
+
+
+def test_a_padded_mask_is_read_and_a_faulty_one_names_its_line(tmp_path):
+    text = "sep=,\ntown,barred,\nOslo,1,\n,,\nBern,0,\nRome,1,\nPau,0,\n"
+    (path := tmp_path / "a.csv").write_text(text)
+    assert read_places(str(path)).tolist() == [True, False, True, False]
+    path.write_text(text.replace("Pau,0", "Pau,n/a"))
+    with pytest.raises(distdeim.InputError, match="like a mask, but for the line 'Pau,n/a'"):
+        read_places(str(path))
