@@ -327,16 +327,17 @@ INLINE int ends_well(const unsigned char *at, const unsigned char *end, size val
 /* Scan lines, each of which should end in `values` real numbers. Count in `out[0]` the words that
  * begin after the first byte, and in `out[1]` whatever no plain number holds. */
 KERNEL void count_words(size length, const unsigned char *text, size values, long long *out) {
-    const unsigned char *end = text + length - 1;
+    const unsigned char *end = text + length - 1, exponent = values ? 'e' : 0;
     out[0] = out[1] = 0;
     for (size low = 1; low < length; low += 192) { /* Sums in bytes fill the widest vectors. */
         unsigned char words = 0, odd = 0;
         for (size i = low, high = least(low + 192, length); i < high; i++) {
             const unsigned char c = text[i], before = text[i - 1];
-            const unsigned char sign = c - '+', digit = before - '.', after_sign = before - '+';
+            const unsigned char sign = c - '+', number = before - '+', mark = c - '!';
             words += (c > ' ') & (before <= ' ');
-            odd += (c == 0) | ((c > '9') & ((c | 32) != 'e')) | ((sign <= 2) & (digit <= 11)) |
-                   ((c <= ' ') & ((before > '9') | (after_sign <= 2)));
+            odd |= (c == 0) + (c == ',') + (c == '/') + (mark < '+' - '!') +
+                   ((c > '9') & ((c | 32) != exponent)) + ((sign <= 2) & (number <= 14)) +
+                   ((c <= ' ') & ((before > '9') | (number <= 2)));
         }
         out[0] += words, out[1] += odd;
     }

@@ -8,14 +8,16 @@ import numpy as np
 
 from distdeim.kernels.library import compiled
 
+_PLAIN = bytes(range(1, 33)) + b"+-.0123456789"
+
 
 def plain_words(lines: bytes, values: int) -> int | None:
     """Count the words of whole lines, each of which should end in ``values`` real numbers.
 
-    Return None for NUL, a letter but E, a sign or comma after a digit, a word that ends in E or a
-    sign, and a decimal point anywhere but in those numbers.
+    Return None for a byte that no number holds, a sign within digits, a word that ends in E or a
+    sign, a decimal point anywhere but in those numbers, and an exponent if there are none.
     """
-    if lines[0] == 0 or (lines[0] > 57 and lines[:1] not in b"eE") or lines[-1] != 10:
+    if not re.match(rb"[\1- +\-.\d]", lines) or lines[-1] != 10:
         return None
     if library := compiled():
         counts = np.empty(2, np.int64)
@@ -23,9 +25,9 @@ def plain_words(lines: bytes, values: int) -> int | None:
         return None if counts[1] else int(counts[0]) + (lines[0] > 32)
     codes, count = np.frombuffer(lines, np.uint8), np.count_nonzero
     gaps, signs, letters = codes <= 32, codes - 43 <= 2, codes > 57
-    odd = (signs[1:] & (codes[:-1] - 46 <= 11)) | (gaps[1:] & (signs | letters)[:-1])
+    odd = (signs[1:] & ~(gaps | letters)[:-1]) | (gaps[1:] & (signs | letters)[:-1])
     rest = rb"(?!\d*+(?:[eE][-+]?+\d*+)?+(?:[ \t\r]++[^\s]++){0,%d}+[ \t\r]*+\n)" % (values - 1)
-    if count(letters) != count(codes | 32 == 101) or count(odd) or b"\0" in lines:
+    if count(odd) or lines.translate(None, _PLAIN + b"eE" * values):
         return None
     if re.search(rb"\." + (rest if values else b""), lines):
         return None

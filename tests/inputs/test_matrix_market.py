@@ -121,3 +121,15 @@ def test_a_number_in_another_spelling_keeps_its_value(tmp_path, kernels, line):
     text = BANNER.replace("real", "integer") + f"2 2 2\n1 1 1\n{line}\n"
     (path := tmp_path / "a.mtx").write_text(text)
     assert_array_equal(read(path), [[1, 0], [0, 7.5]])
+
+
+@pytest.mark.parametrize("value", ["1/2", "3*2", "5$", "1e--2", "1e,2", "7(1)"])
+def test_a_number_is_not_cut_short_at_a_stray_mark(tmp_path, kernels, value):
+    (path := tmp_path / "a.mtx").write_text(f"{BANNER}2 2 2\n1 1 1\n2 2 {value}\n")
+    refused(path, "Line 4")
+
+
+def test_the_last_index_of_a_pattern_may_have_an_exponent(tmp_path, kernels):
+    text = BANNER.replace("real", "pattern") + "2 10 2\n1 1e+01\n2 2\n"
+    (path := tmp_path / "a.mtx").write_text(text)
+    assert np.argwhere(read(path)).tolist() == [[0, 9], [1, 1]]

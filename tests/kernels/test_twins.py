@@ -118,7 +118,7 @@ def test_exchanges_are_rank_one_updates(rows, width, count, kept, seed):
 
 @pytest.mark.runs("count_words")
 @settings(max_examples=200)
-@given(st.integers(1, 60), st.integers(1, 2), st.sampled_from(b" ,-+.DE\0\xa0"), SEEDS)
+@given(st.integers(1, 60), st.integers(1, 2), st.sampled_from(b" ,-+.DE/*\0\xa0"), SEEDS)
 def test_words_are_counted_unless_a_line_would_be_misread(count, values, stray, seed):
     rng = np.random.default_rng(seed)
     numbers = [" ".join(map(repr, row)) for row in (rng.normal(size=(count, values)) ** 9).tolist()]

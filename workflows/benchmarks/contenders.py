@@ -63,24 +63,26 @@ def select_in_memory(path: str, method: str, kernels: str = "compiled") -> Timed
     yield lambda: select(basis, b=10, method=method)
 
 
-def pandas_csv(path: str, **options: Any) -> Timed:
+def pandas_csv(path: str, converted: bool = False, **options: Any) -> Timed:
     import pandas as pd
 
-    yield lambda: pd.read_csv(path, **options).shape
+    read = partial(pd.read_csv, path, **options)
+    yield (lambda: read().to_numpy().shape) if converted else lambda: read().shape
 
 
-def mmread(path: str, csr: bool = False) -> Timed:
+def mmread(path: str, converted: bool = False) -> Timed:
     import scipy.io
     from scipy.io._fast_matrix_market import _fmm_core  # noqa: F401  Else imported in the call.
 
     read = partial(scipy.io.mmread, path, spmatrix=False)
-    yield (lambda: read().tocsr().shape) if csr else lambda: read().shape
+    yield (lambda: read().tocsr().shape) if converted else lambda: read().shape
 
 
 def load_text(path: str) -> Timed:
     """Find the format and the layout, check and parse the text, and make the labels."""
     import fsspec.implementations.local  # noqa: F401
     import pandas  # noqa: F401
+    import psutil  # noqa: F401
     from scipy.io._fast_matrix_market import _fmm_core  # noqa: F401
 
     from distdeim.matrix.readers import delimited, matrix_market, open_source, paths, sparse  # noqa: F401

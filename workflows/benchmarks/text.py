@@ -31,10 +31,8 @@ def text(folder: Path, repeats: int) -> Iterator[Table]:
         files["Matrix Market, pkustk02"] = (str(path), "mmread", {})
     for name, (file, peer, options) in files.items():
         entries = {"ours": ("load_text", {"path": file}), "peer": (peer, {"path": file, **options})}
-        if peer == "mmread":
-            entries["as CSR"] = (peer, {"path": file, "csr": True})
+        entries["converted"] = (peer, {"path": file, "converted": True, **options})
         runs, row = race(entries, 3 * repeats), [name, f"{os.path.getsize(file) / 1e6:.0f}"]
         table.put(row, f"Over the peer (target {TARGET})", over(runs, "ours", "peer", TARGET))
-        if "as CSR" in runs:
-            table.put(row, "Over `mmread(...).tocsr()`", over(runs, "ours", "as CSR", None))
+        table.put(row, "With its `to_numpy` or `tocsr`", over(runs, "ours", "converted", None))
     yield table

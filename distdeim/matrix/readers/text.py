@@ -36,7 +36,7 @@ class TextFile:
         self.encoding = _encoding(head)
         self.head = head.decode(self.encoding, "ignore").lstrip("\ufeff")
         self.bare_returns = re.search("\r[^\n]", self.head) is not None
-        if len(re.findall(r"[^ -\U0010ffff\t\n\r\f\x1a]", self.head)) > len(self.head) / 50:
+        if len(re.findall(r"[\0-\x08\x0b\x0e-\x19\x1b-\x1f]", self.head)) > len(self.head) / 50:
             raise InputError(
                 f"{file.name} is in no known format: it begins with {head[:12]!r}. Pass {FORMATS}."
             )

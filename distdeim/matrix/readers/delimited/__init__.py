@@ -71,7 +71,7 @@ def delimited_field(text: TextFile, request: Request) -> Field:
     for reason, (line, *more) in table.skipped.items():
         warn(f"Skipped line {line}{f' and {len(more)} more' * bool(more)} of {name}{reason}")
     if not layout.header and (blank := len(layout.data_columns) - table.data.shape[1]):
-        warn(f"Skipped {blank} blank columns at the edge of {name}. Indices do not count them.")
+        warn(f"Skipped {blank} blank column(s) at the edge of {name}. Indices do not count them.")
     header, labels = (
         "a" if layout.header else "no",
         rows and f"the row labels {', '.join(rows.names)}",

@@ -73,11 +73,12 @@ def _parse(
     import pandas as pd
 
     exact = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
+    spellings, labelled = layout.cells.spellings, bool(layout.label_columns)
     options = {
         "sep": r"\s+" if layout.delimiter == " " else layout.delimiter,
         "decimal": layout.cells.decimal,
-        "dtype": dict.fromkeys(layout.data_columns, np.dtype(float)),
-        "na_values": dict.fromkeys(layout.data_columns, layout.cells.spellings),
+        "dtype": dict.fromkeys(layout.data_columns, np.dtype(float)) if labelled else float,
+        "na_values": dict.fromkeys(layout.data_columns, spellings) if labelled else spellings,
         "keep_default_na": False,
         "converters": dict.fromkeys(layout.label_columns, _label),
         "skipinitialspace": spaced,
