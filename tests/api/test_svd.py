@@ -115,3 +115,14 @@ def test_a_sparse_matrix_is_squared_only_where_that_loses_nothing(last, passes, 
     )
     np.testing.assert_allclose(found.s, careful.s, rtol=1e-10)
     assert found.info["passes"] == passes
+
+
+@pytest.mark.parametrize("solver", ["streaming", "dask-ml"])
+def test_oversampling_to_the_rank_makes_the_values_exact(solver):
+    A = gaussian(300, 60) @ gaussian(60, 200)
+    exact = np.linalg.svd(A, compute_uv=False)[:5]
+    few, many = (
+        distdeim.svd(A, 5, solver=solver, n_iter=0, n_oversamples=extra).s for extra in (2, 55)
+    )
+    np.testing.assert_allclose(many, exact, rtol=1e-8)
+    assert (few < 0.999 * exact).all()

@@ -368,3 +368,8 @@ def test_octaves_text_is_read_only_if_it_is_one_plain_matrix(saved, body):
     head = "# Created by Octave 8.4.0\n# name: A\n# type: "
     refused(saved(head + body), "Octave's text format.*-v7")
     assert_array_equal(read(saved(head + "matrix\n# rows: 2\n 1 2\n 3 4\n")), [[1, 2], [3, 4]])
+
+
+def test_a_nul_far_down_a_table_does_not_cut_a_number_short(tmp_path):
+    (path := tmp_path / "a.csv").write_text("a,b\n" + "1.5,2.5\n" * 5000 + "1.5,2\x005\n")
+    refused(path, "Line 5002")

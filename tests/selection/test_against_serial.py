@@ -135,3 +135,20 @@ def test_a_plain_tournament_takes_fewer_rounds_for_a_similar_constant(tmp_path, 
     assert plain.eta < 2 * exact.eta
     if not method.startswith("adaptive"):
         assert plain.info["rounds"] <= exact.info["rounds"]
+
+
+@pytest.mark.parametrize(
+    ("method", "setting"),
+    [
+        ("block-maxvol", {"delta": 0.3}),
+        ("maxvol", {"delta": 0.3}),
+        ("adaptive-maxvol", {"delta": 0.3}),
+        ("adaptive-qr", {"rho": 0.5}),
+    ],
+)
+def test_a_tolerance_changes_the_indices_as_in_the_serial_version(tmp_path, method, setting):
+    basis = orthonormal(600, 24, 1)
+    expected = serial.select(basis, 24, 8, method, **setting).tolist()
+    assert expected != serial.select(basis, 24, 8, method).tolist()
+    for form in (basis, stored(tmp_path / "U", basis, (70, 24))):
+        assert distdeim.select(form, 24, 8, method=method, **setting).indices.tolist() == expected

@@ -53,6 +53,28 @@ def test_every_chunk_is_synced_before_anything_says_that_it_is_there(tmp_path, u
     assert [late for _, late in unsynced if late] == []
 
 
+def test_the_arrays_are_in_place_on_disk_before_the_store_is_complete(tmp_path, monkeypatch):
+    moved, late, fsync, rename, replace = {}, [], os.fsync, Path.rename, os.replace
+
+    def renaming(source, target):
+        moved[target.parent.stat().st_ino] = target
+        return rename(source, target)
+
+    def syncing(descriptor):
+        fsync(descriptor)
+        moved.pop(os.fstat(descriptor).st_ino, None)
+
+    def replacing(source, target):
+        late.append(list(moved.values()))
+        replace(source, target)
+
+    monkeypatch.setattr(Path, "rename", renaming)
+    monkeypatch.setattr(os, "fsync", syncing)
+    monkeypatch.setattr(os, "replace", replacing)
+    distdeim.cur(A, 3, out=tmp_path / "out")
+    assert late[-1] == []
+
+
 CHILD = """
 import os, resource, numpy as np, distdeim
 from distdeim.convert import convert
