@@ -53,11 +53,12 @@ def hosting_worker() -> Any:
 
 def leave_pool() -> bool:
     """Give this task's thread back to its worker. Return whether there was one to give."""
-    worker = hosting_worker()
-    task = worker and worker.state.tasks.get(worker.get_current_task())
-    if not task or task.state != "executing":
+    if hosting_worker() is None:
         return False
-    secede()
+    try:
+        secede()
+    except KeyError:  # The task's state cannot tell: it stays long-running after a rejoin.
+        return False
     return True
 
 

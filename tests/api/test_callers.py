@@ -47,6 +47,14 @@ def test_calls_that_hold_every_thread_of_a_cluster_finish(client, explicit):
         assert selection.info["scheduler"] == ("distributed" if explicit else "threads")
 
 
+def test_a_second_call_in_each_task_finishes_too(client):
+    def twice(address):
+        return [list(distdeim.select(U, client=address)) for _ in range(2)]
+
+    futures = [client.submit(twice, client.scheduler.address, pure=False) for _ in range(2)]
+    assert [future.result(PATIENCE) for future in futures] == [[EXPECTED] * 2] * 2
+
+
 @pytest.mark.slow
 def test_cross_validation_on_joblibs_dask_backend_gives_the_serial_scores(cluster):
     model = make_pipeline(CURSelector(5), Ridge())
