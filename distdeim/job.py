@@ -106,9 +106,9 @@ class Job:
         return self
 
     @property
-    def was_unsound(self) -> bool:
-        """Whether results of this plan from before revision 1 may be wrong."""
-        return False
+    def former_fault(self) -> str:
+        """What results of this plan from before revision 1 may suffer from, if anything."""
+        return ""
 
     def prepare(self) -> None:
         """Make the plan, once the engine is open. Each task has its own."""

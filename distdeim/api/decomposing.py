@@ -93,8 +93,8 @@ class FactorJob(Job):
         self.reading = options.reading_info(given["row_dims"], given["csv"])
 
     @property
-    def was_unsound(self) -> bool:
-        return self.solver.lanczos
+    def former_fault(self) -> str:
+        return "exact sparse solver could miss repeated singular values" * self.solver.lanczos
 
     def orient(self) -> None:
         """Settle which way the matrix is cut."""

@@ -128,6 +128,10 @@ class CurJob(FactorJob):
         least = max(1, *(len(side.include) for side in constraints))
         return Goal(self.tol or 0.0, 10 if self.method.b == "auto" else self.method.b, least, cap)
 
+    @property
+    def former_fault(self) -> str:
+        return super().former_fault or self.method.former_fault
+
     def prepare(self) -> None:
         self.orient()
         if self.tol is None:

@@ -120,6 +120,10 @@ class SelectJob(Job):
         )
         self.constraints.check_count(rows, self.k + self.extra)
 
+    @property
+    def former_fault(self) -> str:
+        return self.method.former_fault
+
     def prepare(self) -> None:
         source, k = self.source, self.k
         item, width = double(source.data.dtype).itemsize, self.method.schedule(k)[1]

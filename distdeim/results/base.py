@@ -168,10 +168,10 @@ class Result(ABC):
                 f"'{redact(stored.path)}' holds a result for the shape {attached.shape}, but the "
                 f"input has shape {origin.shape}. Pass overwrite to replace it."
             )
-        if not stored.revision and job.was_unsound:
+        if not stored.revision and job.former_fault:
             warn(
-                f"'{redact(stored.path)}' is from a release whose exact sparse solver could miss "
-                "repeated singular values. Pass overwrite to compute it again."
+                f"'{redact(stored.path)}' is from a release whose {job.former_fault}. "
+                "Pass overwrite to compute it again."
             )
         # The fingerprint covers the labels, but not the further coordinates.
         kept = ("source", "row_axis", "col_axis", "tabular", "dims")

@@ -36,6 +36,11 @@ class Method:
     rho: float = 0.95
     exact: bool = True
 
+    @property
+    def former_fault(self) -> str:
+        """See ``Job.former_fault``."""
+        return "b='auto' could make a block too narrow" * (self.b == "auto")
+
     def schedule(self, k: int) -> tuple[RuleName, int, bool]:
         """Return the rule, the widest block, and whether widths adapt, for k columns."""
         rule, kind = _METHODS[self.name]

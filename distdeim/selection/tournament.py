@@ -79,9 +79,10 @@ def _shortlist(pool: Pool, room: int, stride: int, *winners: Indices) -> Indices
     return merge_positions([largest(pool.scores, room), sample, *winners])
 
 
-def challengers(block: Array, start: int, certificate: Certificate, each: int) -> Pool:
+def challengers(block: Array, start: int, certificate: Certificate, each: int, least: int) -> Pool:
     """Return a chunk's rows that beat, or nearly beat, a choice made at the root."""
-    tiles = contenders(certificate.peaks(block, NEAR), 2 + each // 16)
+    # An adaptive step counts the best ``least`` rows, and each may lie in a tile of its own.
+    tiles = contenders(certificate.peaks(block, NEAR), max(least, 2 + each // 16))
     reach = (tiles[:, None] * TILE + np.arange(TILE)).ravel()
     reach = reach[reach < len(block)]
     rows = gather_rows(block, reach)
@@ -115,7 +116,7 @@ def repair(block: Matrix, rule: Rule, pool: Pool, least: int) -> tuple[Decision,
         certificate = decision.certificate
         each = max(least, room // max(8, len(decision.tops)))
         merge = partial(_merge_challengers, certificate, each)
-        found: Pool = block.reduce(challengers, certificate, each, merge=merge)
+        found: Pool = block.reduce(challengers, certificate, each, least, merge=merge)
         places = np.searchsorted(pool.indices, found.indices).clip(max=len(pool.indices) - 1)
         newcomers = found.rows[pool.indices[places] != found.indices]
         if certificate.ratios(newcomers.T).max(initial=0) < TIED_SQUARE * (1 - TIE):

@@ -275,11 +275,24 @@ def test_an_open_dataset_has_one_fingerprint_however_its_file_was_named():
         assert open_source(file).fingerprint() == open_source("in/0.h5").fingerprint()
 
 
-def test_a_stored_result_of_the_sparse_solver_from_before_its_mending_gets_a_warning():
-    A = scipy.sparse.eye_array(100)
-    distdeim.svd(A, 3, solver="exact", out="out"), distdeim.svd(A, 3, solver="exact", out="out")
+AUTO = {"b": "auto", "method": "adaptive-qr"}
+
+
+@pytest.mark.parametrize(
+    ("function", "matrix", "options", "fault"),
+    [
+        ("svd", scipy.sparse.eye_array(100), {"solver": "exact"}, "repeated singular values"),
+        ("select", np.eye(9), AUTO, "too narrow"),
+        ("cur", np.diag(np.arange(9.0)), AUTO, "too narrow"),
+    ],
+)
+def test_a_result_stored_before_a_fault_was_mended_gets_a_warning(function, matrix, options, fault):
+    def call():
+        return getattr(distdeim, function)(matrix, 3, out="out", **options)
+
+    call(), call()
     header = json.loads(Path("out/zarr.json").read_text())
     del header["attributes"]["distdeim"]["attrs"]["revision"]
     Path("out/zarr.json").write_text(json.dumps(header))
-    with pytest.warns(distdeim.DistdeimWarning, match="repeated singular values.*overwrite"):
-        distdeim.svd(A, 3, solver="exact", out="out")
+    with pytest.warns(distdeim.DistdeimWarning, match=f"{fault}.*overwrite"):
+        call()

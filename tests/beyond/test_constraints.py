@@ -93,6 +93,15 @@ def test_the_variable_width_is_the_papers_on_any_chunking(case, method, rho):
         assert distdeim.select(form, b="auto", method=method, rho=rho).indices.tolist() == expected
 
 
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("k", [6, 24])
+def test_the_variable_width_counts_close_entries_that_lie_far_apart(k, seed):
+    basis = orthonormal(200, k, seed)
+    expected = serial.select(basis, k, "auto", "adaptive-qr", rho=0.8).tolist()
+    found = distdeim.select(chunked(basis, (159, k)), b="auto", method="adaptive-qr", rho=0.8)
+    assert found.indices.tolist() == expected
+
+
 @pytest.mark.parametrize("method", ADAPTIVE)
 def test_a_cluster_gives_the_same_widths_and_extra_rows(client, tmp_path, method):
     basis = smooth(900, 26)
