@@ -96,7 +96,8 @@ def test_what_pandas_writes_is_read_back_exactly(saved, m, n, marks, header, ind
     source = open_source(saved(text), csv={"decimal": ","} if lone_commas else None)
     assert_array_equal(dense(source), frame)
     assert labels(source.row_axis) == (list(frame.index) if index else None)
-    assert labels(source.col_axis) == (list(frame.columns) if header else None)
+    title = n == 1 and index and marks[0] == " "  # One word above two columns reads as a title.
+    assert labels(source.col_axis) == (list(frame.columns) if header and not title else None)
 
 
 @pytest.mark.parametrize(
