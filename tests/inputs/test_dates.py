@@ -39,7 +39,6 @@ def test_dates_that_numpy_lacks_become_text():
         ("days since the flood", 2),
         ("days since 2001", 2),
         ("days since 2001-01-01", 1e36),
-        ("days since 2001-01-01", np.nan),
     ],
 )
 def test_times_that_cannot_be_read_stay_numbers(units, value):

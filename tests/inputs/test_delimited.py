@@ -1,5 +1,6 @@
 import gzip
 import logging
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -8,9 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from distdeim.errors import DistdeimWarning
+from distdeim.errors import DistdeimWarning, InputError
 from distdeim.matrix.readers import delimited, open_source
 from distdeim.matrix.readers.delimited import blocks
+from distdeim.matrix.readers.delimited import rows as splitting
 from tests.inputs.reading import dense, labels, matrix, read, refused
 
 CLEAN = "town,rain,wind speed,load\nZürich,1.5,-2.25,1234.5\nNew York,0.125,4,20000\nOslo,7,8.5,0\n"
@@ -289,9 +291,7 @@ def test_a_frame_with_gaps_is_read_as_pandas_reads_it(
 
 
 @pytest.mark.parametrize("spill", [False, True])
-def test_plain_rows_go_to_pandas_and_the_others_keep_their_line(
-    saved, monkeypatch, tmp_path, spill
-):
+def test_plain_rows_go_to_arrow_and_the_others_keep_their_line(saved, monkeypatch, tmp_path, spill):
     options, rows = {"spill": str(tmp_path) if spill else None}, "r,1.5,2.5\n" * 300
     with monkeypatch.context() as patch:
         patch.setattr(delimited._Table, "_row", None)
@@ -301,6 +301,56 @@ def test_plain_rows_go_to_pandas_and_the_others_keep_their_line(
     assert read(saved("\rn,a,b\r" + rows.replace("\n", "\r")), **options).shape == (300, 2)
     with pytest.warns(DistdeimWarning, match="line 302 .* neither a label nor a number"):
         assert read(saved("n,a,b\n" + rows + ",,\n" + rows), **options).shape == (600, 2)
+
+
+def outcome(path, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            source = open_source(path, **options)
+        except InputError as error:
+            return str(error)
+    return dense(source).tobytes(), labels(source.row_axis), [str(w.message) for w in caught]
+
+
+ODD_CELLS = ["", " ", "NA", " na ", "#N/A", "#DIV/0!", "# x", "#7", "+1", "1e400", "-inf", "1_0"]
+ODD_CELLS += ["1,5", "1.5", "1.500", "0x1F", "1e", "1D2", "1\0", "TRUE", "2j", "a", "ü", "1 2"]
+ODD_CELLS += ['"', '"a', '"1"', '""', ' "a"', '"a"b', 'a"b', '"a\nb"', "1\n", "\n\n1", "1\r2"]
+
+
+@settings(max_examples=300)
+@given(
+    marks=st.sampled_from([",.", ";,", "\t.", " ."]),
+    label=st.sampled_from([None, 0, 3]),
+    ending=st.sampled_from(["\n", "\r\n"]),
+    padded=st.booleans(),
+    route=st.sampled_from(["file", "blocks"]),
+    odd=st.lists(
+        st.tuples(st.integers(20, 39), st.integers(0, 3), st.sampled_from(ODD_CELLS)), max_size=2
+    ),
+)
+def test_arrow_reads_an_odd_row_as_it_is_read_cell_by_cell(
+    tmp_path, monkeypatch, marks, label, ending, padded, route, odd
+):
+    cells = [[f"{value:.6f}".replace(".", marks[1]) for value in row] for row in matrix(40, 4, 0)]
+    for number, row in enumerate(cells if label is not None else ()):
+        row[label] = f"s{number}"
+    for row, column, cell in odd:
+        cells[row][column] = cell
+    lines = (marks[0].join(c.rjust(11 * padded) for c in row) for row in [[*"abcd"], *cells])
+    path = tmp_path / "a.csv"
+    path.write_bytes("".join(f"{line}\n" for line in lines).replace("\n", ending).encode())
+    monkeypatch.setattr(splitting, "_SAMPLE_LINES", 15)
+    monkeypatch.setattr(blocks, "_FEWEST_ROWS", 10**9)
+    expected = outcome(path)
+    monkeypatch.setattr(blocks, "_FEWEST_ROWS", 8)
+    assert outcome(path, spill=str(tmp_path) if route == "blocks" else None) == expected
+
+
+@pytest.mark.parametrize("row", ["1.5 -2.5 3\n", "   1.5  -2.5    3  \r\n"])
+def test_columns_that_are_aligned_with_spaces_go_to_arrow(saved, monkeypatch, row):
+    monkeypatch.setattr(delimited._Table, "_row", None)
+    assert_array_equal(read(saved(row * 600)), [[1.5, -2.5, 3]] * 600)
 
 
 BODY = "".join(f"s{i},{i}.5,1.25,{9 - i}.5,2.75,0.5,{i * i}.5\n" for i in range(4))
@@ -374,3 +424,76 @@ def test_octaves_text_is_read_only_if_it_is_one_plain_matrix(saved, body):
 def test_a_nul_far_down_a_table_does_not_cut_a_number_short(tmp_path):
     (path := tmp_path / "a.csv").write_text("a,b\n" + "1.5,2.5\n" * 5000 + "1.5,2\x005\n")
     refused(path, "Line 5002")
+
+
+SITES = pd.Index([f"s{i}" for i in range(8)], name="site")
+READINGS = matrix(8, 4, 0).round(3)
+COUNTS = np.abs(100 * READINGS).astype(int)
+
+
+@pytest.mark.parametrize("values", [READINGS, COUNTS])
+@pytest.mark.parametrize("index", [SITES, SITES.rename(None)])
+@pytest.mark.parametrize("names", [None, ["kind", "year"]])
+def test_a_second_line_of_names_that_are_numbers_is_no_row(saved, values, index, names):
+    columns = pd.MultiIndex.from_product([["u", "v"], [2019, 2020]], names=names)
+    path = saved(pd.DataFrame(values, index, columns).to_csv())
+    refused(path, "Line 2 .* second line of names.*header=2")
+    assert_array_equal(read(path, csv={"header": 2}), values)
+
+
+@pytest.mark.parametrize("years", [[2000, 2010, 2015, 2020], [2020, 2019]])
+def test_uneven_years_above_counts_are_asked_about(saved, years):
+    path = saved(pd.DataFrame(COUNTS[:, : len(years)], SITES, years).to_csv())
+    refused(path, "looks like column names.*header=true")
+
+
+@pytest.mark.parametrize(
+    ("frame", "written", "pattern", "options"),
+    [
+        (pd.DataFrame(READINGS, SITES, [0.1, 0.3, 1, 3]), {}, "as data", {"header": True}),
+        (pd.DataFrame(COUNTS[:, :2], SITES, [False, True]), {}, "as data", {"header": True}),
+        (pd.DataFrame(READINGS[:, :2]), {"index": False}, "as data", {"header": True}),
+        (pd.DataFrame(READINGS, [None, *SITES[1:]]), {"header": False}, "names", {"header": False}),
+        (
+            pd.DataFrame(READINGS, pd.Index(range(0, 80, 10), name="time_s"), [*"abcd"]),
+            {},
+            "'time_s' .* labels=1 ",
+            {"labels": 1},
+        ),
+        (
+            pd.DataFrame(
+                READINGS,
+                pd.MultiIndex.from_product([[1999, 2000], range(4)], names=["year", "month"]),
+                [*"abcd"],
+            ),
+            {},
+            "'year' and 'month' .* labels=2 ",
+            {"labels": 2},
+        ),
+    ],
+)
+def test_a_doubtful_line_or_column_is_named_with_its_option(
+    saved, frame, written, pattern, options
+):
+    path = saved(frame.to_csv(**written))
+    with pytest.warns(DistdeimWarning, match=pattern):
+        open_source(path)
+    with warnings.catch_warnings(action="error"):
+        assert_array_equal(read(path, csv=options), frame)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("frame", "written"),
+    [
+        (pd.DataFrame(READINGS, [list(SITES), [7, 8] * 4], [*"abcd"]), {}),
+        (pd.DataFrame(READINGS, [3, 1, 2, 9, 7, 5, 6, 4], [*"abcd"]), {"index_label": False}),
+        (pd.DataFrame(READINGS, SITES, ["10%", "25%", "50%", "90%"]), {}),
+        (pd.DataFrame(COUNTS, SITES, [f"day_{n}" for n in range(4)]), {}),
+        (pd.DataFrame(READINGS, SITES, [*"aabb"]), {}),
+    ],
+)
+def test_levels_quantiles_and_rs_row_names_need_no_option(saved, frame, written):
+    source = open_source(saved(frame.to_csv(**written)))
+    assert_array_equal(dense(source), frame)
+    assert (labels(source.row_axis), labels(source.col_axis)) == ([*frame.index], [*frame.columns])

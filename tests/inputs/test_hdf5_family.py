@@ -323,3 +323,16 @@ def test_matrices_in_v73_cells_and_struct_arrays_are_seen(tmp_path):
         assert_array_equal(read(path, key=key), matrix(3, 2, number))
     with pytest.warns(DistdeimWarning, match=r"Read 'B' .* also holds 'c\{1\}'"):
         assert_array_equal(read(path), matrix(2, 2).T)
+
+
+@pytest.mark.parametrize("scales", [("axes/time", "axes/x"), ("time/values", "x/values")])
+def test_a_dimension_scale_in_another_group_labels_its_dimension(tmp_path, scales):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["data/v"], file["data/time"] = matrix(4, 4), np.arange(500, 504)
+        for axis, path in enumerate(scales):
+            file[path] = np.arange(4) + 10 * (axis + 1)
+            file[path].make_scale()
+            file["data/v"].dims[axis].attach_scale(file[path])
+    source = open_source(tmp_path / "a.h5")
+    assert labels(source.row_axis) == [10, 11, 12, 13]
+    assert labels(source.col_axis) == [20, 21, 22, 23]

@@ -110,3 +110,27 @@ def test_a_ugrid_variable_gets_the_positions_of_its_mesh(tmp_path):
         variable = file.createVariable("depth", "f8", ("time", "x"))
         variable[:], variable.mesh, variable.location = matrix(3, 4), "mesh", "face"
     assert labels(open_source(path).col_axis) == [(1, 5), (2, 6), (3, 7), (4, 8)]
+
+
+def test_records_that_a_variable_without_filling_lacks_are_missing(tmp_path):
+    with new_file(tmp_path / "a.nc") as file:
+        file.createVariable("time", "f8", "time")[:] = np.arange(5)
+        file.createVariable("v", "f8", ("time", "x"), fill_value=False)[:3] = matrix(3, 4)
+    assert_array_equal(read(tmp_path / "a.nc"), [*matrix(3, 4), *np.full((2, 4), np.nan)])
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_bytes_that_are_marked_as_signed_are_read_as_xarray_reads_them(tmp_path, route):
+    with new_file(tmp_path / "a.nc") as file:
+        variable = file.createVariable("v", "u1", ("time", "x"), fill_value=128)
+        variable.set_auto_maskandscale(False)
+        variable.setncatts({"_Unsigned": "false", "valid_range": np.array([254, 100], "u1")})
+        variable[:] = [[255, 1, 128, 100], [254, 253, 101, 0]]
+    expected = [[-1, 1, np.nan, 100], [-2, np.nan, np.nan, 0]]
+    assert_array_equal(read(ROUTES[route](tmp_path / "a.nc")), expected)
+
+
+def test_one_missing_time_leaves_the_others_dates(tmp_path):
+    times = np.array(["2020-01-01", "NaT", "2020-01-03"], "M8[ns]")
+    xr.DataArray(matrix(3, 4), {"time": times}, ("time", "x")).to_netcdf(tmp_path / "a.nc")
+    assert_array_equal(open_source(tmp_path / "a.nc").row_axis.values[0], times)

@@ -254,3 +254,34 @@ def test_a_dask_fingerprint_notices_its_store_and_holds_across_processes(tmp_pat
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == before
     zarr.open_group(path)["A"][0, 0] = 5
     assert source.fingerprint() != before
+
+
+def test_a_merged_dask_frame_keeps_each_row_with_its_label():
+    import dask.dataframe as dd
+
+    frame = pd.DataFrame(matrix(2000, 2), columns=["u", "v"]).assign(k=range(2000))
+    left, right = (dd.from_pandas(frame[["k", column]], 12) for column in "uv")
+    source = open_source(left.merge(right, on="k").set_index("k", sort=False))
+    expected = frame.loc[labels(source.row_axis), ["u", "v"]]
+    assert_array_equal(source.data.compute(scheduler="threads"), expected)
+
+
+def test_a_dask_frame_whose_rows_move_between_passes_is_refused():
+    import dask.dataframe as dd
+
+    frame, steps = pd.DataFrame(matrix(20, 3)), iter(range(99))
+    moving = dd.from_pandas(frame, 1).map_partitions(
+        lambda part: part.iloc[np.roll(np.arange(20), next(steps))], meta=frame[:0]
+    )
+    with pytest.raises(InputError, match=r"in another order.*persist"):
+        dense(open_source(moving))
+
+
+@pytest.mark.parametrize("value", [0.5, np.nan])
+def test_a_dask_frame_that_declares_integers_keeps_its_fractions_and_gaps(value):
+    import dask.dataframe as dd
+
+    frame = pd.DataFrame(np.arange(12).reshape(6, 2))
+    lazy = dd.from_pandas(frame, 2).replace(11, value)
+    assert set(lazy.dtypes) == {np.dtype(int)}
+    assert_array_equal(read(lazy), frame.replace(11, value))

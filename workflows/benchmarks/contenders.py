@@ -83,6 +83,7 @@ def load_text(path: str) -> Timed:
     import fsspec.implementations.local  # noqa: F401
     import pandas  # noqa: F401
     import psutil  # noqa: F401
+    import pyarrow.csv  # noqa: F401
     from scipy.io._fast_matrix_market import _fmm_core  # noqa: F401
 
     from distdeim.matrix.readers import delimited, matrix_market, open_source, paths, sparse  # noqa: F401

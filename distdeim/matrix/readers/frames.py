@@ -61,17 +61,44 @@ def _values(frame: Any, dtype: np.dtype[Any]) -> Array:
     return np.asarray(frame.to_numpy(dtype, na_value=np.nan))
 
 
+def _survey(part: Any) -> tuple[Any, np.dtype[Any], Array]:
+    dtype = _common_type(part) if len(part) else np.dtype(bool)
+    return part.index, dtype, _sketch(_values(part, dtype))
+
+
+def _sketch(values: Array) -> Array:
+    """Return a sum that changes with the order of the rows, and the scale of its rounding."""
+    with np.errstate(all="ignore"):
+        weighted = values.real * np.cos(np.arange(values.shape[1]))  # Centred rows sum to 0.
+        sums = weighted.sum(axis=1, where=np.isfinite(weighted))
+        return np.array([np.cos(np.arange(len(sums)) ** 1.5) @ sums, np.linalg.norm(sums)])
+
+
+def _as_surveyed(values: Array, sketches: Array, block_id: tuple[int, ...] = (0,)) -> Array:
+    before, scale = sketches[block_id[0]]
+    if abs(_sketch(values)[0] - before) > 1e-5 * scale:
+        raise InputError(
+            f"{_NAME} has other rows, or has them in another order, each time that it is "
+            "computed. Pass its persist(), or save it as Parquet."
+        )
+    return values
+
+
 def _dask_frame_field(frame: Any) -> Field:
     import dask.array
     from dask.base import compute
     from dask.delayed import delayed
+    from dask.utils import get_default_shuffle_method
 
     from distdeim.matrix.readers.dask_arrays import dask_field
 
     check_array(_NAME, (1, len(frame.columns)), np.dtype(float))
-    with one_at_a_time:
-        dtype, parts, dims = _common_type(frame), frame.to_delayed(), _dims(frame)
-    indices = compute(*(part.index for part in parts))
+    # A shuffle on disk leaves the rows in another order each time.
+    stable = {"dataframe.shuffle.method": "tasks"} if get_default_shuffle_method() == "disk" else {}
+    with one_at_a_time, dask.config.set(stable):
+        declared, parts, dims = _common_type(frame), frame.to_delayed(), _dims(frame)
+    indices, types, sketches = zip(*compute(*map(delayed(_survey), parts)), strict=True)
+    dtype = np.result_type(declared, *types)  # Dask declares integers even beside a null.
     blocks = [
         dask.array.from_delayed(
             delayed(_values, pure=True)(part, dtype), (len(index), len(frame.columns)), dtype
@@ -79,6 +106,7 @@ def _dask_frame_field(frame: Any) -> Field:
         for part, index in zip(parts, indices, strict=True)
     ]
     field = dask_field(dask.array.concatenate(blocks))
+    field.data = field.data.map_blocks(_as_surveyed, np.array(sketches), meta=field.data._meta)
     # Partitions that are each numbered from 0 have no labels.
     labelled = any(index_axis(index) for index in indices)
     rows = index_axis(indices[0].append(list(indices[1:]))) if labelled else None

@@ -17,6 +17,7 @@ from distdeim.matrix.readers.field import Field
 from distdeim.matrix.readers.files import File
 from distdeim.matrix.readers.fingerprints import digest, local_stamp
 from distdeim.matrix.readers.limits import require
+from distdeim.matrix.readers.packing import default_fill
 from distdeim.matrix.readers.request import Request, Shape
 from distdeim.matrix.readers.trees import MAX_DEPTH, Node, Tree, UnreadableError, tree_field
 from distdeim.matrix.readers.windows import Box, Stored, page_chunks
@@ -104,7 +105,7 @@ class Hdf5Array(Stored):
     """Each read opens the file, so no handle or lock outlives a job. With no file it is loaded."""
 
     def __init__(self, file: File | None, path: str, dataset: Any, shape: Shape = ()) -> None:
-        """A ``shape`` beyond the dataset's own is made up with its fill value."""
+        """A ``shape`` beyond the dataset's own is made up with NetCDF's fill value."""
         _load_filters(dataset, repr(dataset.name) if file is None else file.name)
         self._file, self._path, self._extent = file, path, dataset.shape
         self._values = None if file else dataset[...]
@@ -132,11 +133,10 @@ class Hdf5Array(Stored):
             short = [
                 (0, span.stop - span.start - n) for span, n in zip(box, values.shape, strict=True)
             ]
-            return (
-                np.pad(values, short, constant_values=dataset.fillvalue)
-                if np.any(short)
-                else values
-            )
+            if not np.any(short):
+                return values
+            fill = dataset.attrs.get("_FillValue", default_fill(self.dtype) or dataset.fillvalue)
+            return np.pad(values, short, constant_values=fill)
 
     def _numbers(self, values: Array) -> Array:
         pairs = values.dtype.names == ("real", "imag")
@@ -169,7 +169,7 @@ class Hdf5Tree(Tree):
                     attrs[name] = value[0] if np.shape(value) == (1,) else value
         if not isinstance(item, h5py.Dataset) or item.shape is None:
             return Node(path, attrs) if isinstance(item, h5py.Group) else None
-        return Node(path, attrs, item.shape, _number_type(item.dtype), _dimensions(item))
+        return Node(path, attrs, item.shape, _number_type(item.dtype), *_dimensions(item))
 
     def children(self, path: str) -> list[str]:
         return [name for name in self._handle[path or "/"] if isinstance(name, str)]
@@ -188,15 +188,18 @@ class Hdf5Tree(Tree):
         return field
 
 
-def _dimensions(dataset: Any) -> tuple[str, ...] | None:
-    """Name the dimensions after their scales, or else after their labels."""
+def _dimensions(dataset: Any) -> tuple[tuple[str, ...] | None, tuple[str, ...]]:
+    """Name the dimensions after their scales, or else their labels, and give the way to each."""
     if not {"DIMENSION_LIST", "DIMENSION_LABELS"} & set(dataset.attrs):
-        return None
+        return None, ()
     try:
-        names = [posixpath.basename(dim[0].name) if len(dim) else dim.label for dim in dataset.dims]
-    except (RuntimeError, KeyError, TypeError):  # A copy of a dataset loses its scales.
-        return None
-    return tuple(name or f"dim_{axis}" for axis, name in enumerate(names))
+        group = posixpath.dirname(dataset.name)
+        ways = [posixpath.relpath(d[0].name, group) if len(d) else d.label for d in dataset.dims]
+    except (RuntimeError, KeyError, TypeError, ValueError):  # A copy of a dataset loses its scales.
+        return None, ()
+    ways = [way or f"dim_{axis}" for axis, way in enumerate(ways)]
+    names = tuple(map(posixpath.basename, ways))
+    return names if len(set(names)) == len(set(ways)) else tuple(ways), tuple(ways)
 
 
 def _tree(handle: Any, file: File | None, name: str) -> Hdf5Tree:

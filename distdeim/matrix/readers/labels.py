@@ -50,11 +50,8 @@ def label_axis(names: Iterable[str], columns: Iterable[Any]) -> Axis:
 
 def index_axis(index: Any, unnamed: str = "label") -> Axis | None:
     """Return the labels of a pandas index. The default one, 0, 1, 2 and so on, has none."""
-    if type(index).__name__ == "RangeIndex" and (index.start, index.step, index.name) == (
-        0,
-        1,
-        None,
-    ):
+    ranged = type(index).__name__ == "RangeIndex"
+    if ranged and (index.start, index.step, index.name) == (0, 1, None):
         return None
     names = [
         text(name) if name is not None else unnamed if index.nlevels == 1 else f"level_{level}"
@@ -72,9 +69,12 @@ def coordinate(values: Array, attrs: Mapping[str, Any], name: str) -> Array:
     if packing and ((packing.scale, packing.offset) != (1, 0) or np.any(decoded != values)):
         values = decoded  # Otherwise integers stay integers.
     units = text(attrs.get("units", ""))
-    if values.dtype.kind in "iuf" and " since " in units and np.isfinite(values).all():
+    if values.dtype.kind in "iuf" and " since " in units:
+        known = np.isfinite(values) & (values > -(2.0**63))  # xarray writes NaT as that number.
         with suppress(ValueError, TypeError, OverflowError):
-            values = _dates(values, units, text(attrs.get("calendar", "standard")))
+            dates = _dates(values[known], units, text(attrs.get("calendar", "standard")))
+            values = np.full(values.shape, "NaT", dates.dtype)
+            values[known] = dates
     return label_array(values, text(attrs.get("_Encoding", "utf-8")))
 
 

@@ -55,9 +55,8 @@ class Netcdf4Tree(Hdf5Tree):
             return node
         attrs = {"_FillValue": default_fill(node.dtype), **node.attrs}
         dims = None if any("phony_dim" in dim for dim in item.dimensions) else item.dimensions
-        return replace(
-            node, path=path, attrs=attrs, shape=item.shape if dims else node.shape, dims=dims
-        )
+        shape = item.shape if dims else node.shape
+        return replace(node, path=path, attrs=attrs, shape=shape, dims=dims, scales=())
 
     def children(self, path: str) -> list[str]:
         return list(self._item(path))

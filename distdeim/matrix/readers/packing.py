@@ -17,6 +17,7 @@ from distdeim.errors import InputError, warn
 #: What NetCDF stores where nothing was written. Bytes have no such value.
 _FILLS = {"i2": -32767, "i4": -(2**31 - 1), "i8": -(2**63 - 2), "u2": 65535, "u4": 2**32 - 1}
 _FILLS |= {"u8": 2**64 - 2, "f4": 15 * 2**119, "f8": 15 * 2**119}
+_OTHER_SIGN = str.maketrans("iu", "ui")
 Interval = tuple[float, float]
 
 
@@ -30,6 +31,7 @@ class Packing:
     markers: tuple[Any, ...]
     scale: float
     offset: float
+    #: Whether integers are stored with a sign that they lack, or the reverse.
     unsigned: bool
     dtype: np.dtype[Any]
     #: The range of valid data, and the data that stands for "never written", in final units.
@@ -41,7 +43,7 @@ class Packing:
         return bool(self.markers or self.unsigned or (self.scale, self.offset) != (1, 0))
 
     def __call__(self, stored: Array) -> Array:
-        values = stored.view(stored.dtype.str.replace("i", "u")) if self.unsigned else stored
+        values = stored.view(stored.dtype.str.translate(_OTHER_SIGN)) if self.unsigned else stored
         values = values.astype(self.dtype) if self.recodes else values
         for marker in self.markers:
             values[stored == marker] = np.nan
@@ -76,7 +78,7 @@ def find_packing(
     if dtype.kind not in "iufc":
         return None
     dtype = dtype.newbyteorder("=")
-    unsigned = dtype.kind == "i" and _is_unsigned(attrs)
+    unsigned = _has_other_sign(attrs, dtype)
     numbers = _numbers(attrs, "_FillValue", name)
     numbers = [complex(*numbers)] if dtype.kind == "c" and len(numbers) == 2 else numbers
     numbers += _numbers(attrs, "missing_value", name)
@@ -108,8 +110,15 @@ def _valid_range(attrs: Mapping[Any, Any], stored: np.dtype[Any], name: str) -> 
         ends += [*_numbers(attrs, "valid_max", name), math.inf][:1]
     if not np.isfinite(ends).any():
         return None
-    if stored.kind == "i" and _is_unsigned(attrs):
-        ends = [int(end) + 256**stored.itemsize if -math.inf < end < 0 else end for end in ends]
+    if _has_other_sign(attrs, stored):
+        size = 256**stored.itemsize
+        least = -size // 2 * (stored.kind == "u")
+        ends = [
+            (int(end) - least) % size + least
+            if -math.inf < end < least or (least and -least <= end < size)
+            else end
+            for end in ends
+        ]
     if stored.kind != "f" and not any(isinstance(end, int | np.integer) for end in ends):
         # The range has the type of the unpacked data, and so its units.
         factor, shift = _scaling(attrs, name)
@@ -135,8 +144,10 @@ def _scaling(attrs: Mapping[Any, Any], name: str) -> tuple[float, float]:
     return float([*scale, 1][0]), float([*offset, 0][0])
 
 
-def _is_unsigned(attrs: Mapping[Any, Any]) -> bool:
-    return attrs.get("_Unsigned") in ("true", "True", b"true", b"True")
+def _has_other_sign(attrs: Mapping[Any, Any], stored: np.dtype[Any]) -> bool:
+    word = attrs.get("_Unsigned")
+    word = word.decode("latin-1") if isinstance(word, bytes) else str(word)
+    return (stored.kind, word.lower()) in (("i", "true"), ("u", "false"))
 
 
 def fill_masked(array: Array) -> Array:
@@ -176,5 +187,5 @@ def _as_stored(number: Any, dtype: np.dtype[Any], unsigned: bool) -> list[Any]:
     if not np.isfinite(number) or number != int(number):
         return []
     limits, whole = np.iinfo(dtype), int(number)
-    whole -= 2**limits.bits * (unsigned and whole > limits.max)
+    whole += 2**limits.bits * unsigned * ((whole < limits.min) - (whole > limits.max))
     return [dtype.type(whole)] if limits.min <= whole <= limits.max else []

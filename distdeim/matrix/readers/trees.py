@@ -47,6 +47,8 @@ class Node:
     shape: Shape | None = None
     dtype: np.dtype[Any] = np.dtype(float)  # noqa: RUF009
     dims: tuple[str, ...] | None = None
+    #: Where each dimension's coordinate lies, if its name does not say.
+    scales: tuple[str, ...] = ()
     layout: Callable[[Tree, Node, str], Field] | None = None
 
     def words(self, attribute: str) -> list[str]:
@@ -184,10 +186,9 @@ def _dense(tree: Tree, node: Node, name: str, request: Request) -> Field:
 
 def _coordinates(tree: Tree, node: Node, dims: tuple[str, ...]) -> Iterator[Any]:
     """Yield what ``Field.attach`` takes, for the coordinates that CF and UGRID give a variable."""
-    names, sizes = (
-        [*dims, *node.words("coordinates")],
-        dict(zip(dims, node.shape or (), strict=True)),
-    )
+    scales = dict(zip(node.scales or dims, dims, strict=True))
+    sizes = dict(zip(dims, node.shape or (), strict=True))
+    names = [*scales, *node.words("coordinates")]
     if mesh := _nearest(tree, node.path, "".join(node.words("mesh"))):
         names += mesh.words("".join(node.words("location")) + "_coordinates")
 
@@ -198,7 +199,7 @@ def _coordinates(tree: Tree, node: Node, dims: tuple[str, ...]) -> Iterator[Any]
         other = _nearest(tree, node.path, name)
         if other and other.shape and other.path != node.path:
             letters = other.dtype == "S1" and len(other.shape) == 2
-            own = (other.dims or (name,))[: 1 if letters else None]
+            own = (other.dims or (scales.get(name, name),))[: 1 if letters else None]
             if tuple(map(sizes.get, own)) == other.shape[: 1 if letters else None]:
                 yield (
                     posixpath.basename(name),

@@ -123,13 +123,14 @@ class _Table:
         layout, line = self._layout, self._layout.start
         lines = slice(line - 1, layout.stop)
         for block in whole_rows(text.blocks(size, lines, self._options.encoding)):
-            if parsed := parse_block(block, layout):
+            count = block.count(b"\n")
+            if parsed := parse_block(block, count, layout):
                 values = self._taken(parsed)
             else:
                 rows = split(io.StringIO(block.decode(), None), layout.delimiter, line, blank=True)
                 values = np.array([found for found in map(self._row, rows) if found is not None])
             target.write(np.ascontiguousarray(self._masked(values), self._dtype).ravel().data)
-            line += block.count(b"\n")
+            line += count
 
     def _taken(self, parsed: Parsed) -> Array:
         values, self._height = parsed[0], self._height + len(parsed[0])

@@ -7,6 +7,9 @@ import re
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
+
+from distdeim.arrays import Array
 from distdeim.matrix.readers.delimited.options import Options
 
 _MISSING = frozenset(
@@ -119,3 +122,12 @@ class Kinds:
 
     def is_number(self, cell: str) -> bool:
         return not self.is_missing(cell) and not self.is_text(cell)
+
+    def steps(self, cells: list[str]) -> Array:
+        with np.errstate(invalid="ignore"):
+            return np.diff([n if isinstance(n, float) else np.nan for n in map(self.number, cells)])
+
+    def runs(self, cells: list[str]) -> bool:
+        """Whether numbers rise, or fall, throughout."""
+        steps = self.steps(cells)
+        return bool((steps > 0).all() or (steps < 0).all())

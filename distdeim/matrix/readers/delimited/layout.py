@@ -8,25 +8,20 @@ from __future__ import annotations
 import itertools
 import re
 from collections import Counter, deque
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
-from distdeim.arrays import Array
 from distdeim.errors import InputError, warn
 from distdeim.matrix.readers.delimited.cells import Cells, Kinds, is_failed_formula
+from distdeim.matrix.readers.delimited.columns import label_columns
 from distdeim.matrix.readers.delimited.options import Options
 from distdeim.matrix.readers.delimited.rows import Row, read_sample, split
 from distdeim.matrix.readers.text import TextFile
 
-_IDENTIFIER = re.compile(
-    r"(?i:unnamed: 0(\.\d)?|level_0|index|idx|(.*[ _.-])?id|row ?names?|#)|.*[a-z]I[dD]"
-)
-_COORDINATE = re.compile(
-    r"(t|time|timestamp|date|year|month|day|step|no|nr|row|sample|label|name)\b.*", re.IGNORECASE
-)
 _ENOUGH_VOTES = 200
-_WORD_OR_DATE = re.compile(r"[^\W\d]|\d{1,4}[-/. ]\w{1,9}[-/. ]\d{2,4}")
+_YEAR = re.compile(r"(18|19|20)\d\d")
 
 
 @dataclass(frozen=True)
@@ -60,6 +55,14 @@ def find_layout(text: TextFile, options: Options) -> Layout:
 
 def _filled_width(cells: list[str]) -> int:
     return next(width for width in range(len(cells), 0, -1) if cells[width - 1])
+
+
+def _forms(rows: list[Row], columns: Iterable[int]) -> set[str]:
+    """Return how some cells are written: "Site 12" as "Aa 9", and "-0.25" as "9.9"."""
+    forms = "\n".join(row.cells[column].lstrip("-") for column in columns for row in rows)
+    for run, mark in ((r"\d+", "9"), ("[a-z]+", "a"), ("[A-Z]+", "A")):
+        forms = re.sub(run, mark, forms)
+    return set(forms.split("\n")) - {""}
 
 
 class Sample:
@@ -112,7 +115,8 @@ class Sample:
             raise InputError(f"{self._name} has no rows below its header. Check the csv options.")
         header = [self._aligned(row) for row in header_rows]
         rows = [row for row in data if len(row.cells) == self._width]
-        labels = self._label_columns(header, rows)
+        given, table = self._options.labels, [row.cells for row in rows]
+        labels = label_columns(header, table, self._width, given, self._kinds, self._name)
         columns = [column for column in range(self._width) if column not in labels]
         if not columns:
             raise InputError(
@@ -175,11 +179,12 @@ class Sample:
         count = self._options.header
         if count is None:
             count = int(self._is_header(rows[0], rows[1:]))
-            if count and len(rows) > 1 and self._is_names(rows[1]):
+            if count and len(rows) > 1 and self._is_second_header(rows[0], rows[1], rows[2:]):
                 raise self._error(
                     rows[1],
-                    "is a second line of text. Set the csv option header=2 if both lines name "
-                    f"the columns, or skip_rows={rows[1].line - 1} if only this one does.",
+                    "looks like a second line of names. Set the csv option header=2 if both lines "
+                    f"name the columns, skip_rows={rows[1].line - 1} if only this one does, or "
+                    "header=1 if it is data.",
                 )
         if not count and self._options.header is None:
             return self._commented_header(rows[0]), rows
@@ -201,16 +206,19 @@ class Sample:
 
     def _is_header(self, row: Row, below: list[Row]) -> bool:
         texts, numbers = self._texts_and_numbers(row)
-        if texts > numbers:
-            return True
         body = [other for other in below if len(other.cells) == self._width]
+        if texts > numbers or (body and self._is_shares(row) and not self._is_shares(body[0])):
+            return True
         cornered = not row.cells[0] and all(row.cells[1:]) and self._width > 1
         question = "Set the csv option header=true if it names the columns, or header=false."
         if cornered and body and all(other.cells[0] for other in body):
             # As pandas and spreadsheets write it, unless the first value is just missing.
-            if 0 not in self._numeric or self._is_ordered(
-                row.cells[1:], [r.cells[0] for r in body]
-            ):
+            across = row.cells[1:]
+            if self._is_ordered(across, [other.cells[0] for other in body]):
+                return True
+            if 0 not in self._numeric:
+                if not (texts or self._kinds.runs(across) or all(map(str.isdecimal, across))):
+                    warn(str(self._error(row, f"was read as column names. {question}")))
                 return True
             raise self._error(row, f"begins with a blank, then holds numbers. {question}")
         if texts:
@@ -218,22 +226,47 @@ class Sample:
             raise self._error(row, f"mixes text and numbers. {question} {title}")
         if body and self._names_columns(row, body[:10]):
             raise self._error(row, f"looks like column names, unlike the rows below it. {question}")
+        if len(body) > 2 and self._stands_out(row, body[:10]):
+            warn(str(self._error(row, f"was read as data, but is unlike the rest. {question}")))
         return False
+
+    def _is_shares(self, row: Row) -> bool:
+        """Whether it names quantiles, as "25%" and "50%"."""
+        cells = [row.cells[column] for column in self._numeric if column < len(row.cells)]
+        return len(cells) > 1 and all(cell.endswith("%") for cell in cells)
+
+    def _is_second_header(self, first: Row, row: Row, below: list[Row]) -> bool:
+        """pandas repeats an upper level's names, and gives the index's name a line of its own."""
+        body = [other for other in below if len(other.cells) == self._width]
+        if self._is_names(row) or not body or len(row.cells) != self._width:
+            return self._is_names(row)
+        names, labelled = list(filter(None, first.cells)), 0 not in self._numeric
+        if labelled and not (first.cells[0] or row.cells[0]) and all(r.cells[0] for r in body):
+            return True
+        unlike = _forms([row], self._numeric).isdisjoint(_forms(body[:10], self._numeric))
+        unlike = unlike and all(row.cells[c].strip("0") for c in self._numeric[-1:])
+        index_named = labelled and not any(body[0].cells[column] for column in self._numeric)
+        repeated = len(set(names)) < len(names)
+        if repeated and labelled and _forms([row], [0]).isdisjoint(_forms(body[:10], [0])):
+            unlike |= len({row.cells[column] for column in self._numeric}) < len(self._numeric)
+        return repeated and (unlike or index_named or self._names_columns(row, body[:10]))
+
+    def _stands_out(self, row: Row, body: list[Row]) -> bool:
+        """Whether its numbers are in order, and they or its label are written in another way."""
+        if len(row.cells) != self._width or len(self._numeric) < 2:
+            return False
+        labels = set(range(self._width)) - set(self._numeric)
+        return self._kinds.runs([row.cells[column] for column in self._numeric]) and any(
+            part and _forms([row], part).isdisjoint(_forms(body, part))
+            for part in (labels, self._numeric)
+        )
 
     def _is_ordered(self, across: list[str], down: list[str]) -> bool:
         """Whether a top row and a first column both look like an index."""
         counting = across == [str(number) for number in range(len(across))]
-        return counting or all(len(cells) > 2 and self._runs(cells) for cells in (across, down))
-
-    def _steps(self, cells: list[str]) -> Array:
-        numbers = map(self._kinds.number, cells)
-        with np.errstate(invalid="ignore"):
-            return np.diff([n if isinstance(n, float) else np.nan for n in numbers])
-
-    def _runs(self, cells: list[str]) -> bool:
-        """Whether numbers rise, or fall, throughout."""
-        steps = self._steps(cells)
-        return bool((steps > 0).all() or (steps < 0).all())
+        return counting or all(
+            len(cells) > 2 and self._kinds.runs(cells) for cells in (across, down)
+        )
 
     def _names_columns(self, row: Row, body: list[Row]) -> bool:
         """Whether a row of numbers looks like column numbers, years, wavelengths or codes."""
@@ -243,12 +276,15 @@ class Sample:
         )
 
         def even(cells: list[str]) -> bool:
-            steps, slack = self._steps(cells), 0.25 if len(cells) > 5 else 1e-5
+            steps, slack = self._kinds.steps(cells), 0.25 if len(cells) > 5 else 1e-5
             return len(steps) > 1 and steps[0] != 0 and np.allclose(steps, steps[0], slack, 0)
 
         below = [cell.lstrip("-").isdecimal() for cells in others for cell in cells]
         whole = all(cell.lstrip("-").isdecimal() for cell in first)
         if whole and len(set(first)) == len(first) > 2 and len(below) > 8 and not any(below):
+            return True
+        years = [len(cells) > 1 and all(map(_YEAR.fullmatch, cells)) for cells in [first, *others]]
+        if years[0] and not any(years[1:]) and self._kinds.runs(first):
             return True
         if not even(first) or any(map(even, others)):
             return False
@@ -258,7 +294,9 @@ class Sample:
     def _aligned(self, row: Row) -> list[str]:
         cells = row.cells
         first = [other.cells[0] for other in self._body]
-        numbered = self._width > 2 and all(map(str.isdecimal, first)) and self._runs(first)
+        distinct = len(set(first)) == len(first) and not self._may_be_split(row)
+        numbered = self._width > 2 and all(map(str.isdecimal, first))
+        numbered = numbered and (distinct or self._kinds.runs(first))
         labelled = 0 not in self._numeric or numbered
         if len(cells) == self._width - 1 and labelled and any(r.cells[-1] for r in self._body):
             return ["", *cells]  # R leaves out the corner.
@@ -270,71 +308,6 @@ class Sample:
                 f"option skip_rows={row.line} if it is a title, or check delimiter and decimal.",
             )
         return (cells + [""] * self._width)[: self._width]
-
-    def _label_columns(self, header: list[list[str]], rows: list[Row]) -> list[int]:
-        given = self._options.labels
-        names = header[-1] if header else []
-        # A table need not begin in a spreadsheet's first column.
-        lines = [*header, *(row.cells for row in rows)]
-        margin = next((c for c in range(self._width) if any(cells[c] for cells in lines)), 0)
-        if isinstance(given, int):
-            return list(range(margin, min(margin + given, self._width)))
-        if given is not None:
-            if unknown := [name for name in given if name not in names]:
-                raise InputError(
-                    f"The csv option labels names {unknown[0]!r}, which is not in the header of "
-                    f"{self._name}. Pass column names, or a number of leading columns."
-                )
-            return sorted({names.index(name) for name in given})
-        labels = []
-        for column in range(margin, self._width):
-            cells = [row.cells[column] for row in rows]
-            texts = sum(map(self._kinds.is_text, cells))
-            if texts <= sum(map(self._kinds.is_number, cells)):
-                break
-            labels.append(column)
-        others = range(margin + len(labels), self._width)
-        worded = [c for c in others if self._is_worded([row.cells[c] for row in rows])]
-        numeric, leading = [column for column in others if column not in worded], not labels
-        for column in numeric[:-1] if names else ():
-            leading = leading and column == margin + len(labels)
-            if leading and self._numbers_rows(names, rows, column):
-                labels.append(column)
-        for column in numeric if names else ():  # Further to the right, a name must be plain.
-            named = _IDENTIFIER.fullmatch(names[column]) and len({*numeric} - {*labels}) > 1
-            if named and all(row.cells[column].isdecimal() for row in rows):
-                if column not in labels and not {*range(margin, column)} <= {*labels, *worded}:
-                    warn(
-                        f"Took the column {names[column]!r} of {self._name} for labels. If it "
-                        "holds data, set the csv option labels."
-                    )
-                labels.append(column)
-        return sorted({*labels, *worded})
-
-    def _is_worded(self, cells: list[str]) -> bool:
-        """Whether a column among the numbers holds only words or dates, as a class or remark."""
-        filled = (cell for cell in cells if not self._kinds.is_missing(cell))
-        kinds = (bool(_WORD_OR_DATE.match(cell)) and self._kinds.is_text(cell) for cell in filled)
-        return next(kinds, False) and all(kinds)
-
-    def _numbers_rows(self, names: list[str], rows: list[Row], column: int) -> bool:
-        """Whether a leading column of numbers holds labels, judging by its name."""
-        if not (name := names[column]) or _IDENTIFIER.fullmatch(name):
-            return True
-        ordered = len(rows) > 2 and self._runs([row.cells[column] for row in rows])
-        others = [other for other in names[column + 1 :] if other]
-        pivoted = self._kinds.is_text(name) and not any(map(self._kinds.is_text, others))
-        if pivoted or (ordered and _COORDINATE.fullmatch(name)):
-            choices = (
-                f"{column + 1} or labels={column}"
-                if any(rows[0].cells[:column])
-                else "true or labels=false"
-            )
-            raise InputError(
-                f"Column {column + 1} of {self._name}, {name!r}, may hold labels or data. "
-                f"Set the csv option labels={choices}."
-            )
-        return False
 
     def _cells(self, rows: list[Row], columns: list[int]) -> Cells:
         """Choose the decimal mark by the cells that can be read in only one way."""
