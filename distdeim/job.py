@@ -26,6 +26,7 @@ from distdeim.matrix.chunked import Matrix, Workspace
 from distdeim.matrix.graphs import require_stores_visible
 from distdeim.matrix.layout import Demand, Layout, in_memory, plan_layout
 from distdeim.matrix.opening import lazy_array, open_matrix
+from distdeim.matrix.readers.fingerprints import local_sample
 from distdeim.matrix.scratch import Scratch
 from distdeim.matrix.source import Source, changed_meanwhile
 from distdeim.store.checkpoints import Checkpoints
@@ -201,13 +202,15 @@ class Job:
         self.fingerprint = source.fingerprint(None if self.rehearsing else self.engine.compute)
         if in_memory(source.data) and source.has_changed():  # It was read before that change.
             raise changed_meanwhile(source)
+        if source.watched and source.path and not locations.is_url(source.path):
+            request = {**request, "sample": local_sample(source.path, source.key)}
         output = Output(
             settings.out,
             kind,
             {**request, "input": self.fingerprint},
             overwrite=settings.overwrite,
             storage_options=settings.storage_options,
-            inputs=[path for path in (source.path, also_reads) if path],
+            inputs=[path for path in (source.path, source.came_from, also_reads) if path],
         )
         if self.rehearsing:
             raise _RehearsalOverError(output.preview())

@@ -16,6 +16,7 @@ from distdeim.api.factoring import cur
 from distdeim.api.given_svd import given_svd
 from distdeim.engine.progress import Progress
 from distdeim.errors import InputError, warn, withholding_warnings
+from distdeim.job import Settings
 from distdeim.matrix.readers import open_source
 from distdeim.results.comparison import Comparison
 from distdeim.results.cur import CUR
@@ -61,7 +62,9 @@ def compare(
         raise InputError(f"norm={norm!r} is unknown. Pass 2 or 'fro'.")
     source = open_source(matrix, **{name: settings[name] for name in _READING})
     ranks = sorted({checks.rank(k, source) for k in _several("ks", ks, numbers.Number)})
-    shared = given_svd(settings["svd"], settings["storage_options"])
+    shared = given_svd(
+        settings["svd"], Settings(settings["memory"], storage_options=settings["storage_options"])
+    )
     if shared is None:
         common = {name: settings[name] for name in _options_of(svd) if name in options}
         shared = svd(source, ranks[-1], solver=settings["svd"], **common)

@@ -20,6 +20,7 @@ from distdeim.factor.growth import BREADTH, Goal, Grown, grow
 from distdeim.factor.pivoted import pool_width
 from distdeim.factor.solvers import Solver
 from distdeim.factor.trials import Skeleton
+from distdeim.job import Settings
 from distdeim.matrix.alignment import Places
 from distdeim.matrix.chunked import Matrix
 from distdeim.matrix.missing import Missing
@@ -97,7 +98,7 @@ class CurJob(FactorJob):
         self.pivoted = self.method.name == options.PIVOTED_QR
         self.tol = options.tolerance(given["tol"], given["k"])
         self.refine = options.flag("refine", given["refine"])
-        self.given_svd = given_svd(given["svd"], given["storage_options"])
+        self.given_svd = given_svd(given["svd"], Settings.among(given))
         if self.pivoted and (self.given_svd or given["svd"] != "auto"):
             raise InputError(
                 "method='pivoted-qr' uses no SVD. Leave svd out, or change the method."
@@ -112,7 +113,7 @@ class CurJob(FactorJob):
             for side, end in enumerate(("_rows", "_cols"))
         ]
         if self.given_svd:
-            check_fit(self.given_svd, self.source, self.k, self.center)
+            check_fit(self.given_svd, self.source, self.reading, self.k, self.center)
             self.center = self.given_svd.info["center"]
         self.goal = self._goal(self.constraints)
 

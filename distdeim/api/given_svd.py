@@ -8,15 +8,16 @@ from collections.abc import Mapping
 from typing import Any
 
 from distdeim.api import options
-from distdeim.api.loading import load
-from distdeim.errors import InputError
+from distdeim.api.loading import load_within
+from distdeim.errors import InputError, warn
 from distdeim.factor.solvers import SOLVERS
+from distdeim.job import Settings
 from distdeim.matrix.locations import is_url, redact
 from distdeim.matrix.source import Source
 from distdeim.results.svd import SVD
 
 
-def given_svd(svd: Any, storage_options: Mapping[str, Any] | None) -> SVD | None:
+def given_svd(svd: Any, settings: Settings) -> SVD | None:
     """Return the decomposition that ``svd`` is or names, or None if it names a solver."""
     if isinstance(svd, SVD):
         return svd
@@ -28,7 +29,7 @@ def given_svd(svd: Any, storage_options: Mapping[str, Any] | None) -> SVD | None
     if not is_path:
         options.choice("svd", svd if isinstance(svd, str) else type(svd).__name__, SOLVERS)
         return None
-    loaded = load(svd, storage_options=storage_options)
+    loaded = load_within(svd, settings)
     if not isinstance(loaded, SVD):
         raise InputError(
             f"'{redact(svd)}' holds a {loaded._kind}, not an SVD. Pass the output of svd."
@@ -36,7 +37,9 @@ def given_svd(svd: Any, storage_options: Mapping[str, Any] | None) -> SVD | None
     return loaded
 
 
-def check_fit(given: SVD, source: Source, k: int | None, center: str | None) -> None:
+def check_fit(
+    given: SVD, source: Source, reading: Mapping[str, Any], k: int | None, center: str | None
+) -> None:
     """Raise unless the decomposition suits this matrix and these options."""
     if given._origin.shape != source.shape:
         raise InputError(
@@ -44,6 +47,11 @@ def check_fit(given: SVD, source: Source, k: int | None, center: str | None) -> 
             f"has shape {source.shape}. Pass the SVD of this matrix."
         )
     given._origin.refuse_reordered(source, "the SVD")
+    if given._origin.is_outdated_by(source, reading):
+        warn(
+            f"{source.name} has changed since the SVD was made, so the rows and columns are "
+            "picked for its earlier values. Compute the SVD again."
+        )
     if k is not None and k > given.info["requested_k"]:
         raise InputError(
             f"k={k} exceeds the {len(given.s)} singular vectors of the SVD. "

@@ -10,7 +10,6 @@ from distdeim.errors import InputError
 from distdeim.job import Settings
 from distdeim.matrix.locations import redact
 from distdeim.results.cur import CUR
-from distdeim.results.origin import Origin
 from distdeim.results.selection import Selection
 from distdeim.results.svd import SVD
 
@@ -19,20 +18,19 @@ def load(
     path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None
 ) -> Selection | SVD | CUR:
     """Open a result that was written through ``out`` or ``save``. Large factors stay on disk."""
+    return load_within(path, Settings(storage_options=storage_options))
+
+
+def load_within(path: str | os.PathLike[str], settings: Settings) -> Selection | SVD | CUR:
+    """Open a result for a job, whose memory it must fit."""
     from distdeim.store.reading import read_result
 
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"{type(path).__name__} is not a path. Pass a result's path or URL.")
-    stored = read_result(path, storage_options)
+    stored = read_result(path, settings.storage_options)
     for kind in (Selection, SVD, CUR):
         if stored.kind == kind._kind:
-            try:
-                origin = Origin.from_stored(stored, Settings(storage_options=storage_options))
-                return kind._load(stored, origin)
-            except (KeyError, TypeError) as error:
-                raise InputError(
-                    f"'{redact(path)}' is damaged: its attributes lack {error}. Compute it again."
-                ) from None
+            return kind._opened(stored, settings)
     raise InputError(
         f"'{redact(path)}' holds a {stored.kind!r}, which is no result of this version."
     )

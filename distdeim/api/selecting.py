@@ -9,21 +9,18 @@ from typing import Any, Literal
 
 from distdeim.api import options
 from distdeim.api.inputs import allowing_gaps
-from distdeim.api.loading import load
 from distdeim.errors import InputError, warn
 from distdeim.job import Job, Settings
 from distdeim.matrix.alignment import Places
 from distdeim.matrix.centering import adjusted
 from distdeim.matrix.layout import Demand, in_memory
-from distdeim.matrix.locations import redact
 from distdeim.matrix.missing import NOTHING_MISSING, Missing
 from distdeim.matrix.opening import open_matrix
 from distdeim.matrix.readers import open_source
 from distdeim.matrix.slabs import double, precision
-from distdeim.matrix.source import Source
 from distdeim.results.origin import Origin
 from distdeim.results.selection import Centring, Selection
-from distdeim.results.svd import SVD
+from distdeim.results.vectors import Vectors, is_svd
 from distdeim.selection.conditioning import warn_if_ill_conditioned
 from distdeim.selection.constraints import Constraints
 from distdeim.selection.rows import Picked, kept_sizes, select_rows
@@ -106,8 +103,15 @@ class SelectJob(Job):
             *(given[name] for name in ("method", "b", "delta", "rho", "exact"))
         )
         self.extra = options.integer("extra", given["extra"], 0)
-        self.source, self.known_gaps, self.modes = _open_basis(basis, given)
         self.reading = options.reading_info(given["row_dims"], given["csv"])
+        reading = {name: given[name] for name in ("row_dims", "csv", "storage_options")}
+        self.modes: Vectors | None = None
+        if is_svd(basis, self.settings):
+            key = options.choice("key", given["key"] or "U", ("U", "V"))
+            self.modes = Vectors.open(basis, key, self.settings, reading)
+            self.source, self.reading = self.modes.source, {**self.reading, "vectors": key}
+        else:
+            self.source = open_source(basis, key=given["key"], **reading)
         rows, cols = self.source.shape
         if given["k"] is None and cols > rows:
             raise InputError(
@@ -150,7 +154,7 @@ class SelectJob(Job):
                     f"Column {missing.cols[0]} of {source.name} is NaN or missing throughout, so "
                     "it is no basis vector. Drop it, or lower k."
                 )
-            gaps = missing or self.known_gaps
+            gaps = missing or (self.modes.gaps if self.modes else NOTHING_MISSING)
             matrix, usable = adjusted(raw, missing), constraints.without(gaps.rows)
             arguments = (matrix, self.method, usable, self.checkpoints)
             known = self.modes is not None
@@ -163,42 +167,10 @@ class SelectJob(Job):
         if picked.cosine:
             warn(
                 f"The columns of {source.name} are far from orthogonal (cosine {picked.cosine:.2f})"
-                ". select expects a basis, such as singular vectors; for raw data use cur."
+                ". If they are snapshots, and no basis such as singular vectors, use cur."
             )
         info = {**parameters, "shape": list(source.shape), **self.info()}
         origin = replace(origin, missing=missing)
         rows = picked.rows, picked.orthonormal_rows
-        centring = Centring.of(*self.modes, picked.indices, picked.rows) if self.modes else None
+        centring = Centring.of(self.modes, picked.indices, picked.rows) if self.modes else None
         return Selection(picked.indices, *rows, centring, origin, info)._finish(self)
-
-
-def _is_stored_svd(path: Any, storage_options: Any) -> bool:
-    if not isinstance(path, str | os.PathLike):
-        return False
-    from distdeim.store.reading import result_kind
-
-    return result_kind(path, storage_options) == "svd"
-
-
-def _open_basis(
-    basis: Any, given: Mapping[str, Any]
-) -> tuple[Source, Missing, tuple[SVD, str] | None]:
-    """Open a basis. Singular vectors bring their matrix's labels and gaps, their SVD and name."""
-    reading = {name: given[name] for name in ("key", "row_dims", "csv", "storage_options")}
-    stored = _is_stored_svd(basis, given["storage_options"])
-    if not stored and not isinstance(basis, SVD):
-        return open_source(basis, **reading), NOTHING_MISSING, None
-    key = options.choice("key", given["key"] or "U", ("U", "V"))
-    decomposition = load(basis, storage_options=given["storage_options"]) if stored else basis
-    assert isinstance(decomposition, SVD)
-    if stored:
-        source = open_source(basis, **{**reading, "key": key})
-        source = replace(source, name=f"{key} of '{redact(basis)}'")
-    else:
-        source = replace(open_source(getattr(decomposition, key)), name=f"{key} of the SVD")
-    origin = decomposition._origin
-    axis = origin.row_axis if key == "U" else origin.col_axis
-    gaps = Missing(origin.missing.flipped(key == "V").rows, NOTHING_MISSING.cols)
-    dims = origin.dims[key == "V"], None
-    source = replace(source, row_axis=axis, col_axis=None, tabular=origin.tabular, dims=dims)
-    return source, gaps, (decomposition, key)

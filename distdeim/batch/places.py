@@ -108,6 +108,11 @@ def _mask(rows: list[list[str]]) -> Any:
     worded = rows[1][-1].isalpha() and not rows[0][-1].isalpha()
     header = rows[0] if truths[0, -1] < 0 or not rows[0][0] or worded else []
     body, truths = rows[bool(header) :], truths[bool(header) :]
+    named = int(not rows[0][0] or truths[0, 0] < 0)
+    if len(header) > 2 and len(body) == 1 and (truths[0, named:] >= 0).all():  # Along one line.
+        import pandas as pd
+
+        return pd.Series(truths[0, named:].astype(bool), _labels(header[named:]))
     if (truths[:, -1] < 0).any() or (len(body) < 3 and not rows[1][-1].isalpha()):
         return None
     if (truths >= 0).all():

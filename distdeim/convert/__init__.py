@@ -75,7 +75,9 @@ def convert(
 
     # A file is opened late, because text is unpacked into the output's scratch folder.
     source = None if isinstance(data, str | os.PathLike) else opened()
-    refuse_overlap(folder, [path for path in [source.path if source else data] if path])
+    refuse_overlap(
+        folder, [path for path in [source.path or source.came_from if source else data] if path]
+    )
     _must_replace(folder, overwrite)
     with _claimed(folder) as claim:
         replacing = _must_replace(folder, overwrite)  # Another job may just have finished.

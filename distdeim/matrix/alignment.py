@@ -8,14 +8,15 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from distdeim.arrays import Array, Indices
 from distdeim.errors import InputError, warn
-from distdeim.matrix.labelled import Labelled, counts
+from distdeim.matrix.labelled import Labelled, as_array_like, counts
 from distdeim.matrix.matching import numbered
 from distdeim.matrix.readers.labels import label_array
 from distdeim.matrix.source import Axis, Coordinate, Source
@@ -38,19 +39,20 @@ class Places:
     axis: Axis | None = None
     #: Whether the matrix is a table, whose rows are known by their numbers if they have no labels.
     tabular: bool = False
-    #: The name of the dimension, if it is one that has a name.
+    #: The name of the dimension, if it is one that has a name, and that of the other side's.
     dim: str | None = None
+    across: str | None = None
 
     @classmethod
     def of(cls, source: Source, side: int) -> Places:
-        axis = (source.row_axis, source.col_axis)[side]
-        return cls(
-            ("row", "column")[side], source.shape[side], axis, source.tabular, source.dims[side]
-        )
+        noun, axis = (("row", source.row_axis), ("column", source.col_axis))[side]
+        dims = source.dims[side], source.dims[1 - side]
+        return cls(noun, source.shape[side], axis, source.tabular, *dims)
 
     def align(self, value: Any, option: str, at: Indices | None = None) -> Any:
         """Return a value for each place. Given places ``at``, return one, or a row, for each."""
-        given = Labelled.of(value)
+        value = as_array_like(value, option)
+        given = Labelled.of(value, len(self.axis.names) if self.axis else 1)
         if given is not None and given.values.size:
             found = _Join(self, option, at).values_of(given)
             if found is not None:
@@ -68,7 +70,20 @@ class Places:
             raise InputError(
                 f"{option} has shape {values.shape}. Pass it flat, or with shape {grid}."
             )
+        if given and given.dims == (self.across,) and not _UNNAMED.fullmatch(given.dims[0]):
+            warn(
+                f"{option} runs along {self.across!r}, not along the {self.noun}s, so its "
+                "values were taken in order. Pass a plain array if that is right."
+            )
         return np.ravel(values)
+
+    def is_like(self, other: Places) -> bool:
+        """Whether another matrix's side has these labels in any order, or else this name."""
+        if not (self.axis or other.axis):
+            return bool(self.dim and self.dim == other.dim and not _UNNAMED.fullmatch(self.dim))
+        if not (self.axis and other.axis) or self.axis.grid or other.axis.grid:
+            return False
+        return bool((numbered(other.axis.values[:1], self.axis.values[:1])[1] >= 0).all())
 
     def order_in(self, other: Places, option: str) -> Indices | None:
         """Return where each place is among another matrix's, or None if in the same place."""
@@ -168,6 +183,8 @@ class _Join:
     def _by_number(self, given: Labelled) -> Array | None:
         """Integers that are not the places' labels may be their numbers."""
         first, at, (count, *others) = given.along(0), self._at, given.values.shape or (1,)
+        if len(first) == 1 and self._axis is None:
+            first = [replace(first[0], values=_whole(first[0].values))]
         if len(first) != 1 or first[0].values.dtype.kind not in "iu":
             return None
         labels, places = first[0].values, self._places
@@ -199,7 +216,8 @@ class _Join:
         fits = [
             (name == self._places.dim and not _UNNAMED.fullmatch(name))
             or any(
-                not counts(each.values) and set(each.values.tolist()) == set(self._at.tolist())
+                not counts(each.values)
+                and set(_whole(each.values).tolist()) == set(self._at.tolist())
                 for each in given.along(dim)
             )
             for dim, name in enumerate(given.dims)
@@ -306,6 +324,15 @@ class _Join:
 
     def _unmatched(self, finding: str, remedy: str) -> InputError:
         return _UnmatchedError(f"{self._option} has {finding}. {remedy}, {_BY_POSITION}.")
+
+
+def _whole(labels: Array) -> Array:
+    """Row numbers come back as text from a CSV file's header, and as floats from an array."""
+    with suppress(ValueError), np.errstate(invalid="ignore"):
+        if labels.dtype.kind in "Uf":
+            numbers = labels.astype(float)
+            return numbers.astype(np.int64) if (numbers % 1 == 0).all() else labels
+    return labels
 
 
 def _list(names: Sequence[str]) -> str:

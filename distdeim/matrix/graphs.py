@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import glob
 import io
 import os
+import re
 import sys
 import threading
 import types
@@ -26,6 +28,8 @@ _TRANSPARENT = {
     *("h5py", "h5netcdf", "netCDF4", "builtins", "collections", "copyreg", "dataclasses"),
     *("datetime", "enum", "functools", "_functools", "operator", "_operator", "pathlib", "typing"),
 }
+#: A layer's name without one was chosen by hand, and says nothing of its arguments.
+_TOKEN = re.compile("[0-9a-f]{12}")
 _LOCKS = (type(threading.Lock()), type(threading.RLock()))
 
 
@@ -40,9 +44,10 @@ class Inputs(cloudpickle.Pickler):  # type: ignore[misc]
     def __init__(self, data: Any) -> None:
         super().__init__(_Discard())
         self._found: dict[int, Any] = {}
-        #: Whether it may read anything else, as a user's own function can.
-        self.opaque = False
+        self._words: set[str] = set()
         layers = data.dask.layers if hasattr(data, "dask") else {"": data}
+        #: Whether it may read anything else, as a user's own function can.
+        self.opaque = not all(_TOKEN.search(str(name)) for name in layers if name)
         self._delayed = any(str(name).startswith("from-value") for name in layers)
         for part in layers.values():
             try:
@@ -56,7 +61,9 @@ class Inputs(cloudpickle.Pickler):  # type: ignore[misc]
             if "." not in path or not os.path.isfile(path):
                 # Outside a delayed call, a word is a name even if some folder shares it.
                 meant = self._delayed or os.sep in path.strip(os.sep)
-                self.opaque |= meant and os.path.exists(os.path.expanduser(path))
+                if meant and path not in self._words:
+                    self._words.add(path)
+                    self.opaque |= _may_name_a_file(path)
                 self.opaque |= is_url(path) or ("*" in path and "." in path)
                 return None
         elif isinstance(item, types.FunctionType | types.BuiltinFunctionType | type):
@@ -80,11 +87,22 @@ class Inputs(cloudpickle.Pickler):  # type: ignore[misc]
     def stamps(self) -> list[str] | None:
         """Return a stamp of each array and file, or None if there may be other inputs."""
         stamps = set() if self.opaque else set(self._file_stamps())
-        paths = (item for item in self._found.values() if isinstance(item, str | os.PathLike))
-        if self.opaque or None in stamps or any(map(_leads_elsewhere, paths)):
+        if self.opaque or None in stamps or any(True for _ in self._spread()):
             return None
         arrays = (item for item in self._found.values() if _is_numbers(item))
         return sorted({*map(str, stamps), *map(content_stamp, arrays)})
+
+    def require_virtual_sources(self, name: str) -> None:
+        """Raise if a virtual dataset of this name lacks a source, which would be read as zeros."""
+        for item in self._spread():
+            if item is not None and item.name.rpartition("/")[2] == name:
+                from distdeim.matrix.readers.hdf5 import sources
+
+                list(sources(item))
+
+    def _spread(self) -> Iterator[Any]:
+        for path in {item for item in self._found.values() if isinstance(item, str | os.PathLike)}:
+            yield from _spread_members(path)
 
     def _file_stamps(self) -> Iterator[str | None]:
         for item in self._found.values():
@@ -103,23 +121,31 @@ class Inputs(cloudpickle.Pickler):  # type: ignore[misc]
         return [item for item in self._found.values() if _is_zarr(item)]
 
 
-def _leads_elsewhere(path: Any) -> bool:
-    """Whether it is an HDF5 file with values in other files, or one that cannot be looked into."""
+def _spread_members(path: Any) -> Iterator[Any]:
+    """Yield the members of an HDF5 file whose values are in other files, or None if unsure."""
     with open(path, "rb") as stream:
         if stream.read(4) != b"\x89HDF":
-            return False
+            return
     try:
         import h5py
 
-        def elsewhere(name: str, link: Any) -> bool | None:
-            item = file.get(name) if isinstance(link, h5py.HardLink) else None
-            spread = isinstance(item, h5py.Dataset) and (item.is_virtual or item.external)
-            return bool(spread or isinstance(link, h5py.ExternalLink)) or None
-
         with h5py.File(path, "r") as file:
-            return bool(file.visititems_links(elsewhere))
+            links: dict[str, Any] = {}
+            file.visititems_links(links.__setitem__)
+            for name, link in links.items():
+                item = file.get(name) if isinstance(link, h5py.HardLink) else None
+                spread = isinstance(item, h5py.Dataset) and (item.is_virtual or item.external)
+                if spread or isinstance(link, h5py.ExternalLink):
+                    yield item
     except (ImportError, OSError):
-        return True
+        yield None
+
+
+def _may_name_a_file(word: str) -> bool:
+    """Some loaders add a suffix, as ``loadmat`` does."""
+    path = os.path.expanduser(word)
+    stem = word and word.isprintable() and not _TOKEN.search(word)  # A graph is full of keys.
+    return os.path.exists(path) or bool(stem and glob.glob(glob.escape(path) + ".*"))
 
 
 def _is_numbers(item: Any) -> bool:

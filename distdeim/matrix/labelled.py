@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from distdeim.arrays import Array
+from distdeim.errors import InputError
 from distdeim.matrix.matching import numbered
 from distdeim.matrix.readers.labels import label_array
 from distdeim.matrix.readers.objects import is_instance
@@ -19,6 +20,16 @@ from distdeim.matrix.source import Axis, Coordinate
 def has_labels(value: Any) -> bool:
     in_xarray = is_instance(value, "xarray", "DataArray", "Variable")
     return in_xarray or is_instance(value, "pandas", "Series", "DataFrame")
+
+
+def as_array_like(value: Any, option: str) -> Any:
+    """Compute a Dask series or frame, and take a Dataset's only variable. Their labels stay."""
+    if is_instance(value, "xarray", "Dataset"):
+        if len(names := [name for name, each in value.items() if each.ndim]) != 1:
+            raise InputError(f"{option} is a Dataset of {len(names)} variables. Pass one of them.")
+        return value[names[0]]
+    lazy = is_instance(value, "dask.dataframe", "Series", "DataFrame")
+    return value.compute() if lazy else value
 
 
 def counts(labels: Array, first: int = 0) -> bool:
@@ -35,8 +46,8 @@ class Labelled:
     labels: tuple[Coordinate, ...]
 
     @classmethod
-    def of(cls, value: Any) -> Labelled | None:
-        """Return None for anything that cannot have labels."""
+    def of(cls, value: Any, levels: int = 1) -> Labelled | None:
+        """Return None for what cannot have labels. A tuple of ``levels`` labels is taken apart."""
         labels: list[Coordinate] = []
         if isinstance(value, Axis):  # It stands for its own row numbers.
             values = np.arange(np.prod(value.shape)).reshape(value.shape)
@@ -45,6 +56,11 @@ class Labelled:
             return None
         if is_instance(value, "pandas", "Series", "DataFrame"):
             for dim, index in enumerate(value.axes):
+                tuples = (isinstance(each, tuple) and len(each) == levels for each in index)
+                if levels > 1 == index.nlevels and len(index) and all(tuples):
+                    import pandas as pd
+
+                    index = pd.MultiIndex.from_tuples(index)
                 for level, name in enumerate(index.names):
                     values = label_array(index.get_level_values(level))
                     labels.append(Coordinate("" if name is None else str(name), (dim,), values))
@@ -96,6 +112,9 @@ class Labelled:
             elif len(labels) == len(axis.names):
                 trials.append((labels, axis.names))
         single = [labels[0] for labels in along if len(labels) == 1]
+        if axis.grid and len(single) == self.values.ndim == 1 and not counts(single[0].values):
+            columns = zip(axis.names, axis.values, strict=True)
+            trials += [(single, [n]) for n, own in columns if _same_labels(single[0].values, own)]
         if len(axis.names) > 1:
             trials += [
                 (some, axis.names) for some in itertools.permutations(single, len(axis.names))

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
 
 from distdeim.arrays import Array, Indices
+
+_ZONED_TIME = re.compile(r"\d{4}-\d\d-\d\d[ T][\d:.]+[-+]\d\d:\d\d")
 
 
 def numbered(theirs: Sequence[Array], ours: Sequence[Array]) -> tuple[Indices, Indices]:
@@ -31,9 +34,12 @@ def _numbered(theirs: Array, ours: Array) -> tuple[Indices, Indices]:
     found = np.where(distinct[above] == ours, above, -1)
     if distinct.dtype.kind == "f" and (found < 0).any():
         # Coordinates that two programs computed differ in their last digits.
-        finite = distinct[np.isfinite(distinct)]
-        spacing = np.diff(finite).min(initial=np.inf)
-        slack = min(1e-6 * np.abs(finite).max(initial=0), 0.01 * spacing)
+        finite, own = distinct[np.isfinite(distinct)], np.unique(ours[np.isfinite(ours)])
+        size, gaps = np.abs(finite).max(initial=0), np.diff(own)
+        spacing = min(
+            each.min(initial=np.inf) for each in (np.diff(finite), gaps[gaps > 1e-15 * size])
+        )
+        slack = min(1e-6 * size, 0.01 * spacing)
         for near in (np.maximum(above - 1, 0), above):
             close = np.isclose(distinct[near], ours, rtol=0, atol=slack, equal_nan=True)
             found = np.where(close & (found < 0), near, found)
@@ -43,6 +49,18 @@ def _numbered(theirs: Array, ours: Array) -> tuple[Indices, Indices]:
 def _comparable(*pair: Array) -> tuple[Array, ...]:
     """Return two arrays in one type. Text is read as the dates or numbers that the other holds."""
     kinds = {"f" if each.dtype.kind in "biu" else each.dtype.kind for each in pair}
+    if kinds == {"U"} and all(each.size and _ZONED_TIME.fullmatch(each.flat[0]) for each in pair):
+        import pandas as pd
+
+        with suppress(ValueError):
+            times = [pd.to_datetime(each.ravel(), utc=True, format="ISO8601") for each in pair]
+            pair = tuple(
+                t.tz_localize(None).to_numpy().reshape(x.shape)
+                for t, x in zip(times, pair, strict=True)
+            )
+    if {each.dtype.kind for each in pair} in ({"U", "i"}, {"U", "u"}, {"i", "u"}):
+        with suppress(ValueError, OverflowError):  # As floats, long numbers would run together.
+            return tuple(each.astype(np.int64) for each in pair)
     if len(kinds) == 2 and "U" in kinds:
         kind = {"f": "f8", "M": "M8"}.get((kinds - {"U"}).pop(), "U")
         with suppress(ValueError):

@@ -161,6 +161,8 @@ class Source:
     watched: bool = False
     #: Values outside this are missing, by the input's own attributes.
     valid_range: tuple[float, ...] | None = None
+    #: The file that an object was opened from. Reading that again may give another matrix.
+    came_from: str | None = None
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -101,7 +101,8 @@ class Result(ABC):
 
     def _paths(self) -> list[str]:
         """Return the places that the result reads from, which must not be written to."""
-        return [path for path in (self._origin.address.get("path"), self._stored_at) if path]
+        source, path = self._origin.source, self._origin.address.get("path")
+        return [*filter(None, (path, source.came_from if source else None, self._stored_at))]
 
     def save(
         self,
@@ -177,6 +178,18 @@ class Result(ABC):
         kept = ("source", "row_axis", "col_axis", "tabular", "dims")
         attached = replace(attached, **{name: getattr(origin, name) for name in kept})
         return cls._load(stored, attached)
+
+    @classmethod
+    def _opened(cls, stored: Stored, settings: Settings) -> Self:
+        """Return a stored result, with no more of it in memory than the settings allow."""
+        settings = Settings(settings.memory, storage_options=settings.storage_options)
+        try:
+            return cls._load(stored, Origin.from_stored(stored, settings))
+        except (KeyError, TypeError) as error:
+            raise InputError(
+                f"'{redact(stored.path)}' is damaged: its attributes lack {error}. "
+                "Compute it again."
+            ) from None
 
     @classmethod
     def _load(cls, stored: Stored, origin: Origin) -> Self:

@@ -47,15 +47,29 @@ class Origin:
         )
 
     def places(self, side: int) -> Places:
-        axis = (self.row_axis, self.col_axis)[side]
-        return Places(
-            ("row", "column")[side], self.shape[side], axis, self.tabular, self.dims[side]
-        )
+        noun, axis = (("row", self.row_axis), ("column", self.col_axis))[side]
+        dims = self.dims[side], self.dims[1 - side]
+        return Places(noun, self.shape[side], axis, self.tabular, *dims)
 
     def refuse_reordered(self, other: Source, name: str) -> None:
         """Raise if a matrix has the labels of this one, called ``name``, in another order."""
         for side in range(2):
-            self.places(side).refuse_reordered(Places.of(other, side), other.name, name)
+            own, (same, across) = self.places(side), (Places.of(other, n) for n in (side, 1 - side))
+            own.refuse_reordered(same, other.name, name)
+            if own.length == across.length and own.is_like(across) and not own.is_like(same):
+                raise InputError(
+                    f"The {across.noun}s of {other.name} are the {own.noun}s of {name}. "
+                    "Transpose one of them."
+                )
+
+    def is_outdated_by(self, other: Source, reading: Mapping[str, Any]) -> bool:
+        """Whether a matrix is from this one's file, read in the same way, since that changed."""
+        address = {**reading, "path": other.path, "key": other.key}
+        if not other.path or any(self.address.get(name) != address[name] for name in address):
+            return False
+        if self.source is not None:
+            return self.source.has_changed()
+        return other.watched and other.fingerprint() != self.address.get("fingerprint")
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickle as ``save`` stores: a file by its address, and without the client."""

@@ -22,7 +22,7 @@ from distdeim.matrix.slabs import dense, double, frobenius, precision
 from distdeim.matrix.source import Named
 from distdeim.results.base import Result, read_factor
 from distdeim.results.origin import Origin
-from distdeim.results.svd import SVD
+from distdeim.results.vectors import Vectors, is_svd
 from distdeim.selection.conditioning import error_constant
 
 if TYPE_CHECKING:
@@ -39,8 +39,9 @@ class Centring:
     spread: float
 
     @classmethod
-    def of(cls, modes: SVD, key: str, indices: Indices, rows: Array) -> Centring | None:
-        """``rows`` are those at ``indices`` of the singular vectors that ``key`` names."""
+    def of(cls, vectors: Vectors, indices: Indices, rows: Array) -> Centring | None:
+        """``rows`` are those at ``indices`` of the singular vectors."""
+        modes, key = vectors.svd, vectors.key
         if modes.mean is None:
             return None
         of_each_row = (modes.info["center"] == "rows") == (key == "U")
@@ -124,21 +125,29 @@ class Selection(Result):
         """
         values = self._checked(samples)
         columns, origin = values.reshape(len(self), -1), self._origin
-        source = origin.open(basis, "basis")
+        modes, settings = None, origin.current_settings()
+        if is_svd(basis, settings):
+            key = "V" if "V" in (origin.address.get("vectors"), origin.address.get("key")) else "U"
+            modes = Vectors.open(
+                basis, key, settings, {"storage_options": settings.storage_options}
+            )
+        source = origin.open(modes.source if modes else basis, "basis")
         order = None if basis is None else origin.places(0).order_in(Places.of(source, 0), "basis")
         k, fields = self._rows.shape[1], columns.shape[1]
         dtype = np.result_type(precision(source.data.dtype), precision(values.dtype))
         if not fields:
             return np.empty((source.shape[0], 0), dtype)
-        if self._centring and basis is None:
-            self._centring.check(columns.astype(double(columns.dtype)))
-        with Job(origin.current_settings()) as job:
+        at = self.indices if order is None else order[self.indices]
+        with Job(settings) as job:
             made = fields * double(dtype).itemsize // 8
             layout = job.lay_out(source, False, Demand(k, made, 8 * k * made))
             matrix = replace(open_matrix(source, False, k, layout, job.space), unchecked=False)
             rows = self._rows
             if basis is not None or in_memory(source.data):  # An array may have been changed.
-                rows = dense(matrix.take(self.indices if order is None else order[self.indices]))
+                rows = dense(matrix.take(at))
+            centring = self._centring if basis is None else modes and Centring.of(modes, at, rows)
+            if centring:
+                centring.check(columns.astype(double(columns.dtype)))
             weights = _fit(rows, columns, source.name, checked=not np.array_equal(rows, self._rows))
             whole = matrix.map(_field, weights, cols=fields, dtype=dtype, order="C")[0]
             field: Slab = job.deliver(whole, "the field", (), eager=in_memory(source.data))

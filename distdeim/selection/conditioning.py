@@ -74,18 +74,24 @@ def raw_data_cosine(basis: Matrix, gram: Array, picks: Indices) -> float:
 
     A basis that is orthonormal under weights, or a mass matrix, may have large cosines too. But
     unlike snapshots, its rows point every way, so that some weights make a sample orthonormal.
+    One that is orthonormal under a stiffness matrix need not be so. But it varies smoothly from
+    row to row, and its columns are neither nearly dependent nor each like the next.
     """
     total, width = basis.shape[0], min(len(gram), _PROBED_COLS)
     lengths = np.sqrt(gram.diagonal().real[:width])
-    cosine = float((np.abs(np.triu(gram[:width, :width], 1)) / np.outer(lengths, lengths)).max())
+    cosines = gram[:width, :width] / np.outer(lengths, lengths)
+    cosine = float(np.abs(np.triu(cosines, 1)).max())
     # Unrelated columns of length m have cosines of about 1/√m.
     if cosine <= min(0.9, 0.2 + 4 / math.sqrt(total)):
         return 0.0
     from scipy.optimize import nnls
 
     sample = np.union1d(picks, np.arange(0, total, total // _PROBED_ROWS + 1))
-    rows = basis.leading(width).take(sample)
-    rows = rows / np.abs(rows).max(axis=0)
+    pairs = basis.leading(width).take(np.concatenate([sample, (sample + 1) % total]))
+    rows, following = np.split(pairs / np.abs(pairs).max(axis=0), 2)
+    smooth = squares(rows - following).sum() < squares(rows).sum()
+    if smooth and np.diag(cosines.real, 1).min() < 0.5 and np.linalg.eigvalsh(cosines)[0] > 1e-4:
+        return 0.0
     rows = rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True), 1e-8)
     # The columns' lengths are free: weights that leave the sum of each at 1 or more will do.
     products = (rows.conj()[:, :, None] * rows[:, None, :]).reshape(len(rows), -1).T

@@ -10,7 +10,7 @@ import numpy as np
 from distdeim.arrays import Array, Indices, squares
 from distdeim.errors import InputError
 from distdeim.matrix.alignment import Places
-from distdeim.matrix.labelled import has_labels
+from distdeim.matrix.labelled import as_array_like, has_labels
 from distdeim.matrix.readers.objects import is_instance
 from distdeim.pivoting.decision import Noise, first_largest
 
@@ -24,15 +24,17 @@ def parse_rows(value: Any, places: Places, option: str) -> Indices:
     """Return distinct indices, in the order given, from indices, labels or a mask."""
     if value is None:
         return np.empty(0, np.int64)
+    if isinstance(value, tuple) and len(value) == 1 and isinstance(value[0], np.ndarray):
+        value = value[0]  # As ``numpy.where`` returns it.
+    value = as_array_like(value, option)
     if np.ma.is_masked(value) or (has_labels(value) and np.any(np.asarray(value.isnull()))):
         raise InputError(
             f"{option} has masked entries. Say what they are, with .filled() or .fillna()."
         )
     if isinstance(value, set | frozenset):
         value = sorted(value, key=lambda item: (0, item) if _is_index(item) else (1, str(item)))
-    if isinstance(value, tuple) and places.axis and places.axis.grid:
-        single = not all(_is_index(item) or isinstance(item, tuple | bool) for item in value)
-        value = [value] if single and len(value) == len(places.axis.names) else value
+    if isinstance(value, tuple) and _is_one_label(value, places):
+        value = [value]
     if places.axis and hasattr(value, "reorder_levels") and not has_labels(value):
         named = set(value.names) == set(places.axis.names)
         value = value.reorder_levels(places.axis.names) if named else value
@@ -65,6 +67,21 @@ def parse_rows(value: Any, places: Places, option: str) -> Indices:
 
 def _is_index(item: object) -> bool:
     return isinstance(item, int | np.integer) and not isinstance(item, bool | np.timedelta64)
+
+
+def _is_one_label(value: tuple[Any, ...], places: Places) -> bool:
+    """Whether a tuple holds a label of each level, and is no list of several places."""
+    axis = places.axis
+    if not axis or not len(value) == len(axis.names) > 1:
+        return False
+    if all(_is_index(item) or isinstance(item, tuple | bool) for item in value):
+        return False
+    if not axis.grid and all(isinstance(item, str) for item in value):
+        try:
+            places.find([value], "")
+        except InputError:
+            return False
+    return True
 
 
 def _as_array(value: Any) -> Array:

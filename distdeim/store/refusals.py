@@ -14,7 +14,7 @@ from distdeim.store.folder import Folder
 from distdeim.store.header import WORK
 
 #: Entries of a request that are fingerprints of data, and so mean nothing to the user.
-_FINGERPRINTS = {"input": "input", "svd_input": "SVD"}
+_FINGERPRINTS = {"input": "input", "sample": "input", "svd_input": "SVD"}
 
 
 def refuse_unwritable(folder: Folder) -> None:
@@ -77,6 +77,8 @@ def difference(kind: str, request: dict[str, Any], old_kind: str, old: dict[str,
     if kind != old_kind:
         return f"of another kind ({old_kind}, not {kind})"
     changed = [name for name in {**request, **old} if request.get(name) != old.get(name)]
+    if "sample" not in request or "sample" not in old:  # A request need not have one.
+        changed = [name for name in changed if name != "sample"]
     options = [
         f"{name}={_brief(old.get(name))}, not {_brief(request.get(name))}"
         for name in changed

@@ -150,12 +150,32 @@ def test_a_basis_that_is_orthonormal_on_a_graded_mesh_is_not_called_raw_data(gra
     assert len(distdeim.select(U)) == 10
 
 
-@pytest.mark.parametrize("kind", ["pulses", "uniform", "offset"])
+@pytest.mark.parametrize("kind", ["pulses", "fronts", "layers", "noise"])
+@pytest.mark.parametrize("mass", [0, 1, 100])
+def test_modes_that_are_orthonormal_under_a_stiffness_matrix_are_not_called_raw_data(kind, mass):
+    x, t = np.linspace(0, 1, 2000)[:, None], np.linspace(0.2, 0.8, 60)
+    snapshots = (
+        x
+        * {
+            "pulses": np.exp(-200 * (x - t) ** 2),
+            "fronts": np.tanh(30 * (x - t)),
+            "layers": 1 - np.exp((x - 1) / (0.01 * 100**t)),
+            "noise": np.cumsum(gaussian(2000, 60), axis=0),
+        }[kind]
+    )
+    weighted = np.vstack([np.diff(snapshots, axis=0) * 2000, np.sqrt(mass) * snapshots])
+    _, s, Vh = np.linalg.svd(weighted, full_matrices=False)
+    assert len(distdeim.select(snapshots @ Vh[:8].T / s[:8])) == 8
+
+
+@pytest.mark.parametrize("kind", ["mixtures", "units", "pulses", "uniform", "offset"])
 def test_snapshots_are_still_called_raw_data(kind):
     x, t = np.linspace(0, 1, 3000)[:, None], np.linspace(0.3, 0.5, 6)
     raw = {
         "pulses": np.sin(9 * (x - t)) * np.exp(-20 * (x - t) ** 2),
         "uniform": np.random.default_rng(0).random((3000, 6)),
+        "units": (2 + gaussian(3000, 6)) * 10.0 ** np.arange(6),
+        "mixtures": gaussian(3000, 10) @ gaussian(10, 8, 1),
         "offset": 2 + gaussian(3000, 8),
     }[kind]
     with pytest.warns(DistdeimWarning, match="use cur"):

@@ -3,6 +3,7 @@
 import json
 import logging
 import os
+import pickle
 import shutil
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,13 +14,14 @@ import fsspec
 import h5py
 import numpy as np
 import pytest
+import scipy.io
 import scipy.sparse
 import xarray as xr
 import zarr
 from numpy.testing import assert_array_equal
 
 import distdeim
-from distdeim import InputError, StorageError
+from distdeim import DistdeimWarning, InputError, StorageError
 from distdeim.convert import convert
 from distdeim.matrix.readers import open_source
 from distdeim.results import base
@@ -296,3 +298,81 @@ def test_a_result_stored_before_a_fault_was_mended_gets_a_warning(function, matr
     Path("out/zarr.json").write_text(json.dumps(header))
     with pytest.warns(distdeim.DistdeimWarning, match=f"{fault}.*overwrite"):
         call()
+
+
+@pytest.mark.parametrize("suffix", [".npy", ".zarr"])
+def test_two_files_of_one_size_and_time_are_two_inputs(suffix):
+    for name, A in (("a", OLD), ("b", NEW)):
+        if suffix == ".npy":
+            np.save(name, A)
+        else:
+            zarr.create_array(name + suffix, data=A, compressors=None)
+    for path in Path().rglob("*"):
+        os.utime(path, (1e9, 1e9))
+    first = distdeim.cur("a" + suffix, 3, out="out")
+    os.rename("a" + suffix, "moved" + suffix)
+    assert distdeim.cur("moved" + suffix, 3, out="out").info["seconds"] == first.info["seconds"]
+    with pytest.raises(InputError, match="another input"):
+        distdeim.cur("b" + suffix, 3, out="out")
+
+
+@pytest.mark.parametrize("route", ["path", "dataset", "dask"])
+def test_writes_that_this_process_has_not_flushed_count_as_a_change(route):
+    with h5py.File("a.h5", "w") as file:
+        dataset = file.create_dataset("A", data=OLD, chunks=(10, 6))
+        file.flush()
+        given = {"path": "a.h5", "dataset": dataset, "dask": da.from_array(dataset)}[route]
+        first = distdeim.cur(given, 3, out="out")
+        assert distdeim.cur(given, 3, out="out").info["seconds"] == first.info["seconds"]
+        dataset[:] = NEW
+        with pytest.raises(InputError, match="changed"):
+            distdeim.cur(given, 3, out="out")
+
+
+def matlab_graph(A):
+    scipy.io.savemat("m.mat", {"A": A})
+    return da.from_delayed(dask.delayed(scipy.io.loadmat, pure=True)("m")["A"], A.shape, float)
+
+
+def named_graph(A):
+    return da.map_blocks(np.power, da.from_array(OLD), 1 + (A is NEW), name="mine", dtype=float)
+
+
+@pytest.mark.parametrize("graph", [matlab_graph, named_graph])
+def test_a_graph_whose_name_hides_a_change_is_not_reused(graph):
+    distdeim.cur(graph(OLD), 3, out="out")
+    with pytest.raises(InputError, match="changed"):
+        distdeim.cur(graph(NEW), 3, out="out")
+
+
+@pytest.mark.parametrize("chunks", [None, {}])
+def test_a_missing_source_behind_xarray_is_an_error(chunks):
+    write(OLD)
+    virtual(), os.remove("in/1.h5")
+    with (
+        xr.open_dataset("virtual.h5", chunks=chunks) as dataset,
+        pytest.raises(InputError, match=r"in/1\.h5', which is missing"),
+    ):
+        distdeim.cur(dataset, 3)
+
+
+@pytest.mark.parametrize("stored", [False, True])
+def test_an_svd_from_before_its_file_changed_gets_a_warning(stored):
+    np.save("A.npy", OLD)
+    svd = distdeim.svd("A.npy", 3, out="svd")
+    distdeim.cur("A.npy", 3, svd="svd" if stored else svd)
+    np.save("A.npy", NEW), os.utime("A.npy", (1e9, 1e9))
+    with pytest.warns(DistdeimWarning, match="changed since the SVD was made"):
+        distdeim.cur("A.npy", 3, svd="svd" if stored else svd)
+
+
+def test_a_result_of_part_of_an_xarray_file_neither_rereads_nor_overwrites_it():
+    xr.DataArray(OLD, name="A").to_netcdf("a.nc")
+    with xr.open_dataarray("a.nc") as array:
+        result = distdeim.cur(array[::-1].load(), 3)
+        expected = distdeim.cur(OLD[::-1], 3).error(2)
+        assert pickle.loads(pickle.dumps(result)).error(2) == pytest.approx(expected)
+        with pytest.raises(InputError, match="never written to"):
+            result.save("a.nc/result")
+        with pytest.raises(InputError, match="never written to"):
+            distdeim.cur(array, 3, out="a.nc/result")

@@ -10,8 +10,9 @@ from scipy import sparse
 
 import distdeim
 from distdeim import DistdeimWarning, InputError
+from distdeim.store.reading import Stored
 from tests.api.checks import HOLDERS, assert_is_the_papers_cur, centred, decaying, dense
-from tests.matrices import orthonormal, stored
+from tests.matrices import gaussian, orthonormal, stored
 
 FIELDS = {
     distdeim.select: ["indices", "eta"],
@@ -140,3 +141,17 @@ def test_what_is_no_result_does_not_load(tmp_path):
 def test_results_can_be_sent_to_another_process(tmp_path, call, holder):
     result = call(HOLDERS[holder](orthonormal(50, 9) * np.arange(9, 0, -1), tmp_path), 5)
     assert_same(call, pickle.loads(pickle.dumps(result)), result)
+
+
+@pytest.mark.parametrize("task", ["select", "cur", "compare"])
+def test_a_stored_svd_is_opened_within_the_jobs_memory(tmp_path, monkeypatch, task):
+    A = gaussian(40000, 12)
+    distdeim.svd(A, 10, out=tmp_path / "svd")
+    loaded, read = [], Stored.read
+    monkeypatch.setattr(Stored, "read", lambda self, name: loaded.append(name) or read(self, name))
+    if task == "select":
+        distdeim.select(tmp_path / "svd", memory="20MiB")
+    else:
+        getattr(distdeim, task)(A, 10, svd=tmp_path / "svd", memory="20MiB")
+    assert "V" in loaded
+    assert "U" not in loaded

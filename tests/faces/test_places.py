@@ -104,3 +104,12 @@ def test_a_padded_mask_is_read_and_a_faulty_one_names_its_line(tmp_path):
     path.write_text(text.replace("Pau,0", "Pau,n/a"))
     with pytest.raises(distdeim.InputError, match="like a mask, but for the line 'Pau,n/a'"):
         read_places(str(path))
+
+
+@pytest.mark.parametrize("kind", [bool, int])
+@pytest.mark.parametrize("index", [None, [0], ["barred"]])
+def test_a_mask_along_one_line_keeps_its_header(tmp_path, kind, index):
+    barred = pd.DataFrame([np.arange(20) < 3], index, NAMES).astype(kind).iloc[:, ::-1]
+    barred.to_csv(tmp_path / "mask.csv", index=bool(index))
+    places = Places("row", 20, Axis(("site",), (np.array(NAMES),)))
+    assert parse_rows(read_places(str(tmp_path / "mask.csv")), places, "x").tolist() == [0, 1, 2]

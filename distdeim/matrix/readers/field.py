@@ -45,6 +45,7 @@ class Field:
     packing: Packing | None = None
     path: str | None = None
     key: str | None = None
+    came_from: str | None = None
 
     def versioned(self, stamp: Stamp, location: str | None) -> Field:
         """Say that all of the data lies in files, which this stamps."""
@@ -122,7 +123,12 @@ def as_source(field: Field, row_dims: RowDims) -> Source:
         field.dims[side[0]] if field.dims and not side[1:] else None for side in (rows, cols)
     )
     return dataclasses.replace(
-        source, dims=dims, changed=changed, watched=watched, valid_range=valid
+        source,
+        dims=dims,
+        changed=changed,
+        watched=watched,
+        valid_range=valid,
+        came_from=field.came_from,
     )
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import os
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from distdeim.arrays import Array
 from distdeim.matrix.source import LazyMatrix
 
-_PIECE_BYTES = 2**23
+_PIECE_BYTES, _SAMPLE_BYTES = 2**23, 2**16
 _VERSIONS = ("ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "created")
 
 
@@ -74,6 +75,24 @@ def local_stamp(path: str) -> str:
     with os.scandir(path) as entries:
         found = sorted((entry.name, entry.path) for entry in entries if entry.name != ".DS_Store")
     return digest(*((name, local_stamp(inner)) for name, inner in found))
+
+
+def local_sample(path: str, key: str | None) -> str:
+    """Hash a little of a file, or of a folder's largest and middle files.
+
+    Out of one archive, different files often have the same size and time.
+    """
+    inner = os.path.join(path, (key or "").strip("/"))
+    walked = os.walk(inner if os.path.isdir(inner) else path)
+    files = sorted(os.path.join(top, x) for top, _, names in walked for x in names if x[0] != ".")
+    state = hashlib.sha256()
+    with suppress(OSError):  # The job will say what cannot be read.
+        for file in [max(files, key=os.path.getsize), files[len(files) // 2]] if files else [path]:
+            with open(file, "rb") as stream:
+                for half in range(3):
+                    stream.seek(max(0, os.path.getsize(file) - _SAMPLE_BYTES) * half // 2)
+                    state.update(stream.read(_SAMPLE_BYTES))
+    return state.hexdigest()[:32]
 
 
 def remote_version(info: Mapping[str, Any]) -> tuple[Any, str | None]:

@@ -54,7 +54,7 @@ def _load_filters(dataset: Any, name: str) -> None:
             )
 
 
-def _sources(dataset: Any, depth: int = 0) -> Iterator[str]:
+def sources(dataset: Any, depth: int = 0) -> Iterator[str]:
     """Yield the files that hold a dataset's values. HDF5 reads a lost one as the fill value."""
     import h5py
 
@@ -68,7 +68,7 @@ def _sources(dataset: Any, depth: int = 0) -> Iterator[str]:
                 if path not in handle and "%b" not in path:
                     break
                 yield from (
-                    _sources(handle[path], depth + 1) if path in handle else [handle.filename]
+                    sources(handle[path], depth + 1) if path in handle else [handle.filename]
                 )
         else:
             if found or name == ".":
@@ -92,8 +92,8 @@ def _located(name: str, own: str) -> list[str]:
 
 
 def dataset_stamp(dataset: Any) -> str | None:
-    """Stamp the files of an open dataset, if it has any."""
-    paths = list(dict.fromkeys(_sources(dataset))) if dataset else []
+    """Stamp the files of an open dataset, if it has any and is not open for writing."""
+    paths = list(dict.fromkeys(sources(dataset))) if dataset and dataset.file.mode == "r" else []
     return _joined(*map(local_stamp, paths)) if paths and all(map(os.path.isfile, paths)) else None
 
 
@@ -113,7 +113,7 @@ class Hdf5Array(Stored):
         self.chunks = dataset.chunks or page_chunks(self.shape, self.dtype.itemsize)
         own = file.location if file else dataset.file.filename
         #: The other files that it reads, through links or as a virtual dataset.
-        self.others = sorted({*map(os.path.abspath, _sources(dataset))} - {os.path.abspath(own)})
+        self.others = sorted({*map(os.path.abspath, sources(dataset))} - {os.path.abspath(own)})
 
     def check_visible(self) -> None:
         for file in [self._file, *map(File.at, self.others)] if self._file else []:
@@ -185,6 +185,8 @@ class Hdf5Tree(Tree):
             others = sorted(self._others)
             field.versioned(lambda: _joined(file.stamp(), *map(local_stamp, others)), file.location)
             field.key = path
+            if self._handle.mode != "r":  # This process may have writes that are not on disk yet.
+                field.stamp = None
         return field
 
 

@@ -47,6 +47,8 @@ def xarray_field(item: Any, request: Request) -> Field:
         field = Field(_LazyVariable(variable), name, version=Inputs(variable._data).version)
     else:
         field = object_field(variable.data, Request())
+    if not isinstance(field.data, np.ndarray):
+        Inputs(variable._data).require_virtual_sources(str(item.name))
     field.name, field.dims = name, tuple(map(str, item.dims))
     stacked = {dim: index for dim, index in item.indexes.items() if dim in item.dims}
     stacked = {dim: index for dim, index in stacked.items() if index.nlevels > 1}
@@ -60,7 +62,7 @@ def xarray_field(item: Any, request: Request) -> Field:
     # xarray moves the attributes that it applies to the encoding, so any others are still due.
     field.packing = find_packing(item.attrs, item.dtype, name, item.encoding)
     if isinstance(source := item.encoding.get("source"), str) and os.path.exists(source):
-        field.path = absolute(source)
+        field.came_from = absolute(source)
     return field
 
 

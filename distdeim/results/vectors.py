@@ -1,0 +1,52 @@
+"""An SVD, or the path of one, where a basis is expected."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from distdeim.job import Settings
+from distdeim.matrix.locations import redact
+from distdeim.matrix.missing import NOTHING_MISSING, Missing
+from distdeim.matrix.readers import open_source
+from distdeim.matrix.source import Source
+from distdeim.results.svd import SVD
+
+
+def is_svd(basis: Any, settings: Settings) -> bool:
+    if not isinstance(basis, str | os.PathLike):
+        return isinstance(basis, SVD)
+    from distdeim.store.reading import result_kind
+
+    return result_kind(basis, settings.storage_options) == "svd"
+
+
+@dataclass(frozen=True)
+class Vectors:
+    """Singular vectors, with the labels of their matrix."""
+
+    svd: SVD
+    #: "U" or "V".
+    key: str
+    source: Source
+
+    @classmethod
+    def open(cls, basis: Any, key: str, settings: Settings, reading: Mapping[str, Any]) -> Vectors:
+        if isinstance(basis, SVD):
+            svd, source = basis, replace(open_source(getattr(basis, key)), name=f"{key} of the SVD")
+        else:
+            from distdeim.store.reading import read_result
+
+            svd = SVD._opened(read_result(basis, settings.storage_options), settings)
+            source = open_source(basis, key=key, **reading)
+            source = replace(source, name=f"{key} of '{redact(basis)}'")
+        side = svd._origin.places(key == "V")
+        source = replace(source, row_axis=side.axis, col_axis=None, tabular=side.tabular)
+        return cls(svd, key, replace(source, dims=(side.dim, None)))
+
+    @property
+    def gaps(self) -> Missing:
+        """The rows that are zeros because the matrix had no data there."""
+        return Missing(self.svd._origin.missing.flipped(self.key == "V").rows, NOTHING_MISSING.cols)
