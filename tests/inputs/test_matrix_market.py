@@ -133,3 +133,10 @@ def test_the_last_index_of_a_pattern_may_have_an_exponent(tmp_path, kernels):
     text = BANNER.replace("real", "pattern") + "2 10 2\n1 1e+01\n2 2\n"
     (path := tmp_path / "a.mtx").write_text(text)
     assert np.argwhere(read(path)).tolist() == [[0, 9], [1, 1]]
+
+
+def test_entries_in_the_order_of_rows_may_repeat_skip_rows_and_run_backwards(tmp_path):
+    banner = "%%MatrixMarket matrix coordinate real general\n5 3 5\n"
+    (tmp_path / "a.mtx").write_text(banner + "2 3 1\n2 1 2\n2 3 4\n4 2 8\n4 1 16\n")
+    expected = [[0, 0, 0], [2, 0, 5], [0, 0, 0], [16, 8, 0], [0, 0, 0]]
+    assert_array_equal(read(tmp_path / "a.mtx"), expected)

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 import scipy.io
+import scipy.sparse
 
 from distdeim.errors import InputError
 from distdeim.kernels.words import plain_words
@@ -72,6 +73,11 @@ def matrix_market_field(text: TextFile) -> Field:
         matrix = scipy.io.mmread(io.BytesIO(head + "".join(tidied).encode()), spmatrix=False)
     if not sparse:
         return text.file.holding(matrix)
+    if symmetry == "general" and (matrix.row[:-1] <= matrix.row[1:]).all():  # Nothing need move.
+        pointers = matrix.row.searchsorted(np.arange(m + 1, dtype=matrix.row.dtype))
+        pointers = pointers.astype(matrix.col.dtype) if entries < 2**31 else pointers
+        matrix = scipy.sparse.csr_array((matrix.data, matrix.col, pointers), (m, n))
+        matrix.sum_duplicates()
     summed = matrix.tocsr()
     if symmetry != "general" and summed.nnz < matrix.nnz:
         pairs = set(zip(matrix.row[:entries].tolist(), matrix.col[:entries].tolist(), strict=True))
