@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from distdeim.errors import InputError
+from distdeim.errors import InputError, warn
 from distdeim.matrix.locations import describe, redact
 
 _INDEX_OR_RANGE = re.compile(r"(-?[0-9]{1,18})|([0-9]{1,18}):([0-9]{1,18})")
@@ -45,7 +45,9 @@ def read_places(location: str) -> Any:
             return _netcdf_mask(path, variable)
         wide = head.startswith((b"\xff\xfe", b"\xfe\xff"))
         with open(path, encoding="utf-16" if wide else "utf-8-sig") as stream:
-            return _text(stream.read())
+            if not (text := stream.read()).strip():  # As a failed export leaves it.
+                warn(f"'{redact(path)}' is empty, so it names no row or column.")
+            return _text(text)
     except (OSError, ValueError, EOFError, csv.Error) as error:
         cause = "It is not UTF-8 text" if isinstance(error, UnicodeError) else describe(error, path)
         raise InputError(

@@ -113,3 +113,9 @@ def test_a_mask_along_one_line_keeps_its_header(tmp_path, kind, index):
     barred.to_csv(tmp_path / "mask.csv", index=bool(index))
     places = Places("row", 20, Axis(("site",), (np.array(NAMES),)))
     assert parse_rows(read_places(str(tmp_path / "mask.csv")), places, "x").tolist() == [0, 1, 2]
+
+
+def test_an_empty_file_names_nothing_and_says_so(tmp_path):
+    (tmp_path / "mask.csv").write_text("\n")
+    with pytest.warns(distdeim.DistdeimWarning, match="is empty"):
+        assert read_places(str(tmp_path / "mask.csv")) == []
