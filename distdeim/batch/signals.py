@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import os
 import signal
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -27,10 +29,25 @@ def stop_on_sigterm() -> Iterator[None]:
         signal.signal(signal.SIGTERM, lambda *_: None)
         raise Terminated
 
+    def again(number: int) -> None:
+        if sys.unraisablehook is lost:  # The command has not ended meanwhile.
+            os.kill(os.getpid(), number)
+
+    def lost(event: sys.UnraisableHookArgs) -> None:
+        """Python drops an exception that lands in a finalizer, so send that signal again."""
+        if not isinstance(event.exc_value, KeyboardInterrupt):
+            usual(event)
+            return
+        if (number := exit_status(event.exc_value) - 128) == signal.SIGTERM:
+            signal.signal(number, stop)
+        threading.Timer(0.05, again, [number]).start()
+
+    usual, sys.unraisablehook = sys.unraisablehook, lost
     previous = signal.signal(signal.SIGTERM, stop)
     try:
         yield
     finally:
+        sys.unraisablehook = usual
         signal.signal(signal.SIGTERM, previous)
 
 

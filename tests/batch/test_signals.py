@@ -1,4 +1,5 @@
 import signal
+import time
 
 import pytest
 
@@ -27,3 +28,22 @@ def test_ctrl_c_passes_on_the_outputs_advice():
     stop = KeyboardInterrupt()
     stop.add_note("Run it again.")
     assert (exit_status(stop), stop_message(stop)) == (130, "Interrupted. Run it again.")
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_a_signal_that_lands_in_a_finalizer_still_stops(number):
+    class Unlucky:
+        def __del__(self):
+            signal.raise_signal(number)
+
+    def job():
+        Unlucky()
+        time.sleep(5)
+
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt) as stop, stop_on_sigterm():
+            job()
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert exit_status(stop.value) == 128 + number
