@@ -210,7 +210,7 @@ class Job:
             {**request, "input": self.fingerprint},
             overwrite=settings.overwrite,
             storage_options=settings.storage_options,
-            inputs=[path for path in (source.path, source.came_from, also_reads) if path],
+            inputs=[path for path in (source.location, also_reads) if path],
         )
         if self.rehearsing:
             raise _RehearsalOverError(output.preview())

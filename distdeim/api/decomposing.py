@@ -94,7 +94,9 @@ class FactorJob(Job):
 
     @property
     def former_fault(self) -> str:
-        return "exact sparse solver could miss repeated singular values" * self.solver.lanczos
+        return (
+            "exact sparse solver could miss repeated singular values" if self.solver.lanczos else ""
+        )
 
     def orient(self) -> None:
         """Settle which way the matrix is cut."""

@@ -104,14 +104,16 @@ class SelectJob(Job):
         )
         self.extra = options.integer("extra", given["extra"], 0)
         self.reading = options.reading_info(given["row_dims"], given["csv"])
-        reading = {name: given[name] for name in ("row_dims", "csv", "storage_options")}
+        reading = {name: given[name] for name in ("row_dims", "csv")}
         self.modes: Vectors | None = None
         if is_svd(basis, self.settings):
             key = options.choice("key", given["key"] or "U", ("U", "V"))
-            self.modes = Vectors.open(basis, key, self.settings, reading)
+            self.modes = Vectors.open(basis, key, self.settings, **reading)
             self.source, self.reading = self.modes.source, {**self.reading, "vectors": key}
         else:
-            self.source = open_source(basis, key=given["key"], **reading)
+            self.source = open_source(
+                basis, key=given["key"], storage_options=given["storage_options"], **reading
+            )
         rows, cols = self.source.shape
         if given["k"] is None and cols > rows:
             raise InputError(

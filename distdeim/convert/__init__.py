@@ -75,9 +75,8 @@ def convert(
 
     # A file is opened late, because text is unpacked into the output's scratch folder.
     source = None if isinstance(data, str | os.PathLike) else opened()
-    refuse_overlap(
-        folder, [path for path in [source.path or source.came_from if source else data] if path]
-    )
+    location = source.location if source else data
+    refuse_overlap(folder, [location] if location else [])
     _must_replace(folder, overwrite)
     with _claimed(folder) as claim:
         replacing = _must_replace(folder, overwrite)  # Another job may just have finished.

@@ -10,16 +10,16 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from distdeim.arrays import Array, Indices
 from distdeim.errors import InputError, warn
 from distdeim.matrix.labelled import Labelled, as_array_like, counts
-from distdeim.matrix.matching import numbered
+from distdeim.matrix.matching import numbered, same_labels
 from distdeim.matrix.readers.labels import label_array
-from distdeim.matrix.source import Axis, Coordinate, Source
+from distdeim.matrix.source import Axis, Coordinate
 
 #: What a dimension is called if nobody named it.
 _UNNAMED = re.compile(r"dim_\d+")
@@ -28,6 +28,21 @@ _BY_POSITION = "or pass a plain array to go by position"
 
 class _UnmatchedError(InputError):
     """The labels do not fit. Another way to pair them may."""
+
+
+class Sided(Protocol):
+    """A matrix, or what a result remembers of one."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+    @property
+    def row_axis(self) -> Axis | None: ...
+    @property
+    def col_axis(self) -> Axis | None: ...
+    @property
+    def tabular(self) -> bool: ...
+    @property
+    def dims(self) -> tuple[str | None, ...]: ...
 
 
 @dataclass(frozen=True)
@@ -44,7 +59,7 @@ class Places:
     across: str | None = None
 
     @classmethod
-    def of(cls, source: Source, side: int) -> Places:
+    def of(cls, source: Sided, side: int) -> Places:
         noun, axis = (("row", source.row_axis), ("column", source.col_axis))[side]
         dims = source.dims[side], source.dims[1 - side]
         return cls(noun, source.shape[side], axis, source.tabular, *dims)
@@ -83,7 +98,7 @@ class Places:
             return bool(self.dim and self.dim == other.dim and not _UNNAMED.fullmatch(self.dim))
         if not (self.axis and other.axis) or self.axis.grid or other.axis.grid:
             return False
-        return bool((numbered(other.axis.values[:1], self.axis.values[:1])[1] >= 0).all())
+        return same_labels(other.axis.values[0], self.axis.values[0])
 
     def order_in(self, other: Places, option: str) -> Indices | None:
         """Return where each place is among another matrix's, or None if in the same place."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from distdeim.arrays import Array
 from distdeim.errors import InputError
-from distdeim.matrix.matching import numbered
+from distdeim.matrix.matching import same_labels
 from distdeim.matrix.readers.labels import label_array
 from distdeim.matrix.readers.objects import is_instance
 from distdeim.matrix.source import Axis, Coordinate
@@ -94,7 +94,7 @@ class Labelled:
         for own in axis.all_coordinates:
             if own.name not in taken and not counts(own.values):
                 others = (n for n, each in enumerate(self.labels) if each.name not in names)
-                same = [n for n in others if _same_labels(self.labels[n].values, own.values)]
+                same = [n for n in others if same_labels(self.labels[n].values, own.values)]
                 if len(same) == 1 and labels[same[0]].name not in names:
                     labels[same[0]] = replace(labels[same[0]], name=own.name)
         return replace(self, labels=tuple(labels))
@@ -114,7 +114,7 @@ class Labelled:
         single = [labels[0] for labels in along if len(labels) == 1]
         if axis.grid and len(single) == self.values.ndim == 1 and not counts(single[0].values):
             columns = zip(axis.names, axis.values, strict=True)
-            trials += [(single, [n]) for n, own in columns if _same_labels(single[0].values, own)]
+            trials += [(single, [n]) for n, own in columns if same_labels(single[0].values, own)]
         if len(axis.names) > 1:
             trials += [
                 (some, axis.names) for some in itertools.permutations(single, len(axis.names))
@@ -122,10 +122,6 @@ class Labelled:
         for some, names in trials:
             renamed = (replace(each, name=name) for each, name in zip(some, names, strict=True))
             yield replace(self, labels=tuple(renamed))
-
-
-def _same_labels(theirs: Array, ours: Array) -> bool:
-    return theirs.size == ours.size and bool((numbered([theirs], [ours])[1] >= 0).all())
 
 
 def _may_be(theirs: Array, ours: Array) -> bool:

@@ -27,6 +27,10 @@ def numbered(theirs: Sequence[Array], ours: Sequence[Array]) -> tuple[Indices, I
     return their_numbers, our_numbers
 
 
+def same_labels(theirs: Array, ours: Array) -> bool:
+    return theirs.size == ours.size and bool((numbered([theirs], [ours])[1] >= 0).all())
+
+
 def _numbered(theirs: Array, ours: Array) -> tuple[Indices, Indices]:
     theirs, ours = _comparable(theirs.ravel(), ours)
     distinct, numbers = np.unique(theirs, return_inverse=True)

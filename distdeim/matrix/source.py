@@ -170,6 +170,11 @@ class Source:
         return int(rows), int(cols)
 
     @property
+    def location(self) -> str | None:
+        """Where it lies, if that is known. No output may overlap that place."""
+        return self.path or self.came_from
+
+    @property
     def range_note(self) -> str:
         """A sentence for messages about gaps, since an attribute may have outlived its data."""
         if self.valid_range is None:

@@ -47,9 +47,7 @@ class Origin:
         )
 
     def places(self, side: int) -> Places:
-        noun, axis = (("row", self.row_axis), ("column", self.col_axis))[side]
-        dims = self.dims[side], self.dims[1 - side]
-        return Places(noun, self.shape[side], axis, self.tabular, *dims)
+        return Places.of(self, side)
 
     def refuse_reordered(self, other: Source, name: str) -> None:
         """Raise if a matrix has the labels of this one, called ``name``, in another order."""

@@ -128,9 +128,7 @@ class Selection(Result):
         modes, settings = None, origin.current_settings()
         if is_svd(basis, settings):
             key = "V" if "V" in (origin.address.get("vectors"), origin.address.get("key")) else "U"
-            modes = Vectors.open(
-                basis, key, settings, {"storage_options": settings.storage_options}
-            )
+            modes = Vectors.open(basis, key, settings)
         source = origin.open(modes.source if modes else basis, "basis")
         order = None if basis is None else origin.places(0).order_in(Places.of(source, 0), "basis")
         k, fields = self._rows.shape[1], columns.shape[1]

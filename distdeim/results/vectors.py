@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -33,14 +32,16 @@ class Vectors:
     source: Source
 
     @classmethod
-    def open(cls, basis: Any, key: str, settings: Settings, reading: Mapping[str, Any]) -> Vectors:
+    def open(cls, basis: Any, key: str, settings: Settings, **reading: Any) -> Vectors:
         if isinstance(basis, SVD):
             svd, source = basis, replace(open_source(getattr(basis, key)), name=f"{key} of the SVD")
         else:
             from distdeim.store.reading import read_result
 
             svd = SVD._opened(read_result(basis, settings.storage_options), settings)
-            source = open_source(basis, key=key, **reading)
+            source = open_source(
+                basis, key=key, storage_options=settings.storage_options, **reading
+            )
             source = replace(source, name=f"{key} of '{redact(basis)}'")
         side = svd._origin.places(key == "V")
         source = replace(source, row_axis=side.axis, col_axis=None, tabular=side.tabular)

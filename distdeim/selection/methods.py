@@ -39,7 +39,7 @@ class Method:
     @property
     def former_fault(self) -> str:
         """See ``Job.former_fault``."""
-        return "b='auto' could make a block too narrow" * (self.b == "auto")
+        return "b='auto' could make a block too narrow" if self.b == "auto" else ""
 
     def schedule(self, k: int) -> tuple[RuleName, int, bool]:
         """Return the rule, the widest block, and whether widths adapt, for k columns."""

@@ -44,11 +44,13 @@ def xarray_field(item: Any, request: Request) -> Field:
     name = "the DataArray" if item.name is None else f"the DataArray {item.name!r}"
     variable = item.variable
     if variable.chunks is None and not getattr(variable, "_in_memory", True):
-        field = Field(_LazyVariable(variable), name, version=Inputs(variable._data).version)
+        inputs = Inputs(variable._data)
+        inputs.require_virtual_sources(str(item.name))
+        field = Field(_LazyVariable(variable), name, version=inputs.version)
     else:
         field = object_field(variable.data, Request())
-    if not isinstance(field.data, np.ndarray):
-        Inputs(variable._data).require_virtual_sources(str(item.name))
+        if variable.chunks is not None:
+            Inputs(variable.data).require_virtual_sources(str(item.name))
     field.name, field.dims = name, tuple(map(str, item.dims))
     stacked = {dim: index for dim, index in item.indexes.items() if dim in item.dims}
     stacked = {dim: index for dim, index in stacked.items() if index.nlevels > 1}

@@ -237,9 +237,11 @@ class Sample:
 
     def _is_second_header(self, first: Row, row: Row, below: list[Row]) -> bool:
         """pandas repeats an upper level's names, and gives the index's name a line of its own."""
+        if self._is_names(row):
+            return True
         body = [other for other in below if len(other.cells) == self._width]
-        if self._is_names(row) or not body or len(row.cells) != self._width:
-            return self._is_names(row)
+        if not body or len(row.cells) != self._width:
+            return False
         names, labelled = list(filter(None, first.cells)), 0 not in self._numeric
         if labelled and not (first.cells[0] or row.cells[0]) and all(r.cells[0] for r in body):
             return True
