@@ -8,7 +8,7 @@ from distdeim.version import __version__
 
 if TYPE_CHECKING:
     from distdeim.api import cur, load, select, svd
-    from distdeim.api.comparing import compare
+    from distdeim.api.compare import compare
     from distdeim.results.comparison import Comparison
     from distdeim.results.cur import CUR
     from distdeim.results.selection import Selection
@@ -36,7 +36,7 @@ _HOMES = {
     "Comparison": "results.comparison",
     "SVD": "results.svd",
     "Selection": "results.selection",
-    "compare": "api.comparing",
+    "compare": "api.compare",
     "cur": "api",
     "load": "api",
     "select": "api",

@@ -1,5 +1,6 @@
 """The kinds of array that the package passes around."""
 
+import sys
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -34,3 +35,21 @@ def aligned_empty(shape: tuple[int, int], dtype: Any, order: Literal["C", "F"]) 
     offset = -raw.ctypes.data % 64
     aligned: Array = raw[offset : offset + size].view(dtype)
     return aligned.reshape(shape, order=order)
+
+
+def is_instance(data: Any, module: str, *names: str) -> bool:
+    """An object cannot belong to a library that was never imported."""
+    library = sys.modules.get(module)
+    return library is not None and any(
+        isinstance(data, getattr(library, name, ())) for name in names
+    )
+
+
+def is_sparse(data: Any) -> bool:
+    return is_instance(data, "scipy.sparse", "sparray", "spmatrix") or is_instance(
+        data, "sparse", "SparseArray"
+    )
+
+
+def is_dask(data: Any) -> bool:
+    return is_instance(data, "dask.array", "Array")

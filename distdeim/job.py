@@ -21,14 +21,14 @@ from distdeim.engine.choice import open_engine
 from distdeim.engine.progress import Progress, logger
 from distdeim.engine.threads import ThreadEngine
 from distdeim.errors import InputError
-from distdeim.matrix import locations
+from distdeim.files import locations
 from distdeim.matrix.chunked import Matrix, Workspace
-from distdeim.matrix.graphs import require_stores_visible
 from distdeim.matrix.layout import Demand, Layout, in_memory, plan_layout
 from distdeim.matrix.opening import lazy_array, open_matrix
-from distdeim.matrix.readers.fingerprints import local_sample
 from distdeim.matrix.scratch import Scratch
 from distdeim.matrix.source import Source, changed_meanwhile
+from distdeim.readers.fingerprints import local_sample
+from distdeim.readers.graphs import require_stores_visible
 from distdeim.store.checkpoints import Checkpoints
 from distdeim.version import __version__
 

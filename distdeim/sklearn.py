@@ -15,7 +15,7 @@ import distdeim
 from distdeim.api import options
 from distdeim.arrays import Array
 from distdeim.errors import InputError, one_at_a_time, warn, withholding_warnings
-from distdeim.factor.solvers import SOLVERS
+from distdeim.lowrank.solvers import SOLVERS
 
 __all__ = ["CURSelector"]
 

@@ -6,10 +6,10 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from distdeim.api.decomposing import SvdJob, svd
-from distdeim.api.factoring import CurJob, cur
+from distdeim.api.cur_job import CurJob, cur
 from distdeim.api.loading import load
-from distdeim.api.selecting import SelectJob, select
+from distdeim.api.select_job import SelectJob, select
+from distdeim.api.svd_job import SvdJob, svd
 from distdeim.job import Job
 
 __all__ = ["cur", "load", "plan", "select", "svd"]

@@ -10,9 +10,9 @@ from typing import Any
 from distdeim.api import options
 from distdeim.api.loading import load_within
 from distdeim.errors import InputError, warn
-from distdeim.factor.solvers import SOLVERS
+from distdeim.files.locations import is_url, redact
 from distdeim.job import Settings
-from distdeim.matrix.locations import is_url, redact
+from distdeim.lowrank.solvers import SOLVERS
 from distdeim.matrix.source import Source
 from distdeim.results.svd import SVD
 

@@ -19,8 +19,8 @@ from distdeim.matrix.centering import (
 from distdeim.matrix.chunked import Matrix
 from distdeim.matrix.missing import NOTHING_MISSING, Missing, find_missing
 from distdeim.matrix.opening import blocks_of, lazy_vector
-from distdeim.matrix.slabs import NonFiniteError, double, frobenius
 from distdeim.matrix.source import Source
+from distdeim.slabs import NonFiniteError, double, frobenius
 
 Outcome = TypeVar("Outcome")
 

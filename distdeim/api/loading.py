@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from distdeim.errors import InputError
+from distdeim.files.locations import redact
 from distdeim.job import Settings
-from distdeim.matrix.locations import redact
 from distdeim.results.cur import CUR
 from distdeim.results.selection import Selection
 from distdeim.results.svd import SVD

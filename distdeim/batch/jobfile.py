@@ -15,7 +15,7 @@ from typing import Any
 
 from distdeim.batch import keys
 from distdeim.errors import InputError
-from distdeim.matrix.locations import absolute, is_url
+from distdeim.files.locations import absolute, is_url
 
 TASKS = ("select", "svd", "cur")
 #: Arguments of the public functions that a job file sets outside ``[options]``.

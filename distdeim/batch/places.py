@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from distdeim.errors import InputError, warn
-from distdeim.matrix.locations import describe, redact
+from distdeim.files.locations import describe, redact
 
 _INDEX_OR_RANGE = re.compile(r"(-?[0-9]{1,18})|([0-9]{1,18}):([0-9]{1,18})")
 _SEPARATORS = re.compile(r"[,\s]+")

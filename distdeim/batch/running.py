@@ -13,12 +13,12 @@ from typing import TYPE_CHECKING, Any
 
 from distdeim import api
 from distdeim.batch.clusters import existing_cluster, local_cluster
+from distdeim.batch.dry_run import Forecast, planned_cluster, rehearse
 from distdeim.batch.jobfile import JobFile
-from distdeim.batch.rehearsal import Forecast, planned_cluster, rehearse
 from distdeim.batch.steps import Step, open_input, steps_of
 from distdeim.errors import InputError
-from distdeim.matrix.locations import absolute, redact
-from distdeim.store.folder import Folder
+from distdeim.files.folder import Folder
+from distdeim.files.locations import absolute, redact
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -8,10 +8,10 @@ from typing import Any
 
 from distdeim.batch.jobfile import JobFile, option_names
 from distdeim.errors import InputError
-from distdeim.factor.solvers import SOLVERS
-from distdeim.matrix.locations import redact
-from distdeim.matrix.readers import open_source
-from distdeim.store.folder import Folder
+from distdeim.files.folder import Folder
+from distdeim.files.locations import redact
+from distdeim.lowrank.solvers import SOLVERS
+from distdeim.readers import open_source
 from distdeim.store.reading import result_kind
 
 #: The methods that have no block width.

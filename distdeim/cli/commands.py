@@ -98,7 +98,7 @@ def info(
 ) -> None:
     """Describe a stored result, or how an input is read."""
     from distdeim.cli import report
-    from distdeim.matrix.readers import open_source
+    from distdeim.readers import open_source
     from distdeim.store.reading import result_kind
 
     reading = {name: given.pop(name) for name in _READING}

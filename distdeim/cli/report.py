@@ -15,8 +15,8 @@ from distdeim.cli.terminal import aligned, printable, say
 from distdeim.display import summary, tables
 from distdeim.display.text import cells, readable_cells
 from distdeim.errors import InputError
+from distdeim.files.locations import redact
 from distdeim.matrix.layout import chunk_shape, in_memory, stored_entries
-from distdeim.matrix.locations import redact
 from distdeim.results.cur import CUR
 from distdeim.results.selection import Selection
 from distdeim.results.svd import SVD

@@ -50,7 +50,7 @@ def _show_plan(job: JobFile, as_json: bool) -> None:
 
     from distdeim.batch.running import plan_job
     from distdeim.cli.report import print_json
-    from distdeim.matrix.locations import redact
+    from distdeim.files.locations import redact
 
     forecasts, script = plan_job(job), None
     if job.cluster_kind in ("slurm", "pbs"):
@@ -87,7 +87,7 @@ def _show_plan(job: JobFile, as_json: bool) -> None:
 
 def _show_results(job: JobFile, results: list[tuple[Step, Result]], as_json: bool) -> None:
     from distdeim.cli import report
-    from distdeim.matrix.locations import redact
+    from distdeim.files.locations import redact
 
     if not job.sweep:
         report.show(results[0][1], as_json, {"saved in": redact(job.out)})

@@ -87,7 +87,7 @@ def _width(text: str) -> int:
 
 def command_line(arguments: Sequence[str]) -> str:
     """Return a command that can be pasted into a shell. Secrets show as ``***``."""
-    from distdeim.matrix.locations import redact
+    from distdeim.files.locations import redact
 
     words = ["distdeim"]
     for before, argument in zip(["", *arguments], arguments, strict=False):

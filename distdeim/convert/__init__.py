@@ -17,16 +17,16 @@ from distdeim.convert.copying import copy_dense, copy_sparse, plan_copy
 from distdeim.engine.choice import open_engine
 from distdeim.engine.progress import Progress
 from distdeim.errors import InputError, StorageError
+from distdeim.files.folder import Denied, Folder
+from distdeim.files.locations import redact
 from distdeim.matrix.chunked import Workspace
 from distdeim.matrix.layout import Layout, stored_entries
-from distdeim.matrix.locations import redact
-from distdeim.matrix.readers import open_source
-from distdeim.matrix.readers.request import RowDims
-from distdeim.matrix.readers.trees import CONVERTED, CONVERTED_VERSION
 from distdeim.matrix.scratch import Scratch
 from distdeim.matrix.source import Source, changed_meanwhile
+from distdeim.readers import open_source
+from distdeim.readers.request import RowDims
+from distdeim.readers.tree_search import CONVERTED, CONVERTED_VERSION
 from distdeim.store.claim import Claim
-from distdeim.store.folder import Denied, Folder
 from distdeim.store.header import WORK, group_document
 from distdeim.store.nodes import write_dense
 from distdeim.store.refusals import refuse_overlap, refuse_unwritable

@@ -15,13 +15,13 @@ from zarr.storage import StorePath
 from distdeim.arrays import Array, Slab
 from distdeim.engine.base import Engine
 from distdeim.engine.memory import refusal
+from distdeim.files.folder import Folder
 from distdeim.matrix.chunked import Matrix, Workspace
 from distdeim.matrix.layout import Layout, chunk_shape, in_memory, stored_entries
 from distdeim.matrix.opening import open_matrix, should_transpose
 from distdeim.matrix.source import Source
 from distdeim.matrix.tasks import Reading
 from distdeim.matrix.zarr_chunks import ZarrMatrix
-from distdeim.store.folder import Folder
 from distdeim.store.header import group_document
 
 CHUNK_BYTES = 16 * 2**20

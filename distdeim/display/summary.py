@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from distdeim.matrix.locations import redact
+from distdeim.files.locations import redact
 from distdeim.matrix.source import Axis
 from distdeim.results.cur import CUR
 from distdeim.results.selection import Selection

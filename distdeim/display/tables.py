@@ -14,7 +14,7 @@ import numpy as np
 from distdeim.arrays import Array, Indices
 from distdeim.display.text import cells
 from distdeim.errors import InputError, StorageError
-from distdeim.matrix.locations import absolute, is_url, redact
+from distdeim.files.locations import absolute, is_url, redact
 from distdeim.matrix.source import Axis
 from distdeim.results.cur import CUR
 from distdeim.results.selection import Selection

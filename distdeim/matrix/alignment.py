@@ -16,9 +16,8 @@ import numpy as np
 
 from distdeim.arrays import Array, Indices
 from distdeim.errors import InputError, warn
-from distdeim.matrix.labelled import Labelled, as_array_like, counts
+from distdeim.matrix.labelled import Labelled, as_array_like, counts, label_array
 from distdeim.matrix.matching import numbered, same_labels
-from distdeim.matrix.readers.labels import label_array
 from distdeim.matrix.source import Axis, Coordinate
 
 #: What a dimension is called if nobody named it.

@@ -10,7 +10,7 @@ import numpy as np
 from distdeim.arrays import Array, Slab
 from distdeim.matrix.chunked import Matrix
 from distdeim.matrix.missing import Missing, zero_gaps
-from distdeim.matrix.slabs import Shifted
+from distdeim.slabs import Shifted
 
 if TYPE_CHECKING:
     from distdeim.matrix.zarr_chunks import ZarrMatrix

@@ -17,7 +17,6 @@ from distdeim.engine.progress import Progress
 from distdeim.kernels.products import tall_product
 from distdeim.matrix.layout import Layout
 from distdeim.matrix.scratch import Scratch
-from distdeim.matrix.slabs import NonFiniteError, dense, double, stack
 from distdeim.matrix.source import LazyMatrix
 from distdeim.matrix.tasks import (
     Merge,
@@ -28,6 +27,7 @@ from distdeim.matrix.tasks import (
     run_part,
     take_rows,
 )
+from distdeim.slabs import NonFiniteError, dense, double, stack
 
 if TYPE_CHECKING:
     from distdeim.matrix.zarr_chunks import ZarrMatrix

@@ -9,12 +9,29 @@ from typing import Any
 
 import numpy as np
 
-from distdeim.arrays import Array
-from distdeim.errors import InputError
+from distdeim.arrays import Array, is_instance
+from distdeim.errors import InputError, warn
 from distdeim.matrix.matching import same_labels
-from distdeim.matrix.readers.labels import label_array
-from distdeim.matrix.readers.objects import is_instance
 from distdeim.matrix.source import Axis, Coordinate
+
+
+def label_array(values: Any, encoding: str = "utf-8") -> Array:
+    array = np.asarray(values)
+    if array.dtype.kind in "biufcmMU":
+        return array.astype(array.dtype.newbyteorder("="), copy=False)
+    items = array.ravel().tolist()
+    kinds = {type(item) for item in items}
+    if kinds in ({int}, {float}, {bool}) and (numbers := np.array(items)).dtype != object:
+        return numbers.reshape(array.shape)
+    try:
+        words = [item.decode(encoding) if type(item) is bytes else str(item) for item in items]
+    except UnicodeError as error:
+        warn(
+            f"The label {error.args[1][:40]!r} is not {encoding.upper()}, so its like were read as "
+            "Windows-1252. If they look wrong, write the labels as UTF-8."
+        )
+        words = [x.decode("cp1252", "replace") if type(x) is bytes else str(x) for x in items]
+    return np.array(words, dtype=str).reshape(array.shape)
 
 
 def has_labels(value: Any) -> bool:

@@ -6,17 +6,17 @@ A task reads its *part* one *band* at a time, aligned to the store's chunks, and
 
 from __future__ import annotations
 
-import sys
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
 import numpy as np
 
+from distdeim.arrays import is_dask
 from distdeim.engine.base import Engine
 from distdeim.engine.memory import refusal
-from distdeim.matrix.slabs import double
 from distdeim.matrix.source import LazyMatrix, Source
+from distdeim.slabs import double
 
 #: Large enough to hide Python's overhead, small enough to stay in the last-level cache.
 SLAB_BYTES = 8 * 2**20
@@ -79,11 +79,6 @@ class Layout:
             if all(span % n == 0 or (n % span == 0 and n >= _JOINED * span) for span in spans):
                 return n * self.slab_rows
         return self.slab_rows
-
-
-def is_dask(data: Any) -> bool:
-    module = sys.modules.get("dask.array")
-    return module is not None and isinstance(data, module.Array)
 
 
 def in_memory(data: Any) -> bool:

@@ -11,13 +11,13 @@ import numpy as np
 from dask.optimization import cull
 from dask.task_spec import Task, TaskRef
 
-from distdeim.arrays import Array, Slab
+from distdeim.arrays import Array, Slab, is_dask
 from distdeim.engine.base import Engine
 from distdeim.errors import one_at_a_time
 from distdeim.matrix.chunked import Matrix, Rows, Workspace
-from distdeim.matrix.layout import Layout, chunk_shape, in_memory, is_dask, stored_entries
-from distdeim.matrix.slabs import precision
+from distdeim.matrix.layout import Layout, chunk_shape, in_memory, stored_entries
 from distdeim.matrix.source import LazyMatrix, Source, Transposed
+from distdeim.slabs import precision
 
 if TYPE_CHECKING:
     from distdeim.matrix.zarr_chunks import ZarrMatrix

@@ -12,11 +12,11 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from distdeim.errors import StorageError
-from distdeim.matrix import locations
+from distdeim.files import locations
 
 if TYPE_CHECKING:
+    from distdeim.files.folder import Folder
     from distdeim.matrix.zarr_chunks import ZarrMatrix
-    from distdeim.store.folder import Folder
 
 
 class Scratch:
@@ -94,7 +94,7 @@ class Scratch:
                     self._remove(name)
 
     def _folder(self) -> Folder:
-        from distdeim.store.folder import Folder
+        from distdeim.files.folder import Folder
 
         return Folder(self.parent, self._options)
 

@@ -12,8 +12,8 @@ import numpy as np
 from distdeim.arrays import Array, Indices, Slab, aligned_empty
 from distdeim.engine.blas import single_threaded
 from distdeim.engine.threads import stop_if_cancelled
-from distdeim.matrix.slabs import NonFiniteError, double, require_finite, stack
 from distdeim.matrix.source import LazyMatrix
+from distdeim.slabs import NonFiniteError, double, require_finite, stack
 
 if TYPE_CHECKING:
     from distdeim.matrix.zarr_chunks import ZarrMatrix

@@ -24,7 +24,7 @@ from zarr.storage import LocalStore, StorePath, WrapperStore
 
 from distdeim.arrays import Array
 from distdeim.errors import StorageError
-from distdeim.matrix.locations import describe
+from distdeim.files.locations import describe
 from distdeim.matrix.source import LazyMatrix
 
 _COMPRESSORS = ("zstd", "blosc")

@@ -10,7 +10,7 @@ import numpy as np
 
 from distdeim.arrays import Array, Indices, squares
 from distdeim.kernels.scores import squared_scores, tile_peaks
-from distdeim.matrix.slabs import NonFiniteError
+from distdeim.slabs import NonFiniteError
 
 #: Magnitudes within this relative distance are tied, and the smallest index wins. BLAS rounds
 #: differently for each chunk shape, and the projection amplifies that by its condition number.
@@ -75,7 +75,7 @@ class Rule(Protocol):
 
 
 @dataclass(frozen=True)
-class Noise:
+class Roundoff:
     """The size of the rounding errors in each column. A score below it counts as zero."""
 
     #: Errors that came in through projections.
@@ -88,11 +88,11 @@ class Noise:
         largest = np.abs(rows).max(axis=0, initial=0)
         return np.asarray(np.maximum(self.inherited[: rows.shape[1]], self.relative * largest))
 
-    def projected(self, rows: Array, weights: Array) -> Noise:
-        """Return the noise of ``matrix @ weights``, given some large rows of the matrix."""
-        return Noise(np.sqrt(self.of(rows) ** 2 @ squares(weights)), self.relative)
+    def projected(self, rows: Array, weights: Array) -> Roundoff:
+        """Return the roundoff of ``matrix @ weights``, given some large rows of the matrix."""
+        return Roundoff(np.sqrt(self.of(rows) ** 2 @ squares(weights)), self.relative)
 
     @classmethod
-    def of_input(cls, dtype: np.dtype[np.generic], cols: int) -> Noise:
+    def of_input(cls, dtype: np.dtype[np.generic], cols: int) -> Roundoff:
         """Allow for the input's own rounding, and for growth in the double precision solves."""
         return cls(np.zeros(cols), max(16 * float(np.finfo(dtype.name).eps), 1e-13))

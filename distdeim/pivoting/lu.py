@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from distdeim.arrays import Array
-from distdeim.pivoting.decision import TIE, TINY, Certificate, Decision, Noise, first_largest
+from distdeim.pivoting.decision import TIE, TINY, Certificate, Decision, Roundoff, first_largest
 
 
 class Step(NamedTuple):
-    #: None if the column's residual is only noise; ``top`` is then the noise level.
+    #: None if the column's residual is only roundoff; ``top`` is then the roundoff level.
     pivot: int | None
     top: float
     magnitudes: Array
@@ -22,7 +22,7 @@ class Step(NamedTuple):
     weights: Array
 
 
-def eliminate(rows: Array, noise: Noise, work: Array | None = None) -> Iterator[Step]:
+def eliminate(rows: Array, roundoff: Roundoff, work: Array | None = None) -> Iterator[Step]:
     """Eliminate column by column, pivoting on the modulus (LAPACK uses |re| + |im|).
 
     Each line of ``work`` receives a column's residual, and then its weights. A column is touched
@@ -34,7 +34,7 @@ def eliminate(rows: Array, noise: Noise, work: Array | None = None) -> Iterator[
     # The identity undergoes the same operations as the rows, and so records them.
     work[:, count:] = np.eye(width)
     multipliers = np.zeros((width, width), rows.dtype)
-    errors, pivots = noise.inherited[:width], list[int]()
+    errors, pivots = roundoff.inherited[:width], list[int]()
     for col, line in enumerate(work):
         residual, weights = line[:count], line[count:]
         removed = multipliers[:col, col] @ work[:col] if col else np.zeros(len(line))
@@ -43,7 +43,7 @@ def eliminate(rows: Array, noise: Noise, work: Array | None = None) -> Iterator[
         residual[pivots] = 0
         magnitudes = np.abs(residual)
         pivot, top = first_largest(magnitudes)
-        errors = np.maximum(errors, noise.relative * np.abs(rows[pivot]))
+        errors = np.maximum(errors, roundoff.relative * np.abs(rows[pivot]))
         spread = weights * errors
         level = max(math.sqrt(np.vdot(spread, spread).real), TINY)
         if top <= level:
@@ -66,10 +66,10 @@ def decision_of(steps: list[Step], picked: int, next_width: int = 0) -> Decision
 class LURule:
     """One DEIM step for each column."""
 
-    noise: Noise
+    roundoff: Roundoff
 
     def decide(self, rows: Array) -> Decision:
-        return decision_of(list(eliminate(rows, self.noise)), rows.shape[1])
+        return decision_of(list(eliminate(rows, self.roundoff)), rows.shape[1])
 
 
 @dataclass(frozen=True)
@@ -80,14 +80,14 @@ class AdaptiveRule:
     Their number, counted up to ``most``, is the decision's ``next_width``.
     """
 
-    noise: Noise
+    roundoff: Roundoff
     rho: float
     most: int
     steps: int
 
     def decide(self, rows: Array) -> Decision:
         taken: list[Step] = []
-        for step in eliminate(rows[:, : self.steps], self.noise):
+        for step in eliminate(rows[:, : self.steps], self.roundoff):
             weights = np.concatenate([step.weights, np.zeros(rows.shape[1] - self.steps)])
             if step.pivot is None:
                 return decision_of([*taken, step._replace(weights=weights)], len(taken))

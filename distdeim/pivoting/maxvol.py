@@ -9,7 +9,7 @@ import numpy as np
 from distdeim.arrays import Array
 from distdeim.kernels.exchanges import exchanged_maxima
 from distdeim.kernels.products import tall_product
-from distdeim.pivoting.decision import TIE, Certificate, Decision, Noise, first_largest
+from distdeim.pivoting.decision import TIE, Certificate, Decision, Roundoff, first_largest
 from distdeim.pivoting.lu import decision_of, eliminate
 
 #: Wider blocks keep only the last state in their certificate: nobody checks them this way,
@@ -39,13 +39,13 @@ def exchange_update(coefficients: Array, col: int) -> Array:
 class MaxVolRule:
     """Start from the LU pivots t, and exchange while B = X X[t]⁻¹ has an entry above 1 + δ."""
 
-    noise: Noise
+    roundoff: Roundoff
     delta: float
 
     def decide(self, rows: Array) -> Decision:
         count, width = rows.shape
         factor = np.empty((width, count + width), rows.dtype)
-        start = decision_of(list(eliminate(rows, self.noise, factor)), width)
+        start = decision_of(list(eliminate(rows, self.roundoff, factor)), width)
         picks, bar = start.picks, exchange_bar(self.delta)
         if len(picks) < width:
             return start

@@ -8,11 +8,11 @@ from itertools import islice
 import numpy as np
 
 from distdeim.arrays import Array, squared_norms, squares
-from distdeim.pivoting.decision import TINY, Certificate, Decision, Noise, first_largest
+from distdeim.pivoting.decision import TINY, Certificate, Decision, Roundoff, first_largest
 from distdeim.pivoting.greedy import STALE, Span, greedy_picks
 
 
-def noise_score(errors: Array, residual: Array) -> float:
+def roundoff_score(errors: Array, residual: Array) -> float:
     """Return the squared score that rounding errors alone give along a residual row."""
     energy = squares(residual)
     total = float(energy.sum())
@@ -25,7 +25,7 @@ def noise_score(errors: Array, residual: Array) -> float:
 class QRRule:
     """Take the row of largest norm, project it out, and repeat."""
 
-    noise: Noise
+    roundoff: Roundoff
 
     def decide(self, rows: Array) -> Decision:
         width = rows.shape[1]
@@ -37,7 +37,7 @@ class QRRule:
             scores = squared_norms(residuals)
             scores[picks] = -np.inf
             best = first_largest(scores)[0]
-            level = noise_score(self.noise.of(rows[[*picks, best]]), residuals[best])
+            level = roundoff_score(self.roundoff.of(rows[[*picks, best]]), residuals[best])
             if scores[best] <= level:
                 tops.append(level)
                 break

@@ -11,13 +11,12 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from distdeim.arrays import Indices
+from distdeim.arrays import Indices, is_dask
 from distdeim.engine.memory import DEFAULT_SHARE, free_memory, parse_memory
 from distdeim.errors import InputError, warn
+from distdeim.files.locations import redact
 from distdeim.job import SMALL_BYTES, Job, Settings
 from distdeim.matrix.centering import means_fit
-from distdeim.matrix.layout import is_dask
-from distdeim.matrix.locations import redact
 from distdeim.matrix.opening import blocks_of, lazy_array, lazy_vector, self_contained
 from distdeim.matrix.source import Named
 from distdeim.results.origin import Origin

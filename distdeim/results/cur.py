@@ -8,17 +8,16 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 
-from distdeim.arrays import Array, Indices
+from distdeim.arrays import Array, Indices, is_dask
 from distdeim.errors import InputError, one_at_a_time
-from distdeim.factor.norms import error_demand, frobenius_error, spectral_error
 from distdeim.job import Job
 from distdeim.matrix.centering import adjusted, centering_axis
-from distdeim.matrix.layout import is_dask
 from distdeim.matrix.opening import load_if_cheap, open_matrix
-from distdeim.matrix.slabs import NonFiniteError, dense, double
 from distdeim.matrix.source import Named
 from distdeim.results.base import Result, mean_contents, read_factor, read_mean
 from distdeim.results.origin import Origin
+from distdeim.skeleton.norms import error_demand, frobenius_error, spectral_error
+from distdeim.slabs import NonFiniteError, dense, double
 
 if TYPE_CHECKING:
     from distdeim.store.reading import Stored

@@ -12,8 +12,8 @@ from distdeim.matrix.alignment import Places
 from distdeim.matrix.layout import in_memory
 from distdeim.matrix.missing import NOTHING_MISSING, Missing
 from distdeim.matrix.opening import self_contained
-from distdeim.matrix.readers import open_source
 from distdeim.matrix.source import Axis, Named, Source
+from distdeim.readers import open_source
 
 if TYPE_CHECKING:
     from distdeim.store.reading import Stored

@@ -17,13 +17,13 @@ from distdeim.matrix.alignment import Places
 from distdeim.matrix.chunked import multiply
 from distdeim.matrix.layout import Demand, in_memory
 from distdeim.matrix.opening import blocks_of, open_matrix
-from distdeim.matrix.readers import open_source
-from distdeim.matrix.slabs import dense, double, frobenius, precision
 from distdeim.matrix.source import Named
+from distdeim.readers import open_source
 from distdeim.results.base import Result, read_factor
 from distdeim.results.origin import Origin
 from distdeim.results.vectors import Vectors, is_svd
 from distdeim.selection.conditioning import error_constant
+from distdeim.slabs import dense, double, frobenius, precision
 
 if TYPE_CHECKING:
     from distdeim.store.reading import Stored

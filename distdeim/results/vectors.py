@@ -6,11 +6,11 @@ import os
 from dataclasses import dataclass, replace
 from typing import Any
 
+from distdeim.files.locations import redact
 from distdeim.job import Settings
-from distdeim.matrix.locations import redact
 from distdeim.matrix.missing import NOTHING_MISSING, Missing
-from distdeim.matrix.readers import open_source
 from distdeim.matrix.source import Source
+from distdeim.readers import open_source
 from distdeim.results.svd import SVD
 
 

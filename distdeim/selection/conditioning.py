@@ -11,8 +11,8 @@ from scipy.linalg import cholesky, lapack, solve_triangular
 from distdeim.arrays import Array, Indices, Slab, squares
 from distdeim.errors import warn
 from distdeim.matrix.chunked import Matrix, lean
-from distdeim.matrix.slabs import dense, double
 from distdeim.selection.constraints import Constraints
+from distdeim.slabs import dense, double
 
 #: The leading columns by which a basis is told from raw data, and about as many rows.
 _PROBED_COLS, _PROBED_ROWS = 8, 2000

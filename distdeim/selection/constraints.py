@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from distdeim.arrays import Array, Indices, squares
+from distdeim.arrays import Array, Indices, is_instance, squares
 from distdeim.errors import InputError
 from distdeim.matrix.alignment import Places
 from distdeim.matrix.labelled import as_array_like, has_labels
-from distdeim.matrix.readers.objects import is_instance
-from distdeim.pivoting.decision import Noise, first_largest
+from distdeim.pivoting.decision import Roundoff, first_largest
 
 #: A leading column is preferred unless another has a pivot this many times larger.
 _PIVOT_THRESHOLD = 10
@@ -178,7 +177,7 @@ class Constraints:
             )
 
 
-def vanishing_weights(included_rows: Array, noise: Noise) -> Array:
+def vanishing_weights(included_rows: Array, roundoff: Roundoff) -> Array:
     """Return W such that ``basis @ W`` is what the included rows cannot observe.
 
     Each independent row uses up one column, the earliest that it sees well. The others keep
@@ -186,7 +185,7 @@ def vanishing_weights(included_rows: Array, noise: Noise) -> Array:
     """
     width = included_rows.shape[1]
     residual, weights = included_rows.copy(), np.eye(width, dtype=included_rows.dtype)
-    errors = noise.of(included_rows)
+    errors = roundoff.of(included_rows)
     while weights.shape[1]:
         sizes = np.abs(residual).max(axis=0)
         sizes[sizes <= np.sqrt(errors**2 @ squares(weights))] = 0

@@ -14,9 +14,8 @@ import numpy as np
 
 from distdeim.arrays import Array, Indices
 from distdeim.matrix.chunked import Matrix, lean, multiply
-from distdeim.matrix.slabs import double
-from distdeim.pivoting.decision import Noise
-from distdeim.selection.pool import within
+from distdeim.pivoting.decision import Roundoff
+from distdeim.slabs import double, within
 
 
 def projection_weights(picked_rows: Array, done: int) -> Array:
@@ -48,8 +47,8 @@ def project(
 class Columns:
     """Columns ``first`` to ``stop`` of the basis, less their projection on all before them."""
 
-    def __init__(self, matrix: Matrix, first: int, noise: Noise) -> None:
-        self.matrix, self.first, self.noise = matrix, first, noise
+    def __init__(self, matrix: Matrix, first: int, roundoff: Roundoff) -> None:
+        self.matrix, self.first, self.roundoff = matrix, first, roundoff
         self.stop = first + matrix.shape[1]
         self._picked_rows = np.empty((0, matrix.shape[1]), double(matrix.dtype))
 
@@ -60,11 +59,11 @@ class Columns:
             self._picked_rows = np.concatenate([self._picked_rows, self.matrix.take(new)])
         return self._picked_rows
 
-    def weights(self, picks: Indices, stop: int) -> tuple[Array, Noise]:
-        """Return W and the noise for the residual of columns ``len(picks)`` to ``stop``."""
+    def weights(self, picks: Indices, stop: int) -> tuple[Array, Roundoff]:
+        """Return W and the roundoff for the residual of columns ``len(picks)`` to ``stop``."""
         rows = self.picked_rows(picks)[:, : stop - self.first]
         weights = projection_weights(rows, len(rows))
-        return weights, self.noise.projected(rows, weights)
+        return weights, self.roundoff.projected(rows, weights)
 
     def residual(
         self, weights: Array, picks: Indices, then: Any = None, merge: Any = None
@@ -93,8 +92,8 @@ def panel_width(k: int, width: int, affordable: int, stored: bool) -> int:
 class Panels:
     """Supplies the columns from which each block of at most ``width`` is projected."""
 
-    def __init__(self, basis: Matrix, noise: Noise, width: int) -> None:
-        self.base, self._width, self._k = Columns(basis, 0, noise), width, basis.shape[1]
+    def __init__(self, basis: Matrix, roundoff: Roundoff, width: int) -> None:
+        self.base, self._width, self._k = Columns(basis, 0, roundoff), width, basis.shape[1]
         column_bytes = basis.shape[0] * double(basis.dtype).itemsize
         affordable = basis.space.spare_bytes // column_bytes
         self._panel_width = panel_width(self._k, width, affordable, basis.stored)
@@ -113,9 +112,9 @@ class Panels:
         if self._panel_width == self._k or done + self._width >= self._k:
             self._panel = None
         elif done == 0 and not self.base.matrix.stored:  # Nothing to project yet.
-            self._panel = Columns(self.base.matrix.leading(stop), 0, self.base.noise)
+            self._panel = Columns(self.base.matrix.leading(stop), 0, self.base.roundoff)
         else:
             self._panel = None  # Frees its memory for the next.
-            weights, noise = self.base.weights(picks, stop)
-            self._panel = Columns(self.base.residual(weights, picks)[0], done, noise)
+            weights, roundoff = self.base.weights(picks, stop)
+            self._panel = Columns(self.base.residual(weights, picks)[0], done, roundoff)
         return self._panel or self.base

@@ -8,8 +8,8 @@ import numpy as np
 
 from distdeim.arrays import Array, Indices, Slab
 from distdeim.matrix.chunked import Matrix
-from distdeim.matrix.slabs import dense, double
 from distdeim.pivoting.decision import TIED_SQUARE
+from distdeim.slabs import dense, double
 
 #: Rows whose squared score is at least this share of a winner's are sent along: they are the
 #: likely winners once an earlier choice has been repaired.
@@ -70,12 +70,6 @@ def best_of_rest(scores: Array, positions: Indices) -> float:
     others = scores.copy()
     others[positions] = -np.inf
     return float(others.max(initial=-np.inf))
-
-
-def within(indices: Indices, start: int, rows: int) -> Indices:
-    """Return the positions in a slab of those ascending indices that fall in it."""
-    low, high = np.searchsorted(indices, (start, start + rows))
-    return indices[low:high] - start
 
 
 def largest(scores: Array, count: int) -> Indices:

@@ -11,16 +11,15 @@ import numpy as np
 from distdeim.arrays import Array, Indices, Slab
 from distdeim.errors import InputError
 from distdeim.matrix.chunked import Matrix, copy_rows
-from distdeim.matrix.slabs import double, require_finite
-from distdeim.pivoting.decision import Noise
+from distdeim.pivoting.decision import Roundoff
 from distdeim.pivoting.greedy import Volume
 from distdeim.selection import conditioning
+from distdeim.selection.block_deim import NO_ROWS, BlockLoop, RankError
 from distdeim.selection.constraints import Constraints, vanishing_weights
-from distdeim.selection.greedy import greedy_rounds
-from distdeim.selection.loop import NO_ROWS, BlockLoop, RankError
 from distdeim.selection.methods import Method
 from distdeim.selection.panels import project
-from distdeim.selection.pool import within
+from distdeim.selection.wide_qr import greedy_rounds
+from distdeim.slabs import double, require_finite, within
 from distdeim.store.checkpoints import Checkpoints
 
 
@@ -101,7 +100,7 @@ def select_rows(
         return Picked(
             saved["indices"], saved["rows"], saved["orthonormal_rows"], float(saved["cosine"])
         )
-    noise, whole = Noise.of_input(basis.dtype, k), basis
+    roundoff, whole = Roundoff.of_input(basis.dtype, k), basis
     basis, probed = _prepare(basis, constraints.exclude, method.schedule(k)[1])
     basis, scale = basis.in_long_parts(), 1.0
     if not 1e-100 < probed < 1e100:
@@ -112,7 +111,9 @@ def select_rows(
 
     with basis.space.progress.stage(f"Selecting {side}s", k + extra) as tick:
         try:
-            picks = _interpolation_rows(basis, method, constraints, noise, extra, checkpoints, tick)
+            picks = _interpolation_rows(
+                basis, method, constraints, roundoff, extra, checkpoints, tick
+            )
         except RankError as error:
             where = f" on the usable {side}s" if len(constraints.exclude) else ""
             hint = "" if constraints else f" (within columns 0 to {error.column})"
@@ -141,7 +142,7 @@ def _interpolation_rows(
     basis: Matrix,
     method: Method,
     constraints: Constraints,
-    noise: Noise,
+    roundoff: Roundoff,
     extra: int,
     checkpoints: Checkpoints,
     tick: Any,
@@ -151,7 +152,7 @@ def _interpolation_rows(
     if len(included):
         rows = basis.take(included)
         require_finite(rows)
-        weights = vanishing_weights(rows, noise)
+        weights = vanishing_weights(rows, roundoff)
         surplus = len(included) + weights.shape[1] - k
         if surplus > extra:
             remedy = "Include fewer" + (
@@ -164,12 +165,12 @@ def _interpolation_rows(
             )
         if not weights.shape[1]:
             return included
-        noise = noise.projected(rows, weights)
+        roundoff = roundoff.projected(rows, weights)
         basis = basis.map(project, weights, np.sort(included), None, cols=weights.shape[1])[0]
 
     saved = checkpoints.recall(f"{side}s-so-far")
     picks, shown = NO_ROWS if saved is None else saved["indices"], 0
-    for advance in BlockLoop(basis, method, noise, picks):
+    for advance in BlockLoop(basis, method, roundoff, picks):
         picks = advance.picks
         if advance.restartable:
             checkpoints.remember(f"{side}s-so-far", {"indices": picks})

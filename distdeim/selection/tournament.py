@@ -9,7 +9,6 @@ import numpy as np
 from distdeim.arrays import Array, Indices
 from distdeim.kernels.scores import TILE
 from distdeim.matrix.chunked import Matrix
-from distdeim.matrix.slabs import NonFiniteError, row_squares
 from distdeim.pivoting.decision import TIE, TIED_SQUARE, Certificate, Decision, Rule
 from distdeim.selection.pool import (
     NEAR,
@@ -21,6 +20,7 @@ from distdeim.selection.pool import (
     merge_positions,
     pool_room,
 )
+from distdeim.slabs import NonFiniteError, row_squares
 
 #: In noise, the winners of a million rows are nearly always among this many of the largest.
 MOST_ENTRANTS = 8192

@@ -43,7 +43,7 @@ class Checkpoints:
         return None if array is None else self._wrap(array)
 
     def _wrap(self, array: Any) -> ZarrMatrix:
-        from distdeim.matrix.locations import redact
+        from distdeim.files.locations import redact
         from distdeim.matrix.zarr_chunks import ZarrMatrix
 
         assert self.output is not None

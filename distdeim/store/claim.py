@@ -23,7 +23,7 @@ from typing import Any
 import psutil
 
 from distdeim.errors import InputError, StorageError
-from distdeim.store.folder import Folder
+from distdeim.files.folder import Folder
 from distdeim.store.header import WORK
 
 CLAIMS = f"{WORK}/claims"

@@ -11,7 +11,7 @@ from typing import Any, Literal
 import numpy as np
 
 from distdeim.errors import InputError
-from distdeim.store.folder import Folder
+from distdeim.files.folder import Folder
 
 FORMAT = 1
 #: The folder within a result that holds claims, checkpoints and scratch while a job runs.

@@ -14,7 +14,7 @@ from zarr.codecs import Crc32cCodec
 from zarr.storage import MemoryStore, StorePath
 
 from distdeim.arrays import Array
-from distdeim.store.folder import Folder
+from distdeim.files.folder import Folder
 from distdeim.store.header import group_document
 
 CHUNK_BYTES = 16 * 2**20

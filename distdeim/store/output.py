@@ -24,9 +24,9 @@ import zarr
 
 from distdeim.arrays import Array
 from distdeim.errors import InputError, StorageError
+from distdeim.files.folder import Denied, Folder
 from distdeim.store import nodes, work
 from distdeim.store.claim import Claim, refuse_if_claimed
-from distdeim.store.folder import Denied, Folder
 from distdeim.store.header import (
     WORK,
     Header,

@@ -11,8 +11,8 @@ import numpy as np
 import zarr
 
 from distdeim.errors import InputError, StorageError
+from distdeim.files.folder import Folder
 from distdeim.matrix.zarr_chunks import without_gaps
-from distdeim.store.folder import Folder
 from distdeim.store.header import WORK, Header, parse_header, read_stamp, refuse_newer
 from distdeim.store.nodes import SPARSE_PARTS, chunk_keys, faulty_chunk, inventory, open_array
 

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from distdeim.errors import InputError
-from distdeim.matrix.locations import absolute, is_url, redact
-from distdeim.store.folder import Folder
+from distdeim.files.folder import Folder
+from distdeim.files.locations import absolute, is_url, redact
 from distdeim.store.header import WORK
 
 #: Entries of a request that are fingerprints of data, and so mean nothing to the user.

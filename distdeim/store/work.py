@@ -7,7 +7,7 @@ import os
 from contextlib import suppress
 from dataclasses import replace
 
-from distdeim.store.folder import Folder
+from distdeim.files.folder import Folder
 from distdeim.store.header import WORK, Header, is_member_name, read_stamp, write_header
 
 

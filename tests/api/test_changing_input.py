@@ -23,7 +23,7 @@ from numpy.testing import assert_array_equal
 import distdeim
 from distdeim import DistdeimWarning, InputError, StorageError
 from distdeim.convert import convert
-from distdeim.matrix.readers import open_source
+from distdeim.readers import open_source
 from distdeim.results import base
 from tests.inputs.reading import dense
 from tests.matrices import gaussian, stored

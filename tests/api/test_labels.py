@@ -12,7 +12,7 @@ import distdeim
 from distdeim import InputError
 from distdeim.convert import convert
 from distdeim.matrix.alignment import Places
-from distdeim.matrix.readers import open_source
+from distdeim.readers import open_source
 from distdeim.selection.constraints import parse_rows
 from tests import serial
 from tests.matrices import gaussian, orthonormal

@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import distdeim
-from distdeim.factor import refine
-from distdeim.factor.trials import Skeleton
-from distdeim.pivoting.barrier import Barrier
+from distdeim.pivoting.refine_objective import Barrier
+from distdeim.skeleton import refine
+from distdeim.skeleton.survey import Skeleton
 from tests import serial
 from tests.beyond.cases import chunked, decaying, indices, problems, pulses, values
 from tests.matrices import gaussian, orthonormal, stored

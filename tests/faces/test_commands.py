@@ -12,7 +12,7 @@ import distdeim
 from distdeim.api import options as checks
 from distdeim.cli import main, report, values
 from distdeim.convert import convert
-from distdeim.factor.solvers import SOLVERS
+from distdeim.lowrank.solvers import SOLVERS
 from tests import serial
 from tests.faces.conftest import AWKWARD
 from tests.matrices import gaussian, orthonormal, stored, with_spectrum

@@ -7,8 +7,8 @@ import pytest
 import scipy.sparse
 
 from distdeim.errors import InputError
-from distdeim.matrix.readers import open_source
 from distdeim.matrix.source import LazyMatrix
+from distdeim.readers import open_source
 
 
 def matrix(m=13, n=7, seed=0):

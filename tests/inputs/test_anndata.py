@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import distdeim
-from distdeim.matrix.readers import open_source
+from distdeim.readers import open_source
 from tests.inputs.reading import dense, is_sparse, labels, sparse_matrix
 
 anndata = pytest.importorskip("anndata")

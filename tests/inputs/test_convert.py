@@ -15,8 +15,8 @@ from numpy.testing import assert_array_equal
 
 from distdeim.convert import convert, copying
 from distdeim.errors import InputError, StorageError
-from distdeim.matrix.readers import open_source
 from distdeim.matrix.source import LazyMatrix, Source
+from distdeim.readers import open_source
 from tests.allocations import peak_of
 from tests.inputs.reading import dense, is_sparse, labels, matrix, read, refused, sparse_matrix
 from tests.inputs.test_zarr import write_sparse

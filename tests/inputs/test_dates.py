@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_array_equal
 
-from distdeim.matrix.readers.labels import coordinate
+from distdeim.readers.labels import coordinate
 
 
 @pytest.mark.parametrize(

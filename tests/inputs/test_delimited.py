@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from distdeim.errors import DistdeimWarning, InputError
-from distdeim.matrix.readers import delimited, open_source
-from distdeim.matrix.readers.delimited import blocks
-from distdeim.matrix.readers.delimited import rows as splitting
+from distdeim.readers import delimited, open_source
+from distdeim.readers.delimited import blocks
+from distdeim.readers.delimited import rows as splitting
 from tests.inputs.reading import dense, labels, matrix, read, refused
 
 CLEAN = "town,rain,wind speed,load\nZürich,1.5,-2.25,1234.5\nNew York,0.125,4,20000\nOslo,7,8.5,0\n"

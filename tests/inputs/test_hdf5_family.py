@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from distdeim.errors import DistdeimWarning, StorageError
-from distdeim.matrix.readers import open_source
 from distdeim.matrix.source import LazyMatrix
+from distdeim.readers import open_source
 from tests.inputs.reading import dense, is_sparse, labels, matrix, read, refused, sparse_matrix
 
 NETCDF = ["NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF3_64BIT_DATA", "NETCDF4"]

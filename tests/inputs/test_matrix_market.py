@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from distdeim.matrix.readers import open_source
+from distdeim.readers import open_source
 from tests.inputs.reading import dense, is_sparse, read, refused, sparse_matrix
 
 BANNER = "%%MatrixMarket matrix coordinate real general\n"

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import distdeim
 from distdeim.errors import DistdeimWarning
-from distdeim.matrix.readers import open_source
+from distdeim.readers import open_source
 from tests.inputs.reading import dense, labels, matrix, read
 
 ROUTES = {

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from distdeim.errors import StorageError
-from distdeim.matrix.readers import npy, open_source, raw
 from distdeim.matrix.source import LazyMatrix
+from distdeim.readers import npy, open_source, raw
 from tests.inputs.reading import dense, is_sparse, matrix, read, refused, sparse_matrix
 
 

@@ -13,8 +13,8 @@ import zarr
 from numpy.testing import assert_array_equal
 
 from distdeim.errors import InputError
-from distdeim.matrix.readers import open_source
 from distdeim.matrix.source import LazyMatrix
+from distdeim.readers import open_source
 from tests.inputs.reading import dense, is_sparse, labels, matrix, read, refused, sparse_matrix
 
 
@@ -27,7 +27,7 @@ def test_an_array_is_neither_copied_nor_promoted():
 
 def test_opening_an_array_imports_no_heavy_library():
     code = (
-        "import sys, numpy; from distdeim.matrix.readers import open_source\n"
+        "import sys, numpy; from distdeim.readers import open_source\n"
         "before = set(sys.modules); open_source(numpy.eye(3))\n"
         "print(sorted(set(sys.modules) - before), {'pandas', 'xarray', 'h5py'} & before)"
     )
@@ -246,7 +246,7 @@ def test_a_dask_fingerprint_notices_its_store_and_holds_across_processes(tmp_pat
         "xarray": f"xr.open_zarr({path!r}, consolidated=False).A",
     }[through]
     code = (
-        "import dask.array as da, xarray as xr; from distdeim.matrix.readers import open_source\n"
+        "import dask.array as da, xarray as xr; from distdeim.readers import open_source\n"
         f"print(open_source({opening} * 2).fingerprint())"
     )
     source = open_source(eval(opening) * 2)

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from distdeim.errors import DistdeimWarning, StorageError
-from distdeim.matrix.readers import open_source, parquet
-from distdeim.matrix.readers.fingerprints import content_stamp, digest, local_stamp
+from distdeim.readers import open_source, parquet
+from distdeim.readers.fingerprints import content_stamp, digest, local_stamp
 from tests.inputs.reading import dense, labels, matrix, read, refused
 
 

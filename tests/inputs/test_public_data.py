@@ -15,7 +15,7 @@ import zarr
 from numpy.testing import assert_array_equal
 
 import distdeim
-from distdeim.matrix.readers import open_source
+from distdeim.readers import open_source
 from tests.inputs.reading import dense, is_sparse, labels, refused
 
 GRID = {"row_dims": ("latitude", "longitude")}

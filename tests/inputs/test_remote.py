@@ -23,8 +23,8 @@ from numpy.testing import assert_array_equal
 
 from distdeim.convert import convert
 from distdeim.errors import InputError, StorageError
-from distdeim.matrix.locations import absolute, describe, filesystem, redact
-from distdeim.matrix.readers import npy, open_source
+from distdeim.files.locations import absolute, describe, filesystem, redact
+from distdeim.readers import npy, open_source
 from tests.inputs.reading import dense, matrix, read, refused
 from tests.inputs.test_zarr import zipped
 

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from distdeim.errors import StorageError
-from distdeim.matrix.readers import open_source, sparse
 from distdeim.matrix.zarr_chunks import ZarrMatrix
+from distdeim.readers import open_source, sparse
 from tests.inputs.reading import dense, is_sparse, labels, matrix, read, refused, sparse_matrix
 
 LAYOUTS = [

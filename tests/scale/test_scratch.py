@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import distdeim
+from distdeim.files.folder import Folder
 from distdeim.matrix.layout import Layout
 from distdeim.matrix.scratch import Scratch
-from distdeim.store.folder import Folder
 from tests import serial
 from tests.matrices import orthonormal, stored
 

@@ -6,8 +6,8 @@ import time
 import pytest
 
 from distdeim.errors import InputError, StorageError
+from distdeim.files.folder import Folder
 from distdeim.store import claim
-from distdeim.store.folder import Folder
 from distdeim.store.output import Output
 
 HOLDER = """

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from distdeim.errors import InputError, StorageError
-from distdeim.store.folder import Folder
+from distdeim.files.folder import Folder
 from distdeim.store.output import Output
 from distdeim.store.reading import read_result
 

@@ -86,7 +86,7 @@ def load_text(path: str) -> Timed:
     import pyarrow.csv  # noqa: F401
     from scipy.io._fast_matrix_market import _fmm_core  # noqa: F401
 
-    from distdeim.matrix.readers import delimited, matrix_market, open_source, paths, sparse  # noqa: F401
+    from distdeim.readers import delimited, matrix_market, open_source, paths, sparse  # noqa: F401
 
     yield lambda: open_source(path).shape
 

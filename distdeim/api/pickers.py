@@ -1,0 +1,171 @@
+"""The two ways in which ``cur`` picks rows and columns: from singular vectors, or by pivoted QR."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from distdeim.api.svd_job import FactorJob
+from distdeim.arrays import Array
+from distdeim.errors import InputError
+from distdeim.lowrank.starts import gaussian_start, lapack_start
+from distdeim.lowrank.subspace import Spectrum, decompose
+from distdeim.matrix.chunked import Matrix
+from distdeim.results.cur import Quality
+from distdeim.results.svd import SVD
+from distdeim.selection.conditioning import error_constant, warn_if_ill_conditioned
+from distdeim.selection.constraints import Constraints
+from distdeim.selection.methods import Method
+from distdeim.selection.rows import Picked, select_rows
+from distdeim.skeleton.pivoted import PivotedQR
+from distdeim.skeleton.survey import Skeleton
+from distdeim.store.checkpoints import Checkpoints
+
+#: With these, the picks for a whole number of blocks begin those for any higher rank.
+NESTED_METHODS = ("deim", "block-qr", "block-maxvol")
+
+
+class SingularPicker:
+    """Picks from the singular vectors, by one of the paper's methods."""
+
+    def __init__(
+        self,
+        job: FactorJob,
+        method: Method,
+        constraints: Sequence[Constraints],
+        removed: float,
+        given: SVD | None,
+        growing: bool,
+    ) -> None:
+        """``constraints`` are of the matrix as it is cut. If ``growing``, the rank may rise."""
+        self._job, self._method, self._constraints = job, method, constraints
+        self._removed, self._given, self._growing = removed, given, growing
+        self._nested = method.name in NESTED_METHODS and not any(
+            len(side.include) for side in constraints
+        )
+        self._bases: list[Matrix] = []
+        self._top: list[Picked] = []
+        self._vectors: Array | None = None
+        self._all_vectors: Array | None = None
+        #: The solver that was used.
+        self.solver: str | None = None
+
+    def reach(self, matrix: Matrix, k: int, checkpoints: Checkpoints) -> int:
+        self.release()
+        spectrum = self._spectrum(matrix, k, checkpoints)
+        self._values, self._vectors, self.solver = spectrum.s, spectrum.V, spectrum.solver
+        short = self._job.open_array(spectrum.V, "the singular vectors", here=True)
+        self._bases, self._checkpoints = [spectrum.U, short], checkpoints
+        return spectrum.rank
+
+    def release(self) -> None:
+        """Free the tall singular vectors."""
+        self._bases, self._top = [], []
+
+    def _spectrum(self, matrix: Matrix, k: int, checkpoints: Checkpoints) -> Spectrum:
+        job, given = self._job, self._given
+        if given is not None:
+            # Conjugation changes no pivot, so the transpose's tall vectors need none.
+            tall, short = (given.V, given.U) if job.transposed else (given.U, given.V)
+            vectors, right = job.open_array(tall[:, :k], "the singular vectors"), short[:, :k]
+            right = np.conj(np.asarray(right)) if job.transposed else np.asarray(right)
+            return Spectrum(vectors, given._values, right, given.info["solver"])
+        solver = job.solver
+        start: Callable[[], Array] | None = None
+        if solver.name != "exact" and self._vectors is not None:
+            solver = replace(solver, name="streaming")
+            start = partial(_continued, self._vectors, solver.width, solver.seed)
+        elif solver.name == "exact" and self._growing and not solver.lanczos:
+            start = partial(self._exact_start, matrix, solver.width)
+        return decompose(matrix, k, solver, checkpoints, job.source.name, self._removed, start)
+
+    def _exact_start(self, matrix: Matrix, width: int) -> Array:
+        if self._all_vectors is None:
+            self._all_vectors = lapack_start(matrix, matrix.shape[1])
+        return self._all_vectors[:, :width]
+
+    def _select(self, k: int, checkpoints: Checkpoints) -> list[Picked]:
+        name = f"the singular vectors of {self._job.source.name}"
+        return [
+            select_rows(
+                basis.leading(k), self._method, wanted, checkpoints, name=name, orthonormal=True
+            )
+            for basis, wanted in zip(self._bases, self._constraints, strict=True)
+        ]
+
+    def pick(self, k: int) -> Skeleton:
+        rank = self._bases[0].shape[1]
+        if k == rank or self._nested:
+            try:
+                self._top = self._top or self._select(rank, self._checkpoints)
+                return Skeleton(*(side.indices[:k] for side in self._top))
+            except InputError:
+                if k == rank:
+                    raise
+                self._nested = False  # What is excluded may still allow a lower rank.
+        sides = self._select(k, self._checkpoints.within(f"rank-{k}"))
+        return Skeleton(*(side.indices for side in sides))
+
+    def least_error(self, k: int, norm: float) -> float:
+        if self._nested:
+            return 0.0
+        return math.sqrt(max(1 - 1e-12 - float(np.square(self._values[:k] / norm).sum()), 0))
+
+    def vectors(self, k: int) -> Array:
+        """Return the leading right singular vectors."""
+        assert self._vectors is not None
+        return self._vectors[:, :k]
+
+    def quality(self, skeleton: Skeleton, *, warning: bool = False) -> Quality:
+        """Return the error constants and the bound, which hold for any rows and columns."""
+        k, values, etas = len(skeleton.rows), self._values, []
+        for side, (basis, picks) in enumerate(zip(self._bases, skeleton, strict=True)):
+            if self._top and np.array_equal(self._top[side].indices[:k], picks):
+                rows = self._top[side].rows[:k, :k]
+            else:
+                rows = basis.leading(k).take(picks)
+            etas.append(error_constant(rows))
+            if warning:
+                warn_if_ill_conditioned(rows, self._constraints[side], basis.shape[0])
+        following = float(values[k] / values[0]) if k < len(values) else 0.0
+        bound = sum(etas) * following if np.isfinite(etas).all() else math.inf
+        of_rows, of_cols = etas[:: -1 if self._job.transposed else 1]
+        return Quality(float(values[0]), values, (of_rows, of_cols), bound)
+
+
+def _continued(vectors: Array, width: int, seed: int) -> Array:
+    """Return a first subspace that begins with the vectors found so far."""
+    return np.hstack([vectors, gaussian_start(len(vectors), width - vectors.shape[1], seed)])
+
+
+class PivotPicker:
+    """Picks the pivots of QR factorizations of A and Aᴴ, with no SVD."""
+
+    solver = None
+
+    def __init__(self, job: FactorJob, constraints: Sequence[Constraints], removed: float) -> None:
+        self._pivots = PivotedQR(constraints, job.checkpoints, job.source.name, removed)
+        self._length = job.short
+
+    def reach(self, matrix: Matrix, k: int, checkpoints: Checkpoints) -> int:
+        self._top = self._pivots.extend(matrix, k)
+        return len(self._top.rows)
+
+    def release(self) -> None:
+        """It holds nothing large."""
+
+    def pick(self, k: int) -> Skeleton:
+        return self._top.leading(k)
+
+    def least_error(self, k: int, norm: float) -> float:
+        return 0.0
+
+    def vectors(self, k: int) -> Array:
+        return np.empty((self._length, 0))
+
+    def quality(self, skeleton: Skeleton, *, warning: bool = False) -> Quality:
+        return Quality(self._pivots.norm)

@@ -1,1 +1,0 @@
-"""The SVD solvers, the CUR core and the error norms."""

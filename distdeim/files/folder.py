@@ -1,0 +1,292 @@
+"""A folder on a disk or a prefix on an object store, with the few operations a result needs."""
+
+from __future__ import annotations
+
+import errno
+import os
+import shutil
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from distdeim.errors import InputError, StorageError
+from distdeim.files.locations import absolute, describe, filesystem, is_url, redact, zarr_store
+
+_UNUSABLE = (PermissionError, NotADirectoryError, FileExistsError, FileNotFoundError)
+#: How many requests to storage may wait at once.
+_OVERLAPPED = 16
+
+
+class Denied(StorageError):
+    """The place cannot be used at all, as opposed to a fault that may pass."""
+
+
+class Folder:
+    """Files addressed by keys such as ``"U/zarr.json"``. Failures raise ``StorageError``."""
+
+    #: The folder's place on this machine, or None on an object store.
+    local: Path | None = None
+
+    def __init__(self, path: str | os.PathLike[str], storage_options: Any = None) -> None:
+        self.path = absolute(os.fspath(path)).rstrip("/") or "/"
+        #: How messages refer to it, quotes included.
+        self.name = f"'{redact(os.fspath(path))}'"
+        self._options = storage_options
+        if is_url(self.path):
+            self._fs, root = filesystem(self.path, storage_options)
+            self._root = root.rstrip("/")
+            if "file" in self._fs.protocol:
+                self.local = Path(root)
+        else:
+            self.local = Path(self.path)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Folder, (self.path, self._options)
+
+    def store(self, *, read_only: bool) -> Any:
+        """Return the folder as a Zarr store."""
+        path = str(self.local) if self.local else self.path
+        return zarr_store(path, None if self.local else self._options, read_only=read_only)
+
+    def join(self, key: str) -> str:
+        """Return the path or URL of a key."""
+        if self.local:
+            return str(self.local / key)
+        location, mark, query = self.path.partition("?")
+        return f"{location.rstrip('/')}/{key}{mark}{query}"
+
+    def get(self, key: str) -> bytes | None:
+        """Return a file's contents, or None if there is no such file."""
+        absent = suppress(FileNotFoundError, NotADirectoryError, IsADirectoryError)
+        with self.naming("read", key), absent:
+            if self.local:
+                return (self.local / key).read_bytes()
+            return bytes(self._fs.cat_file(self._remote(key)))
+        return None
+
+    def put(self, key: str, contents: bytes, *, via: str | None = None) -> None:
+        """Write a file to last, all or nothing. ``via`` is the folder that holds it meanwhile."""
+        with self.naming("write", key):
+            if not self.local:
+                self._pipe(key, contents)
+                return
+            target = self.local / key
+            target.parent.mkdir(parents=True, exist_ok=True)
+            partial = (self.local / via if via else target.parent) / f"{uuid.uuid4().hex}.partial"
+            try:
+                partial.write_bytes(contents)
+                _sync(partial)
+                partial.replace(target)
+                _sync(target.parent)
+            finally:
+                partial.unlink(missing_ok=True)
+
+    def put_new(self, key: str, contents: bytes) -> bool:
+        """Write a file unless it exists. Return whether it now holds these contents."""
+        with self.naming("write", key), suppress(FileExistsError):
+            if self.local:
+                (self.local / key).parent.mkdir(parents=True, exist_ok=True)
+                with open(self.local / key, "xb", buffering=0) as file:
+                    try:
+                        # A disk that fills takes a part without an error, and fails on the rest.
+                        while file.tell() < len(contents):
+                            file.write(contents[file.tell() :])
+                    except OSError:
+                        (self.local / key).unlink()
+                        raise
+            else:
+                self._pipe(key, contents, mode="create")
+        # A repeated request finds its own first attempt, and some stores ignore the condition.
+        return self.get(key) == contents
+
+    def sync(self, key: str) -> None:
+        """Have the disk hold all below a folder, so that no later write can outlast it in a crash.
+
+        An object store does so before it answers a write.
+        """
+        if not self.local:
+            return
+        with self.naming("write", key):
+            place = self.local / key
+            above = (folder for folder in place.parents if folder.is_relative_to(self.local.parent))
+            paths = [*place.rglob("*"), place, *above]
+            if len(paths) > _OVERLAPPED:
+                _overlap(_sync, paths)
+            else:
+                list(map(_sync, paths))
+
+    def is_file(self) -> bool:
+        """Whether a file lies where the folder should be."""
+        with self.naming("read", ""):
+            if self.local:
+                return os.path.lexists(self.local) and not self.local.is_dir()
+            return bool(self._fs.isfile(self._remote("")))
+
+    def names(self, key: str = "") -> list[str]:
+        """Return the names of the files and folders directly in a folder."""
+        with self.naming("list", key), suppress(FileNotFoundError, NotADirectoryError):
+            if self.local:
+                return sorted(os.listdir(self.local / key))
+            prefix = self._remote(key) + "/"
+            found = self._fs.ls(prefix[:-1], detail=False)
+            names = {path.removeprefix(prefix).strip("/") for path in found if prefix in path}
+            return sorted(names - {""})
+        return []
+
+    def sizes(self, key: str) -> dict[str, int]:
+        """Return the size of every file below a folder, by its path from there."""
+        with self.naming("list", key):
+            if self.local:
+                return dict(_local_sizes(self.local / key, ""))
+            prefix = self._remote(key) + "/"
+            return {
+                path.removeprefix(prefix): int(details["size"])
+                for path, details in self._fs.find(prefix[:-1], detail=True).items()
+                if path.startswith(prefix) and not path.endswith("/")
+            }
+
+    def sizes_of(self, key: str, names: Iterable[str]) -> dict[str, int]:
+        """Return ``sizes``, or only those of ``names`` from a web server, which cannot list."""
+        if self.local or "http" not in self._fs.protocol:
+            return self.sizes(key)
+        found = {}
+        for name in names:
+            with self.naming("read", f"{key}/{name}"), suppress(FileNotFoundError):
+                found[name] = int(self._fs.size(self._remote(f"{key}/{name}")))
+        return found
+
+    def remove_file(self, key: str) -> None:
+        with self.naming("remove", key), suppress(FileNotFoundError):
+            if self.local:
+                (self.local / key).unlink()
+            else:
+                self._fs.rm_file(self._remote(key))
+
+    def remove(self, key: str) -> None:
+        """Remove a folder and everything in it, if it exists."""
+        with self.naming("remove", key):
+            if self.local:
+                _remove_tree(self.local / key)
+                return
+            # ``rm`` would take brackets and asterisks in the user's path for a pattern.
+            self._each("rm_file", [(self._remote(f"{key}/{name}"),) for name in self.sizes(key)])
+            self.remove_if_empty(key)
+
+    def remove_many(self, key: str) -> None:
+        """Like ``remove``, on threads: each large file waits for the disk, or for a server."""
+        with self.naming("remove", key), suppress(OSError):  # ``remove`` reports what lasts.
+            if self.local and not (self.local / key).is_symlink():
+                paths = list((self.local / key).iterdir())
+                if len(paths) > _OVERLAPPED:
+                    _overlap(Path.unlink, paths)
+        self.remove(key)
+
+    def remove_if_empty(self, key: str) -> None:
+        with suppress(OSError):
+            if self.local:
+                (self.local / key).rmdir()
+            elif key and not self._fs.async_impl:  # Object stores have no folders to remove.
+                for name in self.names(key):
+                    self.remove_if_empty(f"{key}/{name}")
+                self._fs.rmdir(self._remote(key))
+
+    def publish(self, source: str, target: str) -> None:
+        """Make ``target`` what ``source`` is. The source either vanishes at once or stays whole."""
+        self.remove(target)
+        with self.naming("write", target):
+            if self.local:
+                (self.local / source).rename(self.local / target)
+                _sync((self.local / target).parent)
+                return
+            keys = [(f"{source}/{name}", f"{target}/{name}") for name in self.sizes(source)]
+            if self._fs.async_impl:
+                self._each("cp_file", [(self._remote(old), self._remote(new)) for old, new in keys])
+            else:
+                for old, new in keys:
+                    self._pipe(new, self._fs.cat_file(self._remote(old)))
+
+    @contextmanager
+    def naming(self, verb: str, key: str) -> Iterator[None]:
+        """Turn whatever the storage raises into a ``StorageError`` that names the path."""
+        try:
+            yield
+        except (StorageError, InputError, MemoryError):
+            raise
+        except Exception as error:  # Each file system fails with types of its own.
+            cause = getattr(error, "strerror", None) or describe(error, self.path, self._options)
+            place = redact(self.join(key) if key else self.path)
+            kind = Denied if isinstance(error, _UNUSABLE) or _read_only(error) else StorageError
+            # A traceback would print a remote store's own message, secrets and all.
+            raise kind(f"Cannot {verb} '{place}': {cause}") from error if self.local else None
+
+    def _remote(self, key: str) -> str:
+        self._fs.invalidate_cache()  # Other processes write here too.
+        return f"{self._root}/{key}" if key else str(self._root)
+
+    def _pipe(self, key: str, contents: bytes, **options: Any) -> None:
+        path = self._remote(key)
+        if not self._fs.async_impl:
+            self._fs.makedirs(path.rpartition("/")[0], exist_ok=True)
+        self._fs.pipe_file(path, contents, **options)
+
+    def _each(self, operation: str, arguments: list[tuple[str, ...]]) -> None:
+        """Call a method of the file system many times, overlapping the round trips."""
+
+        def call(paths: tuple[str, ...]) -> None:
+            gone = (FileNotFoundError,) if operation == "rm_file" else ()
+            with suppress(*gone):
+                getattr(self._fs, operation)(*paths)
+
+        _overlap(call, arguments)
+
+
+def _overlap(call: Callable[[Any], object], arguments: Iterable[Any]) -> None:
+    from concurrent.futures import ThreadPoolExecutor
+
+    with ThreadPoolExecutor(_OVERLAPPED) as pool:
+        list(pool.map(call, arguments))
+
+
+def _sync(path: Path) -> None:
+    """Flush a file or a folder. Network file systems report a full disk only now."""
+    try:
+        descriptor = os.open(path, os.O_RDONLY)
+    except (FileNotFoundError, PermissionError):  # A task's draft, or a folder on Windows.
+        return
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.EBADF):  # It has no such call.
+            raise
+    finally:
+        os.close(descriptor)
+
+
+def _read_only(error: Exception) -> bool:
+    return getattr(error, "errno", None) == errno.EROFS
+
+
+def _local_sizes(folder: Path, prefix: str) -> Iterator[tuple[str, int]]:
+    try:
+        entries = list(os.scandir(folder))
+    except (FileNotFoundError, NotADirectoryError):
+        return
+    for entry in entries:
+        if entry.is_dir():
+            yield from _local_sizes(Path(entry.path), f"{prefix}{entry.name}/")
+        else:
+            with suppress(FileNotFoundError):
+                yield prefix + entry.name, entry.stat().st_size
+
+
+def _remove_tree(folder: Path) -> None:
+    if folder.is_symlink():
+        folder.unlink()
+    # A cancelled task may still add a file while the folder is being emptied.
+    for _ in range(3):
+        shutil.rmtree(folder, ignore_errors=True)
+        if not folder.exists():
+            return
+    shutil.rmtree(folder)

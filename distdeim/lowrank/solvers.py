@@ -1,0 +1,89 @@
+"""Choose an SVD solver and its parameters, and say what it needs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from distdeim.engine.base import Engine
+from distdeim.errors import warn
+from distdeim.lowrank.starts import DASK_ML_COPIES
+from distdeim.matrix.layout import Demand, in_memory, stored_entries
+from distdeim.matrix.source import Source
+from distdeim.slabs import double
+
+SOLVERS = ("auto", "dask-ml", "streaming", "exact")
+DEFAULT_ITERATIONS = 2
+#: ``auto`` is exact up to this m n², which takes about a second.
+_CHEAP_FLOPS = 4e9
+
+
+def default_oversamples(k: int) -> int:
+    """Half as many again keeps σ_k within a few per cent even where the spectrum is flat."""
+    return max(20, k // 2)
+
+
+@dataclass(frozen=True)
+class Solver:
+    """A solver, settled for one matrix."""
+
+    name: str
+    seed: int
+    #: The number of vectors that it iterates on, more than k where the matrix allows.
+    width: int
+    n_iter: int
+    #: Whether the exact solver is ARPACK, not LAPACK.
+    lanczos: bool = False
+
+    @property
+    def own_passes(self) -> int:
+        """The orthonormalised passes after the first subspace."""
+        if self.name == "exact":
+            # Lanczos works on AᴴA, and a second pass restores what squaring lost.
+            return 2 if self.lanczos else 1
+        return self.n_iter + 1 if self.name == "streaming" else max(1, self.n_iter)
+
+    @property
+    def passes(self) -> int:
+        """All passes over the matrix, apart from the iterations of Lanczos."""
+        return self.own_passes + (self.name != "streaming")
+
+    def demand(self, source: Source, cols: int) -> Demand:
+        item = double(source.data.dtype).itemsize
+        if self.name == "exact" and not self.lanczos:
+            return Demand(cols, cols, cols * cols * item)
+        return Demand(cols, self.width, cols * self.width * item)
+
+
+def choose_solver(
+    name: str,
+    source: Source,
+    transposed: bool,
+    engine: Engine,
+    *,
+    k: int,
+    seed: int,
+    n_iter: int | None,
+    n_oversamples: int | None,
+) -> Solver:
+    """Settle ``auto`` and the defaults."""
+    rows, cols = source.shape[:: -1 if transposed else 1]
+    sparse, dtype = stored_entries(source.data) is not None, double(source.data.dtype)
+    extra = default_oversamples(k) if n_oversamples is None else n_oversamples
+    width = min(k + max(extra, 1), rows, cols)  # One more than k gives σ_{k+1} for the bound.
+    suits_dask_ml = not sparse and dtype.kind == "f"
+    if name == "auto":
+        cheap = rows * cols**2 <= _CHEAP_FLOPS or cols <= 2 * width
+        fits = DASK_ML_COPIES * rows * cols * dtype.itemsize <= engine.memory * engine.workers // 2
+        if cheap and 64 * cols**2 * dtype.itemsize <= engine.memory:
+            name = "exact"
+        elif suits_dask_ml and fits and not in_memory(source.data):
+            name = "dask-ml"
+        else:
+            name = "streaming"
+    elif name == "dask-ml" and not suits_dask_ml:
+        warn(f"dask-ml takes only real dense input, so the streaming solver ran on {source.name}.")
+        name = "streaming"
+    if name == "exact":
+        width = min(k + 1, rows, cols)
+        return Solver(name, seed, width, 0, lanczos=sparse and cols > max(4 * width, 64))
+    return Solver(name, seed, width, DEFAULT_ITERATIONS if n_iter is None else n_iter)

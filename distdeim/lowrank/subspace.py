@@ -1,0 +1,190 @@
+"""Subspace iteration, one pass over the matrix for each step, in memory that is free of m."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from distdeim.arrays import Array, Slab
+from distdeim.engine.blas import all_threads
+from distdeim.errors import InputError
+from distdeim.lowrank import starts
+from distdeim.lowrank.solvers import Solver
+from distdeim.lowrank.tsqr import Projection, merge_projections, project_slab, thin_qr
+from distdeim.matrix.chunked import Matrix, multiply
+from distdeim.slabs import NonFiniteError, along, double, times
+from distdeim.store.checkpoints import Checkpoints
+
+#: A step with AᴴA stands if its largest direction is less than this many times its smallest.
+_MOST_SPREAD = 1e4
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """A ≈ U diag(s) Vᴴ. There are fewer than k vectors if the numerical rank is lower."""
+
+    U: Matrix
+    #: Every singular value that was found, which is more than there are vectors.
+    s: Array
+    V: Array
+    solver: str
+
+    @property
+    def rank(self) -> int:
+        return int(self.V.shape[1])
+
+
+def _iterate(slab: Slab, start: int, directions: Array, *, out: Array | None = None) -> Projection:
+    with np.errstate(over="ignore", invalid="ignore"):
+        if out is None:
+            out = times(slab, directions)
+        else:
+            multiply(slab, start, directions, out=out)
+    if not np.isfinite(out).all():
+        raise NonFiniteError
+    return project_slab(slab, out)
+
+
+def _normal_product(slab: Slab, start: int, directions: Array) -> Array:
+    with np.errstate(all="ignore"):
+        return along(times(slab, directions), slab)
+
+
+def _squared_step(matrix: Matrix, directions: Array, stage: str) -> Array | None:
+    """Return a basis of AᴴA Ω, or None if squaring has cost digits that matter.
+
+    For a sparse matrix, the QR factors that a pass avoids squaring with are most of its work.
+    """
+    image = matrix.reduce(_normal_product, directions, merge=sum, stage=stage, fan_in=2)
+    if not 1e-100 < np.abs(image).max() < 1e100:
+        return None
+    with all_threads(), suppress(np.linalg.LinAlgError):
+        # Only the span matters, so one Cholesky step is orthonormal enough.
+        triangle = np.linalg.cholesky(image @ image.conj().T, upper=True)
+        inverse = np.linalg.inv(triangle)
+        if np.abs(triangle).max() * np.abs(inverse).max() < _MOST_SPREAD:
+            return np.asarray(image.conj().T @ inverse)
+    return None
+
+
+def _power_step(matrix: Matrix, directions: Array, stage: str) -> Array:
+    """Return a basis of Aᴴ Q, for a basis Q of A Ω."""
+    projection = matrix.reduce(_iterate, directions, stage=stage, merge=merge_projections, fan_in=2)
+    with all_threads():
+        return thin_qr(projection.image.conj().T)[0]
+
+
+def _first_subspace(matrix: Matrix, solver: Solver) -> Array:
+    if solver.name == "dask-ml":
+        return starts.dask_ml_start(matrix, solver.width, solver.seed)
+    if solver.lanczos:
+        return starts.lanczos_start(matrix, solver.width, solver.seed)
+    if solver.name == "exact":
+        return starts.lapack_start(matrix, solver.width)
+    return starts.gaussian_start(matrix.shape[1], solver.width, solver.seed)
+
+
+def rank_tolerance(matrix: Matrix, largest: float, removed: float) -> float:
+    """Return the singular value that rounding alone can cause.
+
+    ``removed`` is the norm of what centring took away. NumPy's tolerance grows with m, and would
+    discard a single precision matrix's values below a hundredth of the largest.
+    """
+    stored = 4 * float(np.finfo(matrix.dtype.name).eps)
+    computed = float(np.finfo(np.float64).eps) * (16 + math.sqrt(max(matrix.shape)))
+    return max(stored, computed) * (largest + removed)
+
+
+def _gram_of_product(slab: Array, start: int, weights: Array) -> Array:
+    product = slab @ weights
+    return np.asarray(product.conj().T @ product)
+
+
+def decompose(
+    matrix: Matrix,
+    k: int,
+    solver: Solver,
+    checkpoints: Checkpoints,
+    name: str,
+    removed: float = 0,
+    start: Callable[[], Array] | None = None,
+) -> Spectrum:
+    """Return the leading k singular triplets of a matrix, checkpointing every pass.
+
+    ``start`` supplies the first subspace, n × ``solver.width``, in place of the solver's own.
+    """
+    done, stored = checkpoints.recall("svd"), checkpoints.recall_matrix("U")
+    if done is not None and stored is not None:
+        return Spectrum(matrix.alike(stored), done["s"], done["V"], str(done["solver"]))
+
+    state = checkpoints.recall("subspace")
+    if state is None:
+        state = {
+            "directions": start() if start else _first_subspace(matrix, solver),
+            "left": np.array(solver.own_passes),
+            "solver": np.array(solver.name),
+        }
+        checkpoints.remember("subspace", state)
+    directions, left = state.pop("directions").astype(double(matrix.dtype)), int(state["left"])
+    total = max(left, solver.own_passes)
+    squaring = matrix.sparse and matrix.resident  # Where a pass in vain costs little.
+    for number in range(total - left + 1, total):
+        stage = f"SVD: pass {number} of {total}"
+        following = _squared_step(matrix, directions, stage) if squaring else None
+        squaring = following is not None
+        directions = _power_step(matrix, directions, stage) if following is None else following
+        del following
+        checkpoints.remember(
+            "subspace", {**state, "directions": directions, "left": total - number}
+        )
+
+    # The last pass keeps Y = A Ω, so that U = Y W costs no further pass over A.
+    stage, width = f"SVD: pass {total} of {total}", directions.shape[1]
+    options: dict[str, Any] = {"merge": merge_projections, "fan_in": 2, "stage": stage}
+    options["order"] = "C" if matrix.sparse else "F"  # As each kind's product comes.
+    sketch, last = matrix.map(_iterate, directions, cols=width, **options)
+    del directions
+    weights, values, right, condition = _singular_triplets(last)
+    tolerance = rank_tolerance(matrix, values.max(initial=0), removed)
+    rank = min(k, int((values > tolerance).sum()))
+    if not rank:
+        what = "zero once it is centred" if removed else "zero"
+        raise InputError(
+            f"All of {name} is {what}, so it has no singular vectors. Check the input."
+        )
+    weights, right = weights[:, :rank], right[:, :rank]
+    if condition > 1e3:  # Y W would be orthonormal only to that many rounding errors.
+        gram = sketch.reduce(_gram_of_product, weights, merge=sum)
+        weights = weights @ np.linalg.inv(np.linalg.cholesky(gram, upper=True))
+    # Signs are arbitrary. Fixing them makes runs comparable.
+    peaks = right[(np.abs(right) >= 0.999 * np.abs(right).max(axis=0)).argmax(axis=0), range(rank)]
+    phases = np.abs(peaks) / peaks
+
+    shape, chunks = (matrix.shape[0], rank), (matrix.layout.slab_rows, rank)
+    into = checkpoints.new_matrix("U", shape, chunks, matrix.dtype)
+    left_vectors = sketch.times(weights * phases, dtype=matrix.dtype, into=into)
+    right = (right * phases).astype(matrix.dtype)
+    checkpoints.remember("svd", {"s": values, "V": right, "solver": state["solver"]})
+    return Spectrum(left_vectors, values, right, str(state["solver"]))
+
+
+def _singular_triplets(last: Projection) -> tuple[Array, Array, Array, float]:
+    """Return W, s and V with A ≈ (Y W) diag(s) Vᴴ, and the condition of Y's scaled columns."""
+    sizes = np.abs(last.triangle).max(axis=0)
+    sizes[sizes < np.finfo(np.float64).tiny] = 1
+    with all_threads():
+        rotation, spread, mixing = np.linalg.svd(last.triangle / sizes, full_matrices=False)
+        kept = int((spread > 1e-14 * spread[0]).sum())
+        if not kept:
+            return mixing[:, :0], spread[:0], last.image.T[:, :0], 1.0
+        basis, triangle = thin_qr(last.image.conj().T)
+        small_left, values, small_right = np.linalg.svd(
+            (triangle @ rotation[:, :kept]).conj().T, full_matrices=False
+        )
+        weights = (mixing[:kept].conj().T / spread[:kept] / sizes[:, None]) @ small_left
+        return weights, values, basis @ small_right.conj().T, float(spread[0] / spread[kept - 1])

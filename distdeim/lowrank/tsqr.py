@@ -1,0 +1,73 @@
+"""One pass that gives QᴴA, for Q an orthonormal basis of a tall matrix Y made from A.
+
+Each slab factors its rows of Y, and the pairs (triangle, QᴴA) merge up a tree as in TSQR. Q is
+never formed, and nothing is squared, so small singular values survive.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from distdeim.arrays import Array, Slab, squares
+from distdeim.slabs import along, times
+
+
+class Projection(NamedTuple):
+    """Y = Q ``triangle``, and ``image`` = QᴴA."""
+
+    triangle: Array
+    image: Array
+
+
+def _cholesky_qr(tall: Array) -> tuple[Array, Array] | None:
+    """Factor by one or two Cholesky steps, if the columns are far from dependent."""
+    rows, cols = tall.shape
+    triangle = np.eye(cols)
+    for _ in range(2 if rows >= 2 * cols else 0):
+        with np.errstate(all="ignore"):
+            gram = tall.conj().T @ tall
+        lengths = np.sqrt(gram.diagonal().real)
+        if not (lengths.min() > 1e-100 and lengths.max() < 1e100):
+            return None
+        try:
+            factor = np.linalg.cholesky(gram / np.outer(lengths, lengths), upper=True)
+            inverse = np.linalg.inv(factor)
+        except np.linalg.LinAlgError:
+            return None
+        # Orthogonality is lost in proportion to this, which is ``cols`` at best.
+        amplification = squares(inverse).sum()
+        if not amplification < 1e6:
+            return None
+        tall, triangle = times(tall, inverse / lengths[:, None]), (factor * lengths) @ triangle
+        if amplification < 10 * cols:
+            return tall, triangle
+    return None
+
+
+def thin_qr(tall: Array) -> tuple[Array, Array]:
+    """Return Q and R. Cholesky steps are several times faster than Householder's, where safe."""
+    return _cholesky_qr(tall) or np.linalg.qr(tall)
+
+
+def triangle_of(tall: Array) -> Array:
+    """Return R alone."""
+    factors = _cholesky_qr(tall)
+    return factors[1] if factors else np.asarray(np.linalg.qr(tall, mode="r"))
+
+
+def project_slab(slab: Slab, columns: Array) -> Projection:
+    """Return the pair for one slab of A, given its rows of Y."""
+    basis, triangle = thin_qr(columns)
+    return Projection(triangle, along(basis, slab))
+
+
+def merge_projections(parts: list[Projection]) -> Projection:
+    """Return the pair for all the rows that ``parts`` cover."""
+    basis, triangle = np.linalg.qr(np.concatenate([part.triangle for part in parts]))
+    pieces = np.split(basis, np.cumsum([len(part.triangle) for part in parts[:-1]]))
+    image = pieces[0].conj().T @ parts[0].image
+    for piece, part in zip(pieces[1:], parts[1:], strict=True):
+        image += piece.conj().T @ part.image
+    return Projection(triangle, image)

@@ -1,0 +1,266 @@
+"""HDF5 files, which NetCDF-4, AnnData's ``.h5ad`` and MATLAB v7.3 files are too."""
+
+from __future__ import annotations
+
+import glob
+import os
+import posixpath
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from distdeim.arrays import Array
+from distdeim.errors import InputError
+from distdeim.readers.files import File
+from distdeim.readers.fingerprints import digest, local_stamp
+from distdeim.readers.limits import require
+from distdeim.readers.packing import default_fill
+from distdeim.readers.raw_input import RawInput
+from distdeim.readers.request import Request, Shape
+from distdeim.readers.tree_search import tree_input
+from distdeim.readers.trees import MAX_DEPTH, Node, Tree, UnreadableError
+from distdeim.readers.windows import Box, Stored, page_chunks
+
+
+@contextmanager
+def opened(file: File) -> Iterator[Any]:
+    h5py = require("h5py", "netcdf" if file.suffix.startswith(".nc") else "hdf5", file.name)
+    place = nullcontext(file.location) if file.local else file.open()
+    with place as stream, h5py.File(stream, "r") as handle:
+        yield handle
+
+
+def _number_type(stored: np.dtype[Any]) -> np.dtype[Any]:
+    """MATLAB keeps a complex number as a record."""
+    if stored.names == ("real", "imag"):
+        return np.result_type(stored[0], np.complex64)
+    return np.dtype(stored.str) if stored.kind in "biufc" else stored
+
+
+def _load_filters(dataset: Any, name: str) -> None:
+    """Register compression plug-ins, such as Zstandard or Blosc, if the dataset needs one."""
+    from h5py.h5z import filter_avail
+
+    settings = dataset.id.get_create_plist()
+    for number in (settings.get_filter(index)[0] for index in range(settings.get_nfilters())):
+        if not filter_avail(number):
+            with suppress(ImportError):
+                import hdf5plugin  # noqa: F401
+        if not filter_avail(number):
+            raise InputError(
+                f"{name} is compressed with the HDF5 filter {number}, which is not installed. "
+                "Run: pip install hdf5plugin"
+            )
+
+
+def sources(dataset: Any, depth: int = 0) -> Iterator[str]:
+    """Yield the files that hold a dataset's values. HDF5 reads a lost one as the fill value."""
+    import h5py
+
+    own, local = dataset.file.filename, dataset.file.driver != "fileobj"
+    yield from [own] * local + [name for name, _, _ in dataset.external or ()]
+    parts = dataset.virtual_sources() if dataset.is_virtual and depth < MAX_DEPTH else []
+    for name, path in dict.fromkeys((part.file_name, part.dset_name) for part in parts):
+        found = _located(name, own) if local else []
+        for file in found if name != "." else [None]:
+            with h5py.File(file, "r") if file else nullcontext(dataset.file) as handle:
+                if path not in handle and "%b" not in path:
+                    break
+                yield from (
+                    sources(handle[path], depth + 1) if path in handle else [handle.filename]
+                )
+        else:
+            if found or name == ".":
+                continue
+        raise InputError(
+            f"The virtual dataset {dataset.name!r} needs {path!r} in {name!r}, which is missing or "
+            "not on a local disk. Put that file beside it."
+        )
+
+
+def _located(name: str, own: str) -> list[str]:
+    """Search for a virtual dataset's source as HDF5 does. ``%b`` stands for a series of them."""
+    prefixes = filter(None, os.environ.get("HDF5_VDS_PREFIX", "").split(os.pathsep))
+    folders = [*prefixes, os.path.dirname(own), "", os.path.dirname(os.path.realpath(own))]
+    whole, relative = ([name], os.path.basename(name)) if os.path.isabs(name) else ([], name)
+    places = [*whole, *(os.path.join(folder, relative) for folder in folders)]
+    series = (
+        glob.glob(glob.escape(place).replace("%b", "[0-9]*").replace("%%", "%")) for place in places
+    )
+    return sorted(next(filter(None, series), []))
+
+
+def dataset_stamp(dataset: Any) -> str | None:
+    """Stamp the files of an open dataset, if it has any and is not open for writing."""
+    paths = list(dict.fromkeys(sources(dataset))) if dataset and dataset.file.mode == "r" else []
+    return _joined(*map(local_stamp, paths)) if paths and all(map(os.path.isfile, paths)) else None
+
+
+def _joined(first: str | None, *others: str) -> str | None:
+    return first and (digest(first, others) if others else first)
+
+
+class Hdf5Array(Stored):
+    """Each read opens the file, so no handle or lock outlives a job. With no file it is loaded."""
+
+    def __init__(self, file: File | None, path: str, dataset: Any, shape: Shape = ()) -> None:
+        """A ``shape`` beyond the dataset's own is made up with NetCDF's fill value."""
+        _load_filters(dataset, repr(dataset.name) if file is None else file.name)
+        self._file, self._path, self._extent = file, path, dataset.shape
+        self._values = None if file else dataset[...]
+        self.shape, self.dtype = shape or dataset.shape, _number_type(dataset.dtype)
+        self.chunks = dataset.chunks or page_chunks(self.shape, self.dtype.itemsize)
+        own = file.location if file else dataset.file.filename
+        #: The other files that it reads, through links or as a virtual dataset.
+        self.others = sorted({*map(os.path.abspath, sources(dataset))} - {os.path.abspath(own)})
+
+    def check_visible(self) -> None:
+        for file in [self._file, *map(File.at, self.others)] if self._file else []:
+            file.check_visible()
+
+    def read(self, box: Box) -> Array:
+        if self._file is None:
+            return self._numbers(np.asarray(self._values)[box])
+        if self.others:
+            self.check_visible()
+        with opened(self._file) as handle:
+            dataset = handle[self._path]
+            if dataset.shape != self._extent:
+                raise OSError(f"its shape changed from {self._extent} to {dataset.shape}")
+            _load_filters(dataset, self._file.name)
+            values = self._numbers(np.asarray(dataset[box]))
+            short = [
+                (0, span.stop - span.start - n) for span, n in zip(box, values.shape, strict=True)
+            ]
+            if not np.any(short):
+                return values
+            fill = dataset.attrs.get("_FillValue", default_fill(self.dtype) or dataset.fillvalue)
+            return np.pad(values, short, constant_values=fill)
+
+    def _numbers(self, values: Array) -> Array:
+        pairs = values.dtype.names == ("real", "imag")
+        return (values["real"] + 1j * values["imag"]).astype(self.dtype) if pairs else values
+
+
+class Hdf5Tree(Tree):
+    def __init__(self, handle: Any, file: File | None, name: str) -> None:
+        self._handle, self._file, self.name = handle, file, name
+        self._others: set[str] = set()
+
+    def node(self, path: str) -> Node | None:
+        import h5py
+
+        try:
+            item = self._handle[path or "/"]
+        except (KeyError, RuntimeError, OSError):  # Absent, or a link that leads nowhere.
+            with suppress(KeyError, RuntimeError):
+                link = self._handle.get(path, getlink=True)
+                if isinstance(link, h5py.ExternalLink):
+                    raise UnreadableError(
+                        f"{path!r} in {self.name} links to {link.path!r} in {link.filename!r}, "
+                        "which is missing. Restore it, or name another array with key."
+                    ) from None
+            return None
+        attrs = {}
+        for name in item.attrs:
+            with suppress(OSError, TypeError):  # A type that NumPy does not have.
+                if not isinstance(value := item.attrs[name], h5py.Empty):
+                    attrs[name] = value[0] if np.shape(value) == (1,) else value
+        if not isinstance(item, h5py.Dataset) or item.shape is None:
+            return Node(path, attrs) if isinstance(item, h5py.Group) else None
+        return Node(path, attrs, item.shape, _number_type(item.dtype), *_dimensions(item))
+
+    def children(self, path: str) -> list[str]:
+        return [name for name in self._handle[path or "/"] if isinstance(name, str)]
+
+    def stored(self, path: str, shape: Shape = ()) -> Hdf5Array:
+        array = Hdf5Array(self._file, path, self._handle[path], shape)
+        self._others.update(array.others)
+        return array
+
+    def read(self, base: str, request: Request) -> RawInput:
+        raw, path = tree_input(self, base, request)
+        if file := self._file:
+            others = sorted(self._others)
+            raw.versioned(lambda: _joined(file.stamp(), *map(local_stamp, others)), file.location)
+            raw.key = path
+            if self._handle.mode != "r":  # This process may have writes that are not on disk yet.
+                raw.stamp = None
+        return raw
+
+
+def _dimensions(dataset: Any) -> tuple[tuple[str, ...] | None, tuple[str, ...]]:
+    """Name the dimensions after their scales, or else their labels, and give the way to each."""
+    if not {"DIMENSION_LIST", "DIMENSION_LABELS"} & set(dataset.attrs):
+        return None, ()
+    try:
+        group = posixpath.dirname(dataset.name)
+        ways = [posixpath.relpath(d[0].name, group) if len(d) else d.label for d in dataset.dims]
+    except (RuntimeError, KeyError, TypeError, ValueError):  # A copy of a dataset loses its scales.
+        return None, ()
+    ways = [way or f"dim_{axis}" for axis, way in enumerate(ways)]
+    names = tuple(map(posixpath.basename, ways))
+    return names if len(set(names)) == len(set(ways)) else tuple(ways), tuple(ways)
+
+
+def _is_netcdf4(handle: Any) -> bool:
+    """Before version 4.4.1 only the dimensions were marked."""
+    items = (handle.get(name) for name, _ in zip(handle, range(100), strict=False))
+    return "_NCProperties" in handle.attrs or any(
+        item is not None and "_Netcdf4Dimid" in item.attrs for item in items
+    )
+
+
+class _Netcdf4Tree(Hdf5Tree):
+    """NetCDF-4 is HDF5, with a structure that h5netcdf reads."""
+
+    def __init__(self, handle: Any, file: File | None, name: str) -> None:
+        super().__init__(handle, file, name)
+        self._netcdf = require("h5netcdf", "netcdf", name).File(handle, phony_dims="access")
+
+    def _item(self, path: str) -> Any:
+        return self._netcdf[path] if path else self._netcdf
+
+    def node(self, path: str) -> Node | None:
+        try:
+            item = self._item(path)
+        except KeyError:
+            return None
+        node = super().node(item._h5path.lstrip("/"))
+        if node is None or node.shape is None:
+            return node
+        attrs = {"_FillValue": default_fill(node.dtype), **node.attrs}
+        dims = None if any("phony_dim" in dim for dim in item.dimensions) else item.dimensions
+        shape = item.shape if dims else node.shape
+        return replace(node, path=path, attrs=attrs, shape=shape, dims=dims, scales=())
+
+    def children(self, path: str) -> list[str]:
+        return list(self._item(path))
+
+    def stored(self, path: str, shape: Shape = ()) -> Hdf5Array:
+        node = self.node(path)
+        return super().stored(self._item(path)._h5path, (node and node.shape) or ())
+
+
+def _tree(handle: Any, file: File | None, name: str) -> Hdf5Tree:
+    return (_Netcdf4Tree if _is_netcdf4(handle) else Hdf5Tree)(handle, file, name)
+
+
+def hdf5_input(file: File, request: Request) -> RawInput:
+    with opened(file) as handle:
+        return _tree(handle, file, file.name).read("", request)
+
+
+def hdf5_object_input(item: Any, request: Request) -> RawInput:
+    if not item:
+        raise InputError("The HDF5 file is closed. Pass its path, or keep it open.")
+    handle = item.file
+    on_disk = handle.driver in ("sec2", "stdio", "windows") and os.path.isfile(handle.filename)
+    file = File.at(handle.filename) if on_disk else None
+    if file and handle.mode != "r":
+        handle.flush()  # Reads go through the path.
+    tree = _tree(handle, file, file.name if file else "the HDF5 object")
+    return tree.read(item.name.strip("/"), request)

@@ -1,0 +1,125 @@
+"""Arrays that lie in a file uncompressed: ``.npy``, members of ``.npz``, and memory maps."""
+
+from __future__ import annotations
+
+import math
+import mmap
+import os
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from distdeim.arrays import Array
+from distdeim.readers.files import File
+from distdeim.readers.raw_input import RawInput
+from distdeim.readers.request import Shape
+from distdeim.readers.windows import Box, Stored, page_chunks
+
+#: The most of the file that a strided read maps or fetches at once.
+_SPAN_BYTES = 2**22
+
+
+def _extent(shape: Shape, strides: Shape, itemsize: int) -> int:
+    """Return the bytes from the first entry to the end of the last."""
+    return itemsize + sum((n - 1) * stride for n, stride in zip(shape, strides, strict=True))
+
+
+class RawArray(Stored):
+    """Reads copy their box and keep nothing mapped, so resident memory stays flat."""
+
+    def __init__(
+        self, file: File, offset: int, shape: Shape, dtype: np.dtype[Any], strides: Shape
+    ) -> None:
+        self._file, self._offset, self._strides = file, offset, strides
+        self.shape, self.dtype = shape, dtype
+        # From the axis that varies slowest in the file to the fastest.
+        self._order = sorted(range(len(shape)), key=lambda axis: (shape[axis] > 1, -strides[axis]))
+        self.chunks = page_chunks(shape, dtype.itemsize, self._order[-1] if shape else -1)
+
+    @classmethod
+    def packed(
+        cls, file: File, offset: int, shape: Shape, dtype: np.dtype[Any], record_bytes: int = 0
+    ) -> RawArray:
+        """Return an array in C order. Its first axis may step from one record to the next."""
+        strides = [dtype.itemsize * math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+        strides[:1] = [record_bytes] if record_bytes else strides[:1]
+        return cls(file, offset, shape, dtype, tuple(strides))
+
+    @property
+    def end(self) -> int:
+        """The size that the file must have."""
+        return self._offset + _extent(self.shape, self._strides, self.dtype.itemsize)
+
+    def check_visible(self) -> None:
+        self._file.check_visible()
+
+    def read(self, box: Box) -> Array:
+        strides = tuple(self._strides[axis] for axis in self._order)
+        out = np.empty([box[axis].stop - box[axis].start for axis in self._order], self.dtype)
+        start = self._offset + sum(
+            span.start * stride for span, stride in zip(box, self._strides, strict=True)
+        )
+        if out.size:
+            with self._file.open() as stream:
+                self._fill(stream, out, start, strides)
+        return out.transpose(np.argsort(self._order))
+
+    def _fill(self, stream: Any, out: Array, start: int, strides: Shape) -> None:
+        extent = _extent(out.shape, strides, out.itemsize)
+        layout = zip(out.shape, strides, out.strides, strict=True)
+        if all(n == 1 or stored == wanted for n, stored, wanted in layout):
+            stream.seek(start)
+            if stream.readinto(out.reshape(-1).view(np.uint8).data) != extent:
+                raise OSError("the file is truncated")
+        elif extent <= _SPAN_BYTES:
+            self._gather(stream, out, start, strides, extent)
+        elif (step := _SPAN_BYTES // max(1, strides[0])) > 1 and step < len(out):
+            for first in range(0, len(out), step):
+                self._fill(stream, out[first : first + step], start + first * strides[0], strides)
+        else:
+            for index in range(len(out)):
+                self._fill(stream, out[index, ...], start + index * strides[0], strides[1:])
+
+    def _gather(self, stream: BinaryIO, out: Array, start: int, strides: Shape, size: int) -> None:
+        if not self._file.local:
+            stream.seek(start)
+            out[...] = np.ndarray(out.shape, self.dtype, stream.read(size), 0, strides)
+            return
+        lead = start % mmap.ALLOCATIONGRANULARITY
+        with mmap.mmap(
+            stream.fileno(), lead + size, access=mmap.ACCESS_READ, offset=start - lead
+        ) as pages:
+            out[...] = np.ndarray(out.shape, self.dtype, pages, lead, strides)
+
+
+def memmap_input(array: np.memmap[Any, Any]) -> RawInput:
+    """Read a memory map through its file, unless the two may differ."""
+    root = array
+    while isinstance(root.base, np.memmap):
+        root = root.base
+    path = str(root.filename or "")
+    if (
+        not isinstance(root.base, mmap.mmap)
+        or root.mode == "c"
+        or min(array.strides, default=0) <= 0
+        or not _still_mapped(path, root)
+    ):
+        return RawInput(np.asarray(array), "the array")
+    # A view keeps the ``offset`` of the map that it came from.
+    offset = root.offset + array.ctypes.data - root.ctypes.data
+    file = File.at(path)
+    raw = file.holding(RawArray(file, offset, array.shape, array.dtype, array.strides))
+    # Writes through a map do not reliably change the file's time, so hash the entries.
+    raw.stamp = raw.version = None
+    return raw
+
+
+def _still_mapped(path: str, root: np.memmap[Any, Any]) -> bool:
+    """Whether the path still names the mapped file, judged by its size and its first bytes."""
+    pages: Any = root.base
+    if not os.path.isfile(path) or os.path.getsize(path) != pages.size():
+        return False
+    head = root.reshape(-1, order="A")[:512].tobytes()
+    with open(path, "rb") as stream:
+        stream.seek(root.offset)
+        return stream.read(len(head)) == head

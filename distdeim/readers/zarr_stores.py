@@ -1,0 +1,230 @@
+"""Zarr v2 and v3: folders, URLs, zip archives and open objects."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import json
+import os
+import posixpath
+import re
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import numcodecs
+import numpy as np
+import zarr
+from zarr.abc.store import Store
+from zarr.core.sync import collect_aiterator, sync
+from zarr.storage import FsspecStore, LocalStore, StorePath, ZipStore
+
+from distdeim.arrays import Array
+from distdeim.errors import InputError
+from distdeim.files.locations import describe, redact, zarr_store
+from distdeim.matrix.zarr_chunks import ZarrMatrix, check_stored, without_gaps
+from distdeim.readers.files import File
+from distdeim.readers.fingerprints import digest, local_stamp, remote_version
+from distdeim.readers.raw_input import RawInput
+from distdeim.readers.request import Request
+from distdeim.readers.tree_search import CONVERTED, tree_input
+from distdeim.readers.trees import Node, Tree, UnreadableError
+from distdeim.readers.windows import Box, Stored
+from distdeim.readers.zips import ZippedStore
+
+#: How far above an array its labels may be, as for AnnData's ``layers/counts``.
+_MAX_ASCENT = 2
+#: How zarr says that sound metadata names something that it does not know.
+_FEATURE = re.compile(
+    "codec|data type|chunk.grid|chunk.key|transformer|must_understand|zarr_format|ImportError|"
+    "NotFoundError|Expected dict",
+    re.IGNORECASE,
+)
+
+
+class _ZarrArray(Stored):
+    def __init__(self, array: zarr.Array[Any], name: str, whole: bool) -> None:
+        self.shape, self.dtype, self.chunks = array.shape, np.dtype(array.dtype), array.chunks
+        self._name, self._whole = name, whole
+        self._array: Any = array
+        if array.ndim == 2 and self.dtype.kind in "biufc":
+            self.matrix, self._array = ZarrMatrix(array, name, whole=whole), None
+
+    def read(self, box: Box) -> Array:
+        if self.matrix:
+            return np.asarray(self.matrix.read(*box))
+        if isinstance(self._array.store, LocalStore):  # One that has gone reads as the fill value.
+            self.check_visible()
+        return np.asarray((without_gaps(self._array) if self._whole else self._array)[box])
+
+    def check_visible(self) -> None:
+        return self.matrix.check_visible() if self.matrix else check_stored(self._array, self._name)
+
+
+class _ZarrTree(Tree):
+    def __init__(self, store: Store, name: str, ours: bool = False) -> None:
+        """A store is ``ours`` if it lies within a result or a conversion, which lack no chunk."""
+        self.store, self.name, self._ours = store, name, ours
+        self._format: Any = None
+        self.open = functools.cache(self._open)
+
+    def _open(self, path: str) -> Any:
+        # Not every store can make a read-only copy of itself.
+        mode = "r" if self.store.read_only else "r+"
+        where: dict[str, Any] = {"path": path, "zarr_format": self._format, "mode": mode}
+        try:
+            found: Any = zarr.open_array(self.store, **where)
+        except (FileNotFoundError, NotADirectoryError, zarr.errors.NodeTypeValidationError):
+            try:  # Consolidated metadata may be stale, and zarr fails on some that AnnData writes.
+                found = zarr.open_group(self.store, use_consolidated=False, **where)
+            except (FileNotFoundError, NotADirectoryError):
+                return None
+        except (ValueError, TypeError, ImportError, NotImplementedError) as error:
+            if isinstance(error, json.JSONDecodeError) or not _FEATURE.search(repr(error)):
+                raise
+            raise self._lacking(path, error) from None
+        self._format = found.metadata.zarr_format
+        return found
+
+    def _lacking(self, path: str, error: Exception) -> InputError:
+        return UnreadableError(
+            f"{self.name} needs a codec or a Zarr feature{path and f' for {path!r}'} that zarr "
+            f"{zarr.__version__} lacks here ({describe(error)}). Upgrade zarr and numcodecs, "
+            "install the package that provides it, or write the array without it."
+        )
+
+    def node(self, path: str) -> Node | None:
+        found = self.open(path)
+        if not isinstance(found, zarr.Array):
+            return None if found is None else Node(path, dict(found.attrs))
+        attrs: dict[str, Any] = dict(found.attrs)
+        dims = getattr(found.metadata, "dimension_names", None) or attrs.get("_ARRAY_DIMENSIONS")
+        if found.metadata.zarr_format == 2 and dims is not None:
+            # xarray keeps _FillValue in the fill value of version 2. Without xarray it is data.
+            attrs.setdefault("_FillValue", found.metadata.fill_value)
+        named = isinstance(dims, list | tuple) and len(dims) == found.ndim and all(dims)
+        names = tuple(map(str, dims or ())) if named else None
+        return Node(path, attrs, found.shape, np.dtype(found.dtype), names)
+
+    def children(self, path: str) -> list[str]:
+        if not _on_web(self.store):
+            names = collect_aiterator(self.store.list_dir(path))
+            return [name for name in names if not name.startswith(".") and name != "zarr.json"]
+        try:  # A web server has no listings.
+            root: Any = zarr.open_group(self.store, mode="r", use_consolidated=True)
+        except ValueError:
+            raise InputError(
+                f"The arrays of {self.name} cannot be listed: it has no consolidated metadata. "
+                "Name one with key."
+            ) from None
+        return list((root[path] if path else root).keys())
+
+    def stored(self, path: str) -> Stored:
+        array = self.open(path)
+        metadata, above = array.metadata.to_dict(), map(str, PurePosixPath(path).parents)
+        if "pickle" in repr([metadata.get(part) for part in ("filters", "compressor", "codecs")]):
+            raise InputError(
+                f"{self.name} holds pickled data{path and f' in {path!r}'}, which is never "
+                "loaded. Write it with another codec."
+            )
+        for codec in re.findall(r"'numcodecs\.(\w+)'", repr(metadata.get("codecs"))):
+            try:  # zarr would miss it only when it reads a chunk.
+                with suppress(TypeError):
+                    numcodecs.get_codec({"id": codec})
+            except (ValueError, ImportError) as error:
+                raise self._lacking(path, error) from None
+        if "rectilinear" in repr(metadata.get("chunk_grid")):
+            raise InputError(
+                f"{self.name} has chunks of unequal sizes, a newer Zarr feature. Pass it as a "
+                "Dask array, or write it with regular chunks."
+            )
+        ours = self._ours or any(_is_ours(self.open(group.strip("."))) for group in above)
+        return _ZarrArray(array, self.name, ours)
+
+    def read(self, base: str, request: Request, location: str | None) -> RawInput:
+        raw, inner = tree_input(self, base, request)
+        raw.versioned(functools.partial(node_stamp, self.store, inner), location)
+        raw.version = raw.version if location else None  # A store in memory is hashed.
+        return raw
+
+
+def _is_ours(group: Any) -> bool:
+    return group is not None and (CONVERTED in group.attrs or "distdeim" in group.attrs)
+
+
+def _on_web(store: Store) -> bool:
+    return isinstance(store, FsspecStore) and "http" in store.fs.protocol
+
+
+def node_stamp(store: Store, path: str) -> str | None:
+    """Stamp the files at or below one path of a store. Return None if they have no versions."""
+    if isinstance(store, LocalStore):
+        return local_stamp(os.path.join(store.root, path))
+    if isinstance(store, ZippedStore | ZipStore):
+        return (
+            store.file.stamp() if isinstance(store, ZippedStore) else local_stamp(str(store.path))
+        )
+    if _on_web(store) or not store.supports_listing:
+        return None
+    if isinstance(store, FsspecStore):
+        root = posixpath.join(store.path, path).rstrip("/")
+        store.fs.invalidate_cache(root)
+        files = sync(store.fs._find(root, detail=True))
+        versions = {name.removeprefix(root): remote_version(info) for name, info in files.items()}
+        marked = versions and all(mark for _, mark in versions.values())
+        return digest(sorted(versions.items())) if marked else None
+    state = hashlib.sha256()
+    for key in sorted(collect_aiterator(store.list_prefix(path and f"{path}/"))):
+        value = sync((StorePath(store) / key).get())
+        state.update(key.encode() + (b"" if value is None else value.to_bytes()))
+    return state.hexdigest()
+
+
+def zarr_path_input(file: File, request: Request) -> RawInput | None:
+    """Open a folder or a URL. Return None if it holds no Zarr array or group."""
+    tree, base = _ZarrTree(zarr_store(file.location, file.options, read_only=True), file.name), ""
+    if (node := tree.node("")) is None:
+        return None
+    if file.local and (
+        node.shape is not None or "shape" in node.attrs or "h5sparse_shape" in node.attrs
+    ):
+        root, base = _enclosing(file.location)
+        tree = _ZarrTree(zarr_store(root, read_only=True), file.name)
+    elif re.search(r"\w/[XUVCR]$", file.location):
+        with suppress(OSError, ValueError):  # What lies above a URL may be out of bounds.
+            above = zarr_store(posixpath.dirname(file.location), file.options, read_only=True)
+            tree = _ZarrTree(tree.store, file.name, _is_ours(_ZarrTree(above, "").open("")))
+    return tree.read(base, request, file.location)
+
+
+def _enclosing(path: str) -> tuple[str, str]:
+    """Return the group round an array's folder, which may hold its labels, and the way back."""
+    root = Path(path)
+    for _ in range(_MAX_ASCENT):
+        if any((root.parent / mark).is_file() for mark in ("zarr.json", ".zgroup")):
+            root = root.parent
+    return str(root), "/".join(Path(path).relative_to(root).parts)
+
+
+def zipped_input(file: File, names: list[str], request: Request) -> RawInput | None:
+    """Open the Zarr data in an archive, perhaps under a folder. Return None if it has none."""
+    paths = (posixpath.split(name) for name in names if not name.startswith("__MACOSX/"))
+    folders = [folder for folder, name in paths if name in ("zarr.json", ".zgroup", ".zarray")]
+    if not folders:
+        return None
+    store = ZippedStore(file, posixpath.join(posixpath.commonpath(folders), ""))
+    return _ZarrTree(store, file.name).read("", request, file.location)
+
+
+def zarr_object_input(item: Any, request: Request) -> RawInput:
+    store, base, path = item.store, item.path, None
+    if type(store) is LocalStore:
+        path = os.path.abspath(os.path.join(store.root, item.path))
+        root, base = _enclosing(path) if isinstance(item, zarr.Array) else (store.root, base)
+        store = zarr_store(root, read_only=True)
+    elif isinstance(store, ZipStore):
+        path = os.path.abspath(store.path)
+    elif isinstance(store, FsspecStore):
+        path = redact(store.fs.unstrip_protocol(posixpath.join(store.path, item.path))).rstrip("/")
+    name = repr(path) if path else f"the Zarr {type(item).__name__.lower()}"
+    return _ZarrTree(store, name).read(base, request, path)

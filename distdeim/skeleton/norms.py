@@ -1,0 +1,102 @@
+"""The error of a CUR factorization, streamed: no m × n array is ever formed.
+
+The residual is E = A − A[:, p] (M R). It is computed, not inferred from a difference of norms,
+so errors far below 1e-8 are measured correctly.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Generator
+
+import numpy as np
+
+from distdeim.arrays import Array, Indices, Slab
+from distdeim.errors import warn
+from distdeim.lowrank.starts import gaussian_start, gram_product
+from distdeim.matrix.chunked import Matrix
+from distdeim.matrix.layout import Demand
+from distdeim.slabs import dense, frobenius
+
+_BLOCK, _MOST_VECTORS, _MOST_PASSES = 12, 96, 300
+#: With this few columns, one pass for the whole Gram matrix beats iterating.
+_DIRECT_COLS = 256
+
+
+def error_demand(cols: int, k: int, item: int) -> Demand:
+    """Return what either norm needs."""
+    vectors = 2 * (cols if cols <= _DIRECT_COLS else _BLOCK)
+    return Demand(cols, max(k, vectors), cols * max(k, vectors) * item)
+
+
+def _residual_norms(slab: Slab, start: int, cols: Indices, product: Array) -> tuple[float, float]:
+    tile = max(1, 2**18 // slab.shape[1])
+    residual = whole = 0.0
+    for low in range(0, slab.shape[0], tile):
+        rows = dense(slab[low : low + tile, :])
+        residual = math.hypot(residual, frobenius(rows - rows[:, cols] @ product))
+        whole = math.hypot(whole, frobenius(rows))
+    return residual, whole
+
+
+def _merge_norms(parts: list[tuple[float, float]]) -> tuple[float, float]:
+    residuals, wholes = zip(*parts, strict=True)
+    return math.hypot(*residuals), math.hypot(*wholes)
+
+
+def frobenius_error(matrix: Matrix, cols: Indices, product: Array) -> float:
+    """Return ‖E‖_F / ‖A‖_F in one pass."""
+    stage = "Measuring the error"
+    residual, whole = matrix.reduce(_residual_norms, cols, product, merge=_merge_norms, stage=stage)
+    return float(residual / whole)
+
+
+def _top_eigenvalue(length: int, roundoff: float) -> Generator[Array, Array, float]:
+    """Block Lanczos with restarts, as a coroutine: it yields vectors and is sent their images."""
+    basis = np.eye(length) if length <= _DIRECT_COLS else gaussian_start(length, _BLOCK, 0)
+    basis = np.linalg.qr(basis).Q
+    images = yield basis
+    top = -1.0
+    for _ in range(_MOST_PASSES):
+        small = basis.conj().T @ images
+        values, vectors = np.linalg.eigh((small + small.conj().T) / 2)
+        previous, top = top, max(float(values[-1]), 0.0)
+        leading = vectors[:, -_BLOCK:]
+        residuals = images @ leading - (basis @ leading) * values[-_BLOCK:]
+        # The eigenvalue's error is about the square of this residual.
+        settled = np.linalg.norm(residuals[:, -1]) <= 1e-5 * top + roundoff * math.sqrt(top)
+        if settled or basis.shape[1] == length or abs(top - previous) <= 1e-11 * top:
+            return top
+        if basis.shape[1] + _BLOCK > _MOST_VECTORS:
+            kept = vectors[:, -_MOST_VECTORS // 3 :]
+            basis, images = basis @ kept, images @ kept
+        for _ in range(2):
+            residuals = np.linalg.qr(residuals - basis @ (basis.conj().T @ residuals)).Q
+        basis = np.hstack([basis, residuals])
+        images = np.hstack([images, (yield residuals)])
+    warn(f"The spectral norm had not converged after {_MOST_PASSES} passes, and may be too low.")
+    return top
+
+
+def spectral_error(matrix: Matrix, cols: Indices, product: Array, largest: float) -> float:
+    """Return ‖E‖₂ / ‖A‖₂. ``largest`` estimates ‖A‖₂. Both norms share their passes."""
+    length, roundoff = matrix.shape[1], 1e-15 * (1 + float(np.abs(product).sum(axis=1).max()))
+    solvers = {name: _top_eigenvalue(length, roundoff) for name in ("residual", "whole")}
+    asked = {name: next(solver) for name, solver in solvers.items()}
+    squared: dict[str, float] = {}
+    with matrix.space.progress.stage("Measuring the error", 1):
+        while asked:
+            if "residual" in asked:  # E = A (I − P M R), where P takes the columns.
+                vectors = asked["residual"] = asked["residual"].astype(product.dtype)
+                vectors[cols] -= product @ vectors
+            both = np.hstack(list(asked.values()))
+            images = matrix.reduce(gram_product, both, 1 / largest, merge=sum, fan_in=2)
+            for name, image in zip(list(asked), np.hsplit(images, len(asked)), strict=True):
+                if name == "residual":
+                    image = image - product.conj().T @ image[cols]
+                try:
+                    asked[name] = solvers[name].send(image)
+                except StopIteration as finished:
+                    squared[name] = finished.value
+                    del asked[name]
+    return math.sqrt(squared["residual"] / squared["whole"])

@@ -1,0 +1,119 @@
+"""Arithmetic on slabs, the same for dense, sparse and implicitly centred ones."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import norm
+
+from distdeim.arrays import Array, Indices, Slab, squared_norms, squares
+from distdeim.kernels.products import adjoint_product, tall_product
+
+
+class NonFiniteError(Exception):
+    """A pass met NaN or infinity. A census then finds out whether that is a mask or a fault."""
+
+
+def double(dtype: Any) -> np.dtype[Any]:
+    """Return the type in which all arithmetic is done."""
+    return np.dtype(np.complex128 if np.dtype(dtype).kind == "c" else np.float64)
+
+
+def precision(dtype: Any) -> np.dtype[Any]:
+    """Return the type of the results for an input type: single stays single."""
+    dtype = np.dtype(dtype)
+    if dtype.kind == "f" and dtype.itemsize <= 4:
+        return np.dtype(np.float32)
+    return np.dtype(np.complex64) if dtype.kind == "c" and dtype.itemsize == 8 else double(dtype)
+
+
+@dataclass(frozen=True)
+class Shifted:
+    """``sparse - outer(left, right)``, never formed."""
+
+    sparse: Any
+    left: Array
+    right: Array
+
+    __array_ufunc__ = None  # Makes ``array @ self`` defer to ``__rmatmul__``.
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.left), len(self.right)
+
+    @property
+    def dtype(self) -> Any:
+        return self.sparse.dtype
+
+    def __matmul__(self, other: Array) -> Any:
+        return self.sparse @ other - np.multiply.outer(self.left, self.right @ other)
+
+    def __rmatmul__(self, other: Array) -> Any:
+        return other @ self.sparse - np.multiply.outer(other @ self.left, self.right)
+
+    def __getitem__(self, window: tuple[Any, Any]) -> Shifted:
+        rows, cols = window
+        return Shifted(self.sparse[rows, cols], self.left[rows], self.right[cols])
+
+    def toarray(self) -> Any:
+        return self.sparse.toarray() - np.outer(self.left, self.right)
+
+
+def dense(slab: Slab) -> Array:
+    """Return a slab, or a few of its columns, as a NumPy array."""
+    return slab if isinstance(slab, np.ndarray) else np.asarray(slab.toarray())
+
+
+def stack(slabs: list[Slab]) -> Slab:
+    """Join slabs from top to bottom. Only plain sparse ones stay sparse."""
+    if isinstance(slabs[0], np.ndarray | Shifted):
+        return np.concatenate([dense(slab) for slab in slabs])
+    import scipy.sparse
+
+    return scipy.sparse.vstack(slabs, format="csr")
+
+
+def times(slab: Slab, weights: Array) -> Array:
+    """Return ``slab @ weights``."""
+    return tall_product(slab, weights) if isinstance(slab, np.ndarray) else slab @ weights
+
+
+def along(basis: Array, slab: Slab) -> Array:
+    """Return ``basis.conj().T @ slab``."""
+    return adjoint_product(basis, slab) if isinstance(slab, np.ndarray) else basis.conj().T @ slab
+
+
+def row_squares(slab: Slab) -> Array:
+    """Return the squared norm of each row."""
+    if isinstance(slab, Shifted):
+        cross = (slab.left.conj() * (slab.sparse @ slab.right.conj())).real
+        shift = squares(slab.left) * squares(slab.right).sum()
+        return np.asarray(np.maximum(row_squares(slab.sparse) - 2 * cross + shift, 0))
+    if not isinstance(slab, np.ndarray):
+        return np.asarray(abs(slab).power(2).sum(axis=1))
+    return squared_norms(slab)
+
+
+def frobenius(slab: Slab) -> float:
+    """Return the Frobenius norm, without overflow."""
+    if isinstance(slab, Shifted):
+        return float(np.sqrt(row_squares(slab).sum()))
+    values = (slab if isinstance(slab, np.ndarray) else slab.data).ravel(order="K")
+    with np.errstate(all="ignore"):
+        total = float(np.vdot(values, values).real)
+    # The plain sum is several times faster than LAPACK's scaled one.
+    return total**0.5 if 1e-200 < total < 1e200 else float(norm(values, check_finite=False))
+
+
+def require_finite(slab: Slab) -> None:
+    """Raise ``NonFiniteError`` if the slab holds NaN or infinity."""
+    if not np.isfinite(slab if isinstance(slab, np.ndarray) else slab.data).all():
+        raise NonFiniteError
+
+
+def within(indices: Indices, start: int, rows: int) -> Indices:
+    """Return the positions in a slab of those ascending indices that fall in it."""
+    low, high = np.searchsorted(indices, (start, start + rows))
+    return indices[low:high] - start
