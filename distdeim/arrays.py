@@ -11,6 +11,8 @@ Indices: TypeAlias = NDArray[np.int64]
 #: Some rows of a matrix in memory: a NumPy array, a SciPy sparse array, or a ``Shifted`` one.
 Slab: TypeAlias = Any
 
+NO_ROWS: Indices = np.empty(0, np.int64)
+
 
 def squares(values: Array) -> Array:
     """Return the squared moduli of the entries."""

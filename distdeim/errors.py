@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Literal
 
 
 class InputError(ValueError):
@@ -20,17 +21,20 @@ class DistdeimWarning(UserWarning):
     """The result is valid, but may not be what the caller meant to ask for."""
 
 
-_withheld: ContextVar[list[str] | None] = ContextVar("withheld", default=None)
+#: What a warning is about, if a caller within the package may want to leave it out.
+Topic = Literal["gaps", "rank"] | None
+
+_withheld: ContextVar[list[tuple[str, Topic]] | None] = ContextVar("withheld", default=None)
 
 #: Dask, pandas and xarray swap the process's warning filters while they build a graph or decode
 #: a table. Two threads that do so at once leave the wrong filters behind, so they take turns.
 one_at_a_time = threading.RLock()
 
 
-def warn(message: str) -> None:
+def warn(message: str, topic: Topic = None) -> None:
     """Issue a ``DistdeimWarning`` that points at the caller's line, outside this package."""
     if (messages := _withheld.get()) is not None:
-        messages.append(message)
+        messages.append((message, topic))
         return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("distdeim."):
@@ -39,11 +43,21 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def withholding_warnings() -> Iterator[list[str]]:
+def withholding_warnings() -> Iterator[list[tuple[str, Topic]]]:
     """Collect this thread's warnings in place of issuing them. Other threads notice nothing."""
-    messages: list[str] = []
+    messages: list[tuple[str, Topic]] = []
     token = _withheld.set(messages)
     try:
         yield messages
     finally:
         _withheld.reset(token)
+
+
+@contextmanager
+def warning_once(but: Topic) -> Iterator[None]:
+    """Issue each distinct warning at the end, except those on one topic."""
+    with withholding_warnings() as messages:
+        yield
+    for message, topic in dict.fromkeys(messages):
+        if topic != but:
+            warn(message, topic)

@@ -12,10 +12,10 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 import distdeim
-from distdeim.api import options
 from distdeim.arrays import Array
-from distdeim.errors import InputError, one_at_a_time, warn, withholding_warnings
-from distdeim.lowrank.solvers import SOLVERS
+from distdeim.errors import InputError, one_at_a_time, warn, warning_once
+from distdeim.options import SOLVERS, MethodOptions, checks
+from distdeim.selection.methods import method_of
 
 __all__ = ["CURSelector"]
 
@@ -70,9 +70,9 @@ class CURSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Select features of X, which has a row for each sample. ``y`` is ignored."""
-        k = options.integer("k", self.k, 1)
-        options.method_options(self.method, self.b, delta=0, rho=1, exact=True)
-        solver = options.choice("svd", self.svd, SOLVERS)
+        k = checks.integer("k", self.k, 1)
+        method_of(MethodOptions(self.b, self.method), of_basis=True)
+        solver = checks.choice("svd", self.svd, SOLVERS)
         with one_at_a_time:
             X = validate_data(self, X, accept_sparse=("csr", "csc"), dtype=(np.float64, np.float32))
         samples, features = X.shape
@@ -83,7 +83,7 @@ class CURSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         if k > features:
             warn(f"k={k} exceeds the {features} features, so all are kept.")
             k = features
-        with withholding_warnings() as messages:
+        with warning_once(but="rank"):
             decomposition = distdeim.svd(
                 X,
                 min(k, samples),
@@ -92,9 +92,6 @@ class CURSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
                 seed=self._seed(),
                 progress=False,
             )
-        for message in messages:
-            if not message.startswith("The numerical rank"):
-                warn(message)
         rank = len(decomposition.s)
         if rank < k < features:
             warn(f"X has rank {rank}, so {k - rank} of the {k} features kept are redundant.")
@@ -106,7 +103,7 @@ class CURSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
 
     def _seed(self) -> int:
         if isinstance(self.random_state, numbers.Integral):
-            return options.integer("random_state", self.random_state, 0, 2**32 - 1)
+            return checks.integer("random_state", self.random_state, 0, 2**32 - 1)
         return int(check_random_state(self.random_state).randint(2**31 - 1))
 
     def _get_support_mask(self) -> Array:

@@ -1,7 +1,8 @@
-"""Arithmetic on slabs, the same for dense, sparse and implicitly centred ones."""
+"""What a task sees of a matrix: slabs of rows, which are dense, sparse or implicitly centred."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,10 @@ from scipy.linalg import norm
 
 from distdeim.arrays import Array, Indices, Slab, squared_norms, squares
 from distdeim.kernels.products import adjoint_product, tall_product
+
+#: Makes a new slab from one in double precision and the numbers of its rows in the whole matrix.
+#: Those are a slice, or indices if a few rows are fetched: ``weights[rows]`` serves for both.
+Transform = Callable[[Slab, slice | Indices], Slab]
 
 
 class NonFiniteError(Exception):

@@ -1,8 +1,20 @@
+import json
 import os
+import shlex
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
+from click.testing import CliRunner
 from hypothesis import HealthCheck, settings
+
+from distdeim.cli import main
+from tests.matrices import gaussian
+
+#: Labels that mean something to a browser, a spreadsheet, a terminal or Matplotlib.
+AWKWARD = ["<b>", "=1+1", "\x1b[2Jred", "a\nb", "$\\frac$", 'say "hi", twice', "@x", "東京"]
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck)
@@ -45,3 +57,43 @@ def kernels(request, monkeypatch):
     monkeypatch.setenv("DISTDEIM_KERNELS", request.param)
     if request.param == "compiled" and compiled() is None:
         (pytest.fail if os.environ.get("CI") else pytest.skip)("The kernels were not compiled")
+
+
+class Command:
+    """Runs the command line in this process."""
+
+    def __call__(self, line, status=0):
+        outcome = CliRunner().invoke(main, shlex.split(line), catch_exceptions=False)
+        assert outcome.exit_code == status, outcome.output
+        return outcome
+
+    def json(self, line):
+        def refuse(constant):
+            raise AssertionError(f"{constant} is not JSON")
+
+        return json.loads(self(f"{line} --json").stdout, parse_constant=refuse)
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return Command()
+
+
+@pytest.fixture
+def awkward():
+    """A square table, so that rank 8 selects every label."""
+    return pd.DataFrame(gaussian(8, 8), pd.Index(AWKWARD, name="=<i>"), AWKWARD)
+
+
+@pytest.fixture
+def ocean():
+    """A field with land in one corner, and dates."""
+    values = gaussian(12, 6 * 9).reshape(12, 6, 9)
+    values[:, :2, :3] = np.nan
+    coords = {
+        "time": pd.date_range("2001-01-01", periods=12, freq="MS"),
+        "lat": np.linspace(50, -50, 6),
+        "lon": np.arange(9) * 10.0 - 40,
+    }
+    return xr.DataArray(values, coords, name="sst")

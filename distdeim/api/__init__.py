@@ -1,35 +1,207 @@
-"""The public functions: check the options, plan the job, run it."""
+"""The public functions. Each builds its options, and hands them to its job."""
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Callable
-from typing import Any
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
 
-from distdeim.api.cur_job import CurJob, cur
+from distdeim.api.cur_job import CurJob
 from distdeim.api.loading import load
-from distdeim.api.select_job import SelectJob, select
-from distdeim.api.svd_job import SvdJob, svd
-from distdeim.job import Job
+from distdeim.api.select_job import SelectJob
+from distdeim.api.svd_job import SvdJob
+from distdeim.job import Settings
+from distdeim.options import (
+    CurOptions,
+    MethodOptions,
+    ReadOptions,
+    SelectOptions,
+    SolverOptions,
+    SvdOptions,
+    TransformOptions,
+)
+from distdeim.results.cur import CUR
+from distdeim.results.selection import Selection
+from distdeim.results.svd import SVD
 
-__all__ = ["cur", "load", "plan", "select", "svd"]
-
-_TASKS: dict[str, tuple[Callable[..., Any], Callable[..., Job]]] = {
-    "select": (select, SelectJob),
-    "svd": (svd, SvdJob),
-    "cur": (cur, CurJob),
-}
+__all__ = ["cur", "load", "select", "svd"]
 
 
-def plan(task: str, data: Any, **options: Any) -> dict[str, Any]:
-    """Check a call of the function named ``task`` and return its plan, without running it."""
-    with new_job(task, data, **options) as job:
-        return job.plan
+def select(
+    basis: Any,
+    k: int | None = None,
+    b: int | Literal["auto"] = 10,
+    *,
+    method: str = "block-qr",
+    exact: bool = True,
+    delta: float = 0.01,
+    rho: float = 0.95,
+    extra: int = 0,
+    include: Any = None,
+    exclude: Any = None,
+    key: str | None = None,
+    row_dims: Sequence[str | int] | str | None = None,
+    csv: Mapping[str, Any] | None = None,
+    memory: int | str | None = None,
+    client: Any = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    scratch: str | os.PathLike[str] | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+) -> Selection:
+    """Select k rows from which the first k columns of a basis interpolate well.
+
+    Parameters
+    ----------
+    basis
+        A path, URL or array whose columns are basis vectors, most important first, or a result
+        of ``svd`` or its path. For raw data, use ``cur``.
+    k
+        How many columns to use and rows to select. Default: all columns.
+    b
+        The block width. The adaptive methods also take ``"auto"``.
+    method
+        ``"deim"``, ``"qdeim"``, ``"maxvol"``, ``"block-qr"``, ``"block-maxvol"``,
+        ``"adaptive-qr"`` or ``"adaptive-maxvol"``.
+    exact
+        True gives the serial algorithm's indices on any chunking. False takes the winners of
+        one tournament for each block, which needs fewer rounds.
+    delta, rho
+        MaxVol exchanges rows while a coefficient exceeds 1 + delta. The adaptive methods take
+        a block when the two largest entries are within the factor rho.
+    extra
+        Select this many more rows, for a stabler least-squares fit.
+    include, exclude
+        Rows that must be, or must not be, selected: indices, labels or a mask. A mask with labels
+        of its own is matched by them.
+    key, row_dims, csv
+        Which array of a file to read, which of its dimensions form the rows, and how to read
+        a text table.
+    memory
+        Working memory, such as ``"2GiB"``: for this process, or for each worker of a cluster.
+    client
+        A Dask client or a scheduler's address. Default: the active client, else threads.
+    out, overwrite
+        A Zarr group for the result and its checkpoints. The same call resumes a stopped job.
+    scratch
+        A folder or URL for what does not fit in memory. All workers must see it.
+    storage_options
+        Passed to fsspec for URLs.
+    progress
+        Whether to show progress bars. Default: in terminals and notebooks.
+    """
+    settings = Settings(memory, client, out, overwrite, scratch, storage_options, progress)
+    reading = ReadOptions(key, row_dims, csv, storage_options)
+    selecting = MethodOptions(b, method, exact, delta, rho)
+    options = SelectOptions(k, selecting, extra, include, exclude, reading)
+    return SelectJob(basis, options, settings).run()
 
 
-def new_job(task: str, data: Any, **options: Any) -> Job:
-    """Check the options of such a call and open its input. Entering the job plans it."""
-    function, job_type = _TASKS[task]
-    call = inspect.signature(function).bind(data, **options)
-    call.apply_defaults()
-    return job_type(**call.arguments)
+def svd(
+    matrix: Any,
+    k: int,
+    *,
+    solver: str = "auto",
+    seed: int = 0,
+    n_iter: int | None = None,
+    n_oversamples: int | None = None,
+    center: Literal["columns", "rows"] | None = None,
+    key: str | None = None,
+    row_dims: Sequence[str | int] | str | None = None,
+    csv: Mapping[str, Any] | None = None,
+    memory: int | str | None = None,
+    client: Any = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    scratch: str | os.PathLike[str] | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+) -> SVD:
+    """Compute the k leading singular triplets: A ≈ U diag(s) Vᴴ.
+
+    If the numerical rank is below k, it warns and returns that many.
+
+    Parameters
+    ----------
+    matrix
+        A path or URL, or a NumPy, SciPy sparse, Zarr, Dask, xarray, pandas or AnnData object.
+    solver
+        ``"exact"`` (LAPACK, or Lanczos if sparse), the randomized ``"dask-ml"`` or
+        ``"streaming"``, or ``"auto"``.
+    seed, n_iter, n_oversamples
+        For the randomized solvers: the seed, the power iterations (default 2), each one pass,
+        and the extra vectors (default k / 2, at least 20).
+    center
+        ``"columns"`` subtracts each column's mean, and ``"rows"`` each row's, without storing
+        the centred matrix.
+
+    The other options are those of ``select``.
+    """
+    settings = Settings(memory, client, out, overwrite, scratch, storage_options, progress)
+    reading = ReadOptions(key, row_dims, csv, storage_options)
+    solving, transforming = SolverOptions(seed, n_iter, n_oversamples), TransformOptions(center)
+    return SvdJob(matrix, SvdOptions(k, solver, solving, transforming, reading), settings).run()
+
+
+def cur(
+    matrix: Any,
+    k: int | None = None,
+    b: int | Literal["auto"] = 10,
+    *,
+    method: str = "block-qr",
+    tol: float | None = None,
+    refine: bool = False,
+    svd: str | os.PathLike[str] | SVD = "auto",
+    exact: bool = True,
+    delta: float = 0.01,
+    rho: float = 0.95,
+    include_rows: Any = None,
+    exclude_rows: Any = None,
+    include_cols: Any = None,
+    exclude_cols: Any = None,
+    seed: int = 0,
+    n_iter: int | None = None,
+    n_oversamples: int | None = None,
+    center: Literal["columns", "rows"] | None = None,
+    key: str | None = None,
+    row_dims: Sequence[str | int] | str | None = None,
+    csv: Mapping[str, Any] | None = None,
+    memory: int | str | None = None,
+    client: Any = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    scratch: str | os.PathLike[str] | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+) -> CUR:
+    """Factor A ≈ C M R, where C is k columns of A, R is k rows, and M = C⁺ A R⁺.
+
+    The rows are selected from the left singular vectors and the columns from the right ones.
+    If the numerical rank is below k, it warns and returns that rank.
+
+    Parameters
+    ----------
+    method
+        A method of ``select``, or ``"pivoted-qr"``: the first pivots of column-pivoted QR
+        factorizations of A and Aᴴ. That needs no SVD, and has no ``eta`` or ``bound``.
+    tol
+        Grow the rank by blocks of b until the relative Frobenius error is at most this. k is
+        then optional, and is the cap.
+    refine
+        Exchange rows and columns to lower the error, in two more passes. The Frobenius error is
+        never higher than without.
+    svd
+        A solver of ``distdeim.svd``, or a result of it for this matrix, or that result's path.
+    include_rows, exclude_rows, include_cols, exclude_cols
+        What must be, or must not be, selected: indices, labels or a mask.
+
+    The other options are those of ``select`` and ``svd``.
+    """
+    settings = Settings(memory, client, out, overwrite, scratch, storage_options, progress)
+    reading = ReadOptions(key, row_dims, csv, storage_options)
+    selecting = MethodOptions(b, method, exact, delta, rho)
+    solving, transforming = SolverOptions(seed, n_iter, n_oversamples), TransformOptions(center)
+    places = include_rows, exclude_rows, include_cols, exclude_cols
+    options = CurOptions(k, selecting, tol, refine, svd, *places, solving, transforming, reading)
+    return CurJob(matrix, options, settings).run()

@@ -7,13 +7,12 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from distdeim.api import options
 from distdeim.api.loading import load_within
 from distdeim.errors import InputError, warn
 from distdeim.files.locations import is_url, redact
 from distdeim.job import Settings
-from distdeim.lowrank.solvers import SOLVERS
 from distdeim.matrix.source import Source
+from distdeim.options import SOLVERS, CurOptions, checks
 from distdeim.results.svd import SVD
 
 
@@ -27,7 +26,7 @@ def given_svd(svd: Any, settings: Settings) -> SVD | None:
         and (is_url(svd) or os.path.exists(svd) or os.sep in svd or "." in svd)
     )
     if not is_path:
-        options.choice("svd", svd if isinstance(svd, str) else type(svd).__name__, SOLVERS)
+        checks.choice("svd", svd if isinstance(svd, str) else type(svd).__name__, SOLVERS)
         return None
     loaded = load_within(svd, settings)
     if not isinstance(loaded, SVD):
@@ -37,9 +36,7 @@ def given_svd(svd: Any, settings: Settings) -> SVD | None:
     return loaded
 
 
-def check_fit(
-    given: SVD, source: Source, reading: Mapping[str, Any], k: int | None, center: str | None
-) -> None:
+def check_fit(given: SVD, source: Source, reading: Mapping[str, Any], options: CurOptions) -> None:
     """Raise unless the decomposition suits this matrix and these options."""
     if given._origin.shape != source.shape:
         raise InputError(
@@ -52,16 +49,17 @@ def check_fit(
             f"{source.name} has changed since the SVD was made, so the rows and columns are "
             "picked for its earlier values. Compute the SVD again."
         )
-    if k is not None and k > given.info["requested_k"]:
+    if (k := options.k) is not None and k > given.info["requested_k"]:
         raise InputError(
             f"k={k} exceeds the {len(given.s)} singular vectors of the SVD. "
             "Lower k, or compute more."
         )
-    if center not in (None, given.info["center"]):
-        raise InputError(
-            f"center={center!r}, but the SVD was made with "
-            f"center={given.info['center']!r}. Compute it with the same centring."
-        )
+    for name, value in options.transforming.used().items():
+        if value != (made := given.info.get(name)):
+            raise InputError(
+                f"{name}={value!r}, but the SVD was made with {name}={made!r}. "
+                f"Compute it with the same {name}."
+            )
 
 
 def describe(given: SVD) -> str:

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -15,18 +16,16 @@ from distdeim.errors import InputError
 from distdeim.lowrank.starts import gaussian_start, lapack_start
 from distdeim.lowrank.subspace import Spectrum, decompose
 from distdeim.matrix.chunked import Matrix
+from distdeim.options import CurOptions
 from distdeim.results.cur import Quality
 from distdeim.results.svd import SVD
 from distdeim.selection.conditioning import error_constant, warn_if_ill_conditioned
 from distdeim.selection.constraints import Constraints
-from distdeim.selection.methods import Method
+from distdeim.selection.methods import method_of
 from distdeim.selection.rows import Picked, select_rows
 from distdeim.skeleton.pivoted import PivotedQR
 from distdeim.skeleton.survey import Skeleton
 from distdeim.store.checkpoints import Checkpoints
-
-#: With these, the picks for a whole number of blocks begin those for any higher rank.
-NESTED_METHODS = ("deim", "block-qr", "block-maxvol")
 
 
 class SingularPicker:
@@ -34,19 +33,17 @@ class SingularPicker:
 
     def __init__(
         self,
-        job: FactorJob,
-        method: Method,
+        job: FactorJob[Any],
+        options: CurOptions,
         constraints: Sequence[Constraints],
         removed: float,
         given: SVD | None,
-        growing: bool,
     ) -> None:
-        """``constraints`` are of the matrix as it is cut. If ``growing``, the rank may rise."""
-        self._job, self._method, self._constraints = job, method, constraints
-        self._removed, self._given, self._growing = removed, given, growing
-        self._nested = method.name in NESTED_METHODS and not any(
-            len(side.include) for side in constraints
-        )
+        """``constraints`` are of the matrix as it is cut."""
+        self._job, self._method, self._constraints = job, options.selecting, constraints
+        self._removed, self._given, self._growing = removed, given, options.tol is not None
+        included = any(len(side.include) for side in constraints)
+        self._nested = method_of(options.selecting).nested and not included
         self._bases: list[Matrix] = []
         self._top: list[Picked] = []
         self._vectors: Array | None = None
@@ -147,7 +144,9 @@ class PivotPicker:
 
     solver = None
 
-    def __init__(self, job: FactorJob, constraints: Sequence[Constraints], removed: float) -> None:
+    def __init__(
+        self, job: FactorJob[Any], constraints: Sequence[Constraints], removed: float
+    ) -> None:
         self._pivots = PivotedQR(constraints, job.checkpoints, job.source.name, removed)
         self._length = job.short
 

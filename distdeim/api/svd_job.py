@@ -1,102 +1,45 @@
-"""``distdeim.svd``, and what ``cur`` shares with it."""
+"""A call of ``svd``, and what ``cur`` shares with it."""
 
 from __future__ import annotations
 
-import os
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any, Literal
+from functools import partial
+from typing import Any
 
-import numpy as np
-
-from distdeim.api import options
-from distdeim.api.inputs import Centred, allowing_gaps, centred
+from distdeim.api.plan import Plan
+from distdeim.api.task import R, Task, checked_rank
+from distdeim.arrays import Array, Indices
 from distdeim.errors import warn
-from distdeim.job import Job, Settings
-from distdeim.lowrank.solvers import SOLVERS, Solver, choose_solver
+from distdeim.job import Settings
+from distdeim.lowrank.solvers import Solver, choose_solver
 from distdeim.lowrank.subspace import Spectrum, decompose
 from distdeim.matrix.chunked import Matrix
 from distdeim.matrix.layout import in_memory
-from distdeim.matrix.missing import NOTHING_MISSING, Missing
+from distdeim.matrix.missing import Missing
 from distdeim.matrix.opening import load_if_cheap, open_matrix, should_transpose
+from distdeim.options import CurOptions, SvdOptions
 from distdeim.readers import open_source
-from distdeim.results.origin import Origin
 from distdeim.results.svd import SVD
 from distdeim.slabs import double, precision
+from distdeim.transforms import Transformed
+from distdeim.transforms.mask import allowing_gaps
 
 
-def svd(
-    matrix: Any,
-    k: int,
-    *,
-    solver: str = "auto",
-    seed: int = 0,
-    n_iter: int | None = None,
-    n_oversamples: int | None = None,
-    center: Literal["columns", "rows"] | None = None,
-    key: str | None = None,
-    row_dims: Sequence[str | int] | str | None = None,
-    csv: Mapping[str, Any] | None = None,
-    memory: int | str | None = None,
-    client: Any = None,
-    out: str | os.PathLike[str] | None = None,
-    overwrite: bool = False,
-    scratch: str | os.PathLike[str] | None = None,
-    storage_options: Mapping[str, Any] | None = None,
-    progress: bool | None = None,
-) -> SVD:
-    """Compute the k leading singular triplets: A ≈ U diag(s) Vᴴ.
-
-    If the numerical rank is below k, it warns and returns that many.
-
-    Parameters
-    ----------
-    matrix
-        A path or URL, or a NumPy, SciPy sparse, Zarr, Dask, xarray, pandas or AnnData object.
-    solver
-        ``"exact"`` (LAPACK, or Lanczos if sparse), the randomized ``"dask-ml"`` or
-        ``"streaming"``, or ``"auto"``.
-    seed, n_iter, n_oversamples
-        For the randomized solvers: the seed, the power iterations (default 2), each one pass,
-        and the extra vectors (default k / 2, at least 20).
-    center
-        ``"columns"`` subtracts each column's mean, and ``"rows"`` each row's, without storing
-        the centred matrix.
-
-    The other options are those of ``select``.
-    """
-    with SvdJob(**locals()) as job:
-        return job.run()
-
-
-class FactorJob(Job):
+class FactorJob(Task[R]):
     """A job that starts from the SVD of a matrix, which is cut along its long side."""
 
+    options: SvdOptions | CurOptions
     #: Settled by the plan.
     solver: Solver
 
-    def __init__(self, matrix: Any, solver: str, given: Mapping[str, Any]) -> None:
-        super().__init__(Settings.among(given))
-        self.solver_name = solver
-        self.randomness = {
-            name: None if given[name] is None else options.integer(name, given[name], 0)
-            for name in ("n_iter", "n_oversamples")
-        }
-        self.seed = options.integer("seed", given["seed"], 0, 2**32 - 1)
-        center = given["center"]
-        self.center = (
-            None if center is None else options.choice("center", center, ("columns", "rows"))
-        )
-        reading = {name: given[name] for name in ("key", "row_dims", "csv", "storage_options")}
-        self.source = open_source(matrix, **reading)
-        self.eager = in_memory(self.source.data)
-        self.reading = options.reading_info(given["row_dims"], given["csv"])
+    def __init__(self, matrix: Any, options: SvdOptions | CurOptions, settings: Settings) -> None:
+        super().__init__(settings)
+        self.options, self.source = options, open_source(matrix, options.reading)
+        self.reading, self.eager = options.reading.recorded(), in_memory(self.source.data)
+        checked_rank(options.k or 1, self.source)
 
-    @property
     def former_fault(self) -> str:
-        return (
-            "exact sparse solver could miss repeated singular values" if self.solver.lanczos else ""
-        )
+        missed = "exact sparse solver could miss repeated singular values"
+        return missed if self.solver.lanczos else super().former_fault()
 
     def orient(self) -> None:
         """Settle which way the matrix is cut."""
@@ -104,88 +47,74 @@ class FactorJob(Job):
         self.transposed = should_transpose(self.source)
         self.long, self.short = self.source.shape[:: -1 if self.transposed else 1]
 
-    def choose_solver(self, k: int) -> Solver:
-        arguments = (self.solver_name, self.source, self.transposed, self.engine)
-        given: dict[str, Any] = self.randomness
-        return choose_solver(*arguments, k=k, seed=self.seed, **given)
+    def choose_solver(self, name: str, k: int) -> Solver:
+        solving = self.options.solving
+        return choose_solver(name, solving, k, self.source, self.transposed, self.engine)
 
-    def plan_passes(self, solver: Solver, k: int, more_passes: int) -> None:
-        """Plan for an SVD of rank k and some further passes."""
+    def plan_passes(self, solver: Solver, k: int, passes: int) -> Plan:
+        """Plan for so many passes, which hold as many vectors as an SVD of rank k."""
         source, dtype = self.source, self.source.data.dtype
         self.layout = self.lay_out(source, self.transposed, solver.demand(source, self.short))
         sketch = self.long * solver.width * double(dtype).itemsize
         kept = [sketch, self.long * k * precision(dtype).itemsize]
-        passes = solver.passes + more_passes + (self.center is not None)
-        self.announce(source, self.transposed, self.layout, passes, kept)
+        return Plan.of(source, self.transposed, self.layout, self.engine, passes, kept)
 
-    def request(self) -> dict[str, Any]:
-        """Return the options of the SVD as they were given."""
-        return {
-            "solver": self.solver_name,
-            "seed": self.seed,
-            "center": self.center,
-            **self.randomness,
-        }
-
-    def solver_info(self, solver: Solver, used: str, k: int) -> dict[str, Any]:
+    def solver_info(self, used: str | None, k: int) -> dict[str, Any]:
         """Return the options of the SVD as they were used."""
-        settled = {"n_iter": solver.n_iter, "n_oversamples": solver.width - k}
-        return self.request() | {"solver": used} | settled
+        return {
+            "solver": used,
+            "n_iter": self.solver.n_iter,
+            "n_oversamples": self.solver.width - k,
+        }
 
     def open(self) -> Matrix:
         return open_matrix(self.source, self.transposed, self.short, self.layout, self.space)
 
-    def origin(self, missing: Missing = NOTHING_MISSING) -> Origin:
-        """Describe the input, given the gaps of the matrix as it is cut."""
-        return Origin.of(self.source, missing.flipped(self.transposed), self.reading, self.settings)
-
-    def decompose(self, matrix: Centred, k: int, solver: Solver) -> Spectrum:
-        arguments = (matrix.matrix, k, solver, self.checkpoints)
-        return decompose(*arguments, self.source.name, matrix.removed)
+    def transformed(self, raw: Matrix, missing: Missing, mean: Any = None) -> Transformed:
+        data = Transformed(raw, missing, self.transposed, self.eager, self.checkpoints, mean)
+        return data.by(self.options.transforming)
 
     def warn_of_rank(self, rank: int, k: int) -> None:
         if rank < k:
-            warn(
-                f"The numerical rank of {self.source.name} is {rank}, below k={k}, "
-                f"so the result has rank {rank}."
-            )
+            finding = f"The numerical rank of {self.source.name} is {rank}, below k={k}"
+            warn(f"{finding}, so the result has rank {rank}.", "rank")
 
 
-class SvdJob(FactorJob):
-    """A call of ``svd``, checked and planned on entry."""
+class SvdJob(FactorJob[SVD]):
+    result_type = SVD
+    options: SvdOptions
 
-    def __init__(self, matrix: Any, **given: Any) -> None:
-        super().__init__(matrix, options.choice("solver", given["solver"], SOLVERS), given)
-        self.k = options.rank(given["k"], self.source)
-
-    def prepare(self) -> None:
+    def make_plan(self) -> Plan:
+        options = self.options
         self.orient()
-        self.solver = self.choose_solver(self.k)
-        self.plan_passes(self.solver, self.k, 0)
+        self.solver = self.choose_solver(options.solver, options.k)
+        passes = self.solver.passes + len(options.transforming.used())
+        return self.plan_passes(self.solver, options.k, passes)
 
-    def run(self) -> SVD:
-        if self.claim("svd", {"k": self.k, **self.request()}, self.source):
-            return SVD._reloaded(self, self.origin())
-        raw, transposed = self.open(), self.transposed
+    def request(self) -> dict[str, Any]:
+        return self.options.request()
 
-        def attempt(missing: Missing) -> tuple[Spectrum, Centred, Missing]:
-            matrix = centred(self, raw, missing, self.center, transposed, eager=self.eager)
-            return self.decompose(matrix, self.k, self.solver), matrix, missing
-
-        spectrum, matrix, missing = allowing_gaps(self, self.source, raw, transposed, attempt)
-        self.warn_of_rank(spectrum.rank, self.k)
+    def compute(self) -> SVD:
+        raw, k, transposed = self.open(), self.options.k, self.transposed
+        attempt = partial(self._decompose, raw)
+        spectrum, data = allowing_gaps(attempt, raw, self.source, transposed, self.checkpoints)
+        self.warn_of_rank(spectrum.rank, k)
         tall, short = spectrum.U, spectrum.V
-        short[missing.cols] = 0
+        short[data.missing.cols] = 0
         if transposed and short.dtype.kind == "c":  # Aᵀ = U Σ Vᴴ gives A = V̄ Σ Uᵀ.
-            tall, short = replace(tall, adjust=np.conj), short.conj()
+            tall, short = tall.then(_conjugate), short.conj()
         name, dim = ("V", "col") if transposed else ("U", "row")
         delivered = self.deliver(tall, name, (dim, "mode"), eager=self.eager)
-        info = {
-            "k": spectrum.rank,
-            "requested_k": self.k,
-            **self.solver_info(self.solver, spectrum.solver, self.k),
-            "shape": list(self.source.shape),
-            **self.info(),
-        }
+        info = self.request() | self.solver_info(spectrum.solver, k)
+        info |= {"k": spectrum.rank, "requested_k": k, "shape": list(self.source.shape)}
         vectors = (short, delivered) if transposed else (delivered, short)
-        return SVD(vectors, spectrum.s, matrix.mean, self.origin(missing), info)._finish(self)
+        return SVD(vectors, spectrum.s, data.mean, self.origin(data.missing), info | self.info())
+
+    def _decompose(self, raw: Matrix, missing: Missing) -> tuple[Spectrum, Transformed]:
+        data = self.transformed(raw, missing)
+        arguments = data.matrix, self.options.k, self.solver, self.checkpoints
+        return decompose(*arguments, self.source.name, data.removed), data
+
+
+def _conjugate(slab: Array, rows: slice | Indices) -> Array:
+    return slab.conj()

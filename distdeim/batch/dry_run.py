@@ -2,28 +2,30 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 from dask.utils import parse_bytes
 
-from distdeim import api
+from distdeim.api.cur_job import CurJob
+from distdeim.api.plan import Plan
+from distdeim.api.svd_job import SvdJob
 from distdeim.batch.clusters import local_limit
 from distdeim.batch.jobfile import JobFile
 from distdeim.batch.steps import Step
 from distdeim.engine.planned import PlannedEngine
 from distdeim.errors import withholding_warnings
+from distdeim.options import CurOptions, SvdOptions
 
 #: Stands for a cluster whose size is not known yet, so that no step is refused for want of memory.
 _AMPLE_BYTES = 2**50
 
 
-@dataclass(frozen=True)
-class Forecast:
+class Forecast(NamedTuple):
     """What a step will cost, and what is in its output: new, resumes, replaces or finished."""
 
     step: Step
-    plan: dict[str, Any]
+    plan: Plan
     output: str
 
 
@@ -42,27 +44,25 @@ def planned_cluster(job: JobFile) -> PlannedEngine | None:
     return PlannedEngine(table.get("jobs", 1) * processes, table["cores"] // processes, limit)
 
 
-def rehearse(data: Any, steps: list[Step], client: Any) -> list[Forecast]:
+def dry_run(data: Any, steps: list[Step], client: Any) -> list[Forecast]:
     """Return a forecast for each step, or raise what the first faulty one would."""
     forecasts: dict[str, Forecast] = {}
-    for step in steps:
-        options = {**step.options, "client": client}
-        if step.after is None or forecasts[step.after.name].output == "finished":
-            plan, output = _rehearse_call(step.task, data, options)
-        else:
-            # Its SVD does not exist yet: plan it with one of its own, and take off those passes.
-            own_svd = {**step.after.options, "k": options["k"], "client": client, "out": None}
-            options |= {"svd": own_svd["solver"], "out": None}
-            plan, output = _rehearse_call(step.task, data, options)
-            saved = _rehearse_call("svd", data, own_svd)[0]
-            plan["passes"] -= saved["passes"] - saved["rechunk"]
-        forecasts[step.name] = Forecast(step, plan, output)
+    with withholding_warnings():  # The run itself will give them.
+        for step in steps:
+            if step.after is None or forecasts[step.after.name].output == "finished":
+                plan, output = step.job(data, client).dry_run()
+            else:
+                plan, output = _before_its_svd(data, step, step.after, client), "new"
+            forecasts[step.name] = Forecast(step, plan, output)
     return list(forecasts.values())
 
 
-def _rehearse_call(task: str, data: Any, options: dict[str, Any]) -> tuple[dict[str, Any], str]:
-    with withholding_warnings():  # The run itself will give them.
-        job = api.new_job(task, data, **options)
-        job.rehearsing = True
-        with job:
-            return job.plan, job.rehearse()
+def _before_its_svd(data: Any, step: Step, svd: Step, client: Any) -> Plan:
+    """Plan a step with an SVD of its own, and take off that one's passes."""
+    assert isinstance(step.options, CurOptions)
+    assert isinstance(svd.options, SvdOptions)
+    settings = replace(step.settings, client=client, out=None)
+    whole = replace(step.options, svd=svd.options.solver, solving=svd.options.solving)
+    plan = CurJob(data, whole, settings).dry_run()[0]
+    saved = SvdJob(data, whole.of_svd(whole.k or 0), settings).dry_run()[0]
+    return replace(plan, passes=plan.passes - saved.passes + saved.rechunk)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import difflib
-import inspect
 import os
 import re
 import tomllib
@@ -16,8 +15,8 @@ from typing import Any
 from distdeim.batch import keys
 from distdeim.errors import InputError
 from distdeim.files.locations import absolute, is_url
+from distdeim.options import TASKS, RunOptions
 
-TASKS = ("select", "svd", "cur")
 #: Arguments of the public functions that a job file sets outside ``[options]``.
 _SET_ELSEWHERE = {
     "out": "at the top of the file",
@@ -80,16 +79,9 @@ def _load(contents: bytes) -> dict[str, Any]:
         ) from None
 
 
-def option_names(task: str) -> list[str]:
-    """Return the keys that ``[options]`` takes: the task's function has the last word."""
-    from distdeim import api
-
-    names = list(inspect.signature(getattr(api, task)).parameters)[1:]
-    return [name for name in names if name not in _SET_ELSEWHERE]
-
-
 def _parse(document: dict[str, Any], folder: Path) -> JobFile:
-    if misplaced := [key for key in document if key in keys.OPTIONS]:
+    every = {key for kind in (*TASKS.values(), RunOptions) for key in kind.declared()}
+    if misplaced := [key for key in document if key in every and key not in _SET_ELSEWHERE]:
         raise InputError(f"{misplaced[0]} is an option. Move it below [options].")
     _check(document, "", keys.TOP)
     _require(document, "", ("task", "input", "out"))
@@ -101,18 +93,20 @@ def _parse(document: dict[str, Any], folder: Path) -> JobFile:
     for key in options.keys() & keys.SWEEP:
         if type(options[key]) is list:
             raise InputError(f"options.{key} is a list. Move it below [sweep] to try each value.")
-    _check(options, "options.", {name: keys.OPTIONS.get(name) for name in option_names(task)})
+    declared = TASKS[task].declared() | RunOptions.declared()
+    forms = {key: option.form for key, option in declared.items() if key not in _SET_ELSEWHERE}
+    _check(options, "options.", {key: keys.FORMS.get(form) for key, form in forms.items()})
     _check_sweep(task, sweep, options)
     if task == "svd":
         _require(options, "options.", ("k",))
-    if "scratch" in options:
-        options["scratch"] = _locate(options["scratch"], "options.scratch", folder)
     # A solver's name has neither; any other path can be written as "./name".
     if set(options.get("svd", "")) & set("./$"):
         options["svd"] = _locate(options["svd"], "options.svd", folder)
 
     for key, value in options.items():
-        if key.startswith(("include", "exclude")) and isinstance(value, str):
+        if forms[key] == "path":
+            options[key] = _locate(value, f"options.{key}", folder)
+        elif forms[key] == "places" and isinstance(value, str):
             options[key] = _load_places(_locate(value, f"options.{key}", folder), key)
 
     kind, cluster = _parse_cluster(dict(document.get("cluster", {"kind": "threads"})), folder)

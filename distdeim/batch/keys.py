@@ -55,14 +55,15 @@ TOP = {
     "report": _matching("the path of an .html file", r".+\.html"),
     **dict.fromkeys(("options", "sweep", "storage_options", "cluster"), _TABLE),
 }
-#: Options without an entry are checked by the function that takes them.
-OPTIONS = {
-    **dict.fromkeys(("k", "extra", "seed", "n_iter", "n_oversamples"), _INTEGER),
-    **dict.fromkeys(("delta", "rho", "tol"), _NUMBER),
-    **dict.fromkeys(("method", "solver", "svd", "center", "key", "scratch"), TEXT),
-    **dict.fromkeys(("exact", "refine", "progress"), _FLAG),
-    "b": _WIDTH,
-    "memory": _SIZE,
+#: What each form of option takes. The others are checked by the job.
+FORMS = {
+    "integer": _INTEGER,
+    "number": _NUMBER,
+    "text": TEXT,
+    "path": TEXT,
+    "flag": _FLAG,
+    "width": _WIDTH,
+    "size": _SIZE,
     "csv": _TABLE,
 }
 SWEEP = {

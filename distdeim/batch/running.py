@@ -11,9 +11,8 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, nullco
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from distdeim import api
 from distdeim.batch.clusters import existing_cluster, local_cluster
-from distdeim.batch.dry_run import Forecast, planned_cluster, rehearse
+from distdeim.batch.dry_run import Forecast, dry_run, planned_cluster
 from distdeim.batch.jobfile import JobFile
 from distdeim.batch.steps import Step, open_input, steps_of
 from distdeim.errors import InputError
@@ -32,18 +31,18 @@ def plan_job(job: JobFile) -> list[Forecast]:
     """Return each step's plan. No cluster is started; a running one is asked for its size."""
     _check_report(job)
     data, steps = open_input(job), steps_of(job)
-    forecasts = rehearse(data, steps, planned_cluster(job))
+    forecasts = dry_run(data, steps, planned_cluster(job))
     if job.cluster_kind != "scheduler":
         return forecasts
     with existing_cluster(**job.cluster) as client:
-        return rehearse(data, steps, client)
+        return dry_run(data, steps, client)
 
 
 def run_job(job: JobFile) -> list[tuple[Step, Result]]:
     """Return each step's result. If all are stored already, no cluster is started."""
     _check_report(job)
     data = open_input(job)
-    forecasts = rehearse(data, steps_of(job), planned_cluster(job))
+    forecasts = dry_run(data, steps_of(job), planned_cluster(job))
     results, started = [], time.perf_counter()
     with ExitStack() as stack:
         client = None
@@ -56,10 +55,11 @@ def run_job(job: JobFile) -> list[tuple[Step, Result]]:
             heading = f"Step {number} of {len(forecasts)}: {step.name}"
             stored = " is already" if forecast.output == "finished" else ", to be stored"
             logger.info("%s%s in '%s'", heading, stored, redact(step.out))
-            options = {"progress": False, **step.options, "client": client}
-            if forecast.output == "finished" and client is None:
-                options["client"] = planned_cluster(job)  # It passed the plan with this.
-            results.append((step, getattr(api, step.task)(data, **options)))
+            # A stored step passed the plan with the planned cluster.
+            unstarted = forecast.output == "finished" and client is None
+            results.append(
+                (step, step.job(data, planned_cluster(job) if unstarted else client).run())
+            )
     logger.info("Done in %.1f s", time.perf_counter() - started)
     return results
 

@@ -13,25 +13,19 @@ import click
 import distdeim
 from distdeim.cli import flags
 from distdeim.errors import InputError
+from distdeim.options import CurOptions, ReadOptions, SelectOptions, SvdOptions
 
 if TYPE_CHECKING:
     from distdeim.results.base import Result
 
 #: Up to this many entries, a pass to measure the error is too quick to ask about.
 _QUICK_ENTRIES = 2**25
-_READING = ("key", "row_dims", "csv", "storage_options")
 
 
 @click.command()
 @click.argument("basis")
-@flags.k("How many columns to use and rows to select (all columns).")
-@flags.method()
-@flags.select
-@flags.reading
+@flags.of(SelectOptions)
 @flags.storing
-@flags.export
-@flags.overwrite
-@flags.running
 def select(basis: str, **given: Any) -> None:
     """Select k rows of a basis, such as singular vectors.
 
@@ -42,14 +36,8 @@ def select(basis: str, **given: Any) -> None:
 
 @click.command()
 @click.argument("matrix")
-@flags.k("How many singular triplets to compute.", required=True)
-@flags.solver
-@flags.decomposing
-@flags.reading
+@flags.of(SvdOptions)
 @flags.storing
-@flags.export
-@flags.overwrite
-@flags.running
 def svd(matrix: str, **given: Any) -> None:
     """Compute the k leading singular values and vectors.
 
@@ -60,16 +48,9 @@ def svd(matrix: str, **given: Any) -> None:
 
 @click.command()
 @click.argument("matrix")
-@flags.k("How many rows and columns to select.")
-@flags.method("pivoted-qr")
-@flags.cur
-@flags.decomposing
+@flags.of(CurOptions)
 @flags.error
-@flags.reading
 @flags.storing
-@flags.export
-@flags.overwrite
-@flags.running
 def cur(matrix: str, **given: Any) -> None:
     """Approximate a matrix by k of its rows and columns.
 
@@ -84,9 +65,8 @@ def cur(matrix: str, **given: Any) -> None:
 @click.command()
 @click.argument("path")
 @flags.error
-@flags.reading
+@flags.of(ReadOptions)
 @flags.export
-@flags.overwrite
 @flags.running
 def info(
     path: str,
@@ -101,10 +81,10 @@ def info(
     from distdeim.readers import open_source
     from distdeim.store.reading import result_kind
 
-    reading = {name: given.pop(name) for name in _READING}
-    storage = reading["storage_options"]
-    if reading["key"] is not None or result_kind(path, storage) is None:
-        source = open_source(path, **reading)
+    reading = ReadOptions(**{name: given.pop(name) for name in ReadOptions.declared()})
+    storage = reading.storage_options
+    if reading.key is not None or result_kind(path, storage) is None:
+        source = open_source(path, reading)
         if norms or export:
             raise InputError(
                 f"{source.name} is a matrix, but --error and --export need a result. Run cur."
@@ -124,8 +104,7 @@ def info(
 @click.command()
 @click.argument("matrix")
 @click.argument("out")
-@flags.reading
-@flags.overwrite
+@flags.of(ReadOptions)
 @flags.running
 def convert(matrix: str, out: str, as_json: bool, **given: Any) -> None:
     """Copy any input to well-chunked Zarr.

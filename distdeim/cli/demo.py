@@ -45,10 +45,10 @@ def demo(k: int, size: str, scratch: str | None, as_json: bool, **given: Any) ->
     """
     import dask.array  # noqa: F401  The job will need it; count it among the libraries.
 
-    from distdeim.api.options import integer
     from distdeim.cli import report, snapshots
     from distdeim.engine.memory import parse_memory
     from distdeim.engine.progress import Progress
+    from distdeim.options.checks import integer
 
     side = snapshots.grid_side(_checked_size(size, scratch or tempfile.gettempdir()))
     integer("k", k, 1, min(side**2, snapshots.TIMES))
@@ -108,17 +108,16 @@ def peak_memory() -> int:
 
 def _show(result: CUR, memory: dict[str, Any]) -> None:
     from distdeim.cli import report
-    from distdeim.display import summary
 
     text = {name: f"{size / 2**20:.0f} MiB" for name, size in memory.items()}
-    facts = summary.facts(result)
+    facts = result._facts()
     del facts["input"]  # It is gone.
     ratio = memory["matrix"] / memory["budget"]
     facts["matrix"] = f"{text['matrix']}, {ratio:.1f} times the budget of {text['budget']}"
     facts["peak memory"] = f"{text['peak']}, of which Python and libraries {text['libraries']}"
     if "worker_peak" in text:
         facts["on a worker"] = text["worker_peak"]
-    report.show_facts(summary.title(result), facts)
+    report.show_facts(result._title(), facts)
     for heading, indices in (("Rows (grid points)", result.rows), ("Columns (times)", result.cols)):
         lines = textwrap.wrap(" ".join(map(str, indices)), 76)
         say("", f"{heading}, in pivot order:", *(f"  {line}" for line in lines))

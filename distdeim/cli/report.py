@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from distdeim.cli.terminal import aligned, printable, say
+from distdeim.cli.terminal import aligned, say
 from distdeim.display import summary, tables
-from distdeim.display.text import cells, readable_cells
+from distdeim.display.text import cells, printable, readable_cells
 from distdeim.errors import InputError
 from distdeim.files.locations import redact
 from distdeim.matrix.layout import chunk_shape, in_memory, stored_entries
@@ -45,7 +45,7 @@ def check_export(
 def deliver(result: Result, as_json: bool, export: str | None, out: str | None = None) -> None:
     """Print a result, and export it if asked to."""
     if export == _STDOUT:
-        text = tables.csv_text(tables.table(result))
+        text = tables.csv_text(result._table())
         if sys.stdout.isatty():
             say(*text.split("\n")[:-1])
         else:  # The same bytes as in a file.
@@ -54,7 +54,7 @@ def deliver(result: Result, as_json: bool, export: str | None, out: str | None =
         return
     try:
         if export is not None:
-            tables.write_csv(tables.table(result), export, ())
+            tables.write_csv(result._table(), export, ())
     finally:  # Neither a full disk nor a closed pipe may lose both.
         show(result, as_json, {"saved in": redact(out)} if out else {})
 
@@ -64,12 +64,12 @@ def show(result: Result, as_json: bool, more: Mapping[str, str] | None = None) -
     if as_json:
         print_json(record(result))
         return
-    facts = summary.facts(result)
+    facts = result._facts()
     if isinstance(result, CUR) and "error" not in facts:
         facts["error"] = "not measured; --error fro takes one more pass"
-    columns = tables.table(result)
+    columns = result._table()
     texts = {name: readable_cells(values) for name, values in columns.items()}
-    show_facts(summary.title(result), facts | dict(more or {}))
+    show_facts(result._title(), facts | dict(more or {}))
     say("", *aligned(texts, [values.dtype.kind in "iuf" for values in columns.values()]))
 
 

@@ -59,25 +59,25 @@ def _show_plan(job: JobFile, as_json: bool) -> None:
         script = job_script(job.cluster_kind, **job.cluster)
     if as_json:
         steps = [
-            {"name": it.step.name, "out": redact(it.step.out), "output": it.output, "plan": it.plan}
-            for it in forecasts
+            {"name": step.name, "out": redact(step.out), "output": output, "plan": vars(plan)}
+            for step, plan, output in forecasts
         ]
         print_json({"cluster": job.cluster_kind, "steps": steps, "script": script})
         return
     plan = forecasts[0].plan
     columns = {
         "step": [it.step.name for it in forecasts],
-        "passes": [str(it.plan["passes"]) for it in forecasts],
+        "passes": [str(it.plan.passes) for it in forecasts],
     }
     sizes = {"working": "working_bytes", "kept": "kept_bytes", "scratch": "scratch_bytes"}
     for heading, name in sizes.items():
-        columns[heading] = [format_bytes(it.plan[name]) for it in forecasts]
+        columns[heading] = [format_bytes(getattr(it.plan, name)) for it in forecasts]
     columns["output"] = [it.output for it in forecasts]
     say(
         f"input    {redact(job.input)}",
         f"out      {redact(job.out)}",
-        f"cluster  {job.cluster_kind}: {plan['workers']} x {plan['threads']} threads",
-        f"memory   {format_bytes(plan['memory'])} for each",
+        f"cluster  {job.cluster_kind}: {plan.workers} x {plan.threads} threads",
+        f"memory   {format_bytes(plan.memory)} for each",
         "",
         *aligned(columns, [False, True, True, True, True, False]),
     )

@@ -15,25 +15,16 @@ from typing import Any, TextIO
 
 from distdeim.display.text import printable
 from distdeim.errors import DistdeimWarning
-
-__all__ = [
-    "aligned",
-    "as_flags",
-    "command_line",
-    "log_to_stderr",
-    "printable",
-    "say",
-    "tell",
-    "warnings_as_lines",
-]
+from distdeim.options import TASKS
 
 _SECRET_FLAG = "--storage-options"
 _FLAG_AND_VALUE = re.compile(r"(--[\w-]+=)?(.*)", re.DOTALL)
+_COMPOUND = sorted({name for task in TASKS.values() for name in task.declared() if "_" in name})
 #: Quoted text, which is the user's, or one of the ways in which messages name an option.
 _OPTION = re.compile(
     r"(?<!\w)'[^']*'"
     r"|(?P<csv>\b[Tt]he csv option\b)"
-    r"|(?P<name>\b(?:row_dims|storage_options|n_iter|n_oversamples|(?:in|ex)clude_(?:rows|cols))\b"
+    rf"|(?P<name>\b(?:{'|'.join(_COMPOUND)})\b"
     r"|(?<=with )key(?=\.)|(?<=Leave )key\b|(?<=Raise )memory\b|\boverwrite(?= to |\.))"
 )
 

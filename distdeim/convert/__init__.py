@@ -6,8 +6,8 @@ import json
 import os
 import re
 import tempfile
-from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,23 +16,29 @@ import numpy as np
 from distdeim.convert.copying import copy_dense, copy_sparse, plan_copy
 from distdeim.engine.choice import open_engine
 from distdeim.engine.progress import Progress
-from distdeim.errors import InputError, StorageError
-from distdeim.files.folder import Denied, Folder
+from distdeim.errors import InputError
+from distdeim.errors import StorageError as StorageError
+from distdeim.files.folder import Denied as Denied
+from distdeim.files.folder import Folder
 from distdeim.files.locations import redact
 from distdeim.matrix.chunked import Workspace
 from distdeim.matrix.layout import Layout, stored_entries
 from distdeim.matrix.scratch import Scratch
 from distdeim.matrix.source import Source, changed_meanwhile
+from distdeim.options import ReadOptions
 from distdeim.readers import open_source
-from distdeim.readers.request import RowDims
 from distdeim.readers.tree_search import CONVERTED, CONVERTED_VERSION
-from distdeim.store.claim import Claim
+from distdeim.store import work
+from distdeim.store.claim import Claim as Claim
 from distdeim.store.header import WORK, group_document
 from distdeim.store.nodes import write_dense
-from distdeim.store.refusals import refuse_overlap, refuse_unwritable
+from distdeim.store.refusals import refuse_foreign
+from distdeim.store.refusals import refuse_overlap as refuse_overlap
+from distdeim.store.refusals import refuse_unwritable as refuse_unwritable
+from distdeim.store.site import Site
 
 _MEMBER = re.compile(r"X|(rows|cols)_\d+")
-_SCRATCH, _STAGED = f"{WORK}/scratch", f"{WORK}/staged"
+_STAGING = f"{WORK}/staged"
 
 
 @dataclass(frozen=True)
@@ -51,7 +57,7 @@ def convert(
     out: str | os.PathLike[str],
     *,
     key: str | None = None,
-    row_dims: RowDims = None,
+    row_dims: str | int | Sequence[str | int] | None = None,
     csv: Mapping[str, Any] | None = None,
     storage_options: Mapping[str, Any] | None = None,
     memory: int | str | None = None,
@@ -66,97 +72,87 @@ def convert(
     """
     if not isinstance(out, str | os.PathLike) or not os.fspath(out).strip():
         raise InputError(f"out={out!r} is not a path. Pass a new path such as 'A.zarr'.")
-    folder = Folder(out, storage_options)
-    refuse_unwritable(folder)
-
-    def opened(spill: str | None = None) -> Source:
-        options: dict[str, Any] = {"csv": csv, "storage_options": storage_options, "spill": spill}
-        return open_source(data, key=key, row_dims=row_dims, **options)
-
+    reading = ReadOptions(key, row_dims, csv, storage_options)
     # A file is opened late, because text is unpacked into the output's scratch folder.
-    source = None if isinstance(data, str | os.PathLike) else opened()
+    source = None if isinstance(data, str | os.PathLike) else open_source(data, reading)
     location = source.location if source else data
-    refuse_overlap(folder, [location] if location else [])
-    _must_replace(folder, overwrite)
-    with _claimed(folder) as claim:
-        replacing = _must_replace(folder, overwrite)  # Another job may just have finished.
+    folder = Folder(out, storage_options)
+    with _Conversion(folder, [location] if location else [], overwrite) as target:
         with (
-            closing(Scratch(folder.join(_SCRATCH), storage_options)) as scratch,
+            closing(Scratch(folder.join(work.SCRATCH), storage_options)) as scratch,
             open_engine(client, memory) as engine,
             _spill_folder(folder, engine.remote) as spill,
         ):
-            source = source or opened(spill)
+            source = source or open_source(data, reading, spill)
             layout = plan_copy(source, engine)
-            if not replacing:
-                _write_header(folder, complete=False)
             space = Workspace(engine, scratch, Progress(progress))
-            chunks, nnz, axes = _write(source, layout, folder, f"{_STAGED}/" * replacing, space)
+            chunks, nnz, axes = _write(source, layout, folder, target.begin(), space)
         if source.has_changed():
             raise changed_meanwhile(source)
-        folder.sync(_STAGED if replacing else "")
-        claim.check()
-        if replacing:
-            _write_header(folder, complete=False)
-            _remove_members(folder)
-            for name in folder.names(_STAGED):
-                folder.publish(f"{_STAGED}/{name}", name)
-        _write_header(folder, complete=True, **axes)
+        target.commit(axes)
     return Converted(redact(folder.path), source.shape, source.data.dtype, chunks, nnz)
 
 
-def _must_replace(folder: Folder, overwrite: bool) -> bool:
-    """Return whether a complete conversion is in the way. Refuse whatever else is."""
-    if folder.is_file():
-        raise InputError(
-            f"The output {folder.name} is a file, which is never overwritten. Choose a new path."
-        )
-    try:
-        complete = bool(
-            json.loads(folder.get("zarr.json") or b"")["attributes"][CONVERTED]["complete"]
-        )
-    except (ValueError, KeyError, TypeError):
-        if set(folder.names()) - {WORK}:
+class _Conversion(Site):
+    """Arrays are staged only to replace others, because an object store copies what it moves."""
+
+    def __init__(self, folder: Folder, inputs: list[Any], overwrite: bool) -> None:
+        super().__init__(folder, inputs)
+        self._overwrite = overwrite
+
+    def _needs_claim(self) -> bool:
+        try:
+            header = json.loads(self.folder.get("zarr.json") or b"")
+            self._replacing = bool(header["attributes"][CONVERTED]["complete"])
+        except (ValueError, KeyError, TypeError):
+            refuse_foreign(self.folder, "convert")
+            self._replacing = False
+        if self._replacing and not self._overwrite:
             raise InputError(
-                f"The output {folder.name} is a folder that convert did not write, which is never "
-                "overwritten. Choose a new or empty one."
-            ) from None
-        return False
-    if complete and not overwrite:
-        raise InputError(
-            f"The output {folder.name} holds a converted matrix. Set overwrite to replace it, "
-            "or choose a new path."
+                f"The output {self.folder.name} holds a converted matrix. Set overwrite to replace "
+                "it, or choose a new path."
+            )
+        return True
+
+    def _start(self) -> None:
+        self._started = self._needs_claim()
+        work.remove_all(self.folder)  # What a killed job left.
+
+    def _tidy(self, error: BaseException | None) -> None:
+        work.remove_all(self.folder)
+
+    def begin(self) -> str:
+        """Return the prefix under which to write the arrays."""
+        if not self._replacing:
+            self._publish()
+        return f"{_STAGING}/" * self._replacing
+
+    def commit(self, axes: dict[str, Any]) -> None:
+        self.folder.sync(_STAGING if self._replacing else "")
+        self._check_claim()
+        if self._replacing:
+            self._publish()
+        self._write_header(complete=True, **axes)
+
+    def _publish(self) -> None:
+        """Mark the store incomplete, and replace its arrays with any that are staged."""
+        folder = self.folder
+        self._write_header(complete=False)
+        work.publish(
+            folder, _STAGING, folder.names(_STAGING), filter(_MEMBER.fullmatch, folder.names())
         )
-    return complete
 
-
-@contextmanager
-def _claimed(folder: Folder) -> Iterator[Claim]:
-    """Hold the output against other jobs, and leave no work files in it."""
-    existed = folder.local is None or folder.local.exists()
-    try:
-        claim = Claim(folder)
-    except Denied as error:
-        raise InputError(f"{error}. Choose another output.") from None
-    try:
-        for key in (_SCRATCH, _STAGED):  # What a killed job left.
-            folder.remove(key)
-        yield claim
-    finally:
-        with suppress(StorageError):
-            for key in (_SCRATCH, _STAGED) if claim.held() else ():
-                folder.remove(key)
-        claim.release()
-        folder.remove_if_empty(WORK)
-        if not existed:
-            folder.remove_if_empty("")
+    def _write_header(self, **fields: Any) -> None:
+        record = {"version": CONVERTED_VERSION, **fields}
+        self.folder.put("zarr.json", group_document({CONVERTED: record}), via=WORK)
 
 
 @contextmanager
 def _spill_folder(folder: Folder, remote: bool) -> Iterator[str | None]:
     """Yield a local folder that every task sees, if there is one."""
     if folder.local:
-        (folder.local / _SCRATCH).mkdir()
-        yield str(folder.local / _SCRATCH)
+        (folder.local / work.SCRATCH).mkdir()
+        yield str(folder.local / work.SCRATCH)
     elif remote:
         yield None
     else:
@@ -164,23 +160,10 @@ def _spill_folder(folder: Folder, remote: bool) -> Iterator[str | None]:
             yield path
 
 
-def _write_header(folder: Folder, **fields: Any) -> None:
-    record = {"version": CONVERTED_VERSION, **fields}
-    folder.put("zarr.json", group_document({CONVERTED: record}), via=WORK)
-
-
-def _remove_members(folder: Folder) -> None:
-    for name in folder.names():
-        if _MEMBER.fullmatch(name):
-            folder.remove(name)
-
-
 def _write(
     source: Source, layout: Layout, folder: Folder, prefix: str, space: Workspace
 ) -> tuple[tuple[int, int] | None, int | None, dict[str, Any]]:
     """Write the matrix and its labels. Return its chunks, its entries, and the labels' records."""
-    if not prefix:
-        _remove_members(folder)
     chunks = nnz = None
     if stored_entries(source.data) is None:
         chunks = copy_dense(source, layout, folder, f"{prefix}X", space)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,6 @@ import zarr
 from dask.optimization import cull
 from dask.task_spec import TaskRef
 from zarr.codecs import BloscCodec
-from zarr.storage import StorePath
 
 from distdeim.arrays import Array, Slab
 from distdeim.engine.base import Engine
@@ -22,7 +21,7 @@ from distdeim.matrix.opening import open_matrix, should_transpose
 from distdeim.matrix.source import Source
 from distdeim.matrix.tasks import Reading
 from distdeim.matrix.zarr_chunks import ZarrMatrix
-from distdeim.store.header import group_document
+from distdeim.store.nodes import create_array, create_sparse
 
 CHUNK_BYTES = 16 * 2**20
 _SMALLEST_CHUNK_BYTES = 2**16
@@ -30,6 +29,7 @@ _SMALLEST_CHUNK_BYTES = 2**16
 _WINDOW_COPIES = 3
 #: A chunk is held in order, compressed, and in zarr's own buffer.
 _CHUNK_COPIES = 3
+_CODEC = BloscCodec(cname="lz4", shuffle="shuffle")
 
 
 def _chunk_and_band(source_rows: int, wanted: int, total: int) -> tuple[int, int]:
@@ -84,30 +84,11 @@ def _open(source: Source, layout: Layout, space: Workspace) -> tuple[Matrix, boo
     return open_matrix(source, transposed, source.shape[not transposed], layout, space), transposed
 
 
-def _windows(matrix: Matrix) -> list[tuple[int, tuple[Any, int, int]]]:
-    """Return each part's first row, and the arguments with which ``Reading.window`` reads it."""
+def _windows(matrix: Matrix) -> list[tuple[Any, int, int, int]]:
+    """Return the arguments with which ``Reading.window`` reads each part."""
     total, step = matrix.shape[0], matrix.layout.part_rows
-    windows = []
-    for part, low in enumerate(range(0, total, step)):
-        holder, origin = matrix.holder(part)
-        windows.append((low, (holder, low - origin, min(low + step, total) - origin)))
-    return windows
-
-
-def _create(folder: Folder, key: str, dims: list[str], **layout: Any) -> zarr.Array[Any]:
-    """Return an array whose every chunk is written, so that a missing one means damage."""
-    documents: dict[str, Any] = {}  # Made in memory, or zarr would add a header to each parent.
-    zarr.create_array(
-        documents,
-        compressors=BloscCodec(cname="lz4", shuffle="shuffle"),
-        dimension_names=dims,
-        chunk_key_encoding={"name": "default", "separator": "."},
-        **layout,
-    )
-    folder.put(f"{key}/zarr.json", documents["zarr.json"].to_bytes())
-    with folder.naming("write", key):
-        array = zarr.open_array(StorePath(folder.store(read_only=False), key), mode="r+")
-    return array.with_config({"write_empty_chunks": True})
+    lows = enumerate(range(0, total, step))
+    return [(*matrix.holder(part), low, min(low + step, total)) for part, low in lows]
 
 
 def copy_dense(
@@ -120,11 +101,11 @@ def copy_dense(
     if dtype.type in (np.longdouble, np.clongdouble):  # Zarr has no such types.
         dtype = matrix.dtype
     chunks = (cols, rows) if transposed else (rows, cols)
-    array = _create(folder, key, ["rows", "cols"], shape=source.shape, chunks=chunks, dtype=dtype)
+    array = create_array(folder, key, source.shape, chunks, dtype, ["rows", "cols"], _CODEC)
     target = ZarrMatrix(array, folder.name)
     engine.require_visible(target.check_visible, folder.name)
     reading = matrix.reading()
-    calls = [(target, transposed, low, reading, *window) for low, window in _windows(matrix)]
+    calls = [(target, transposed, reading, *window) for window in _windows(matrix)]
     with space.progress.stage("Converting", len(calls)) as tick:
         engine.map_reduce(
             _write_band, calls, len, name="convert", inputs=matrix.rows.graph, tick=tick
@@ -132,10 +113,9 @@ def copy_dense(
     return target.chunks
 
 
-def _write_band(
-    target: ZarrMatrix, transposed: bool, start: int, reading: Reading, *window: Any
-) -> None:
+def _write_band(target: ZarrMatrix, transposed: bool, reading: Reading, *window: Any) -> None:
     band, rows = reading.window(*window), target.chunks[transposed]
+    start: int = window[2]
     for low in range(0, len(band), rows):
         chunk = band[low : low + rows]
         chunk = np.ascontiguousarray(chunk.T if transposed else chunk, target.dtype)
@@ -147,8 +127,8 @@ class _Vector:
 
     def __init__(self, folder: Folder, key: str, dim: str, dtype: Any, chunk: int) -> None:
         self._folder, self._key = folder, key
-        self._create: Callable[[int], zarr.Array[Any]] = lambda length: _create(
-            folder, key, [dim], shape=(0,), chunks=(max(1, length),), dtype=dtype
+        self._create = partial(
+            create_array, folder, key, [0], dtype=dtype, dims=[dim], codec=_CODEC
         )
         self._array: zarr.Array[Any] | None = None
         self._buffer, self._filled = np.empty(chunk, dtype), 0
@@ -163,7 +143,7 @@ class _Vector:
 
     def flush(self) -> None:
         if self._array is None:  # Late, so that a short vector gets a short chunk.
-            self._array = self._create(self._filled)
+            self._array = self._create([self._filled])
         if self._filled:
             with self._folder.naming("write", self._key):
                 self._array.append(self._buffer[: self._filled])
@@ -178,12 +158,7 @@ def copy_sparse(source: Source, layout: Layout, folder: Folder, key: str, space:
     """
     matrix, transposed = _open(source, layout, space)
     engine, dtype = space.engine, source.data.dtype
-    attributes = {
-        "encoding-type": "csc_matrix" if transposed else "csr_matrix",
-        "encoding-version": "0.1.0",
-        "shape": list(source.shape),
-    }
-    folder.put(f"{key}/zarr.json", group_document(attributes))
+    create_sparse(folder, key, "csc" if transposed else "csr", source.shape)
     chunk = matrix.layout.slab_bytes // 16
     index_type = np.int32 if matrix.shape[1] < 2**31 else np.int64
     data = _Vector(folder, f"{key}/data", "entry", dtype, chunk)
@@ -191,11 +166,11 @@ def copy_sparse(source: Source, layout: Layout, folder: Folder, key: str, space:
     pointers = _Vector(folder, f"{key}/indptr", "pointer", np.int64, max(1, chunk // 8))
     pointers.extend(np.zeros(1))
     entries, reading = 0, matrix.reading()
-    calls = [(reading, *window) for _, window in _windows(matrix)]
+    calls = [(reading, *window) for window in _windows(matrix)]
     with space.progress.stage("Converting", len(calls)) as tick:
         for first in range(0, len(calls), engine.threads):
             wave = calls[first : first + engine.threads]
-            keys = [holder.key for _, holder, _, _ in wave if type(holder) is TaskRef]
+            keys = [holder.key for _, holder, *_ in wave if type(holder) is TaskRef]
             graph, _ = cull(matrix.rows.graph, keys)
             slabs, _ = engine.map_reduce(
                 _read_part, wave, _join, name="convert", inputs=graph, tick=tick

@@ -4,16 +4,11 @@ from __future__ import annotations
 
 import html
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from distdeim.display import summary
-from distdeim.display.tables import Table, table
+from distdeim.display.tables import Table
 from distdeim.display.text import printable, readable_cells
-
-if TYPE_CHECKING:
-    from distdeim.results.base import Result
 
 #: Longer tables show their first rows only.
 _ROWS = 8
@@ -25,10 +20,6 @@ _TABLE = '<table style="margin:0.4em 0;width:auto;table-layout:auto">'
 
 def escaped(text: str) -> str:
     return html.escape(printable(text))
-
-
-def result_html(result: Result) -> str:
-    return summary_html(summary.title(result), summary.facts(result), table(result))
 
 
 def summary_html(title: str, facts: Mapping[str, str], columns: Table, rows: int = _ROWS) -> str:

@@ -1,9 +1,9 @@
-"""``result.plot()``: the spectrum, and the selected points on a sample of the data."""
+"""The spectrum, and the selected points on a sample of the data."""
 
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -14,16 +14,12 @@ from distdeim.errors import InputError
 from distdeim.matrix.alignment import Places
 from distdeim.matrix.labelled import has_labels
 from distdeim.matrix.layout import chunk_shape, stored_entries
+from distdeim.matrix.missing import Missing
 from distdeim.matrix.source import LazyMatrix
-from distdeim.results.cur import CUR
-from distdeim.results.selection import Selection
-from distdeim.results.svd import SVD
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-    from distdeim.results.base import Result
 
 #: A background is not worth decoding more than this for.
 _READ_BYTES = 2**30
@@ -31,20 +27,31 @@ _BAND_BYTES = 32 * 2**20
 #: Longer sides are drawn as positions alone, without any array of their length.
 _LONGEST = 3 * 10**7
 _SPECTRUM_WIDTH, _LINE_WIDTH, _FIELD_WIDTH = 3.2, 4.0, 5.2
-_NONE = np.empty(0, np.int64)
 
 
-def plot(result: Result, field: Any) -> Figure:
-    spectrum, sides = None, _sides(result, field)
-    if isinstance(result, CUR):
-        spectrum, rank = result._quality.spectrum, len(result.rows)
-    elif isinstance(result, SVD):
-        spectrum, rank = result._values, len(result.s)
-    widths = [_FIELD_WIDTH if side.is_field else _LINE_WIDTH for side in sides]
-    widths = [6.0] if isinstance(result, Selection) else widths
+class Layer(NamedTuple):
+    """The picks of one side, and a matrix whose first column is drawn behind them."""
+
+    picks: Indices
+    matrix: Any
+    caption: str
+
+
+def plot(
+    layers: list[Layer],
+    places: list[Places],
+    missing: Missing,
+    spectrum: tuple[Array, int] | None,
+    field: Any,
+) -> Figure:
+    """``spectrum`` holds singular values, and how many are kept. ``field`` replaces a matrix."""
+    sides = _sides(layers, places[: len(layers)], missing, field)
+    widths = (
+        [_FIELD_WIDTH if side.is_field else _LINE_WIDTH for side in sides] if sides[1:] else [6.0]
+    )
     figure, panels = new_figure([_SPECTRUM_WIDTH] * (spectrum is not None) + widths)
     if spectrum is not None:
-        _draw_spectrum(panels.pop(0), spectrum, rank)
+        _draw_spectrum(panels.pop(0), *spectrum)
     for panel, side in zip(panels, sides, strict=True):
         if side.length <= _LONGEST:
             draw_picks(panel, side)
@@ -68,28 +75,9 @@ def _draw_spectrum(panel: Axes, values: Array, rank: int) -> None:
     panel.set(title="Singular values", xlabel="$j$", ylabel=r"$\sigma_j$")
 
 
-def _sides(result: Result, field: Any) -> list[Side]:
+def _sides(layers: list[Layer], places: list[Places], missing: Missing, field: Any) -> list[Side]:
     """Pair each side's picks with what to draw behind them."""
-    origin = result._origin
-    layers: list[tuple[Indices, Any, str]]
-    if isinstance(result, Selection):
-        try:
-            basis = origin.open(None, "basis").data if field is None else None
-        except InputError:  # It has moved or changed, which need not stop a plot.
-            basis = None
-        layers = [(result.indices, basis, "first basis vector")]
-    elif isinstance(result, CUR):
-        layers = [
-            (result.rows, result.C, f"column {result.cols[0]}"),
-            (result.cols, result.R.T, f"row {result.rows[0]}"),
-        ]
-    else:
-        assert isinstance(result, SVD)
-        layers = [(_NONE, result.U, "First left vector"), (_NONE, result.V, "First right vector")]
-    lengths = origin.shape[: len(layers)]
-    places = [origin.places(side) for side in range(len(layers))]
     target, given = (None, None) if field is None else _aligned(field, places)
-    axes, gaps = (origin.row_axis, origin.col_axis), (result.missing_rows, result.missing_cols)
     sides = []
     values: Array | None
     for number, (picks, matrix, caption) in enumerate(layers):
@@ -99,8 +87,8 @@ def _sides(result: Result, field: Any) -> list[Side]:
             values = _first_column(matrix)
         if values is not None and values.dtype.kind == "c":
             values, caption = np.abs(values), f"{caption}, modulus"
-        noun, length = ("row", "column")[number], lengths[number]
-        sides.append(Side(noun, length, axes[number], picks, gaps[number], values, caption))
+        own, gaps = places[number], (missing.rows, missing.cols)[number]
+        sides.append(Side(own.noun, own.length, own.axis, picks, gaps, values, caption))
     return sides
 
 

@@ -2,50 +2,49 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from distdeim.files.locations import redact
+from distdeim.matrix.missing import Missing
 from distdeim.matrix.source import Axis
-from distdeim.results.cur import CUR
-from distdeim.results.selection import Selection
-from distdeim.results.svd import SVD
-
-if TYPE_CHECKING:
-    from distdeim.results.base import Result
 
 NORMS = {"2": "2-norm", "fro": "Frobenius norm"}
 
 
-def title(result: Result) -> str:
-    """Return the kind of result, its size, and the shape that was read."""
-    shape = " x ".join(map(str, result._origin.shape))
-    if isinstance(result, Selection):
-        return f"Selection of {counted(len(result), 'row')} of a {shape} basis"
-    if isinstance(result, CUR):
-        return f"CUR of rank {len(result.rows)} of a {shape} matrix"
-    assert isinstance(result, SVD)
-    return f"SVD of rank {len(result.s)} of a {shape} matrix"
-
-
-def facts(result: Result) -> dict[str, str]:
-    """Return named lines of text, leaving out what does not apply. Nothing is read."""
-    origin, info = result._origin, result.info
-    gaps = zip((result.missing_rows, result.missing_cols), ("row", "column"), strict=True)
+def input_facts(
+    address: Mapping[str, Any], rows: Axis | None, cols: Axis | None, missing: Missing
+) -> dict[str, str]:
+    """Return named lines of text about an input. Those that do not apply are empty."""
+    gaps = ((missing.rows, "row"), (missing.cols, "column"))
     left_out = " and ".join(counted(len(indices), side) for indices, side in gaps if len(indices))
-    lines = {
-        "input": input_name(origin.address.get("path"), origin.address.get("key")),
-        "rows": grid_shape(origin.row_axis),
-        "columns": grid_shape(origin.col_axis),
+    return {
+        "input": input_name(address.get("path"), address.get("key")),
+        "rows": grid_shape(rows),
+        "columns": grid_shape(cols),
         "left out": left_out and f"{left_out}, missing throughout",
+    }
+
+
+def job_facts(info: Mapping[str, Any], accuracy: dict[str, str], uses_b: bool) -> dict[str, str]:
+    """The same about what a job did."""
+    method: list[Any] = [
+        info.get("method"),
+        uses_b and f"b = {info['b']}",
+        info.get("exact") is False and "one tournament a block",
+        info.get("extra") and counted(info["extra"], "extra row"),
+        info.get("tol") and f"tol = {info['tol']:g}",
+        info.get("refine") and "refined",
+    ]
+    return {
         "centred": f"by {info['center']}" if info.get("center") else "",
-        "method": _method(info),
+        "method": ", ".join(filter(None, method)),
         "solver": info.get("solver") or "",
-        **_accuracy(result),
+        **accuracy,
         "cost": f"{info['seconds']:.2f} s, {counted(info['passes'], 'pass', 'passes')}",
     }
-    return {name: text for name, text in lines.items() if text}
 
 
 def counted(count: float, one: str, many: str = "") -> str:
@@ -69,38 +68,18 @@ def grid_shape(axis: Axis | None) -> str:
     return " x ".join(f"{name} ({len(values)})" for name, values in sizes)
 
 
-def _method(info: dict[str, Any]) -> str:
-    method = info.get("method")
-    if not method:
-        return ""
-    parts = [method]
-    if method.startswith(("block", "adaptive")):
-        parts.append(f"b = {info['b']}")
-    if info.get("exact") is False:
-        parts.append("one tournament a block")
-    if info.get("extra"):
-        parts.append(counted(info["extra"], "extra row"))
-    if info.get("tol"):
-        parts.append(f"tol = {info['tol']:g}")
-    if info.get("refine"):
-        parts.append("refined")
-    return ", ".join(parts)
-
-
-def _accuracy(result: Result) -> dict[str, str]:
-    if isinstance(result, Selection):
-        return {"eta": f"{result.eta:.4g}"}
-    if not isinstance(result, CUR):
-        return {}
-    errors, lines = result._quality.errors, {}
-    lines["error"] = ", ".join(
+def cur_accuracy(
+    errors: Mapping[str, float], bound: float | None, eta: Any, info: Mapping[str, Any]
+) -> dict[str, str]:
+    measured = (
         f"{errors[norm]:.4g} in the {name}" for norm, name in NORMS.items() if norm in errors
     )
-    if result.info.get("start_error") is not None:
-        lines["unrefined"] = f"{result.info['start_error']:.4g} in the Frobenius norm"
-    if result.bound is not None:
-        estimated = "" if result.info.get("solver") == "exact" else ", estimated"
-        lines["bound"] = f"{result.bound:.4g} in the 2-norm{estimated}"
-    if result.eta is not None:
-        lines["eta"] = "{:.4g} for the rows, {:.4g} for the columns".format(*result.eta)
+    lines = {"error": ", ".join(measured)}
+    if info.get("start_error") is not None:
+        lines["unrefined"] = f"{info['start_error']:.4g} in the Frobenius norm"
+    if bound is not None:
+        estimated = "" if info.get("solver") == "exact" else ", estimated"
+        lines["bound"] = f"{bound:.4g} in the 2-norm{estimated}"
+    if eta is not None:
+        lines["eta"] = "{:.4g} for the rows, {:.4g} for the columns".format(*eta)
     return lines

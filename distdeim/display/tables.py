@@ -1,4 +1,4 @@
-"""A result as a table, and a table as CSV that spreadsheets do not execute."""
+"""Picks as a table, and a table as CSV that spreadsheets do not execute."""
 
 from __future__ import annotations
 
@@ -7,21 +7,13 @@ import re
 import uuid
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
-
-import numpy as np
+from typing import TypeAlias
 
 from distdeim.arrays import Array, Indices
 from distdeim.display.text import cells
 from distdeim.errors import InputError, StorageError
 from distdeim.files.locations import absolute, is_url, redact
 from distdeim.matrix.source import Axis
-from distdeim.results.cur import CUR
-from distdeim.results.selection import Selection
-from distdeim.results.svd import SVD
-
-if TYPE_CHECKING:
-    from distdeim.results.base import Result
 
 Table: TypeAlias = dict[str, Array]
 
@@ -30,19 +22,8 @@ _FORMULA = re.compile(r"[\t\r\n]|\s*[-=+@－＝＋＠]")
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 
 
-def table(result: Result) -> Table:
-    """Return the picks in pivot order with their labels, or the singular values."""
-    origin = result._origin
-    if isinstance(result, Selection):
-        return _picks("index", "", result.indices, origin.row_axis)
-    if isinstance(result, CUR):
-        rows = _picks("row", "row_", result.rows, origin.row_axis)
-        return rows | _picks("col", "col_", result.cols, origin.col_axis)
-    assert isinstance(result, SVD)
-    return {"mode": np.arange(len(result.s)), "s": result.s}
-
-
-def _picks(heading: str, prefix: str, indices: Indices, axis: Axis | None) -> Table:
+def picks_table(heading: str, prefix: str, indices: Indices, axis: Axis | None) -> Table:
+    """Return picks in pivot order, with their labels."""
     columns: Table = {heading: indices}
     for name, values in (axis.columns(indices, further=True) if axis else {}).items():
         name = prefix + name

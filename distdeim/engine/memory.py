@@ -31,6 +31,10 @@ def parse_memory(memory: object) -> int | None:
     return size
 
 
+def local_budget(memory: int | None) -> int:
+    return memory or int(free_memory() * DEFAULT_SHARE)
+
+
 def free_memory(root: Path = Path("/")) -> int:
     """Return the bytes that this process may still use, within every cgroup above it."""
     free = int(psutil.virtual_memory().available)

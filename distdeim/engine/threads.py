@@ -12,7 +12,7 @@ import dask.threaded
 from dask.system import CPU_COUNT
 
 from distdeim.engine.base import Engine, Graph
-from distdeim.engine.memory import DEFAULT_SHARE, free_memory
+from distdeim.engine.memory import local_budget
 from distdeim.engine.progress import Tick
 
 _this_thread = threading.local()
@@ -34,7 +34,7 @@ class ThreadEngine(Engine):
     def __init__(self, memory: int | None, threads: int | None = None) -> None:
         super().__init__()
         self.threads = threads or int(dask.config.get("num_workers", None) or CPU_COUNT)
-        self.memory = memory or int(free_memory() * DEFAULT_SHARE)
+        self.memory = local_budget(memory)
         self._stopped = threading.Event()
         self._pool: ThreadPoolExecutor | None = None
 

@@ -9,9 +9,9 @@ from distdeim.errors import warn
 from distdeim.lowrank.starts import DASK_ML_COPIES
 from distdeim.matrix.layout import Demand, in_memory, stored_entries
 from distdeim.matrix.source import Source
+from distdeim.options import SolverOptions
 from distdeim.slabs import double
 
-SOLVERS = ("auto", "dask-ml", "streaming", "exact")
 DEFAULT_ITERATIONS = 2
 #: ``auto`` is exact up to this m n², which takes about a second.
 _CHEAP_FLOPS = 4e9
@@ -55,20 +55,12 @@ class Solver:
 
 
 def choose_solver(
-    name: str,
-    source: Source,
-    transposed: bool,
-    engine: Engine,
-    *,
-    k: int,
-    seed: int,
-    n_iter: int | None,
-    n_oversamples: int | None,
+    name: str, options: SolverOptions, k: int, source: Source, transposed: bool, engine: Engine
 ) -> Solver:
     """Settle ``auto`` and the defaults."""
     rows, cols = source.shape[:: -1 if transposed else 1]
     sparse, dtype = stored_entries(source.data) is not None, double(source.data.dtype)
-    extra = default_oversamples(k) if n_oversamples is None else n_oversamples
+    extra = default_oversamples(k) if options.n_oversamples is None else options.n_oversamples
     width = min(k + max(extra, 1), rows, cols)  # One more than k gives σ_{k+1} for the bound.
     suits_dask_ml = not sparse and dtype.kind == "f"
     if name == "auto":
@@ -85,5 +77,6 @@ def choose_solver(
         name = "streaming"
     if name == "exact":
         width = min(k + 1, rows, cols)
-        return Solver(name, seed, width, 0, lanczos=sparse and cols > max(4 * width, 64))
-    return Solver(name, seed, width, DEFAULT_ITERATIONS if n_iter is None else n_iter)
+        return Solver(name, options.seed, width, 0, lanczos=sparse and cols > max(4 * width, 64))
+    n_iter = DEFAULT_ITERATIONS if options.n_iter is None else options.n_iter
+    return Solver(name, options.seed, width, n_iter)

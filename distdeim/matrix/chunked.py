@@ -27,7 +27,7 @@ from distdeim.matrix.tasks import (
     run_part,
     take_rows,
 )
-from distdeim.slabs import NonFiniteError, dense, double, stack
+from distdeim.slabs import NonFiniteError, Transform, dense, double, stack
 
 if TYPE_CHECKING:
     from distdeim.matrix.zarr_chunks import ZarrMatrix
@@ -101,7 +101,8 @@ class Matrix:
     sparse: bool = False
     #: Whether the job's input was in this process's memory, and so is one chunk.
     resident: bool = False
-    adjust: Callable[[Slab], Slab] | None = None
+    #: Applied in order to each slab as it is read, so that their result is never stored.
+    transforms: tuple[Transform, ...] = ()
     #: Whether passes look for NaN and infinity, until one has covered the whole source.
     unchecked: bool = False
 
@@ -117,9 +118,13 @@ class Matrix:
     @property
     def at_hand(self) -> bool:
         """Whether it is dense and can be read again and again at little cost."""
-        if self.sparse or self.adjust is not None or self.rows.graph:
+        if self.sparse or self.transforms or self.rows.graph:
             return False
         return not (self.stored and self.rows.is_source)
+
+    def then(self, transform: Transform) -> Matrix:
+        """Return a view with one more transform."""
+        return replace(self, transforms=(*self.transforms, transform))
 
     def leading(self, cols: int) -> Matrix:
         """Return a view of the first columns."""
@@ -216,8 +221,7 @@ class Matrix:
         shared = engine.share(reading)
         calls = []
         for part in np.unique(part_of).tolist():
-            holder, origin = self.holder(part)
-            calls.append((shared, wanted[part_of == part] - origin, holder))
+            calls.append((shared, wanted[part_of == part], *self.holder(part)))
         if self.rows.is_source:
             unit = data.chunks[0] if self.stored else self.rows.band_rows
             engine.counts.passes += min(1.0, len(np.unique(wanted // unit)) * unit / self.shape[0])
@@ -227,7 +231,7 @@ class Matrix:
     def gather(self) -> Array:
         """Return the whole matrix as a NumPy array. Only for small or resident ones."""
         data = self.rows.data
-        if isinstance(data, np.ndarray) and self.adjust is None:
+        if isinstance(data, np.ndarray) and not self.transforms:
             return data[:, : self.shape[1]]
         return np.asarray(self.reduce(_cast, self.dtype, merge=stack))
 
@@ -235,7 +239,7 @@ class Matrix:
         """Return how a pass that starts now reads this matrix."""
         unchecked = self.unchecked and self.space.engine.counts.passes < 1
         band_rows = self.rows.band_rows if self.stored else 1
-        return Reading(self.shape[1], band_rows, self.adjust, unchecked)
+        return Reading(self.shape[1], band_rows, self.transforms, unchecked)
 
     def holder(self, part: int) -> tuple[Any, int]:
         """Return what holds a part's rows, and the number of the first row that it holds."""
@@ -251,7 +255,7 @@ class Matrix:
             cols += product.cols
             heights += [product.chunk_rows] if product.chunk_rows else []
         for matrix in matrices:
-            as_it_lies = matrix.dtype == np.float64 and not (matrix.adjust or matrix.unchecked)
+            as_it_lies = matrix.dtype == np.float64 and not (matrix.transforms or matrix.unchecked)
             cols += 0 if lean and as_it_lies and not matrix.stored else matrix.shape[1]
         return self.layout.joined_rows(cols * double(self.dtype).itemsize, heights)
 

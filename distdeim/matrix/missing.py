@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distdeim.arrays import Array, Indices, Slab
+from distdeim.arrays import Indices, Slab
 from distdeim.errors import InputError
 from distdeim.matrix.chunked import Matrix
 from distdeim.matrix.source import Source
@@ -84,7 +84,7 @@ def _labels(source: Source, row: int, col: int) -> str:
 
 def find_missing(matrix: Matrix, source: Source, transposed: bool) -> Missing:
     """Return what is missing throughout. Any other NaN or infinity is an error that says where."""
-    name, raw = source.name, replace(matrix, adjust=None, unchecked=False)
+    name, raw = source.name, replace(matrix, unchecked=False)
     census: _Census = raw.reduce(_count, merge=_merge, stage="Looking for missing values")
     missing = Missing(census.empty_rows, np.flatnonzero(census.values == 0))
     gaps = np.where(census.values > 0, census.first_gap, _NOWHERE)
@@ -104,8 +104,3 @@ def find_missing(matrix: Matrix, source: Source, transposed: bool) -> Missing:
     if not missing:
         raise InputError(f"The values of {name} are so large that they overflow. Scale it down.")
     return missing
-
-
-def zero_gaps(slab: Array) -> Array:
-    """Return the slab with zeros for its missing values."""
-    return np.where(np.isnan(slab), 0, slab)

@@ -232,6 +232,6 @@ def band_array(matrix: Matrix) -> Any:
     for i, low in enumerate(range(0, total, band)):
         holder, origin = matrix.holder(low // matrix.layout.part_rows)
         key, high = (name, i, 0), min(low + band, total)
-        graph[key] = Task(key, reading.read, holder, low - origin, high - origin)
+        graph[key] = Task(key, reading.read, holder, origin, low, high)
     chunks = da.core.normalize_chunks((band, cols), matrix.shape)
     return da.Array(graph, name, chunks, meta=np.empty((0, 0)))

@@ -13,7 +13,7 @@ from distdeim.arrays import Array, Indices, Slab, aligned_empty
 from distdeim.engine.blas import single_threaded
 from distdeim.engine.threads import stop_if_cancelled
 from distdeim.matrix.source import LazyMatrix
-from distdeim.slabs import NonFiniteError, double, require_finite, stack
+from distdeim.slabs import NonFiniteError, Transform, double, require_finite, stack
 
 if TYPE_CHECKING:
     from distdeim.matrix.zarr_chunks import ZarrMatrix
@@ -27,31 +27,35 @@ class Reading:
 
     cols: int
     band_rows: int
-    #: Fills in masks and subtracts means.
-    adjust: Callable[[Slab], Slab] | None = None
+    transforms: tuple[Transform, ...] = ()
     check_finite: bool = False
 
-    def window(self, holder: Any, low: int, high: int) -> Slab:
+    def window(self, holder: Any, origin: int, low: int, high: int) -> Slab:
+        """Return rows as they are stored. ``origin`` is the number of the holder's first."""
         if isinstance(holder, LazyMatrix):
-            return holder.read(slice(low, high), slice(0, self.cols))
-        return _slice_rows(holder, low, high, self.cols)
+            return holder.read(slice(low - origin, high - origin), slice(0, self.cols))
+        return _slice_rows(holder, low - origin, high - origin, self.cols)
 
-    def finish(self, slab: Slab) -> Slab:
+    def finish(self, slab: Slab, rows: slice | Indices) -> Slab:
         if self.check_finite:
             require_finite(slab)
         slab = slab.astype(double(slab.dtype), copy=False)
-        return slab if self.adjust is None else self.adjust(slab)
+        for transform in self.transforms:
+            slab = transform(slab, rows)
+        return slab
 
-    def read(self, holder: Any, low: int, high: int) -> Slab:
-        return self.finish(self.window(holder, low, high))
+    def read(self, holder: Any, origin: int, low: int, high: int) -> Slab:
+        return self.finish(self.window(holder, origin, low, high), slice(low, high))
 
-    def slabs(self, holder: Any, low: int, high: int, slab_rows: int) -> Iterator[Slab]:
-        """Yield rows ``low`` to ``high`` of ``holder``."""
-        band_rows = max(self.band_rows, slab_rows)
+    def slabs(self, holder: Any, origin: int, low: int, high: int, height: int) -> Iterator[Slab]:
+        """Yield rows ``low`` to ``high``, in slabs of this height."""
+        band_rows = max(self.band_rows, height)
         for start in range(low, high, band_rows):
-            band = self.window(holder, start, min(start + band_rows, high))
-            for offset in range(0, band.shape[0], slab_rows):
-                yield self.finish(_slice_rows(band, offset, offset + slab_rows, self.cols))
+            stop = min(start + band_rows, high)
+            band = self.window(holder, origin, start, stop)
+            for top in range(0, stop - start, height):
+                rows = slice(start + top, min(start + top + height, stop))
+                yield self.finish(_slice_rows(band, top, top + height, self.cols), rows)
             del band  # Before the next one is decoded.
 
 
@@ -119,7 +123,7 @@ def run_part(work: Pass, low: int, high: int, origins: tuple[int, ...], *holders
     if product is not None and product.chunk_rows:
         height = max(product.chunk_rows, work.slab_rows)
     streams = [
-        reading.slabs(holder, low - origin, high - origin, work.slab_rows)
+        reading.slabs(holder, origin, low, high, work.slab_rows)
         for reading, holder, origin in zip(work.readings, holders, origins, strict=True)
     ]
     summaries: list[Any] = []
@@ -156,13 +160,13 @@ def _run_slabs(
             summaries[:] = [merge_summaries(work.merge, summaries)]
 
 
-def take_rows(reading: Reading, rows: Indices, holder: Any) -> Slab:
+def take_rows(reading: Reading, rows: Indices, holder: Any, origin: int = 0) -> Slab:
     """Return the given rows, in ascending order, decoding only their chunks, and each once."""
     if not isinstance(holder, LazyMatrix):
-        return stack([reading.finish(holder[rows, : reading.cols])])
+        return stack([reading.finish(holder[rows - origin, : reading.cols], rows)])
     pieces = []
     for group in np.split(rows, np.flatnonzero(np.diff(rows // holder.chunks[0])) + 1):
         stop_if_cancelled()
-        first = int(group[0])
-        pieces.append(reading.finish(reading.window(holder, first, group[-1] + 1)[group - first]))
+        first, stop = int(group[0]), int(group[-1]) + 1
+        pieces.append(reading.finish(reading.window(holder, 0, first, stop)[group - first], group))
     return stack(pieces)

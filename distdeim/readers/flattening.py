@@ -13,11 +13,11 @@ from distdeim.errors import InputError, one_at_a_time
 from distdeim.matrix.source import Axis, Coordinate, LazyMatrix, Source, Transposed
 from distdeim.readers.fingerprints import content_stamp, digest, matrix_stamp
 from distdeim.readers.raw_input import RawInput, check_array
-from distdeim.readers.request import RowDims, Shape, shape_text
+from distdeim.readers.request import Shape, shape_text
 from distdeim.readers.windows import Flattened, Stored
 
 
-def as_source(raw: RawInput, row_dims: RowDims) -> Source:
+def as_source(raw: RawInput, row_dims: Any) -> Source:
     """Check the input, decode it and flatten it, all lazily if it is lazy."""
     shape = raw.data.shape
     check_array(raw.name, shape, raw.data.dtype)
@@ -61,7 +61,7 @@ def as_source(raw: RawInput, row_dims: RowDims) -> Source:
     )
 
 
-def _split(raw: RawInput, row_dims: RowDims) -> tuple[Shape, Shape]:
+def _split(raw: RawInput, row_dims: Any) -> tuple[Shape, Shape]:
     """Return the axes that form the rows, and those that form the columns."""
     ndim = len(raw.data.shape)
     if row_dims is None and ndim == 2:

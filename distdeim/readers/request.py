@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from distdeim.errors import InputError
+from distdeim.options import ReadOptions
 
-RowDims: TypeAlias = str | int | Sequence[str | int] | None
 Shape: TypeAlias = tuple[int, ...]
 
 FORMATS = "a Zarr, NumPy, HDF5, NetCDF, MATLAB, Matrix Market, Parquet, CSV or TSV input"
@@ -16,13 +16,9 @@ _LISTED = 20
 
 
 @dataclass(frozen=True)
-class Request:
-    """The options of ``open_source``."""
+class Request(ReadOptions):
+    """The arguments of ``open_source``."""
 
-    key: str | None = None
-    row_dims: RowDims = None
-    csv: Mapping[str, Any] | None = None
-    storage_options: Mapping[str, Any] | None = None
     spill: str | None = None
 
     def refuse_key(self, name: str) -> None:

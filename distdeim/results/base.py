@@ -6,20 +6,22 @@ import os
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from distdeim.arrays import Indices, is_dask
-from distdeim.engine.memory import DEFAULT_SHARE, free_memory, parse_memory
-from distdeim.errors import InputError, warn
+from distdeim.arrays import Array, Indices, is_dask
+from distdeim.display import plots, summary
+from distdeim.display.markup import summary_html
+from distdeim.display.tables import Table, write_csv
+from distdeim.errors import InputError
 from distdeim.files.locations import redact
-from distdeim.job import SMALL_BYTES, Job, Settings
-from distdeim.matrix.centering import means_fit
+from distdeim.job import Job, Settings, is_small
 from distdeim.matrix.opening import blocks_of, lazy_array, lazy_vector, self_contained
 from distdeim.matrix.source import Named
 from distdeim.results.origin import Origin
+from distdeim.selection.methods import METHODS
+from distdeim.transforms.center import means_fit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -62,9 +64,7 @@ class Result(ABC):
         return self._origin.missing.cols
 
     def _repr_html_(self) -> str:
-        from distdeim.display.markup import result_html
-
-        return result_html(self)
+        return summary_html(self._title(), self._facts(), self._table())
 
     def plot(self, *, field: Any = None) -> Figure:
         """Draw the spectrum, and the selected points on the field or along the axis.
@@ -73,9 +73,10 @@ class Result(ABC):
         ``field`` replaces that: a value for each row, or else for each column, flat or gridded.
         One with labels is matched by them.
         """
-        from distdeim.display.plots import plot
-
-        return plot(self, field)
+        places = [self._origin.places(side) for side in range(2)]
+        return plots.plot(
+            self._layers(field), places, self._origin.missing, self._spectrum(), field
+        )
 
     def to_frame(self) -> Any:
         """Return a DataFrame of the picks in pivot order, with their labels.
@@ -85,18 +86,42 @@ class Result(ABC):
         """
         import pandas as pd
 
-        from distdeim.display.tables import table
-
-        return pd.DataFrame(table(self))
+        return pd.DataFrame(self._table())
 
     def to_csv(self, path: str | os.PathLike[str] | None = None) -> str | None:
         """Write ``to_frame()`` as CSV in UTF-8, or return the text if there is no path.
 
         A label that a spreadsheet would run as a formula gets a leading apostrophe.
         """
-        from distdeim.display.tables import table, write_csv
+        return write_csv(self._table(), path, self._paths())
 
-        return write_csv(table(self), path, self._paths())
+    def _facts(self) -> dict[str, str]:
+        """Return named lines of text for a summary. Nothing is read."""
+        origin, method = self._origin, METHODS.get(self.info.get("method", ""))
+        lines = summary.input_facts(
+            origin.address, origin.row_axis, origin.col_axis, origin.missing
+        )
+        lines |= summary.job_facts(
+            self.info, self._accuracy(), bool(method and method.width == "b")
+        )
+        return {name: text for name, text in lines.items() if text}
+
+    def _accuracy(self) -> dict[str, str]:
+        return {}
+
+    def _spectrum(self) -> tuple[Array, int] | None:
+        """Return the singular values that were found, if any, and how many are kept."""
+        return None
+
+    @abstractmethod
+    def _title(self) -> str: ...
+
+    @abstractmethod
+    def _table(self) -> Table: ...
+
+    @abstractmethod
+    def _layers(self, field: Any) -> list[plots.Layer]:
+        """Return what to draw of the rows, and perhaps of the columns."""
 
     def _paths(self) -> list[str]:
         """Return the places that the result reads from, which must not be written to."""
@@ -123,10 +148,10 @@ class Result(ABC):
         )
         with output, Job(Settings(usual.memory, usual.client, progress=usual.progress)) as job:
             job.output = output
-            self._write(job)
+            output.commit(self._write(job))
 
-    def _write(self, job: Job) -> None:
-        """Write to the job's output whatever is not there yet, and mark it complete."""
+    def _write(self, job: Job) -> dict[str, Any]:
+        """Write to the job's output whatever is not there yet. Return the attributes to commit."""
         assert job.output is not None
         arrays, attrs = self._contents()
         shared_arrays, shared_attrs = self._origin.contents()
@@ -140,43 +165,7 @@ class Result(ABC):
                 value = job.deliver(tall, name, dims, eager=False, transposed=wide)
             if name not in job.written:
                 job.output.write(name, value, dims)
-        job.confirm_input()
-        job.output.commit({**attrs, **shared_attrs, "info": self.info, "revision": REVISION})
-
-    def _finish(self, job: Job) -> Self:
-        """Store the result if the job has an output, and return it as the caller gets it."""
-        if job.output is None:
-            job.confirm_input()
-            return self
-        if self._origin.address.get("path"):
-            address = {**self._origin.address, "fingerprint": job.fingerprint}
-            self._origin = replace(self._origin, address=address)
-        self._write(job)
-        # Lazy factors must read from where the commit has put them.
-        return self._reloaded(job, self._origin) if job.written else self
-
-    @classmethod
-    def _reloaded(cls, job: Job, origin: Origin) -> Self:
-        """Return the result in the job's output, attached to the input at hand."""
-        from distdeim.store.reading import read_result
-
-        assert job.settings.out is not None
-        stored = read_result(job.settings.out, job.settings.storage_options)
-        attached = Origin.from_stored(stored, origin.settings)
-        if attached.shape != origin.shape:
-            raise InputError(
-                f"'{redact(stored.path)}' holds a result for the shape {attached.shape}, but the "
-                f"input has shape {origin.shape}. Pass overwrite to replace it."
-            )
-        if not stored.revision and job.former_fault:
-            warn(
-                f"'{redact(stored.path)}' is from a release whose {job.former_fault}. "
-                "Pass overwrite to compute it again."
-            )
-        # The fingerprint covers the labels, but not the further coordinates.
-        kept = ("source", "row_axis", "col_axis", "tabular", "dims")
-        attached = replace(attached, **{name: getattr(origin, name) for name in kept})
-        return cls._load(stored, attached)
+        return {**attrs, **shared_attrs, "info": self.info, "revision": REVISION}
 
     @classmethod
     def _opened(cls, stored: Stored, settings: Settings) -> Self:
@@ -206,15 +195,11 @@ class Result(ABC):
         """The inverse of ``_contents``."""
 
 
-def _budget(origin: Origin) -> int:
-    return parse_memory(origin.settings.memory) or int(free_memory() * DEFAULT_SHARE)
-
-
 def read_factor(stored: Stored, name: str, origin: Origin) -> Any:
     """Return a stored matrix: lazily if it is large, unless the input was in memory."""
     if not stored.is_sparse(name) and not origin.transient:
-        array, memory = stored.array(name), _budget(origin)
-        if array.size * np.dtype(array.dtype).itemsize > min(SMALL_BYTES, memory // 8):
+        array, memory = stored.array(name), origin.settings.budget
+        if not is_small(array.size * np.dtype(array.dtype).itemsize, memory):
             from distdeim.matrix.zarr_chunks import ZarrMatrix
 
             where = f"{name} of '{redact(stored.path)}'"
@@ -226,7 +211,7 @@ def read_mean(stored: Stored, origin: Origin) -> Any:
     """Return what centring subtracted, if anything: lazily if it is too long for memory."""
     if "mean" not in stored:
         return None
-    array, memory = stored.array("mean"), _budget(origin)
+    array, memory = stored.array("mean"), origin.settings.budget
     if origin.transient or means_fit(array.size * np.dtype(array.dtype).itemsize, memory):
         return stored.read("mean")
     from distdeim.matrix.zarr_chunks import without_gaps

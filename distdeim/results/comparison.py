@@ -6,6 +6,8 @@ import os
 from typing import TYPE_CHECKING, Any
 
 from distdeim.arrays import Array
+from distdeim.display.comparison import Figures
+from distdeim.display.tables import write_csv
 from distdeim.results.svd import SVD
 
 if TYPE_CHECKING:
@@ -23,15 +25,11 @@ class Comparison:
         self.info = info
 
     def __repr__(self) -> str:
-        from distdeim.display.comparing import title
-
         table = self.to_frame().to_string(index=False, float_format="{:.4g}".format)
-        return f"{title(self)}\n{table}"
+        return f"{self._figures().title}\n{table}"
 
     def _repr_html_(self) -> str:
-        from distdeim.display.comparing import comparison_html
-
-        return comparison_html(self)
+        return self._figures().html(self.svd._facts())
 
     def to_frame(self) -> Any:
         """Return a DataFrame of method, k, error, eta_rows, eta_cols and seconds."""
@@ -41,12 +39,11 @@ class Comparison:
 
     def to_csv(self, path: str | os.PathLike[str] | None = None) -> str | None:
         """Write that table as CSV, or return the text if there is no path."""
-        from distdeim.display.tables import write_csv
-
         return write_csv(self._columns, path, self.svd._paths())
 
     def plot(self) -> Figure:
         """Draw the error, η and time against k, with a line for each method."""
-        from distdeim.display.comparing import plot
+        return self._figures().plot(self.svd._values)
 
-        return plot(self)
+    def _figures(self) -> Figures:
+        return Figures(self._columns, self.info, self.svd._origin.shape)

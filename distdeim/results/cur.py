@@ -9,15 +9,19 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 import numpy as np
 
 from distdeim.arrays import Array, Indices, is_dask
+from distdeim.display.plots import Layer
+from distdeim.display.summary import cur_accuracy
+from distdeim.display.tables import Table, picks_table
 from distdeim.errors import InputError, one_at_a_time
 from distdeim.job import Job
-from distdeim.matrix.centering import adjusted, centering_axis
 from distdeim.matrix.opening import load_if_cheap, open_matrix
 from distdeim.matrix.source import Named
+from distdeim.options import TransformOptions, checks
 from distdeim.results.base import Result, mean_contents, read_factor, read_mean
 from distdeim.results.origin import Origin
 from distdeim.skeleton.norms import error_demand, frobenius_error, spectral_error
 from distdeim.slabs import NonFiniteError, dense, double
+from distdeim.transforms import Transformed
 
 if TYPE_CHECKING:
     from distdeim.store.reading import Stored
@@ -71,8 +75,7 @@ class CUR(Result):
         self._transposed: bool = info["plan"]["transposed"]
 
     def __repr__(self) -> str:
-        (rows, cols), k = self._origin.shape, len(self.rows)
-        return f"<CUR of rank {k} of a {rows} x {cols} matrix, by {self.info['method']}>"
+        return f"<{self._title()}, by {self.info['method']}>"
 
     @property
     def eta(self) -> tuple[float, float] | None:
@@ -98,9 +101,7 @@ class CUR(Result):
         pass if the short side is at most 256, and otherwise iterates. A loaded result needs
         ``matrix`` if its input has moved or was a Dask array.
         """
-        if isinstance(norm, bool) or norm not in (2, "fro"):
-            raise InputError(f"norm={norm!r} is unknown. Pass 2 or 'fro'.")
-        name, known = "fro" if norm == "fro" else "2", self._quality.errors
+        name, known = str(checks.norm("norm", norm)), self._quality.errors
         if name not in known:
             known[name] = self._measure(name, matrix)
         return known[name]
@@ -114,12 +115,11 @@ class CUR(Result):
                 self._origin.refuse_reordered(source, "the result")
             demand = error_demand(cols, k, double(product.dtype).itemsize)
             layout = job.lay_out(source, transposed, demand)
-            matrix = adjusted(
-                open_matrix(source, transposed, cols, layout, job.space),
-                self._origin.missing.flipped(transposed),
-                centering_axis(self.info["center"], transposed),
-                self.mean,
+            raw = open_matrix(source, transposed, cols, layout, job.space)
+            data = Transformed(
+                raw, self._origin.missing.flipped(transposed), transposed, mean=self.mean
             )
+            matrix = data.by(TransformOptions.among(self.info)).matrix
             try:
                 if norm == "fro":
                     return frobenius_error(matrix, kept, product)
@@ -172,6 +172,24 @@ class CUR(Result):
             mean = da.asarray(self.mean).rechunk((whole.chunks[by_columns],))
             whole = whole + da.outer(*((present, mean) if by_columns else (mean, present)))
         return whole.astype(self.C.dtype)
+
+    def _title(self) -> str:
+        return "CUR of rank {} of a {} x {} matrix".format(len(self.rows), *self._origin.shape)
+
+    def _table(self) -> Table:
+        rows = picks_table("row", "row_", self.rows, self._origin.row_axis)
+        return rows | picks_table("col", "col_", self.cols, self._origin.col_axis)
+
+    def _accuracy(self) -> dict[str, str]:
+        return cur_accuracy(self._quality.errors, self.bound, self.eta, self.info)
+
+    def _spectrum(self) -> tuple[Array, int] | None:
+        values = self._quality.spectrum
+        return None if values is None else (values, len(self.rows))
+
+    def _layers(self, field: Any) -> list[Layer]:
+        column, row = f"column {self.cols[0]}", f"row {self.rows[0]}"
+        return [Layer(self.rows, self.C, column), Layer(self.cols, self.R.T, row)]
 
     def _contents(self) -> tuple[dict[str, Named], dict[str, Any]]:
         quality = self._quality

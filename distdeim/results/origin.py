@@ -13,6 +13,7 @@ from distdeim.matrix.layout import in_memory
 from distdeim.matrix.missing import NOTHING_MISSING, Missing
 from distdeim.matrix.opening import self_contained
 from distdeim.matrix.source import Axis, Named, Source
+from distdeim.options import ReadOptions
 from distdeim.readers import open_source
 
 if TYPE_CHECKING:
@@ -106,21 +107,22 @@ class Origin:
             return self.source
         if given is None and not address.get("path"):
             raise InputError(f"This result does not hold its input. Pass it as {option}=.")
-        reading = {name: address.get(name) for name in ("key", "row_dims", "csv")}
-        options = self.settings.storage_options
+        reading = ReadOptions.among({**address, "storage_options": self.settings.storage_options})
         if given is None:
             try:
-                source = open_source(address["path"], storage_options=options, **reading)
+                source = open_source(address["path"], reading)
             except InputError as error:
                 raise InputError(f"{error} If the input has moved, pass it as {option}=.") from None
             if source.fingerprint() != address.get("fingerprint"):
                 raise _changed(source, option)
         elif getattr(given, "shape", None) == self.shape:
             # The shape of a square matrix does not show whether it is still to be transposed.
-            undecided = len(set(self.shape)) == len(reading["row_dims"] or ()) == 1
-            source = open_source(given, row_dims=reading["row_dims"] if undecided else None)
+            undecided = len(set(self.shape)) == len(address.get("row_dims") or ()) == 1
+            source = open_source(
+                given, ReadOptions(row_dims=reading.row_dims if undecided else None)
+            )
         else:
-            source = open_source(given, storage_options=options, **reading)
+            source = open_source(given, reading)
         if source.shape != self.shape:
             raise InputError(
                 f"{source.name} has shape {source.shape}, but the result is of one with shape "

@@ -11,6 +11,9 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from distdeim.arrays import Array, Indices, Slab
+from distdeim.display.plots import Layer
+from distdeim.display.summary import counted
+from distdeim.display.tables import Table, picks_table
 from distdeim.errors import InputError, warn
 from distdeim.job import Job
 from distdeim.matrix.alignment import Places
@@ -18,6 +21,7 @@ from distdeim.matrix.chunked import multiply
 from distdeim.matrix.layout import Demand, in_memory
 from distdeim.matrix.opening import blocks_of, open_matrix
 from distdeim.matrix.source import Named
+from distdeim.options import ReadOptions
 from distdeim.readers import open_source
 from distdeim.results.base import Result, read_factor
 from distdeim.results.origin import Origin
@@ -128,7 +132,7 @@ class Selection(Result):
         modes, settings = None, origin.current_settings()
         if is_svd(basis, settings):
             key = "V" if "V" in (origin.address.get("vectors"), origin.address.get("key")) else "U"
-            modes = Vectors.open(basis, key, settings)
+            modes = Vectors.open(basis, ReadOptions(key), settings)
         source = origin.open(modes.source if modes else basis, "basis")
         order = None if basis is None else origin.places(0).order_in(Places.of(source, 0), "basis")
         k, fields = self._rows.shape[1], columns.shape[1]
@@ -176,6 +180,23 @@ class Selection(Result):
             bad = int(np.argwhere(np.ma.getmaskarray(given) | ~np.isfinite(values))[0, 0])
             raise InputError(f"Sample {bad} is missing, NaN or infinite. Fill it in.")
         return values
+
+    def _title(self) -> str:
+        rows, cols = self._origin.shape
+        return f"Selection of {counted(len(self), 'row')} of a {rows} x {cols} basis"
+
+    def _table(self) -> Table:
+        return picks_table("index", "", self.indices, self._origin.row_axis)
+
+    def _accuracy(self) -> dict[str, str]:
+        return {"eta": f"{self.eta:.4g}"}
+
+    def _layers(self, field: Any) -> list[Layer]:
+        try:
+            basis = self._origin.open(None, "basis").data if field is None else None
+        except InputError:  # It has moved or changed, which need not stop a plot.
+            basis = None
+        return [Layer(self.indices, basis, "first basis vector")]
 
     def _contents(self) -> tuple[dict[str, Named], dict[str, Any]]:
         arrays: dict[str, Named] = {

@@ -4,7 +4,11 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any, Self
 
-from distdeim.arrays import Array
+import numpy as np
+
+from distdeim.arrays import NO_ROWS, Array
+from distdeim.display.plots import Layer
+from distdeim.display.tables import Table
 from distdeim.matrix.source import Named
 from distdeim.results.base import Result, mean_contents, read_factor, read_mean
 from distdeim.results.origin import Origin
@@ -36,8 +40,20 @@ class SVD(Result):
         self._values = values
 
     def __repr__(self) -> str:
-        rows, cols = self._origin.shape
-        return f"<SVD of rank {len(self.s)} of a {rows} x {cols} matrix, by {self.info['solver']}>"
+        return f"<{self._title()}, by {self.info['solver']}>"
+
+    def _title(self) -> str:
+        return "SVD of rank {} of a {} x {} matrix".format(len(self.s), *self._origin.shape)
+
+    def _table(self) -> Table:
+        return {"mode": np.arange(len(self.s)), "s": self.s}
+
+    def _spectrum(self) -> tuple[Array, int]:
+        return self._values, len(self.s)
+
+    def _layers(self, field: Any) -> list[Layer]:
+        left, right = "First left vector", "First right vector"
+        return [Layer(NO_ROWS, self.U, left), Layer(NO_ROWS, self.V, right)]
 
     def _contents(self) -> tuple[dict[str, Named], dict[str, Any]]:
         arrays: dict[str, Named] = {

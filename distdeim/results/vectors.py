@@ -10,6 +10,7 @@ from distdeim.files.locations import redact
 from distdeim.job import Settings
 from distdeim.matrix.missing import NOTHING_MISSING, Missing
 from distdeim.matrix.source import Source
+from distdeim.options import ReadOptions
 from distdeim.readers import open_source
 from distdeim.results.svd import SVD
 
@@ -32,16 +33,15 @@ class Vectors:
     source: Source
 
     @classmethod
-    def open(cls, basis: Any, key: str, settings: Settings, **reading: Any) -> Vectors:
+    def open(cls, basis: Any, reading: ReadOptions, settings: Settings) -> Vectors:
+        key = str(reading.key)
         if isinstance(basis, SVD):
             svd, source = basis, replace(open_source(getattr(basis, key)), name=f"{key} of the SVD")
         else:
             from distdeim.store.reading import read_result
 
             svd = SVD._opened(read_result(basis, settings.storage_options), settings)
-            source = open_source(
-                basis, key=key, storage_options=settings.storage_options, **reading
-            )
+            source = open_source(basis, replace(reading, storage_options=settings.storage_options))
             source = replace(source, name=f"{key} of '{redact(basis)}'")
         side = svd._origin.places(key == "V")
         source = replace(source, row_axis=side.axis, col_axis=None, tabular=side.tabular)

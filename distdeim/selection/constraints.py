@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from hashlib import sha256
 from typing import Any
 
 import numpy as np
@@ -146,6 +147,15 @@ class Constraints:
                 "Take it out of one of them."
             )
         return cls(included, excluded, side, suffix)
+
+    def request(self) -> dict[str, str | None]:
+        """Return short stand-ins for the two lists, for a stored request."""
+        return {
+            name + self.suffix: f"{len(rows)} indices, {sha256(rows.tobytes()).hexdigest()[:16]}"
+            if len(rows)
+            else None
+            for name, rows in (("include", self.include), ("exclude", self.exclude))
+        }
 
     def __bool__(self) -> bool:
         return bool(len(self.include) or len(self.exclude))

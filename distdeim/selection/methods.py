@@ -1,51 +1,88 @@
-"""The seven methods of the paper, as settings of one loop."""
+"""The method table. All that differs between methods stands here."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
-RuleName = Literal["lu", "qr", "maxvol"]
-
-#: Each method's rule, and whether its blocks have width 1, b or k, or are adaptive.
-_METHODS: dict[str, tuple[RuleName, str]] = {
-    "deim": ("lu", "1"),
-    "qdeim": ("qr", "k"),
-    "maxvol": ("maxvol", "k"),
-    "block-qr": ("qr", "b"),
-    "block-maxvol": ("maxvol", "b"),
-    "adaptive-qr": ("qr", "adaptive"),
-    "adaptive-maxvol": ("maxvol", "adaptive"),
-}
-METHODS = tuple(_METHODS)
-ADAPTIVE_METHODS = tuple(name for name, (_, width) in _METHODS.items() if width == "adaptive")
+from distdeim.errors import InputError
+from distdeim.options import MethodOptions, checks
+from distdeim.pivoting.maxvol import MaxVolRule
+from distdeim.pivoting.qr import QRRule
+from distdeim.selection.blocks import DEIM, Pivoting, Schedule, deim_schedule
+from distdeim.selection.wide_maxvol import wide_maxvol
+from distdeim.selection.wide_qr import wide_qr
 
 #: The widest block that ``b="auto"`` takes.
 AUTO_CAP = 20
-#: DEIM steps give the same pivots however many are taken from one projection.
-_DEIM_STEPS = 12
 
 
 @dataclass(frozen=True)
 class Method:
-    """A method with its parameters."""
-
-    name: str
-    b: int | Literal["auto"] = 10
-    delta: float = 0.01
-    rho: float = 0.95
-    exact: bool = True
+    rule: Callable[[MethodOptions], Pivoting]
+    #: The columns in a block. They set the memory that a selection needs.
+    width: Literal["1", "b", "k"]
+    adaptive: bool = False
+    #: For a method that reads A in place of singular vectors: about how many passes it takes,
+    #: and the vectors that one holds, given k and the short side.
+    own_passes: int = 0
+    own_width: Callable[[int, int], int] | None = None
 
     @property
-    def former_fault(self) -> str:
-        """See ``Job.former_fault``."""
-        return "b='auto' could make a block too narrow" if self.b == "auto" else ""
+    def uses_svd(self) -> bool:
+        return self.own_width is None
 
-    def schedule(self, k: int) -> tuple[RuleName, int, bool]:
-        """Return the rule, the widest block, and whether widths adapt, for k columns."""
-        rule, kind = _METHODS[self.name]
-        b = AUTO_CAP if self.b == "auto" else self.b
-        width = min({"1": 1, "k": k}.get(kind, b), k)
+    @property
+    def nested(self) -> bool:
+        """Whether its picks for a whole number of blocks begin those for any higher rank."""
+        return self.width != "k" and not self.adaptive
+
+    def schedule(self, options: MethodOptions, k: int) -> Schedule:
+        b = AUTO_CAP if options.b == "auto" else options.b
+        width = min({"1": 1, "b": b, "k": k}[self.width], k)
         if width == 1:  # Every rule picks the largest magnitude of a single column.
-            return "lu", min(_DEIM_STEPS, k), False
-        return rule, width, kind == "adaptive"
+            return deim_schedule(k)
+        rule, variable = self.rule(options), options.b == "auto"
+        return Schedule(rule, width, options.exact, self.adaptive, options.rho, variable)
+
+
+def _qr(options: MethodOptions) -> Pivoting:
+    return Pivoting(QRRule, wide_qr)
+
+
+def _maxvol(options: MethodOptions) -> Pivoting:
+    delta = options.delta
+    return Pivoting(partial(MaxVolRule, delta=delta), partial(wide_maxvol, delta=delta))
+
+
+def pool_width(k: int, cols: int) -> int:
+    """Return how many columns a pass of pivoted QR projects on: all, if it would be nearly all."""
+    width = 2 * k + 32
+    return cols if cols <= 1.5 * width else width
+
+
+METHODS = {
+    "deim": Method(lambda options: DEIM, "1"),
+    "qdeim": Method(_qr, "k"),
+    "maxvol": Method(_maxvol, "k"),
+    "block-qr": Method(_qr, "b"),
+    "block-maxvol": Method(_maxvol, "b"),
+    "adaptive-qr": Method(_qr, "b", adaptive=True),
+    "adaptive-maxvol": Method(_maxvol, "b", adaptive=True),
+    "pivoted-qr": Method(_qr, "k", own_passes=4, own_width=pool_width),
+}
+BASIS_METHODS = [name for name, method in METHODS.items() if method.uses_svd]
+ADAPTIVE_METHODS = [name for name, method in METHODS.items() if method.adaptive]
+
+
+def method_of(options: MethodOptions, *, of_basis: bool = False) -> Method:
+    """Return the method that the options name, or refuse them."""
+    name = checks.choice("method", options.method, BASIS_METHODS if of_basis else METHODS)
+    if options.b == "auto" and not METHODS[name].adaptive:
+        raise InputError(
+            f"b='auto' does not suit method={name!r}. "
+            f"Pass a whole number, or the method {' or '.join(ADAPTIVE_METHODS)}."
+        )
+    return METHODS[name]

@@ -11,13 +11,16 @@ import numpy as np
 from distdeim.arrays import Array, Indices, Slab
 from distdeim.errors import InputError
 from distdeim.matrix.chunked import Matrix, copy_rows
+from distdeim.options import MethodOptions
 from distdeim.pivoting.decision import Roundoff
 from distdeim.pivoting.greedy import Volume
 from distdeim.selection import conditioning
-from distdeim.selection.block_deim import NO_ROWS, BlockLoop, RankError
+from distdeim.selection.block_deim import block_deim
+from distdeim.selection.blocks import RankError
 from distdeim.selection.constraints import Constraints, vanishing_weights
-from distdeim.selection.methods import Method
+from distdeim.selection.methods import method_of
 from distdeim.selection.panels import project
+from distdeim.selection.trail import Trail
 from distdeim.selection.wide_qr import greedy_rounds
 from distdeim.slabs import double, require_finite, within
 from distdeim.store.checkpoints import Checkpoints
@@ -81,7 +84,7 @@ def _prepare(basis: Matrix, exclude: Indices, width: int) -> tuple[Matrix, float
 
 def select_rows(
     basis: Matrix,
-    method: Method,
+    options: MethodOptions,
     constraints: Constraints,
     checkpoints: Checkpoints,
     *,
@@ -101,7 +104,9 @@ def select_rows(
             saved["indices"], saved["rows"], saved["orthonormal_rows"], float(saved["cosine"])
         )
     roundoff, whole = Roundoff.of_input(basis.dtype, k), basis
-    basis, probed = _prepare(basis, constraints.exclude, method.schedule(k)[1])
+    basis, probed = _prepare(
+        basis, constraints.exclude, method_of(options).schedule(options, k).width
+    )
     basis, scale = basis.in_long_parts(), 1.0
     if not 1e-100 < probed < 1e100:
         # Scores are squares. A power of two keeps them in range and changes no digit.
@@ -110,10 +115,9 @@ def select_rows(
         basis = basis.times(scale * np.eye(k))
 
     with basis.space.progress.stage(f"Selecting {side}s", k + extra) as tick:
+        trail = Trail(checkpoints, f"{side}s-so-far", tick)
         try:
-            picks = _interpolation_rows(
-                basis, method, constraints, roundoff, extra, checkpoints, tick
-            )
+            picks = _interpolation_rows(basis, options, constraints, roundoff, extra, trail)
         except RankError as error:
             where = f" on the usable {side}s" if len(constraints.exclude) else ""
             hint = "" if constraints else f" (within columns 0 to {error.column})"
@@ -140,12 +144,11 @@ def select_rows(
 
 def _interpolation_rows(
     basis: Matrix,
-    method: Method,
+    options: MethodOptions,
     constraints: Constraints,
     roundoff: Roundoff,
     extra: int,
-    checkpoints: Checkpoints,
-    tick: Any,
+    trail: Trail,
 ) -> Indices:
     """Return the included rows, and as many more as it takes to reach full rank."""
     included, k, side = constraints.include, basis.shape[1], constraints.side
@@ -168,13 +171,12 @@ def _interpolation_rows(
         roundoff = roundoff.projected(rows, weights)
         basis = basis.map(project, weights, np.sort(included), None, cols=weights.shape[1])[0]
 
-    saved = checkpoints.recall(f"{side}s-so-far")
-    picks, shown = NO_ROWS if saved is None else saved["indices"], 0
-    for advance in BlockLoop(basis, method, roundoff, picks):
-        picks = advance.picks
-        if advance.restartable:
-            checkpoints.remember(f"{side}s-so-far", {"indices": picks})
-        if tick:
-            tick(len(picks) - shown)
-            shown = len(picks)
+    left = basis.shape[1]
+    method = method_of(options).schedule(options, left)
+    whole = method.width == left and (method.exact or basis.resident) and not method.adaptive
+    # A basis that is one wide block is its own residual, and each of its rounds is a checkpoint.
+    wide = method.rule.in_rounds(left) if whole else None
+    picks = wide(basis, roundoff, trail) if wide else block_deim(basis, method, roundoff, trail)
+    if len(picks) < left:
+        raise RankError(left - 1)
     return np.concatenate([included, picks])

@@ -15,12 +15,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distdeim.arrays import Array, Indices
+from distdeim.arrays import NO_ROWS, Array, Indices
 from distdeim.kernels.exchanges import chain_maxima, exchanged_maxima
 from distdeim.kernels.products import tall_product
 from distdeim.matrix.chunked import Matrix
+from distdeim.pivoting.decision import Roundoff
 from distdeim.pivoting.maxvol import best_exchange, exchange_bar, exchange_update
+from distdeim.selection.block_deim import block_deim
+from distdeim.selection.blocks import RankError, deim_schedule
 from distdeim.selection.pool import Pool, contenders, join, largest, merge_positions, pool_room
+from distdeim.selection.trail import Trail
 
 _FEWEST_GUESSES, _MOST_GUESSES = 8, 32
 
@@ -87,8 +91,12 @@ def _path(pool: Pool, bar: float) -> Iterator[_Exchange]:
         maxima = exchanged_maxima(work, col, update)
 
 
-def exchange_rounds(block: Matrix, picks: Indices, delta: float) -> Iterator[Indices]:
-    """Exchange rows, starting from ``picks``, and yield the picks after each round."""
+def wide_maxvol(block: Matrix, roundoff: Roundoff, trail: Trail, *, delta: float) -> Indices:
+    """Start from DEIM's rows, or continue from the trail, and exchange while the volume grows."""
+    try:
+        picks = block_deim(block, deim_schedule(block.shape[1]), roundoff, trail)
+    except RankError:
+        return NO_ROWS
     (rows, width), bar, room = block.shape, exchange_bar(delta), pool_room(block, 8192)
     inverse = np.linalg.inv(block.take(picks))
     todo = _Round(picks[:0], inverse[:0], 0, np.array([bar]), room / rows, room)
@@ -102,13 +110,13 @@ def exchange_rounds(block: Matrix, picks: Indices, delta: float) -> Iterator[Ind
         for guess in [*guessed, None]:
             exchange = next(path)
             if exchange.top < bar:
-                yield picks
-                return
+                trail.move_to(picks)
+                return picks
             picks[exchange.col] = exchange.row
             settled.append(exchange)
             if guess is None or (guess.row, guess.col) != (exchange.row, exchange.col):
                 break
-        yield picks
+        trail.move_to(picks)
         ahead = list(islice(path, min(max(_FEWEST_GUESSES, 2 * len(settled)), _MOST_GUESSES) + 1))
         guessed = [exchange for exchange in ahead[:-1] if exchange.top >= bar]
         todo = _Round(

@@ -29,6 +29,7 @@ from distdeim.selection.pool import (
     merge_positions,
     pool_room,
 )
+from distdeim.selection.trail import Trail
 from distdeim.slabs import NonFiniteError, dense, double, row_squares, times, within
 
 #: How many picks the root guesses, when the bound settles fewer than ``_ENOUGH``.
@@ -196,3 +197,13 @@ def greedy_rounds(
             scores = None
         taken, count = np.concatenate([taken, np.array(picks, np.int64)]), count - len(picks)
         yield np.array(picks, np.int64)
+
+
+def wide_qr(block: Matrix, roundoff: Roundoff, trail: Trail) -> Indices:
+    """Return the pivots of a QR factorization of the block's rows, continuing from the trail."""
+    picks, width = trail.picks, block.shape[1]
+    known = block.take(picks) if len(picks) else np.empty((0, width), double(block.dtype))
+    span = Span(np.linalg.qr(known.T).Q.T)
+    for new in greedy_rounds(block, span, width - len(picks), picks, roundoff):
+        trail.extend(new)
+    return trail.picks

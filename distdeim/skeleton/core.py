@@ -95,7 +95,7 @@ def compute_core(matrix: Matrix, rows: Indices, cols: Indices) -> Core:
     options: dict[str, Any] = {"merge": _merge, "stage": "Computing the core", "fan_in": 2}
     ascending, places = np.unique(rows, return_inverse=True)
     summary: _Summary
-    if matrix.sparse and matrix.adjust is None:
+    if matrix.sparse and not matrix.transforms:
         summary = matrix.reduce(_columns, ascending, cols, **options)
         columns = stack(summary.sparse_columns).astype(matrix.dtype)
     else:

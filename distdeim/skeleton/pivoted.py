@@ -20,6 +20,7 @@ from distdeim.matrix.chunked import Matrix
 from distdeim.pivoting.decision import TIED_SQUARE, Roundoff, first_largest
 from distdeim.pivoting.greedy import Span
 from distdeim.selection.constraints import Constraints
+from distdeim.selection.methods import pool_width
 from distdeim.selection.wide_qr import greedy_rounds
 from distdeim.skeleton.sketch import Sketch, column_squares, in_range, merge_sketches, sketch_slab
 from distdeim.skeleton.survey import Skeleton
@@ -28,12 +29,6 @@ from distdeim.store.checkpoints import Checkpoints
 
 #: Scores of a sparse matrix are differences of squares down to this share of the first.
 _ROUGH = 1e-6
-
-
-def pool_width(k: int, cols: int) -> int:
-    """Return how many columns a pass projects on. If that is nearly all, one pass takes all."""
-    width = 2 * k + 32
-    return cols if cols <= 1.5 * width else width
 
 
 def _project(slab: Slab, start: int, pool: Indices, precise: bool) -> tuple[Sketch, float]:

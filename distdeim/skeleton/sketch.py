@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from distdeim.arrays import Array, Slab, squares
+from distdeim.arrays import Array, Indices, Slab, squares
 from distdeim.lowrank.tsqr import Projection, merge_projections, thin_qr
 from distdeim.matrix.chunked import Matrix
 from distdeim.slabs import Shifted, along, dense, row_squares
@@ -67,18 +67,12 @@ def merge_sketches(precise: bool, parts: list[Sketch]) -> Sketch:
     return Sketch(merged, np.asarray(tails))
 
 
-@dataclass(frozen=True)
-class _Scaling:
-    before: Callable[[Slab], Slab] | None
-    factor: float
-
-    def __call__(self, slab: Slab) -> Slab:
-        slab = slab if self.before is None else self.before(slab)
-        if isinstance(slab, Shifted):  # One factor of the shift is all ones.
-            if (slab.left == 1).all():
-                return Shifted(slab.sparse * self.factor, slab.left, slab.right * self.factor)
-            return Shifted(slab.sparse * self.factor, slab.left * self.factor, slab.right)
-        return slab * self.factor
+def _scaled(factor: float, slab: Slab, rows: slice | Indices) -> Slab:
+    if not isinstance(slab, Shifted):
+        return slab * factor
+    if (slab.left == 1).all():  # One factor of the shift is all ones.
+        return Shifted(slab.sparse * factor, slab.left, slab.right * factor)
+    return Shifted(slab.sparse * factor, slab.left * factor, slab.right)
 
 
 def in_range(matrix: Matrix, size: float) -> tuple[Matrix, float]:
@@ -89,7 +83,7 @@ def in_range(matrix: Matrix, size: float) -> tuple[Matrix, float]:
     if 1e-60 < size < 1e60:
         return matrix, 1.0
     factor = math.ldexp(1, min(-math.frexp(size)[1], 1000))
-    return replace(matrix, adjust=_Scaling(matrix.adjust, factor)), factor
+    return matrix.then(partial(_scaled, factor)), factor
 
 
 def normalised(vectors: Array) -> Array:

@@ -28,10 +28,9 @@ def create_array(
     chunks: Sequence[int],
     dtype: Any,
     dims: Sequence[str],
-    *,
-    checksum: bool = False,
+    codec: Any = None,
 ) -> zarr.Array[Any]:
-    """Replace whatever is at ``key`` with an uncompressed array that has no chunks yet."""
+    """Replace whatever is at ``key`` with an array that has no chunks yet."""
     # Made in memory first, because zarr would also write a header for every folder above it.
     documents: dict[str, Any] = {}
     zarr.create_array(
@@ -39,7 +38,7 @@ def create_array(
         shape=tuple(int(size) for size in shape),
         chunks=tuple(max(1, int(size)) for size in chunks),
         dtype=dtype,
-        compressors=[Crc32cCodec()] if checksum else None,
+        compressors=[codec] if codec else None,
         dimension_names=tuple(dims),
         chunk_key_encoding={"name": "default", "separator": "."},
         zarr_format=3,
@@ -78,7 +77,9 @@ def write_dense(folder: Folder, key: str, value: Array, dims: Sequence[str]) -> 
     # A large factor stays plain, like those that workers write, so that it can be mapped.
     checksum = text or value.ndim != 2 or value.nbytes <= CHUNK_BYTES
     dtype = str if text else value.dtype.newbyteorder("=")
-    array = create_array(folder, key, value.shape, chunks, dtype, dims, checksum=checksum)
+    array = create_array(
+        folder, key, value.shape, chunks, dtype, dims, Crc32cCodec() if checksum else None
+    )
     if text:
         strings = [str(item).encode(errors="replace").decode() for item in value.flat]
         value = np.array(strings, np.dtypes.StringDType()).reshape(value.shape)
@@ -87,18 +88,20 @@ def write_dense(folder: Folder, key: str, value: Array, dims: Sequence[str]) -> 
             array[...] = value
 
 
+def create_sparse(folder: Folder, key: str, form: str, shape: Sequence[int], **more: Any) -> None:
+    """Replace whatever is at ``key`` with an empty group for a CSR or CSC matrix, as in AnnData."""
+    encoding = {"encoding-type": f"{form}_matrix", "encoding-version": "0.1.0"}
+    folder.remove(key)
+    folder.put(
+        f"{key}/zarr.json", group_document({**encoding, "shape": [*map(int, shape)], **more})
+    )
+
+
 def write_sparse(folder: Folder, key: str, value: Any, dims: Sequence[str]) -> None:
-    """Store a sparse array as a group of its three CSR or CSC vectors, as AnnData does."""
+    """Store a sparse array as a group of its three vectors."""
     if value.format != "csc":
         value = value.tocsr()
-    attributes = {
-        "encoding-type": f"{value.format}_matrix",
-        "encoding-version": "0.1.0",
-        "shape": [int(size) for size in value.shape],
-        "dimension_names": list(dims),
-    }
-    folder.remove(key)
-    folder.put(f"{key}/zarr.json", group_document(attributes))
+    create_sparse(folder, key, value.format, value.shape, dimension_names=list(dims))
     for part, dim in zip(SPARSE_PARTS, ("entry", "entry", "pointer"), strict=True):
         write_dense(folder, f"{key}/{part}", getattr(value, part), [dim])
 

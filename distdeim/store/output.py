@@ -14,19 +14,17 @@ import os
 import uuid
 import zipfile
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
-from types import TracebackType
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 import numpy as np
 import zarr
 
 from distdeim.arrays import Array
 from distdeim.errors import InputError, StorageError
-from distdeim.files.folder import Denied, Folder
+from distdeim.files.folder import Folder
 from distdeim.store import nodes, work
-from distdeim.store.claim import Claim, refuse_if_claimed
+from distdeim.store.claim import refuse_if_claimed
 from distdeim.store.header import (
     WORK,
     Header,
@@ -39,17 +37,17 @@ from distdeim.store.header import (
     write_header,
 )
 from distdeim.store.reading import Stored, damaged
-from distdeim.store.refusals import difference, refuse_foreign, refuse_overlap, refuse_unwritable
+from distdeim.store.refusals import difference, refuse_foreign
+from distdeim.store.site import Site
 
 logger = logging.getLogger("distdeim")
 
 
-class Output:
+class Output(Site):
     """A job's output, claimed for the length of a ``with`` block.
 
     ``request`` holds, as JSON, whatever decides the answer: the options and, under ``"input"``,
     the input's fingerprint. Checkpoints and results are reused only for an equal request.
-    ``inputs`` are the paths that the job reads.
     """
 
     def __init__(
@@ -64,71 +62,30 @@ class Output:
     ) -> None:
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
             raise InputError(f"out={path!r} is not a path. Pass a folder's path or URL.")
-        self._folder = Folder(path, storage_options)
-        self.path = self._folder.path
+        super().__init__(Folder(path, storage_options), inputs)
+        self.path = self.folder.path
         #: Whether the result is already there. Nothing is claimed then, and nothing may be written.
         self.finished = False
         self._header = Header(kind, "running", to_json(dict(request)), uuid.uuid4().hex[:12])
         self._overwrite = overwrite
-        self._inputs = inputs
-        self._claim: Claim | None = None
-        self._scratch = f"{WORK}/scratch/{uuid.uuid4().hex[:12]}"
-        self.scratch_path = self._folder.join(self._scratch)
+        self.scratch_path = self.folder.join(f"{work.SCRATCH}/{uuid.uuid4().hex[:12]}")
         #: The ``run`` of the job that last worked here, if it did not tidy up.
         self.stopped_run: str | None = None
         self._members: set[str] = set()
         self._unsynced: list[str] = []
-        self._started = self._committed = self._new_folder = False
+        self._committed = False
 
     @property
     def run(self) -> str:
         """A name that all attempts at this result share."""
         return self._header.run
 
-    def __enter__(self) -> Self:
-        folder = self._folder
-        refuse_unwritable(folder)
-        refuse_overlap(folder, self._inputs)
-        try:
-            found = self._inspect()
-            # Returning a stored result takes no claim, so it works on read-only storage too.
-            if self.finished and found and not work.needs_tidying(self._folder, found):
-                return self
-            self._new_folder = bool(folder.local and not folder.local.exists())
-            self._claim = Claim(folder)
-            self._start(self._inspect())  # Again: another job may have ended in between.
-        except BaseException as error:
-            self._release()
-            if isinstance(error, Denied):
-                raise InputError(f"{error}. Choose another output.") from None
-            raise
-        return self
-
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
-        try:
-            # Untidiness must not hide the error, nor fail a job whose result is stored.
-            with suppress(StorageError):
-                if self._started and self._claim and self._claim.held() and self._tidy() and error:
-                    error.add_note(
-                        f"Checkpoints are kept in {self._folder.name}. "
-                        "Run the same job again to resume."
-                    )
-        finally:
-            self._release()
-
     def preview(self) -> Literal["new", "resumes", "replaces", "finished"]:
         """Say what entering would lead to, or refuse as it would, without writing anything."""
-        refuse_unwritable(self._folder)
-        refuse_overlap(self._folder, self._inputs)
         result = self._inspect()
         if self.finished:
             return "finished"
-        refuse_if_claimed(self._folder)
+        refuse_if_claimed(self.folder)
         earlier = self._resumable(result)
         if earlier and not self._differs_from(earlier):
             return "resumes"
@@ -136,14 +93,14 @@ class Output:
 
     def recall(self, name: str) -> dict[str, Array] | None:
         """Return a checkpoint, or None if there is none or it fails its checksum."""
-        contents = self._folder.get(self._checkpoint(name) + ".npz")
+        contents = self.folder.get(self._checkpoint(name) + ".npz")
         if contents is None:
             return None
         try:
             with np.load(io.BytesIO(contents), allow_pickle=False) as archive:
                 return {key: archive[key] for key in archive.files}
         except Exception:  # The zip and the NumPy format fail in many ways.
-            logger.warning("The checkpoint %s in %s is damaged", name, self._folder.name)
+            logger.warning("The checkpoint %s in %s is damaged", name, self.folder.name)
             return None
 
     def remember(self, name: str, arrays: Mapping[str, Any]) -> None:
@@ -155,8 +112,8 @@ class Output:
                     np.save(member, np.asarray(value), allow_pickle=False)
         self._check_claim()
         while self._unsynced:  # This checkpoint may say that they are whole.
-            self._folder.sync(self._unsynced.pop())
-        self._folder.put(self._checkpoint(name) + ".npz", buffer.getvalue(), via=WORK)
+            self.folder.sync(self._unsynced.pop())
+        self.folder.put(self._checkpoint(name) + ".npz", buffer.getvalue(), via=WORK)
 
     def checkpoint_array(
         self, name: str, shape: Sequence[int], chunks: Sequence[int], dtype: Any
@@ -165,11 +122,11 @@ class Output:
         self._check_claim()
         key, dims = self._checkpoint(name), [f"axis_{axis}" for axis in range(len(shape))]
         self._unsynced.append(key)
-        return nodes.create_array(self._folder, key, shape, chunks, dtype, dims)
+        return nodes.create_array(self.folder, key, shape, chunks, dtype, dims)
 
     def recall_array(self, name: str) -> zarr.Array[Any] | None:
         """Return an array from ``checkpoint_array`` if all its chunks are there."""
-        return nodes.whole_array(self._folder, self._checkpoint(name))
+        return nodes.whole_array(self.folder, self._checkpoint(name))
 
     def create(
         self,
@@ -180,21 +137,14 @@ class Output:
         dims: Sequence[str],
     ) -> zarr.Array[Any]:
         """Create or replace an array of the result. Workers must write every chunk."""
-        return nodes.create_array(self._folder, self._add(name), shape, chunks, dtype, dims)
-
-    def created(self, name: str) -> zarr.Array[Any] | None:
-        """Return an array from ``create`` if all its chunks are there, and keep it."""
-        array = nodes.whole_array(self._folder, f"{self._header.staging}/{name}")
-        if array is not None:
-            self._members.add(name)
-        return array
+        return nodes.create_array(self.folder, self._add(name), shape, chunks, dtype, dims)
 
     def write(self, name: str, value: Any, dims: Sequence[str]) -> None:
         """Add a NumPy or SciPy sparse array to the result."""
         if hasattr(value, "tocsr"):
-            nodes.write_sparse(self._folder, self._add(name), value, dims)
+            nodes.write_sparse(self.folder, self._add(name), value, dims)
         else:
-            nodes.write_dense(self._folder, self._add(name), np.asarray(value), dims)
+            nodes.write_dense(self.folder, self._add(name), np.asarray(value), dims)
 
     def write_vector(
         self, name: str, blocks: Iterable[Array], like: Any, dims: Sequence[str]
@@ -202,18 +152,18 @@ class Output:
         """Add a vector that is too long for memory. ``like`` is the Dask array of its blocks."""
         array, start = self.create(name, like.shape, like.chunksize, like.dtype, dims), 0
         for block in blocks:
-            with self._folder.naming("write", name):
+            with self.folder.naming("write", name):
                 array[start : start + len(block)] = block
             start += len(block)
 
     def discard(self) -> None:
         """Remove this job's checkpoints, which no later attempt may use."""
         self._check_claim()
-        work.remove_all(self._folder)
+        work.remove_all(self.folder)
 
     def commit(self, attrs: Mapping[str, Any]) -> None:
-        """Make the arrays from ``create``, ``created`` and ``write`` the result."""
-        folder, staging = self._folder, self._header.staging
+        """Make the arrays from ``create`` and ``write`` the result."""
+        folder, staging = self.folder, self._header.staging
         manifest = {}
         for name in sorted(self._members):
             files = folder.sizes(f"{staging}/{name}")
@@ -240,12 +190,12 @@ class Output:
         folder.put(f"{WORK}/{self._header.run}/obsolete.json", json.dumps(obsolete).encode())
         header = replace(self._header, state="staged", attrs=dict(attrs), manifest=manifest)
         write_header(folder, header)
-        work.settle(self._folder, header)
+        work.settle(self.folder, header)
         self._committed = True
 
     def _inspect(self) -> Header | None:
         """Return the header of the result that is there, if any. Raise if it is in the way."""
-        folder = self._folder
+        folder = self.folder
         self.finished = False
         stamp = read_stamp(folder)
         if stamp is None:
@@ -269,69 +219,68 @@ class Output:
     def _refuse_other(self, what: str, other: Header, remedy: str) -> None:
         if how := self._differs_from(other):
             raise InputError(
-                f"{self._folder.name} holds {what} {how}. "
+                f"{self.folder.name} holds {what} {how}. "
                 f"Pass overwrite to {remedy}, or choose another output."
             )
 
     def _resumable(self, result: Header | None) -> Header | None:
         """Return the stopped job whose checkpoints are here. Raise if they are in the way."""
-        earlier = work.last_job(self._folder)
+        earlier = work.last_job(self.folder)
         if (
             not earlier
             or (result and earlier.run == result.run)
-            or not work.has_progress(self._folder, earlier)
+            or not work.has_progress(self.folder, earlier)
         ):
             return None
         if not self._overwrite and not self.finished:
             self._refuse_other("checkpoints", earlier, "discard them")
         return earlier
 
-    def _start(self, result: Header | None) -> None:
-        folder, header = self._folder, self._header
+    def _needs_claim(self) -> bool:
+        """Returning a stored result takes none, so it works on read-only storage too."""
+        found = self._inspect()
+        return not (self.finished and found) or work.needs_tidying(self.folder, found)
+
+    def _start(self) -> None:
+        folder, header, result = self.folder, self._header, self._inspect()
         if result and result.state == "staged":
-            work.settle(self._folder, result)
+            work.settle(self.folder, result)
         earlier = self._resumable(result)
         if earlier and self.finished:
             return
-        if last := work.last_job(self._folder):
+        if last := work.last_job(self.folder):
             self.stopped_run = str(last.run)
         if earlier and not self._differs_from(earlier):
             logger.info("Resuming from the checkpoints in %s", folder.name)
             self._header = header = replace(header, run=earlier.run)
-            work.remove_scratch(self._folder)
+            work.remove_scratch(self.folder)
         else:
-            work.remove_all(self._folder)
+            work.remove_all(self.folder)
         if self.finished:
             return
         self._started = True
         job = {"kind": header.kind, "request": header.request, "run": header.run}
         folder.put(f"{WORK}/zarr.json", group_document(job))
-        if read_stamp(folder) is None or work.is_placeholder(self._folder):
+        if read_stamp(folder) is None or work.is_placeholder(self.folder):
             write_header(folder, header)
 
-    def _tidy(self) -> bool:
-        """Remove what a resume would not need. Return whether anything is left for one."""
-        staged = (read_stamp(self._folder) or {}).get("state") == "staged"
-        if not self._committed and (staged or work.has_progress(self._folder, self._header)):
-            work.remove_scratch(self._folder)
-            return True
-        work.remove_all(self._folder)
-        if work.is_placeholder(self._folder):
-            self._folder.remove_file("zarr.json")
-        return False
-
-    def _release(self) -> None:
-        if self._claim:
-            self._claim.release()
-            self._claim = None
-            self._folder.remove_if_empty(WORK)
-        if self._new_folder:
-            self._folder.remove_if_empty("")
+    def _tidy(self, error: BaseException | None) -> None:
+        folder = self.folder
+        staged = (read_stamp(folder) or {}).get("state") == "staged"
+        if not self._committed and (staged or work.has_progress(folder, self._header)):
+            work.remove_scratch(folder)
+            if error:
+                kept = f"Checkpoints are kept in {folder.name}."
+                error.add_note(f"{kept} Run the same job again to resume.")
+            return
+        work.remove_all(folder)
+        if work.is_placeholder(folder):
+            folder.remove_file("zarr.json")
 
     def _check_claim(self) -> None:
-        if self._claim is None or not self._started or self._committed:
-            raise RuntimeError(f"{self._folder.name} is not open for writing")
-        self._claim.check()
+        if self._committed:
+            raise RuntimeError(f"{self.folder.name} is not open for writing")
+        super()._check_claim()
 
     def _checkpoint(self, name: str) -> str:
         return f"{WORK}/{self._header.run}/checkpoints/{name}"

@@ -14,7 +14,7 @@ from distdeim.files.locations import absolute, is_url, redact
 from distdeim.store.header import WORK
 
 #: Entries of a request that are fingerprints of data, and so mean nothing to the user.
-_FINGERPRINTS = {"input": "input", "sample": "input", "svd_input": "SVD"}
+_FINGERPRINTS = ("input", "sample")
 
 
 def refuse_unwritable(folder: Folder) -> None:
@@ -58,7 +58,7 @@ def _parts(path: str) -> tuple[Any, ...]:
     return (scheme, host.rpartition("@")[2], *filter(None, names))
 
 
-def refuse_foreign(folder: Folder) -> None:
+def refuse_foreign(folder: Folder, writer: str = "distdeim") -> None:
     """Refuse a place without our header unless it is empty, or nearly started by a job."""
     if folder.is_file():
         raise InputError(
@@ -67,7 +67,7 @@ def refuse_foreign(folder: Folder) -> None:
         )
     if set(folder.names()) - {WORK}:
         raise InputError(
-            f"The output {folder.name} is a folder that distdeim did not write, which is never "
+            f"The output {folder.name} is a folder that {writer} did not write, which is never "
             "overwritten. Choose a new or empty one."
         )
 
@@ -86,9 +86,7 @@ def difference(kind: str, request: dict[str, Any], old_kind: str, old: dict[str,
     ]
     if options:
         return f"made with other options ({'; '.join(options)})"
-    if changed:
-        return f"made from another {_FINGERPRINTS[changed[0]]}, or one that has since changed"
-    return ""
+    return "made from another input, or one that has since changed" if changed else ""
 
 
 def _brief(value: Any) -> str:

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import json
 import os
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 
 from distdeim.files.folder import Folder
 from distdeim.store.header import WORK, Header, is_member_name, read_stamp, write_header
+
+SCRATCH = f"{WORK}/scratch"
 
 
 def last_job(folder: Folder) -> Header | None:
@@ -39,14 +42,20 @@ def is_placeholder(folder: Folder) -> bool:
     return (read_stamp(folder) or {}).get("state") == "running"
 
 
+def publish(folder: Folder, staging: str, members: Iterable[str], obsolete: Iterable[str]) -> None:
+    """Put staged arrays in the place of earlier ones. If cut off, it can be called again."""
+    for name in filter(is_member_name, obsolete):
+        folder.remove(name)
+    for name in sorted(set(members) & set(folder.names(staging))):
+        folder.publish(f"{staging}/{name}", name)
+
+
 def settle(folder: Folder, header: Header) -> None:
     """Move a staged result's arrays into place, and mark it complete."""
+    obsolete = []
     with suppress(ValueError, TypeError):
-        for name in json.loads(folder.get(f"{WORK}/{header.run}/obsolete.json") or b"[]"):
-            if is_member_name(name):
-                folder.remove(name)
-    for name in sorted(header.members & set(folder.names(header.staging))):
-        folder.publish(f"{header.staging}/{name}", name)
+        obsolete = list(json.loads(folder.get(f"{WORK}/{header.run}/obsolete.json") or b"[]"))
+    publish(folder, header.staging, header.members, obsolete)
     metadata = {}
     for key in sorted(header.members | set(header.manifest)):
         with suppress(ValueError):  # Readers of a damaged result will say so.
@@ -55,7 +64,7 @@ def settle(folder: Folder, header: Header) -> None:
 
 
 def remove_scratch(folder: Folder) -> None:
-    folder.remove(f"{WORK}/scratch")
+    folder.remove(SCRATCH)
     for name in folder.names(WORK):
         if name.endswith(".partial"):
             folder.remove_file(f"{WORK}/{name}")

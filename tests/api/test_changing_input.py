@@ -21,12 +21,10 @@ import zarr
 from numpy.testing import assert_array_equal
 
 import distdeim
-from distdeim import DistdeimWarning, InputError, StorageError
+from distdeim import DistdeimWarning, InputError, StorageError, job
 from distdeim.convert import convert
-from distdeim.readers import open_source
-from distdeim.results import base
-from tests.inputs.reading import dense
 from tests.matrices import gaussian, stored
+from tests.readers.reading import dense, open_source
 
 OLD, NEW = gaussian(40, 6), gaussian(40, 6, 1)
 
@@ -252,7 +250,7 @@ def test_a_lost_chunk_of_a_zipped_conversion_is_an_error():
 
 
 def test_a_chunk_that_a_result_loses_after_loading_is_an_error(place, monkeypatch):
-    monkeypatch.setattr(base, "SMALL_BYTES", 0)
+    monkeypatch.setattr(job, "SMALL_BYTES", 0)
     distdeim.svd(OLD, 3, out=f"{place}/out")
     lazy = distdeim.load(f"{place}/out").U
     lose_a_chunk(f"{place}/out/U")
@@ -263,7 +261,7 @@ def test_a_chunk_that_a_result_loses_after_loading_is_an_error(place, monkeypatc
 
 
 def test_a_lazy_factor_does_not_read_the_result_that_replaced_its_own(place, monkeypatch):
-    monkeypatch.setattr(base, "SMALL_BYTES", 0)
+    monkeypatch.setattr(job, "SMALL_BYTES", 0)
     distdeim.svd(OLD, 3, out=f"{place}/out")
     first = distdeim.load(f"{place}/out")
     distdeim.svd(NEW, 3, out=f"{place}/out", overwrite=True)

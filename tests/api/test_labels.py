@@ -12,10 +12,10 @@ import distdeim
 from distdeim import InputError
 from distdeim.convert import convert
 from distdeim.matrix.alignment import Places
-from distdeim.readers import open_source
 from distdeim.selection.constraints import parse_rows
 from tests import serial
 from tests.matrices import gaussian, orthonormal
+from tests.readers.reading import open_source
 
 GRID = ("lat", "lon")
 NAMES = [f"well {i}" for i in range(20)]

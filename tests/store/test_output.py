@@ -96,12 +96,13 @@ def test_arrays_are_recalled_only_with_all_their_chunks(out):
         kept = output.checkpoint_array("basis", (5, 2), (2, 2), "f4")
         made = output.create("U", (5, 2), (2, 2), "f4", ["row", "mode"])
         kept[:4] = made[:4] = 0
-        assert (output.recall_array("basis"), output.created("U")) == (None, None)
+        assert output.recall_array("basis") is None
         with pytest.raises(StorageError, match=r"U/c\.2\.0 is missing"):
             output.commit({})
         kept[4:] = made[4:] = 3
     with Output(out, "svd", REQUEST) as output:
-        assert output.recall_array("basis")[...].sum() == output.created("U")[...].sum() == 6
+        assert output.recall_array("basis")[...].sum() == 6
+        output.write("U", output.recall_array("basis")[...], ["row", "mode"])
         output.checkpoint_array("basis", (5, 2), (2, 2), "f4")
         assert output.recall_array("basis") is None
         output.commit({})

@@ -9,8 +9,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 import distdeim
-from distdeim.readers import open_source
-from tests.inputs.reading import dense, labels
+from tests.readers.reading import dense, labels, open_source
 from tests.store.released import AT_SEA, CALLS, FIXTURES, SPARSE, TIMES, A, call
 
 

@@ -1,0 +1,209 @@
+"""Every option of the public functions. Flags, job-file keys and stored requests follow from these.
+
+The command imports this before it knows that it needs NumPy, so nothing here may import that.
+"""
+
+from __future__ import annotations
+
+import math
+import numbers
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import MISSING, dataclass
+from functools import partial
+from typing import Any, Literal
+
+from distdeim.errors import InputError
+from distdeim.options import checks
+from distdeim.options.declaring import Options, group, option
+
+SOLVERS = ("auto", "dask-ml", "streaming", "exact")
+
+_SOLVERS = ", ".join(SOLVERS).replace("auto", "auto (default)")
+_METHODS = "deim, qdeim, maxvol, block-qr (default), block-maxvol, adaptive-qr, adaptive-maxvol"
+_LIST = (
+    "indices, ranges and labels (3,40:50,well 7), a text file of them, or a mask in a .npy, CSV "
+    "or NetCDF file (land.nc:mask)"
+)
+_CSV = "header, labels, delimiter, decimal, encoding, skip_rows, skip_footer, missing"
+
+#: The first release stored these in every request.
+_always = partial(option, stored="always")
+#: These do not decide the answer, or the job stores a digest or a fingerprint in their place.
+_never = partial(option, stored="never")
+_places = partial(_never, None, "places")
+_count, _rank = (partial(checks.integer, least=least) for least in (0, 1))
+_seed = partial(checks.integer, least=0, most=2**32 - 1)
+_delta = partial(checks.number, low=0, high=1e300, wanted=">= 0, such as 0.01")
+_rho = partial(checks.number, low=1e-300, high=1, wanted="above 0 and at most 1, such as 0.95")
+_tol = partial(_rho, high=math.nextafter(1, 0), wanted="above 0 and below 1, such as 1e-3")
+_center = partial(checks.choice, known=("columns", "rows"))
+_solver = partial(checks.choice, known=SOLVERS)
+_storage_options = partial(
+    _never,
+    None,
+    "secrets",
+    "For the file system of a URL; repeat for several, or pass a JSON object.",
+    check=checks.secrets,
+)
+
+
+@dataclass(frozen=True)
+class ReadOptions(Options):
+    """How an input is read."""
+
+    key: str | None = _never(
+        None, "text", "Which array of a file or group to read.", check=checks.array_name
+    )
+    row_dims: Sequence[str | int] | str | int | None = _never(
+        None, "dims", "The dimensions that form the rows."
+    )
+    csv: Mapping[str, Any] | None = _never(
+        None, "csv", f"How to read a text table; repeat for several: {_CSV}."
+    )
+    storage_options: Mapping[str, Any] | None = _storage_options()
+
+    def recorded(self) -> dict[str, Any]:
+        """Return, as JSON, what a result needs beside the path and key to read its input again."""
+        dims, csv = self.row_dims, None if self.csv is None else dict(self.csv)
+        if dims is not None:
+            listed: Any = [dims] if isinstance(dims, str | numbers.Integral) else dims
+            dims = [dim if isinstance(dim, str) else int(dim) for dim in listed]
+        return {"row_dims": dims, "csv": csv, **self.request()}
+
+
+@dataclass(frozen=True)
+class TransformOptions(Options):
+    """Each names its module in ``transforms``. They apply in this order, unless they are None."""
+
+    center: Literal["columns", "rows"] | None = _always(
+        None, "text", "Subtract each column's mean, or each row's.", "columns|rows", check=_center
+    )
+
+    def used(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+
+@dataclass(frozen=True)
+class SolverOptions(Options):
+    """The parameters of the randomized SVD."""
+
+    seed: int = _always(0, "integer", "Seed of the randomized SVD (0).", check=_seed)
+    n_iter: int | None = _always(
+        None, "integer", "Its power iterations, one pass each.", check=_count
+    )
+    n_oversamples: int | None = _always(None, "integer", "Its extra vectors.", check=_count)
+
+
+@dataclass(frozen=True)
+class MethodOptions(Options):
+    """A name from the table in ``selection/methods.py``, and the method's parameters."""
+
+    b: int | Literal["auto"] = _always(
+        10, "width", "Block width (10). Adaptive methods take 'auto'.", check=checks.block_width
+    )
+    method: str = _always("block-qr", "text", f"{_METHODS}; for cur also pivoted-qr.")
+    exact: bool = _always(
+        True,
+        "flag",
+        "The serial algorithm's indices (default), or one tournament for each block.",
+        check=checks.flag,
+    )
+    delta: float = _always(0.01, "number", "MaxVol's tolerance (0.01).", check=_delta)
+    rho: float = _always(
+        0.95, "number", "The ratio above which adaptive steps are blocks (0.95).", check=_rho
+    )
+
+
+@dataclass(frozen=True)
+class SelectOptions(Options):
+    k: int | None = _always(
+        None,
+        "integer",
+        "How many columns to use and rows to select (all columns).",
+        "K",
+        check=_rank,
+    )
+    selecting: MethodOptions = group(MethodOptions)
+    extra: int = _always(0, "integer", "Select this many rows more than k.", check=_count)
+    include: Any = _places(f"Rows to select in any case: {_LIST}.")
+    exclude: Any = _places("Rows never to select.")
+    reading: ReadOptions = group(ReadOptions)
+
+
+@dataclass(frozen=True)
+class SvdOptions(Options):
+    k: int = _always(MISSING, "integer", "How many singular triplets to compute.", "K", check=_rank)
+    solver: str = _always("auto", "text", f"{_SOLVERS}.", check=_solver)
+    solving: SolverOptions = group(SolverOptions)
+    transforming: TransformOptions = group(TransformOptions)
+    reading: ReadOptions = group(ReadOptions)
+
+
+@dataclass(frozen=True)
+class CurOptions(Options):
+    k: int | None = _always(
+        None, "integer", "How many rows and columns to select.", "K", check=_rank
+    )
+    selecting: MethodOptions = group(MethodOptions)
+    tol: float | None = _always(
+        None, "number", "Choose the rank for this relative error; -k caps it.", check=_tol
+    )
+    refine: bool = _always(
+        False, "flag", "Exchange rows and columns while that lowers the error.", check=checks.flag
+    )
+    svd: Any = _never(
+        "auto", "text", f"The solver: {_SOLVERS}; or the output of the svd command.", "NAME|PATH"
+    )
+    include_rows: Any = _places(f"Rows to select in any case: {_LIST}.")
+    exclude_rows: Any = _places("Rows never to select.")
+    include_cols: Any = _places("Columns to select in any case.")
+    exclude_cols: Any = _places("Columns never to select.")
+    solving: SolverOptions = group(SolverOptions)
+    transforming: TransformOptions = group(TransformOptions)
+    reading: ReadOptions = group(ReadOptions)
+
+    def __post_init__(self) -> None:
+        if self.k is None and self.tol is None:
+            raise InputError(
+                "Neither k nor tol is given. Pass the rank k, or a relative error tol."
+            )
+        super().__post_init__()
+
+    def of_svd(self, k: int) -> SvdOptions:
+        """Return the options for an SVD that several such calls can share."""
+        return SvdOptions(k, self.svd, self.solving, self.transforming, self.reading)
+
+
+@dataclass(frozen=True)
+class RunOptions(Options):
+    """Where and how a job runs. They do not change its answer."""
+
+    memory: int | str | None = _never(
+        None, "size", "Working memory such as 2GiB: of this process, or of each worker."
+    )
+    client: Any = _never(
+        None, "text", "Run on the Dask cluster at this address.", "ADDRESS", flag="--scheduler"
+    )
+    out: str | os.PathLike[str] | None = _never(
+        None, "path", "Store the result in this Zarr group. A stopped job resumes from it."
+    )
+    overwrite: bool = _never(False, "flag", "Replace an earlier output.", check=checks.flag)
+    scratch: str | os.PathLike[str] | None = _never(
+        None,
+        "path",
+        "A folder that all workers see, for what does not fit in memory.",
+        check=checks.path,
+    )
+    storage_options: Mapping[str, Any] | None = _storage_options()
+    progress: bool | None = _never(
+        None, "flag", "Show progress bars (default: on a terminal).", check=checks.flag
+    )
+
+
+#: The options of each public function, apart from ``RunOptions``.
+TASKS: dict[str, type[SelectOptions | SvdOptions | CurOptions]] = {
+    "select": SelectOptions,
+    "svd": SvdOptions,
+    "cur": CurOptions,
+}

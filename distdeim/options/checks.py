@@ -1,0 +1,77 @@
+"""Check one option. Each function takes its name and value, and returns the value to use."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import numbers
+import os
+from collections.abc import Collection, Mapping
+from typing import Any, Literal
+
+from distdeim.errors import InputError
+
+
+def integer(name: str, value: Any, least: int, most: float = math.inf) -> int:
+    """Return an integer option."""
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool):
+        raise InputError(f"{name}={value!r} is not an integer. Pass a whole number >= {least}.")
+    if not least <= int(value) <= most:
+        limit = f">= {least}" if int(value) < least else f"<= {most}"
+        raise InputError(f"{name}={value} is out of range. Pass {name} {limit}.")
+    return int(value)
+
+
+def number(name: str, value: Any, low: float, high: float, wanted: str) -> float:
+    """Return a real option. ``wanted`` describes the range from ``low`` to ``high``."""
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not real or not low <= float(value) <= high:
+        raise InputError(f"{name}={value!r} is out of range. Pass a number {wanted}.")
+    return float(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    """Return a boolean option. The text "false" must not count as true."""
+    import numpy as np
+
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name}={value!r} is not a boolean. Pass True or False.")
+    return bool(value)
+
+
+def choice(name: str, value: Any, known: Collection[str]) -> str:
+    """Return an option that is one of some names."""
+    if isinstance(value, str) and value in known:
+        return value
+    close = difflib.get_close_matches(str(value).lower(), known, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    raise InputError(f"{name}={value!r} is unknown.{hint} Pass one of: {', '.join(known)}.")
+
+
+def block_width(name: str, value: Any) -> int | str:
+    return "auto" if isinstance(value, str) and value == "auto" else integer(name, value, 1)
+
+
+def array_name(name: str, value: Any) -> str:
+    if not isinstance(value, str):
+        raise InputError(f"{name}={value!r} is not a name. Pass a string, such as {name}='X'.")
+    return value
+
+
+def path(name: str, value: Any) -> Any:
+    if not isinstance(value, str | os.PathLike):
+        raise InputError(f"{name}={value!r} is not a path. Pass a folder or URL.")
+    return value
+
+
+def secrets(name: str, value: Any) -> Any:
+    """Return a mapping that no message may show."""
+    if not isinstance(value, Mapping):
+        raise InputError(f"{name} is a {type(value).__name__}, not a dict. Pass a dict.")
+    return value
+
+
+def norm(name: str, value: Any) -> Literal[2, "fro"]:
+    if isinstance(value, bool) or value not in (2, "fro"):
+        raise InputError(f"{name}={value!r} is unknown. Pass 2 or 'fro'.")
+    return "fro" if value == "fro" else 2

@@ -1,0 +1,61 @@
+"""Leave out the rows and columns that are missing throughout."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from distdeim.arrays import Array, Indices
+from distdeim.errors import InputError, warn
+from distdeim.matrix.chunked import Matrix
+from distdeim.matrix.missing import NOTHING_MISSING, Missing, find_missing
+from distdeim.matrix.source import Source
+from distdeim.slabs import NonFiniteError
+from distdeim.store.checkpoints import Checkpoints
+
+Outcome = TypeVar("Outcome")
+
+
+def _zero_gaps(slab: Array, rows: slice | Indices) -> Array:
+    return np.where(np.isnan(slab), 0, slab)
+
+
+def masked(matrix: Matrix, missing: Missing) -> Matrix:
+    """Return the matrix with zeros where it is missing."""
+    return replace(matrix.then(_zero_gaps), unchecked=False) if missing else matrix
+
+
+def allowing_gaps(
+    run: Callable[[Missing], Outcome],
+    matrix: Matrix,
+    source: Source,
+    transposed: bool,
+    checkpoints: Checkpoints,
+) -> Outcome:
+    """Call ``run`` as if nothing were missing. If it meets NaN, find the gaps and call it again.
+
+    Clean data thus pays for no extra pass. ``run`` gets the gaps of the matrix as it is cut.
+    """
+    saved = checkpoints.recall("missing")
+    if saved is None:
+        try:
+            return run(NOTHING_MISSING)
+        except NonFiniteError:
+            pass  # Leaving the handler frees what the attempt held.
+        missing = find_missing(matrix, source, transposed)
+        checkpoints.remember("missing", {"rows": missing.rows, "cols": missing.cols})
+    else:
+        missing = Missing(saved["rows"], saved["cols"])
+    try:
+        outcome = run(missing)
+    except NonFiniteError:
+        raise InputError(f"The values of {source.name} overflow. Scale it down.") from None
+    given = missing.flipped(transposed)
+    sides = zip((given.rows, given.cols), source.shape, ("rows", "columns"), strict=True)
+    counts = " and ".join(f"{len(gaps)} of {all} {side}" for gaps, all, side in sides if len(gaps))
+    message = f"Left out {counts} of {source.name}, which are missing throughout."
+    warn(message + source.range_note, "gaps")
+    return outcome
