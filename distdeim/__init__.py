@@ -7,12 +7,9 @@ from distdeim.errors import DistdeimWarning, InputError, StorageError
 from distdeim.version import __version__
 
 if TYPE_CHECKING:
-    from distdeim.api import cur, load, select, svd
+    from distdeim.api import CUR, SVD, Selection, cur, load, select, svd
     from distdeim.api.compare import compare
     from distdeim.results.comparison import Comparison
-    from distdeim.results.cur import CUR
-    from distdeim.results.selection import Selection
-    from distdeim.results.svd import SVD
 
 __all__ = [
     "CUR",
@@ -30,27 +27,16 @@ __all__ = [
     "svd",
 ]
 
-#: These are imported on first use, so that ``distdeim --help`` waits for neither SciPy nor Dask.
-_HOMES = {
-    "CUR": "results.cur",
-    "Comparison": "results.comparison",
-    "SVD": "results.svd",
-    "Selection": "results.selection",
-    "compare": "api.compare",
-    "cur": "api",
-    "load": "api",
-    "select": "api",
-    "svd": "api",
-}
-
+# These are imported on first use, so that ``distdeim --help`` waits for neither SciPy nor Dask.
 if not TYPE_CHECKING:  # A type checker would otherwise accept any misspelt name.
 
     def __getattr__(name: str) -> object:
         if name == "sklearn":
             return importlib.import_module("distdeim.sklearn")
-        if name not in _HOMES:
+        if name not in __all__:
             raise AttributeError(f"module 'distdeim' has no attribute {name!r}")
-        value = globals()[name] = getattr(importlib.import_module(f"distdeim.{_HOMES[name]}"), name)
+        home = "distdeim.api.compare" if name in ("compare", "Comparison") else "distdeim.api"
+        value = globals()[name] = getattr(importlib.import_module(home), name)
         return value
 
 

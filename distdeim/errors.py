@@ -1,12 +1,15 @@
-"""The exceptions and the warning that users see."""
+"""The exceptions, the warning and the log that users see."""
 
 import inspect
+import logging
 import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Literal
+
+logger = logging.getLogger("distdeim")
 
 
 class InputError(ValueError):
@@ -61,3 +64,7 @@ def warning_once(but: Topic) -> Iterator[None]:
     for message, topic in dict.fromkeys(messages):
         if topic != but:
             warn(message, topic)
+
+
+def one_line(error: BaseException) -> str:
+    return " ".join(str(error).split())

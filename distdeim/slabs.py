@@ -80,9 +80,14 @@ def stack(slabs: list[Slab]) -> Slab:
     return scipy.sparse.vstack(slabs, format="csr")
 
 
-def times(slab: Slab, weights: Array) -> Array:
+def times(slab: Slab, weights: Array, out: Array | None = None) -> Array:
     """Return ``slab @ weights``."""
-    return tall_product(slab, weights) if isinstance(slab, np.ndarray) else slab @ weights
+    if isinstance(slab, np.ndarray):
+        return tall_product(slab, weights, out)
+    if out is None:
+        return np.asarray(slab @ weights)
+    out[...] = slab @ weights
+    return out
 
 
 def along(basis: Array, slab: Slab) -> Array:

@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 from distdeim.api.cur_job import CurJob
-from distdeim.api.loading import load
 from distdeim.api.select_job import SelectJob
 from distdeim.api.svd_job import SvdJob
+from distdeim.errors import InputError
 from distdeim.job import Settings
 from distdeim.options import (
     CurOptions,
@@ -20,11 +20,12 @@ from distdeim.options import (
     SvdOptions,
     TransformOptions,
 )
+from distdeim.results.base import Result
 from distdeim.results.cur import CUR
 from distdeim.results.selection import Selection
 from distdeim.results.svd import SVD
 
-__all__ = ["cur", "load", "select", "svd"]
+__all__ = ["CUR", "SVD", "Selection", "cur", "load", "select", "svd"]
 
 
 def select(
@@ -205,3 +206,13 @@ def cur(
     places = include_rows, exclude_rows, include_cols, exclude_cols
     options = CurOptions(k, selecting, tol, refine, svd, *places, solving, transforming, reading)
     return CurJob(matrix, options, settings).run()
+
+
+def load(
+    path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None
+) -> Selection | SVD | CUR:
+    """Open a result that was written through ``out`` or ``save``. Large factors stay on disk."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"{type(path).__name__} is not a path. Pass a result's path or URL.")
+    result: Selection | SVD | CUR = Result._open(path, Settings(storage_options=storage_options))
+    return result

@@ -82,8 +82,7 @@ def compare(
             svd = shared if METHODS[name].uses_svd else "auto"
             own = replace(common, k=k, selecting=chosen[name], svd=svd, transforming=transforming)
             lines[name, k] = _figures(CurJob(source, own, replace(settings, progress=False)), norm)
-            if tick:
-                tick(1)
+            tick(1)
 
     columns = {
         "method": np.array([name for name, _ in runs]),

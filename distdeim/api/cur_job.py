@@ -2,27 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 from distdeim.api.given_svd import check_fit, describe, given_svd
-from distdeim.api.pickers import PivotPicker, SingularPicker
-from distdeim.api.plan import Plan
+from distdeim.api.pickers import Picker, PivotPicker, SingularPicker
 from distdeim.api.svd_job import FactorJob
+from distdeim.api.task import Plan
 from distdeim.errors import InputError, warn
 from distdeim.job import Settings
 from distdeim.lowrank.solvers import Solver
 from distdeim.matrix.alignment import Places
 from distdeim.matrix.chunked import Matrix
 from distdeim.matrix.missing import Missing
-from distdeim.options import (
-    CurOptions,
-    SolverOptions,
-    TransformOptions,
-)
+from distdeim.options import CurOptions, SolverOptions, TransformOptions
 from distdeim.results.cur import CUR, Quality
 from distdeim.selection.constraints import Constraints
 from distdeim.selection.methods import method_of
@@ -32,8 +27,6 @@ from distdeim.skeleton.survey import Skeleton
 from distdeim.skeleton.tolerance import BREADTH, Goal, Grown, grow
 from distdeim.transforms import Transformed
 from distdeim.transforms.mask import allowing_gaps
-
-Picker = PivotPicker | SingularPicker
 
 
 class Choice(NamedTuple):
@@ -91,9 +84,10 @@ class CurJob(FactorJob[CUR]):
     def _factor(self, raw: Matrix, missing: Missing) -> CUR:
         data, usable = self._prepare(raw, missing)
         picker = self._picker(usable, data.removed)
-        with self._selecting():
-            choice = self._choose(picker)
-            proposal = self._refine(picker, choice, usable) if self.options.refine else None
+        before = self.space.progress.total
+        choice = self._choose(picker)
+        proposal = self._refine(picker, choice, usable) if self.options.refine else None
+        self.selecting_seconds += self.space.progress.total - before
         choice, core = self._core(picker, choice, proposal)
         return self._result(data, choice, core, self._info(picker, choice, proposal))
 
@@ -176,13 +170,6 @@ class CurJob(FactorJob[CUR]):
             info["start_error"] = proposal.start_error
         ranks = {"k": len(choice.skeleton.rows), "requested_k": self.options.k}
         return info | ranks | {"shape": list(self.source.shape)}
-
-    @contextmanager
-    def _selecting(self) -> Iterator[None]:
-        stages = self.space.progress.seconds
-        before = sum(stages.values())
-        yield
-        self.selecting_seconds += sum(stages.values()) - before
 
     def _goal(self, constraints: Sequence[Constraints]) -> Goal:
         """Return the ranks that these constraints on the input's sides allow, or refuse them."""

@@ -7,7 +7,6 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from distdeim.api.loading import load_within
 from distdeim.errors import InputError, warn
 from distdeim.files.locations import is_url, redact
 from distdeim.job import Settings
@@ -28,7 +27,7 @@ def given_svd(svd: Any, settings: Settings) -> SVD | None:
     if not is_path:
         checks.choice("svd", svd if isinstance(svd, str) else type(svd).__name__, SOLVERS)
         return None
-    loaded = load_within(svd, settings)
+    loaded = SVD._open(svd, settings)
     if not isinstance(loaded, SVD):
         raise InputError(
             f"'{redact(svd)}' holds a {loaded._kind}, not an SVD. Pass the output of svd."

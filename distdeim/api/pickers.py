@@ -168,3 +168,6 @@ class PivotPicker:
 
     def quality(self, skeleton: Skeleton, *, warning: bool = False) -> Quality:
         return Quality(self._pivots.norm)
+
+
+Picker = PivotPicker | SingularPicker

@@ -6,8 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from distdeim.api.plan import Plan
-from distdeim.api.task import Task, checked_rank
+from distdeim.api.task import Plan, Task, checked_rank
 from distdeim.errors import InputError, warn
 from distdeim.job import Settings
 from distdeim.matrix.alignment import Places
@@ -59,7 +58,7 @@ class SelectJob(Task[Selection]):
         copied = not in_memory(source.data) or len(self.constraints.exclude)
         basis_bytes = source.shape[0] * k * precision(source.data.dtype).itemsize if copied else 0
         kept = kept_sizes(basis_bytes, source.shape[0] * width * item, self.layout.spare_bytes)
-        return Plan.of(source, False, self.layout, self.engine, 1, *kept)
+        return self.plan_of(1, *kept)
 
     def request(self) -> dict[str, Any]:
         return self.options.request() | {"k": self.k} | self.constraints.request()

@@ -5,8 +5,7 @@ from __future__ import annotations
 from functools import partial
 from typing import Any
 
-from distdeim.api.plan import Plan
-from distdeim.api.task import R, Task, checked_rank
+from distdeim.api.task import Plan, R, Task, checked_rank
 from distdeim.arrays import Array, Indices
 from distdeim.errors import warn
 from distdeim.job import Settings
@@ -57,7 +56,7 @@ class FactorJob(Task[R]):
         self.layout = self.lay_out(source, self.transposed, solver.demand(source, self.short))
         sketch = self.long * solver.width * double(dtype).itemsize
         kept = [sketch, self.long * k * precision(dtype).itemsize]
-        return Plan.of(source, self.transposed, self.layout, self.engine, passes, kept)
+        return self.plan_of(passes, kept)
 
     def solver_info(self, used: str | None, k: int) -> dict[str, Any]:
         """Return the options of the SVD as they were used."""

@@ -6,21 +6,21 @@ import platform
 import sys
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-from distdeim.api.plan import Plan
-from distdeim.engine.progress import logger
-from distdeim.errors import InputError, warn
+from dask.utils import format_bytes
+
+from distdeim.errors import InputError, logger, warn
 from distdeim.files.locations import is_url, redact
 from distdeim.job import Job, Settings
-from distdeim.matrix.layout import in_memory
+from distdeim.matrix.layout import Layout, in_memory
 from distdeim.matrix.missing import NOTHING_MISSING, Missing
 from distdeim.matrix.scratch import Scratch
 from distdeim.matrix.source import Source, changed_meanwhile
-from distdeim.options import CurOptions, SelectOptions, SvdOptions
+from distdeim.options import Call
 from distdeim.readers.fingerprints import local_sample
 from distdeim.results.base import Result
 from distdeim.results.origin import Origin
@@ -33,14 +33,41 @@ if TYPE_CHECKING:
 R = TypeVar("R", bound=Result)
 
 
+@dataclass(frozen=True)
+class Plan:
+    """What a job will cost, as known before any pass. It is ``info["plan"]`` of the result."""
+
+    memory: int
+    working_bytes: int
+    kept_bytes: int
+    scratch_bytes: int
+    passes: int
+    workers: int
+    threads: int
+    parts: int
+    slab_rows: int
+    transposed: bool
+    rechunk: bool
+
+    def __str__(self) -> str:
+        return (
+            f"{self.passes} passes in {self.parts} parts; of {format_bytes(self.memory)} a worker, "
+            f"{format_bytes(self.working_bytes)} for a pass; {format_bytes(self.kept_bytes)} kept "
+            f"in memory, {format_bytes(self.scratch_bytes)} in scratch"
+        )
+
+
 class Task(Job, ABC, Generic[R]):
     """One call. Making it checks the options against the input, and starts nothing."""
 
     result_type: type[R]
-    options: SelectOptions | SvdOptions | CurOptions
+    options: Call
     source: Source
     #: How the source was read, as its result records that.
     reading: dict[str, Any]
+    #: Settled by the plan: whether the matrix is cut along its columns, and how.
+    transposed = False
+    layout: Layout
     #: A further store that it reads, which the output must not overlap.
     also_reads: str | None = None
 
@@ -76,14 +103,26 @@ class Task(Job, ABC, Generic[R]):
                 self._work_in(output)
             return self._finish(self.compute())
 
+    def plan_of(self, passes: int, kept: Sequence[int], scratch: int = 0) -> Plan:
+        """``kept`` holds the sizes of arrays that live at the same time, in memory if they fit."""
+        source, layout, engine = self.source, self.layout, self.engine
+        spare, rechunk = layout.spare_bytes, layout.rechunk_window is not None
+        if rechunk:
+            scratch += source.shape[0] * source.shape[1] * max(4, source.data.dtype.itemsize)
+        for size in kept:
+            spare, scratch = (spare - size, scratch) if size <= spare else (spare, scratch + size)
+        sizes = engine.memory, layout.working_bytes, layout.spare_bytes - spare, scratch
+        parts = -(-source.shape[self.transposed] // layout.part_rows)
+        cut = parts, layout.slab_rows, self.transposed, rechunk
+        return Plan(*sizes, passes + rechunk, engine.workers, layout.threads, *cut)
+
     def adopt(self, plan: Plan) -> None:
         self.plan = plan
         logger.info("Plan for %s (%d x %d): %s", self.source.name, *self.source.shape, plan)
 
     def origin(self, missing: Missing = NOTHING_MISSING) -> Origin:
         """Describe the input, given the gaps of the matrix as it is cut."""
-        gaps = missing.flipped(self.plan.transposed)
-        return Origin.of(self.source, gaps, self.reading, self.settings)
+        return Origin.of(self.source, missing.flipped(self.transposed), self.reading, self.settings)
 
     def former_fault(self) -> str:
         """Say what a stored result of this plan from before revision 1 may suffer from."""

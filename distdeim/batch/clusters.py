@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING
 
-from distdeim.errors import InputError
+from distdeim.errors import InputError, logger, one_line
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -19,8 +19,6 @@ if TYPE_CHECKING:
 LOOPBACK = "127.0.0.1"
 #: What a worker takes beyond its working memory: the interpreter and the libraries.
 _WORKER_OVERHEAD = 512 * 2**20
-
-logger = logging.getLogger("distdeim")
 
 
 def local_limit(workers: int, memory: str | int | None) -> int:
@@ -127,7 +125,7 @@ def existing_cluster(
             timeout=timeout,
         )
     except (OSError, ValueError, TypeError, RuntimeError) as error:
-        cause = " ".join(str(error.__cause__ or error).split()).rstrip(".")
+        cause = one_line(error.__cause__ or error).rstrip(".")
         raise InputError(
             f"Cannot connect to the scheduler at {place}: {cause}. "
             "Check that it runs and, for tls://, the CA file, certificate and key."

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 from dask.utils import parse_bytes
 
 from distdeim.api.cur_job import CurJob
-from distdeim.api.plan import Plan
 from distdeim.api.svd_job import SvdJob
+from distdeim.api.task import Plan
 from distdeim.batch.clusters import local_limit
 from distdeim.batch.jobfile import JobFile
 from distdeim.batch.steps import Step

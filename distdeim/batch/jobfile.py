@@ -110,20 +110,11 @@ def _parse(document: dict[str, Any], folder: Path) -> JobFile:
             options[key] = _load_places(_locate(value, f"options.{key}", folder), key)
 
     kind, cluster = _parse_cluster(dict(document.get("cluster", {"kind": "threads"})), folder)
-    paths = {key: _locate(document[key], key, folder) for key in ("input", "out")}
+    source, out = (_locate(document[key], key, folder) for key in ("input", "out"))
     report = _locate(document["report"], "report", folder) if "report" in document else None
-    return JobFile(
-        task=task,
-        input=paths["input"],
-        out=paths["out"],
-        overwrite=document.get("overwrite", False),
-        report=report,
-        options=options,
-        sweep=sweep,
-        storage_options=_expand(document.get("storage_options"), "storage_options"),
-        cluster_kind=kind,
-        cluster=cluster,
-    )
+    storage = _expand(document.get("storage_options"), "storage_options")
+    overwrite = document.get("overwrite", False)
+    return JobFile(task, source, out, overwrite, report, options, sweep, storage, kind, cluster)
 
 
 def _load_places(path: str, key: str) -> Any:

@@ -16,12 +16,10 @@ from typing import Any
 from distributed import Client, SchedulerPlugin
 
 from distdeim.batch.clusters import LOOPBACK
-from distdeim.errors import InputError
+from distdeim.errors import InputError, logger, one_line
 
 #: How often the batch system is asked about jobs that have no worker connected.
 POLL_SECONDS = 10.0
-
-logger = logging.getLogger("distdeim")
 
 
 def cluster_options(
@@ -97,13 +95,13 @@ def queued_cluster(kind: str, *, jobs: int = 1, **table: Any) -> Iterator[Client
     try:
         cluster: Any = JobQueueCluster(**options)
     except (ImportError, ValueError, RuntimeError) as error:
-        raise InputError(f"Cannot start the {kind} cluster: {_one_line(error)}") from error
+        raise InputError(f"Cannot start the {kind} cluster: {one_line(error)}") from error
     with cluster, Client(cluster) as client:
         keeper = _Keeper(kind, cluster, client)
         try:
             cluster.sync(keeper.submit, jobs)
         except RuntimeError as error:
-            reason = _one_line(error).rpartition("stderr:")[2].strip()
+            reason = one_line(error).rpartition("stderr:")[2].strip()
             raise InputError(f"{submit} refused the worker job: {reason}") from None
         logger.info("Submitted %d %s jobs; dashboard at %s", jobs, kind, client.dashboard_link)
         keeper.start()
@@ -184,7 +182,7 @@ class _Keeper(threading.Thread):
             try:
                 self._cluster.sync(self.submit, 1)
             except RuntimeError as error:
-                logger.warning("Submitting failed, and will be tried again: %s", _one_line(error))
+                logger.warning("Submitting failed, and will be tried again: %s", one_line(error))
                 return
         del self._jobs[name]
         self._cluster.worker_spec.pop(name, None)
@@ -201,7 +199,3 @@ class _Keeper(threading.Thread):
             signs = ("Invalid job id", "Unknown Job Id", "Job has finished")
             return any(sign in answer.stderr for sign in signs)
         return False
-
-
-def _one_line(error: BaseException) -> str:
-    return " ".join(str(error).split())

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import importlib.util
-import logging
 import tempfile
 import time
 from collections.abc import Iterator
@@ -15,7 +14,7 @@ from distdeim.batch.clusters import existing_cluster, local_cluster
 from distdeim.batch.dry_run import Forecast, dry_run, planned_cluster
 from distdeim.batch.jobfile import JobFile
 from distdeim.batch.steps import Step, open_input, steps_of
-from distdeim.errors import InputError
+from distdeim.errors import InputError, logger
 from distdeim.files.folder import Folder
 from distdeim.files.locations import absolute, redact
 
@@ -23,8 +22,6 @@ if TYPE_CHECKING:
     from distributed import Client
 
     from distdeim.results.base import Result
-
-logger = logging.getLogger("distdeim")
 
 
 def plan_job(job: JobFile) -> list[Forecast]:

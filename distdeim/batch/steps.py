@@ -18,6 +18,7 @@ from distdeim.job import Settings
 from distdeim.options import (
     SOLVERS,
     TASKS,
+    Call,
     CurOptions,
     ReadOptions,
     SelectOptions,
@@ -34,7 +35,7 @@ class Step:
     """One call of ``select``, ``svd`` or ``cur`` on the job's input."""
 
     name: str
-    options: SelectOptions | SvdOptions | CurOptions
+    options: Call
     settings: Settings
     #: The step whose output is this one's ``svd``.
     after: Step | None = None
@@ -73,9 +74,7 @@ def steps_of(job: JobFile) -> list[Step]:
         )
     folder = Folder(job.out, job.storage_options)
 
-    def step(
-        name: str, options: SelectOptions | SvdOptions | CurOptions, after: Step | None = None
-    ) -> Step:
+    def step(name: str, options: Call, after: Step | None = None) -> Step:
         return Step(name, options, replace(settings, out=folder.join(f"{name}.zarr")), after)
 
     variants = {name: kind.among(shared | changes) for name, changes in _variants(job).items()}

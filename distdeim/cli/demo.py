@@ -16,6 +16,7 @@ from distdeim.cli import flags
 from distdeim.cli.commands import job_options
 from distdeim.cli.terminal import say, tell
 from distdeim.errors import InputError
+from distdeim.options.checks import integer
 
 if TYPE_CHECKING:
     from distdeim.results.cur import CUR
@@ -48,7 +49,6 @@ def demo(k: int, size: str, scratch: str | None, as_json: bool, **given: Any) ->
     from distdeim.cli import report, snapshots
     from distdeim.engine.memory import parse_memory
     from distdeim.engine.progress import Progress
-    from distdeim.options.checks import integer
 
     side = snapshots.grid_side(_checked_size(size, scratch or tempfile.gettempdir()))
     integer("k", k, 1, min(side**2, snapshots.TIMES))

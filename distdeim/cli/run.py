@@ -9,6 +9,7 @@ import click
 
 from distdeim.cli import flags
 from distdeim.cli.terminal import aligned, log_to_stderr, say
+from distdeim.files.locations import redact
 
 if TYPE_CHECKING:
     from distdeim.batch.jobfile import JobFile
@@ -50,7 +51,6 @@ def _show_plan(job: JobFile, as_json: bool) -> None:
 
     from distdeim.batch.running import plan_job
     from distdeim.cli.report import print_json
-    from distdeim.files.locations import redact
 
     forecasts, script = plan_job(job), None
     if job.cluster_kind in ("slurm", "pbs"):
@@ -87,7 +87,6 @@ def _show_plan(job: JobFile, as_json: bool) -> None:
 
 def _show_results(job: JobFile, results: list[tuple[Step, Result]], as_json: bool) -> None:
     from distdeim.cli import report
-    from distdeim.files.locations import redact
 
     if not job.sweep:
         report.show(results[0][1], as_json, {"saved in": redact(job.out)})

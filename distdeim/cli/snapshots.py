@@ -62,5 +62,4 @@ def write_snapshots(path: Path, side: int, progress: Progress) -> None:
         for start in starts:
             band = slice(start, start + lines)
             field[band] = np.einsum("pyt,pxt->yxt", along_y[:, band], along_x)
-            if tick:
-                tick(1)
+            tick(1)

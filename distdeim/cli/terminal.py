@@ -14,7 +14,8 @@ from contextlib import contextmanager, nullcontext
 from typing import Any, TextIO
 
 from distdeim.display.text import printable
-from distdeim.errors import DistdeimWarning
+from distdeim.errors import DistdeimWarning, logger
+from distdeim.files.locations import redact
 from distdeim.options import TASKS
 
 _SECRET_FLAG = "--storage-options"
@@ -78,8 +79,6 @@ def _width(text: str) -> int:
 
 def command_line(arguments: Sequence[str]) -> str:
     """Return a command that can be pasted into a shell. Secrets show as ``***``."""
-    from distdeim.files.locations import redact
-
     words = ["distdeim"]
     for before, argument in zip(["", *arguments], arguments, strict=False):
         flag, value = _FLAG_AND_VALUE.findall(argument)[0]
@@ -126,7 +125,7 @@ class _Lines(logging.Handler):
 @contextmanager
 def log_to_stderr() -> Iterator[None]:
     """Show the package's log, which has the plan and a line for each stage."""
-    logger, handler = logging.getLogger("distdeim"), _Lines()
+    handler = _Lines()
     if any(isinstance(other, _Lines) for other in logger.handlers):
         yield
         return

@@ -17,8 +17,6 @@ from distdeim.convert.copying import copy_dense, copy_sparse, plan_copy
 from distdeim.engine.choice import open_engine
 from distdeim.engine.progress import Progress
 from distdeim.errors import InputError
-from distdeim.errors import StorageError as StorageError
-from distdeim.files.folder import Denied as Denied
 from distdeim.files.folder import Folder
 from distdeim.files.locations import redact
 from distdeim.matrix.chunked import Workspace
@@ -29,13 +27,9 @@ from distdeim.options import ReadOptions
 from distdeim.readers import open_source
 from distdeim.readers.tree_search import CONVERTED, CONVERTED_VERSION
 from distdeim.store import work
-from distdeim.store.claim import Claim as Claim
 from distdeim.store.header import WORK, group_document
 from distdeim.store.nodes import write_dense
-from distdeim.store.refusals import refuse_foreign
-from distdeim.store.refusals import refuse_overlap as refuse_overlap
-from distdeim.store.refusals import refuse_unwritable as refuse_unwritable
-from distdeim.store.site import Site
+from distdeim.store.site import Site, refuse_foreign
 
 _MEMBER = re.compile(r"X|(rows|cols)_\d+")
 _STAGING = f"{WORK}/staged"

@@ -19,7 +19,7 @@ from distdeim.matrix.chunked import Matrix, Workspace
 from distdeim.matrix.layout import Layout, chunk_shape, in_memory, stored_entries
 from distdeim.matrix.opening import open_matrix, should_transpose
 from distdeim.matrix.source import Source
-from distdeim.matrix.tasks import Reading
+from distdeim.matrix.tasks import Reading, chained
 from distdeim.matrix.zarr_chunks import ZarrMatrix
 from distdeim.store.nodes import create_array, create_sparse
 
@@ -173,7 +173,7 @@ def copy_sparse(source: Source, layout: Layout, folder: Folder, key: str, space:
             keys = [holder.key for _, holder, *_ in wave if type(holder) is TaskRef]
             graph, _ = cull(matrix.rows.graph, keys)
             slabs, _ = engine.map_reduce(
-                _read_part, wave, _join, name="convert", inputs=graph, tick=tick
+                _read_part, wave, chained, name="convert", inputs=graph, tick=tick
             )
             for slab in slabs:
                 data.extend(slab.data[: slab.nnz])
@@ -188,7 +188,3 @@ def copy_sparse(source: Source, layout: Layout, folder: Folder, key: str, space:
 
 def _read_part(reading: Reading, *window: Any) -> list[Slab]:
     return [reading.window(*window)]
-
-
-def _join(lists: list[list[Slab]]) -> list[Slab]:
-    return [slab for slabs in lists for slab in slabs]

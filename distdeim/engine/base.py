@@ -12,7 +12,7 @@ from typing import Any
 from dask.task_spec import Task, TaskRef
 
 from distdeim.engine.blas import all_threads
-from distdeim.engine.progress import Tick
+from distdeim.engine.progress import Tick, unwatched
 
 Graph = dict[Any, Any]
 
@@ -114,9 +114,10 @@ class Engine(ABC):
             level = [
                 add("-merge", len(graph), step, merge, *map(TaskRef, group)) for group in groups
             ]
+        watcher = None if tick is unwatched else tick
         self.counts.rounds += 1
         self.counts.tasks += len(graph)
-        return self.run({**(inputs or {}), **graph}, level[0], held, watch, tick)
+        return self.run({**(inputs or {}), **graph}, level[0], held, watch, watcher)
 
 
 def _merge_values(merge: Callable[[list[Any]], Any], *values: Any) -> Any:

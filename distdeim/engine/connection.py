@@ -17,13 +17,11 @@ from dask.utils import parse_timedelta
 from distributed import Client, Scheduler, Worker
 
 from distdeim.engine.workers import other_version
-from distdeim.errors import InputError
+from distdeim.errors import InputError, logger, one_line
 from distdeim.version import __version__
 
 #: A job that has had no worker for this long says so.
 PATIENCE_SECONDS = 10.0
-
-logger = logging.getLogger("distdeim")
 
 
 _NOT_IN_THE_LOOP = "Call distdeim in a thread: await asyncio.to_thread(distdeim.select, ...)."
@@ -49,7 +47,7 @@ def connect(address: str) -> Client:
         return outcome.result(seconds)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         outcome.add_done_callback(lambda late: None if late.exception() else close(late.result()))
-        cause = " ".join(str(error).split()).rstrip(".") or f"no answer in {seconds:g} s"
+        cause = one_line(error).rstrip(".") or f"no answer in {seconds:g} s"
         raise InputError(
             f"Cannot reach the scheduler {address!r}: {cause}. Check the address."
         ) from error

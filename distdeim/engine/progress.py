@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-import logging
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 from distdeim.engine.bars import Bars, in_notebook
-
-logger = logging.getLogger("distdeim")
+from distdeim.errors import logger
 
 Tick = Callable[[int], object]
+
+
+def unwatched(steps: int) -> None:
+    """The tick of a stage without a bar."""
 
 
 def _someone_is_watching() -> bool:
@@ -28,14 +30,15 @@ class Progress:
         self._bars = Bars(delay=0.5 if show is None else 0.0)
         self.seconds: dict[str, float] = {}
 
+    @property
+    def total(self) -> float:
+        return sum(self.seconds.values())
+
     @contextmanager
-    def stage(self, name: str, total: int) -> Iterator[Tick | None]:
-        """Time a stage of ``total`` steps. Yield what advances its bar, or None without bars."""
+    def stage(self, name: str, total: int) -> Iterator[Tick]:
+        """Time a stage of ``total`` steps. Yield what advances its bar."""
         logger.info("%s", name)
         started = time.perf_counter()
-        if self.show:
-            with self._bars.bar(name, total) as tick:
-                yield tick
-        else:
-            yield None
+        with self._bars.bar(name, total) if self.show else nullcontext(unwatched) as tick:
+            yield tick
         self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - started

@@ -7,6 +7,7 @@ import os
 import shutil
 import uuid
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -217,7 +218,8 @@ class Folder:
         except Exception as error:  # Each file system fails with types of its own.
             cause = getattr(error, "strerror", None) or describe(error, self.path, self._options)
             place = redact(self.join(key) if key else self.path)
-            kind = Denied if isinstance(error, _UNUSABLE) or _read_only(error) else StorageError
+            denied = isinstance(error, _UNUSABLE) or getattr(error, "errno", None) == errno.EROFS
+            kind = Denied if denied else StorageError
             # A traceback would print a remote store's own message, secrets and all.
             raise kind(f"Cannot {verb} '{place}': {cause}") from error if self.local else None
 
@@ -243,8 +245,6 @@ class Folder:
 
 
 def _overlap(call: Callable[[Any], object], arguments: Iterable[Any]) -> None:
-    from concurrent.futures import ThreadPoolExecutor
-
     with ThreadPoolExecutor(_OVERLAPPED) as pool:
         list(pool.map(call, arguments))
 
@@ -264,21 +264,14 @@ def _sync(path: Path) -> None:
         os.close(descriptor)
 
 
-def _read_only(error: Exception) -> bool:
-    return getattr(error, "errno", None) == errno.EROFS
-
-
 def _local_sizes(folder: Path, prefix: str) -> Iterator[tuple[str, int]]:
-    try:
-        entries = list(os.scandir(folder))
-    except (FileNotFoundError, NotADirectoryError):
-        return
-    for entry in entries:
-        if entry.is_dir():
-            yield from _local_sizes(Path(entry.path), f"{prefix}{entry.name}/")
-        else:
-            with suppress(FileNotFoundError):
-                yield prefix + entry.name, entry.stat().st_size
+    with suppress(FileNotFoundError, NotADirectoryError):
+        for entry in list(os.scandir(folder)):
+            if entry.is_dir():
+                yield from _local_sizes(Path(entry.path), f"{prefix}{entry.name}/")
+            else:
+                with suppress(FileNotFoundError):
+                    yield prefix + entry.name, entry.stat().st_size
 
 
 def _remove_tree(folder: Path) -> None:

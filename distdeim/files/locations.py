@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, TypeAlias
 from urllib.parse import unquote
 
-from distdeim.errors import InputError
+from distdeim.errors import InputError, one_line
 
 if TYPE_CHECKING:
     from zarr.abc.store import Store
@@ -49,7 +49,7 @@ def absolute(path: Location) -> str:
 
 def describe(error: BaseException, path: Location = "", options: StorageOptions = None) -> str:
     """Return another library's message as one line, free of secrets."""
-    text = _QUERY.sub(r"\1", _USER.sub("", " ".join(str(error).split())))
+    text = _QUERY.sub(r"\1", _USER.sub("", one_line(error)))
     secrets = list(_secrets(options or {}))
     if is_url(path):
         url = os.fspath(path)

@@ -53,8 +53,7 @@ def dask_ml_start(matrix: Matrix, width: int, seed: int) -> Array:
             scaled = space.engine.compute(lazy)
             _, values, right = np.linalg.svd(np.concatenate([found, scaled]), full_matrices=False)
             found = values[:width, None] * right[:width]
-            if tick:
-                tick(1)
+            tick(1)
     space.engine.counts.passes += len(lows) > 0
     start = gaussian_start(cols, width, seed)
     start[:, : len(found)] = found.T

@@ -16,7 +16,7 @@ from distdeim.errors import InputError
 from distdeim.lowrank import starts
 from distdeim.lowrank.solvers import Solver
 from distdeim.lowrank.tsqr import Projection, merge_projections, project_slab, thin_qr
-from distdeim.matrix.chunked import Matrix, multiply
+from distdeim.matrix.chunked import Matrix
 from distdeim.slabs import NonFiniteError, along, double, times
 from distdeim.store.checkpoints import Checkpoints
 
@@ -41,10 +41,7 @@ class Spectrum:
 
 def _iterate(slab: Slab, start: int, directions: Array, *, out: Array | None = None) -> Projection:
     with np.errstate(over="ignore", invalid="ignore"):
-        if out is None:
-            out = times(slab, directions)
-        else:
-            multiply(slab, start, directions, out=out)
+        out = times(slab, directions, out)
     if not np.isfinite(out).all():
         raise NonFiniteError
     return project_slab(slab, out)

@@ -10,7 +10,7 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from distdeim.arrays import Array, Indices
 from distdeim.errors import InputError, warn
 from distdeim.matrix.labelled import Labelled, as_array_like, counts, label_array
 from distdeim.matrix.matching import numbered, same_labels
-from distdeim.matrix.source import Axis, Coordinate
+from distdeim.matrix.source import Axis, Coordinate, Source
 
 #: What a dimension is called if nobody named it.
 _UNNAMED = re.compile(r"dim_\d+")
@@ -27,21 +27,6 @@ _BY_POSITION = "or pass a plain array to go by position"
 
 class _UnmatchedError(InputError):
     """The labels do not fit. Another way to pair them may."""
-
-
-class Sided(Protocol):
-    """A matrix, or what a result remembers of one."""
-
-    @property
-    def shape(self) -> tuple[int, int]: ...
-    @property
-    def row_axis(self) -> Axis | None: ...
-    @property
-    def col_axis(self) -> Axis | None: ...
-    @property
-    def tabular(self) -> bool: ...
-    @property
-    def dims(self) -> tuple[str | None, ...]: ...
 
 
 @dataclass(frozen=True)
@@ -58,7 +43,7 @@ class Places:
     across: str | None = None
 
     @classmethod
-    def of(cls, source: Sided, side: int) -> Places:
+    def of(cls, source: Source, side: int) -> Places:
         noun, axis = (("row", source.row_axis), ("column", source.col_axis))[side]
         dims = source.dims[side], source.dims[1 - side]
         return cls(noun, source.shape[side], axis, source.tabular, *dims)

@@ -14,7 +14,6 @@ import numpy as np
 from distdeim.arrays import Array, Indices, Slab, aligned_empty
 from distdeim.engine.base import Engine
 from distdeim.engine.progress import Progress
-from distdeim.kernels.products import tall_product
 from distdeim.matrix.layout import Layout
 from distdeim.matrix.scratch import Scratch
 from distdeim.matrix.source import LazyMatrix
@@ -27,7 +26,7 @@ from distdeim.matrix.tasks import (
     run_part,
     take_rows,
 )
-from distdeim.slabs import NonFiniteError, Transform, dense, double, stack
+from distdeim.slabs import NonFiniteError, Transform, dense, double, stack, times
 
 if TYPE_CHECKING:
     from distdeim.matrix.zarr_chunks import ZarrMatrix
@@ -159,7 +158,7 @@ class Matrix:
         With ``beside``, the step gets that matrix's slab as its second argument. ``stage`` names
         the pass in the log and its progress bar. Give large summaries a small ``fan_in``.
         """
-        return self._sweep(step, arguments, merge, None, beside, stage, fan_in)[0]
+        return self._sweep(Pass(step, arguments, merge, fan_in), beside, stage)[0]
 
     def map(
         self,
@@ -195,7 +194,7 @@ class Matrix:
         if into is None and not space.engine.remote:
             target = aligned_empty(shape, dtype, order)
         product = Product(cols, dtype, order, target, transposed, 0 if into is None else height)
-        summary, held = self._sweep(step, arguments, merge, product, beside, stage, fan_in)
+        summary, held = self._sweep(Pass(step, arguments, merge, fan_in, product), beside, stage)
         rows = Rows(held if target is None else target, band_rows=height)
         if into is None:
             space.reserve(rows, size)
@@ -259,25 +258,16 @@ class Matrix:
             cols += 0 if lean and as_it_lies and not matrix.stored else matrix.shape[1]
         return self.layout.joined_rows(cols * double(self.dtype).itemsize, heights)
 
-    def _sweep(
-        self,
-        step: Callable[..., Any],
-        arguments: tuple[Any, ...],
-        merge: Merge | None,
-        product: Product | None,
-        beside: Matrix | None,
-        stage: str | None,
-        fan_in: int,
-    ) -> tuple[Any, list[Any]]:
+    def _sweep(self, work: Pass, beside: Matrix | None, stage: str | None) -> tuple[Any, list[Any]]:
+        step, product = work.step, work.product
         engine, total = self.space.engine, self.shape[0]
         matrices = [self] if beside is None else [self, beside]
         made_cols = 0 if product is None else product.cols
         readings = tuple(matrix.reading() for matrix in matrices)
         slab_rows = self._slab_rows(matrices, product, getattr(step, "lean", False))
-        work = Pass(step, arguments, merge, fan_in, slab_rows, readings, product)
         inline = self.resident and total * (self.shape[1] + made_cols) < _INLINE_ENTRIES
         part_rows = total if inline else self.layout.part_rows
-        shared = engine.share(work)
+        shared = engine.share(replace(work, slab_rows=slab_rows, readings=readings))
         calls: list[tuple[Any, ...]] = []
         for part, low in enumerate(range(0, total, part_rows)):
             holders, origins = zip(*(matrix.holder(part) for matrix in matrices), strict=True)
@@ -289,11 +279,11 @@ class Matrix:
                 summary, held = engine.map_reduce(
                     run_part,
                     calls,
-                    partial(merge_summaries, merge),
+                    partial(merge_summaries, work.merge),
                     name=getattr(step, "__name__", "pass").strip("_").replace("_", "-"),
                     inputs={**self.rows.graph, **matrices[-1].rows.graph},
                     hold=product is not None and product.target is None,
-                    fan_in=fan_in,
+                    fan_in=work.fan_in,
                     tick=tick,
                 )
         if isinstance(summary, NonFiniteError):
@@ -311,10 +301,7 @@ def lean(step: Step) -> Step:
 @lean
 def multiply(slab: Slab, start: int, weights: Array, *, out: Array) -> None:
     """The step that computes ``slab @ weights``."""
-    if isinstance(slab, np.ndarray):
-        tall_product(slab, weights, out)
-    else:
-        out[...] = slab @ weights
+    times(slab, weights, out)
 
 
 def copy_rows(slab: Slab, start: int, *, out: Array) -> None:

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 
-from distdeim.arrays import Indices, Slab
+from distdeim.arrays import NO_ROWS, Indices, Slab
 from distdeim.errors import InputError
 from distdeim.matrix.chunked import Matrix
 from distdeim.matrix.source import Source
+from distdeim.matrix.tasks import chained, fieldwise
 
 _NOWHERE = np.iinfo(np.int64).max
+_STAGE = "Looking for missing values"
 
 
 @dataclass(frozen=True)
@@ -29,16 +31,12 @@ class Missing:
         return Missing(self.cols, self.rows) if transposed else self
 
 
-NOTHING_MISSING = Missing(np.empty(0, np.int64), np.empty(0, np.int64))
+NOTHING_MISSING = Missing(NO_ROWS, NO_ROWS)
 
 
-class _Census(NamedTuple):
-    empty_rows: Indices
-    #: For each column, over the other rows: how many values it has, and its first gap.
-    values: Indices
-    first_gap: Indices
-    #: The first (row, column, kind) that is a fault whatever the rest holds.
-    fault: tuple[int, int, str] | None
+#: The empty rows. For each column, over the other rows: how many values it has, and its first gap.
+#: Each slab's first (row, column, kind) that is a fault whatever the rest holds.
+_Census = tuple[Indices, Indices, Indices, list[tuple[int, int, str]]]
 
 
 def _count(slab: Slab, start: int) -> _Census:
@@ -48,31 +46,21 @@ def _count(slab: Slab, start: int) -> _Census:
         faults = [
             (start + int(entries.row[i]), int(entries.col[i]), _kind(entries.data[i])) for i in bad
         ]
-        no_gaps = np.full(cols, _NOWHERE)
-        return _Census(NOTHING_MISSING.rows, np.ones(cols, int), no_gaps, min(faults, default=None))
+        return NO_ROWS, np.ones(cols, int), np.full(cols, _NOWHERE), faults
     gaps, infinite = np.isnan(slab), np.isinf(slab)
-    fault = None
+    faults = []
     if infinite.any():
         row, col = divmod(int(infinite.argmax()), slab.shape[1])
-        fault = (start + row, col, "infinity")
+        faults = [(start + row, col, "infinity")]
     empty = gaps.all(axis=1)
     values = len(slab) - gaps.sum(axis=0)
     gaps[empty] = False
     first_gap = np.where(gaps.any(axis=0), start + gaps.argmax(axis=0), _NOWHERE)
-    return _Census(start + np.flatnonzero(empty), values, first_gap, fault)
+    return start + np.flatnonzero(empty), values, first_gap, faults
 
 
 def _kind(value: complex) -> str:
     return "NaN" if np.isnan(value) else "infinity"
-
-
-def _merge(parts: list[_Census]) -> _Census:
-    return _Census(
-        np.concatenate([part.empty_rows for part in parts]),
-        np.sum([part.values for part in parts], axis=0),
-        np.min([part.first_gap for part in parts], axis=0),
-        min((part.fault for part in parts if part.fault), default=None),
-    )
 
 
 def _labels(source: Source, row: int, col: int) -> str:
@@ -85,13 +73,14 @@ def _labels(source: Source, row: int, col: int) -> str:
 def find_missing(matrix: Matrix, source: Source, transposed: bool) -> Missing:
     """Return what is missing throughout. Any other NaN or infinity is an error that says where."""
     name, raw = source.name, replace(matrix, unchecked=False)
-    census: _Census = raw.reduce(_count, merge=_merge, stage="Looking for missing values")
-    missing = Missing(census.empty_rows, np.flatnonzero(census.values == 0))
-    gaps = np.where(census.values > 0, census.first_gap, _NOWHERE)
-    fault = census.fault
+    merge = fieldwise(np.concatenate, sum, partial(np.min, axis=0), chained)
+    empty, values, first_gap, faults = raw.reduce(_count, merge=merge, stage=_STAGE)
+    missing = Missing(empty, np.flatnonzero(values == 0))
+    gaps = np.where(values > 0, first_gap, _NOWHERE)
+    fault = min(faults, default=None)
     if fault is None and gaps.min() < _NOWHERE:
         fault = (int(gaps.min()), int(gaps.argmin()), "NaN")
-    elif fault is None and missing and (min(matrix.shape) == 1 or not census.values.any()):
+    elif fault is None and missing and (min(matrix.shape) == 1 or not values.any()):
         # One entry is no evidence of a mask, and a mask over everything leaves no matrix.
         row, col = (int(side[0]) if len(side) else 0 for side in (missing.rows, missing.cols))
         fault = (row, col, "NaN")

@@ -78,16 +78,12 @@ def open_matrix(
         rows = Rows([engine.place(data[low : low + layout.part_rows, :cols]) for low in lows])
     else:
         rows = Rows(data, band_rows=layout.band_rows)
-    return Matrix(
-        space,
-        layout,
+    rows, shape, local = (
         replace(rows, is_source=True),
         (total, cols),
-        precision(data.dtype),
-        sparse=sparse,
-        resident=resident and not engine.remote,
-        unchecked=True,
+        resident and not engine.remote,
     )
+    return Matrix(space, layout, rows, shape, precision(data.dtype), sparse, local, unchecked=True)
 
 
 def _regroup(array: Any, rows: int, cols: int, total_cols: int) -> Any:
@@ -156,33 +152,26 @@ def lazy_array(data: LazyMatrix, memory: int, confirm: Confirm = None) -> Any:
     Its blocks are small enough for a later job with this budget. ``confirm`` is called after each
     is read, to raise if the storage has since been given to other values.
     """
-    import dask.array as da
-
-    block_bytes = min(32 * 2**20, memory // 16)
-    tall = data.shape[0] >= data.shape[1]
-    long, short = (0, 1) if tall else (1, 0)
-    chunk_bytes = data.chunks[long] * data.shape[short] * data.dtype.itemsize
-    length = data.chunks[long] * max(1, block_bytes // chunk_bytes)
-    chunks = da.core.normalize_chunks((length, -1) if tall else (-1, length), data.shape)
-    name = _new_name(data)
-    graph = {}
-    for i, window in enumerate(da.core.slices_from_chunks(chunks)):
-        key = (name, i, 0) if tall else (name, 0, i)
-        graph[key] = Task(key, _read_copy, data, window, confirm)
-    return da.Array(graph, name, chunks, meta=np.empty((0, 0), data.dtype))
+    long = int(data.shape[0] < data.shape[1])
+    chunk_bytes = data.chunks[long] * data.shape[1 - long] * data.dtype.itemsize
+    length = data.chunks[long] * max(1, min(32 * 2**20, memory // 16) // chunk_bytes)
+    return _in_blocks(data, data.shape, (-1, length) if long else (length, -1), confirm)
 
 
 def lazy_vector(data: Any, length: int, confirm: Confirm = None) -> Any:
     """Return a stored vector, or the only column of a matrix, as a Dask array in such blocks."""
+    return _in_blocks(data, data.shape[:1], (length,), confirm)
+
+
+def _in_blocks(data: Any, shape: tuple[int, ...], block: tuple[int, ...], confirm: Confirm) -> Any:
     import dask.array as da
 
-    name = _new_name(data)
-    chunks = da.core.normalize_chunks((length,), data.shape[:1])
-    windows = enumerate(da.core.slices_from_chunks(chunks))
-    graph = {
-        (name, i): Task((name, i), _read_copy, data, (rows,), confirm) for i, (rows,) in windows
-    }
-    return da.Array(graph, name, chunks, meta=np.empty(0, data.dtype))
+    name = (_FROM_SCRATCH if getattr(data, "on_copy", None) else "read-") + uuid.uuid4().hex
+    chunks = da.core.normalize_chunks(block, shape)
+    keys = ((name, *place) for place in np.ndindex(*map(len, chunks)))
+    windows = zip(keys, da.core.slices_from_chunks(chunks), strict=True)
+    graph = {key: Task(key, _read_copy, data, window, confirm) for key, window in windows}
+    return da.Array(graph, name, chunks, meta=np.empty((0,) * len(shape), data.dtype))
 
 
 def blocks_of(vector: Any) -> Iterator[Array]:
@@ -204,10 +193,6 @@ def self_contained(value: Any) -> Any:
     import dask.array as da
 
     return da.from_array(value.compute(scheduler="threads"), value.chunks, name=False)
-
-
-def _new_name(data: Any) -> str:
-    return (_FROM_SCRATCH if getattr(data, "on_copy", None) else "read-") + uuid.uuid4().hex
 
 
 def _read_copy(data: Any, window: tuple[slice, ...], confirm: Confirm) -> Slab:

@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, Any
 
 from distdeim.errors import StorageError
 from distdeim.files import locations
+from distdeim.files.folder import Folder
 
 if TYPE_CHECKING:
-    from distdeim.files.folder import Folder
     from distdeim.matrix.zarr_chunks import ZarrMatrix
 
 
@@ -43,7 +43,7 @@ class Scratch:
 
         self.tidy()
         key = f"distdeim-{self._tag}{uuid.uuid4().hex}.zarr"
-        path = self._folder().join(key)
+        path = self._folder.join(key)
         name = f"the scratch array '{locations.redact(path)}'"
         try:
             array = zarr.create_array(
@@ -89,21 +89,20 @@ class Scratch:
     def remove_leftovers(self, tag: str) -> None:
         """Remove the arrays of a job that is known to have ended."""
         with contextlib.suppress(StorageError):
-            for name in self._folder().names():
+            for name in self._folder.names():
                 if name.startswith(f"distdeim-{tag}"):
                     self._remove(name)
 
+    @property
     def _folder(self) -> Folder:
-        from distdeim.files.folder import Folder
-
         return Folder(self.parent, self._options)
 
     def _remove_arrays(self, keys: list[str]) -> None:
         for key in keys:
             with contextlib.suppress(StorageError):
-                self._folder().remove_many(key)
+                self._folder.remove_many(key)
             del self._arrays[key]
 
     def _remove(self, name: str) -> None:
         with contextlib.suppress(StorageError):  # It must not hide why the job is ending.
-            self._folder().remove(name)
+            self._folder.remove(name)

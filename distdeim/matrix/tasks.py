@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -101,9 +103,9 @@ class Pass:
     arguments: tuple[Any, ...]
     merge: Merge | None
     fan_in: int
-    slab_rows: int
-    readings: tuple[Reading, ...]
-    product: Product | None
+    product: Product | None = None
+    slab_rows: int = 0
+    readings: tuple[Reading, ...] = ()
 
 
 def merge_summaries(merge: Merge | None, summaries: list[Any]) -> Any:
@@ -170,3 +172,21 @@ def take_rows(reading: Reading, rows: Indices, holder: Any, origin: int = 0) -> 
         first, stop = int(group[0]), int(group[-1]) + 1
         pieces.append(reading.finish(reading.window(holder, 0, first, stop)[group - first], group))
     return stack(pieces)
+
+
+def fieldwise(*merges: Merge) -> Merge:
+    """Return the merge for summaries that are tuples, given one for each of their fields."""
+    return partial(_merge_fields, merges)
+
+
+def _merge_fields(merges: tuple[Merge, ...], summaries: list[Any]) -> tuple[Any, ...]:
+    fields = zip(merges, zip(*summaries, strict=True), strict=True)
+    return tuple(merge(list(values)) for merge, values in fields)
+
+
+def hypot(norms: list[float]) -> float:
+    return math.hypot(*norms)
+
+
+def chained(lists: list[list[Any]]) -> list[Any]:
+    return [item for items in lists for item in items]

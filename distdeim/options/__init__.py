@@ -32,20 +32,14 @@ _always = partial(option, stored="always")
 #: These do not decide the answer, or the job stores a digest or a fingerprint in their place.
 _never = partial(option, stored="never")
 _places = partial(_never, None, "places")
-_count, _rank = (partial(checks.integer, least=least) for least in (0, 1))
+_rank = partial(_always, form="integer", metavar="K", check=partial(checks.integer, least=1))
 _seed = partial(checks.integer, least=0, most=2**32 - 1)
 _delta = partial(checks.number, low=0, high=1e300, wanted=">= 0, such as 0.01")
 _rho = partial(checks.number, low=1e-300, high=1, wanted="above 0 and at most 1, such as 0.95")
 _tol = partial(_rho, high=math.nextafter(1, 0), wanted="above 0 and below 1, such as 1e-3")
 _center = partial(checks.choice, known=("columns", "rows"))
 _solver = partial(checks.choice, known=SOLVERS)
-_storage_options = partial(
-    _never,
-    None,
-    "secrets",
-    "For the file system of a URL; repeat for several, or pass a JSON object.",
-    check=checks.secrets,
-)
+_STORAGE = "For the file system of a URL; repeat for several, or pass a JSON object."
 
 
 @dataclass(frozen=True)
@@ -61,7 +55,7 @@ class ReadOptions(Options):
     csv: Mapping[str, Any] | None = _never(
         None, "csv", f"How to read a text table; repeat for several: {_CSV}."
     )
-    storage_options: Mapping[str, Any] | None = _storage_options()
+    storage_options: Mapping[str, Any] | None = _never(None, "secrets", _STORAGE)
 
     def recorded(self) -> dict[str, Any]:
         """Return, as JSON, what a result needs beside the path and key to read its input again."""
@@ -89,10 +83,8 @@ class SolverOptions(Options):
     """The parameters of the randomized SVD."""
 
     seed: int = _always(0, "integer", "Seed of the randomized SVD (0).", check=_seed)
-    n_iter: int | None = _always(
-        None, "integer", "Its power iterations, one pass each.", check=_count
-    )
-    n_oversamples: int | None = _always(None, "integer", "Its extra vectors.", check=_count)
+    n_iter: int | None = _always(None, "integer", "Its power iterations, one pass each.")
+    n_oversamples: int | None = _always(None, "integer", "Its extra vectors.")
 
 
 @dataclass(frozen=True)
@@ -100,14 +92,11 @@ class MethodOptions(Options):
     """A name from the table in ``selection/methods.py``, and the method's parameters."""
 
     b: int | Literal["auto"] = _always(
-        10, "width", "Block width (10). Adaptive methods take 'auto'.", check=checks.block_width
+        10, "width", "Block width (10). Adaptive methods take 'auto'."
     )
     method: str = _always("block-qr", "text", f"{_METHODS}; for cur also pivoted-qr.")
     exact: bool = _always(
-        True,
-        "flag",
-        "The serial algorithm's indices (default), or one tournament for each block.",
-        check=checks.flag,
+        True, "flag", "The serial algorithm's indices (default), or one tournament for each block."
     )
     delta: float = _always(0.01, "number", "MaxVol's tolerance (0.01).", check=_delta)
     rho: float = _always(
@@ -117,15 +106,9 @@ class MethodOptions(Options):
 
 @dataclass(frozen=True)
 class SelectOptions(Options):
-    k: int | None = _always(
-        None,
-        "integer",
-        "How many columns to use and rows to select (all columns).",
-        "K",
-        check=_rank,
-    )
+    k: int | None = _rank(None, help="How many columns to use and rows to select (all columns).")
     selecting: MethodOptions = group(MethodOptions)
-    extra: int = _always(0, "integer", "Select this many rows more than k.", check=_count)
+    extra: int = _always(0, "integer", "Select this many rows more than k.")
     include: Any = _places(f"Rows to select in any case: {_LIST}.")
     exclude: Any = _places("Rows never to select.")
     reading: ReadOptions = group(ReadOptions)
@@ -133,7 +116,7 @@ class SelectOptions(Options):
 
 @dataclass(frozen=True)
 class SvdOptions(Options):
-    k: int = _always(MISSING, "integer", "How many singular triplets to compute.", "K", check=_rank)
+    k: int = _rank(MISSING, help="How many singular triplets to compute.")
     solver: str = _always("auto", "text", f"{_SOLVERS}.", check=_solver)
     solving: SolverOptions = group(SolverOptions)
     transforming: TransformOptions = group(TransformOptions)
@@ -142,16 +125,12 @@ class SvdOptions(Options):
 
 @dataclass(frozen=True)
 class CurOptions(Options):
-    k: int | None = _always(
-        None, "integer", "How many rows and columns to select.", "K", check=_rank
-    )
+    k: int | None = _rank(None, help="How many rows and columns to select.")
     selecting: MethodOptions = group(MethodOptions)
     tol: float | None = _always(
         None, "number", "Choose the rank for this relative error; -k caps it.", check=_tol
     )
-    refine: bool = _always(
-        False, "flag", "Exchange rows and columns while that lowers the error.", check=checks.flag
-    )
+    refine: bool = _always(False, "flag", "Exchange rows and columns while that lowers the error.")
     svd: Any = _never(
         "auto", "text", f"The solver: {_SOLVERS}; or the output of the svd command.", "NAME|PATH"
     )
@@ -186,24 +165,19 @@ class RunOptions(Options):
         None, "text", "Run on the Dask cluster at this address.", "ADDRESS", flag="--scheduler"
     )
     out: str | os.PathLike[str] | None = _never(
-        None, "path", "Store the result in this Zarr group. A stopped job resumes from it."
-    )
-    overwrite: bool = _never(False, "flag", "Replace an earlier output.", check=checks.flag)
-    scratch: str | os.PathLike[str] | None = _never(
         None,
         "path",
-        "A folder that all workers see, for what does not fit in memory.",
-        check=checks.path,
+        "Store the result in this Zarr group. A stopped job resumes from it.",
+        check=None,
     )
-    storage_options: Mapping[str, Any] | None = _storage_options()
-    progress: bool | None = _never(
-        None, "flag", "Show progress bars (default: on a terminal).", check=checks.flag
+    overwrite: bool = _never(False, "flag", "Replace an earlier output.")
+    scratch: str | os.PathLike[str] | None = _never(
+        None, "path", "A folder that all workers see, for what does not fit in memory."
     )
+    storage_options: Mapping[str, Any] | None = _never(None, "secrets", _STORAGE)
+    progress: bool | None = _never(None, "flag", "Show progress bars (default: on a terminal).")
 
 
-#: The options of each public function, apart from ``RunOptions``.
-TASKS: dict[str, type[SelectOptions | SvdOptions | CurOptions]] = {
-    "select": SelectOptions,
-    "svd": SvdOptions,
-    "cur": CurOptions,
-}
+#: The options of a public function, apart from ``RunOptions``.
+Call = SelectOptions | SvdOptions | CurOptions
+TASKS: dict[str, type[Call]] = {"select": SelectOptions, "svd": SvdOptions, "cur": CurOptions}

@@ -4,12 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import MISSING, dataclass, field, fields
+from functools import partial
 from typing import Any, Literal, Self
+
+from distdeim.options import checks
 
 #: How a value is written, on the command line and in a job file.
 Form = Literal[
     "integer", "number", "text", "flag", "width", "size", "path", "places", "dims", "csv", "secrets"
 ]
+#: What is checked unless an option says otherwise.
+_CHECKS = {
+    "integer": partial(checks.integer, least=0),
+    "flag": checks.flag,
+    "width": checks.block_width,
+    "path": checks.path,
+    "secrets": checks.secrets,
+}
 
 
 @dataclass(frozen=True)
@@ -28,6 +39,7 @@ class Option:
 
 def option(default: Any, form: Form, help: str, metavar: str | None = None, **more: Any) -> Any:
     """Declare a field of ``Options``."""
+    more.setdefault("check", _CHECKS.get(form))
     return field(default=default, metadata={Option: Option(default, form, help, metavar, **more)})
 
 

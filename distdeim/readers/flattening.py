@@ -28,14 +28,8 @@ def as_source(raw: RawInput, row_dims: Any) -> Source:
     axes = _axis(raw, rows), _axis(raw, cols)
     hashed = [raw.hashed_labels[side[0]] for side in (rows, cols)] if raw.hashed_labels else axes
     stamp, version, packing = raw.stamp, raw.version, raw.packing
-    settings: tuple[Any, ...] = (
-        raw.key,
-        shape,
-        rows,
-        packing if packing and packing.recodes else None,
-    )
-    valid = packing.valid if packing else None
-    settings += tuple(map(float, valid)) if valid and stamp else ()
+    recoding, valid = packing if packing and packing.recodes else None, packing and packing.valid
+    settings = (raw.key, shape, rows, recoding, *map(float, valid if valid and stamp else ()))
     opened = version and version()
 
     def fingerprint(compute: Callable[[Any], Any] | None = None) -> str:

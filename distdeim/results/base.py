@@ -8,8 +8,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-import numpy as np
-
 from distdeim.arrays import Array, Indices, is_dask
 from distdeim.display import plots, summary
 from distdeim.display.markup import summary_html
@@ -17,7 +15,7 @@ from distdeim.display.tables import Table, write_csv
 from distdeim.errors import InputError
 from distdeim.files.locations import redact
 from distdeim.job import Job, Settings, is_small
-from distdeim.matrix.opening import blocks_of, lazy_array, lazy_vector, self_contained
+from distdeim.matrix.opening import blocks_of, self_contained
 from distdeim.matrix.source import Named
 from distdeim.results.origin import Origin
 from distdeim.selection.methods import METHODS
@@ -167,16 +165,21 @@ class Result(ABC):
                 job.output.write(name, value, dims)
         return {**attrs, **shared_attrs, "info": self.info, "revision": REVISION}
 
-    @classmethod
-    def _opened(cls, stored: Stored, settings: Settings) -> Self:
+    @staticmethod
+    def _open(path: str | os.PathLike[str], settings: Settings) -> Any:
         """Return a stored result, with no more of it in memory than the settings allow."""
+        from distdeim.store.reading import read_result
+
+        stored, name = read_result(path, settings.storage_options), f"'{redact(path)}'"
+        kind = {each._kind: each for each in Result.__subclasses__()}.get(stored.kind)
+        if kind is None:
+            raise InputError(f"{name} holds a {stored.kind!r}, which is no result of this version.")
         settings = Settings(settings.memory, storage_options=settings.storage_options)
         try:
-            return cls._load(stored, Origin.from_stored(stored, settings))
+            return kind._load(stored, Origin.from_stored(stored, settings))
         except (KeyError, TypeError) as error:
             raise InputError(
-                f"'{redact(stored.path)}' is damaged: its attributes lack {error}. "
-                "Compute it again."
+                f"{name} is damaged: its attributes lack {error}. Compute it again."
             ) from None
 
     @classmethod
@@ -196,27 +199,13 @@ class Result(ABC):
 
 
 def read_factor(stored: Stored, name: str, origin: Origin) -> Any:
-    """Return a stored matrix: lazily if it is large, unless the input was in memory."""
-    if not stored.is_sparse(name) and not origin.transient:
-        array, memory = stored.array(name), origin.settings.budget
-        if not is_small(array.size * np.dtype(array.dtype).itemsize, memory):
-            from distdeim.matrix.zarr_chunks import ZarrMatrix
-
-            where = f"{name} of '{redact(stored.path)}'"
-            return lazy_array(ZarrMatrix(array, where, whole=True), memory, stored.confirm)
-    return stored.read(name)
-
-
-def read_mean(stored: Stored, origin: Origin) -> Any:
-    """Return what centring subtracted, if anything: lazily if it is too long for memory."""
-    if "mean" not in stored:
-        return None
-    array, memory = stored.array("mean"), origin.settings.budget
-    if origin.transient or means_fit(array.size * np.dtype(array.dtype).itemsize, memory):
-        return stored.read("mean")
-    from distdeim.matrix.zarr_chunks import without_gaps
-
-    return lazy_vector(without_gaps(array), array.chunks[0], stored.confirm)
+    """Return a stored array: lazily if it is large, unless the input was not."""
+    if origin.transient or stored.is_sparse(name):
+        return stored.read(name)
+    fits, memory = means_fit if name == "mean" else is_small, origin.settings.budget
+    return (
+        stored.read(name) if fits(stored.array(name).nbytes, memory) else stored.lazy(name, memory)
+    )
 
 
 def mean_contents(mean: Any, center: str | None) -> dict[str, Named]:

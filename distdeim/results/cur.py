@@ -17,7 +17,7 @@ from distdeim.job import Job
 from distdeim.matrix.opening import load_if_cheap, open_matrix
 from distdeim.matrix.source import Named
 from distdeim.options import TransformOptions, checks
-from distdeim.results.base import Result, mean_contents, read_factor, read_mean
+from distdeim.results.base import Result, mean_contents, read_factor
 from distdeim.results.origin import Origin
 from distdeim.skeleton.norms import error_demand, frobenius_error, spectral_error
 from distdeim.slabs import NonFiniteError, dense, double
@@ -229,7 +229,7 @@ class CUR(Result):
             (stored.read("rows"), stored.read("cols")),
             (read_factor(stored, "C", origin), stored.read("M"), read_factor(stored, "R", origin)),
             stored.read("CM").T if "CM" in stored else stored.read("MR"),
-            read_mean(stored, origin),
+            read_factor(stored, "mean", origin) if "mean" in stored else None,
             quality,
             origin,
             attrs["info"],

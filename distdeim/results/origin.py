@@ -48,7 +48,8 @@ class Origin:
         )
 
     def places(self, side: int) -> Places:
-        return Places.of(self, side)
+        noun, axis = (("row", self.row_axis), ("column", self.col_axis))[side]
+        return Places(noun, self.shape[side], axis, self.tabular, *self.dims[:: -1 if side else 1])
 
     def refuse_reordered(self, other: Source, name: str) -> None:
         """Raise if a matrix has the labels of this one, called ``name``, in another order."""

@@ -10,7 +10,7 @@ from distdeim.arrays import NO_ROWS, Array
 from distdeim.display.plots import Layer
 from distdeim.display.tables import Table
 from distdeim.matrix.source import Named
-from distdeim.results.base import Result, mean_contents, read_factor, read_mean
+from distdeim.results.base import Result, mean_contents, read_factor
 from distdeim.results.origin import Origin
 
 if TYPE_CHECKING:
@@ -67,5 +67,5 @@ class SVD(Result):
     @classmethod
     def _from_stored(cls, stored: Stored, origin: Origin) -> Self:
         vectors = read_factor(stored, "U", origin), read_factor(stored, "V", origin)
-        mean = read_mean(stored, origin)
+        mean = read_factor(stored, "mean", origin) if "mean" in stored else None
         return cls(vectors, stored.read("spectrum"), mean, origin, stored.attrs["info"])

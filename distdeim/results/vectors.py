@@ -38,9 +38,7 @@ class Vectors:
         if isinstance(basis, SVD):
             svd, source = basis, replace(open_source(getattr(basis, key)), name=f"{key} of the SVD")
         else:
-            from distdeim.store.reading import read_result
-
-            svd = SVD._opened(read_result(basis, settings.storage_options), settings)
+            svd = SVD._open(basis, settings)
             source = open_source(basis, replace(reading, storage_options=settings.storage_options))
             source = replace(source, name=f"{key} of '{redact(basis)}'")
         side = svd._origin.places(key == "V")

@@ -129,8 +129,7 @@ def select_rows(
             state, taken = Volume.of(basis.take(picks)), np.union1d(picks, constraints.exclude)
             for new in greedy_rounds(basis, state, k + extra - len(picks), taken, None):
                 picks = np.concatenate([picks, new])
-                if tick:
-                    tick(len(new))
+                tick(len(new))
     rows = basis.take(picks) / scale
     picked = Picked(picks, rows, rows)
     if not orthonormal and not conditioning.is_orthonormal(probed, whole.dtype):

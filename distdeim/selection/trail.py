@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from distdeim.arrays import NO_ROWS, Indices
-from distdeim.engine.progress import Tick
+from distdeim.engine.progress import Tick, unwatched
 from distdeim.selection.panels import Panels
 from distdeim.store.checkpoints import Checkpoints
 
@@ -14,7 +14,7 @@ class Trail:
     """It starts where a stopped job left off. Without arguments it is empty, and tells nobody."""
 
     def __init__(
-        self, checkpoints: Checkpoints | None = None, name: str = "", tick: Tick | None = None
+        self, checkpoints: Checkpoints | None = None, name: str = "", tick: Tick = unwatched
     ) -> None:
         self._checkpoints, self._name, self._tick = checkpoints or Checkpoints(), name, tick
         self.picks: Indices = (self._checkpoints.recall(name) or {}).get("indices", NO_ROWS)
@@ -30,6 +30,5 @@ class Trail:
     def move_to(self, picks: Indices, *, checkpoint: bool = True) -> None:
         if checkpoint:
             self._checkpoints.remember(self._name, {"indices": picks})
-        if self._tick:
-            self._tick(len(picks) - self._shown)
+        self._tick(len(picks) - self._shown)
         self.picks, self._shown = picks, len(picks)

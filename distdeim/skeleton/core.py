@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -12,6 +12,7 @@ from scipy.linalg import solve_triangular
 from distdeim.arrays import Array, Indices, Slab
 from distdeim.lowrank.tsqr import Projection, merge_projections, project_slab, thin_qr
 from distdeim.matrix.chunked import Matrix
+from distdeim.matrix.tasks import chained, fieldwise, hypot
 from distdeim.slabs import dense, frobenius, stack, within
 
 #: Below this relative error, ‖A‖² − ‖QᴴA‖² has lost too many digits to report.
@@ -38,33 +39,17 @@ class Core:
         return self.rough_error if self.rough_error > _TRUSTED_DIFFERENCE else None
 
 
-class _Summary(NamedTuple):
-    projection: Projection
-    norm: float
-    #: The slabs' parts of R, and of C if it is sparse.
-    rows: list[Slab]
-    sparse_columns: list[Slab]
-
-
 def _columns(
     slab: Slab, start: int, rows: Indices, cols: Indices, *, out: Array | None = None
-) -> _Summary:
+) -> tuple[Projection, float, list[Slab], list[Slab]]:
+    """Return QᴴA and the norm of a slab, with its part of R, and of C if that is not stored."""
     columns, here = slab[:, cols], within(rows, start, slab.shape[0])
     values = dense(columns)
     if out is not None:
         out[...] = values
     picked = [stack([slab[here, :]])] if len(here) else []
     kept = [columns] if out is None else []
-    return _Summary(project_slab(slab, values), frobenius(slab), picked, kept)
-
-
-def _merge(parts: list[_Summary]) -> _Summary:
-    return _Summary(
-        merge_projections([part.projection for part in parts]),
-        math.hypot(*(part.norm for part in parts)),
-        [piece for part in parts for piece in part.rows],
-        [piece for part in parts for piece in part.sparse_columns],
-    )
+    return project_slab(slab, values), frobenius(slab), picked, kept
 
 
 def solve_least_squares(triangle: Array, right_sides: Array) -> Array:
@@ -92,23 +77,23 @@ def _row_space(rows: Array) -> tuple[Array, Array]:
 
 def compute_core(matrix: Matrix, rows: Indices, cols: Indices) -> Core:
     """Return the factors. C and R of a sparse matrix are sparse, unless it is centred."""
-    options: dict[str, Any] = {"merge": _merge, "stage": "Computing the core", "fan_in": 2}
+    merge = fieldwise(merge_projections, hypot, chained, chained)
+    options: dict[str, Any] = {"merge": merge, "stage": "Computing the core", "fan_in": 2}
     ascending, places = np.unique(rows, return_inverse=True)
-    summary: _Summary
     if matrix.sparse and not matrix.transforms:
         summary = matrix.reduce(_columns, ascending, cols, **options)
-        columns = stack(summary.sparse_columns).astype(matrix.dtype)
+        columns = stack(summary[3]).astype(matrix.dtype)
     else:
         options |= {"cols": len(cols), "dtype": matrix.dtype, "order": "C"}
         columns, summary = matrix.map(_columns, ascending, cols, **options)
-    picked = stack(summary.rows)[places]
-    triangle, image = summary.projection
+    (triangle, image), norm, pieces, _ = summary
+    picked = stack(pieces)[places]
     row_basis, row_inverse = _row_space(dense(picked))
     projected = image @ row_basis
     coefficients = solve_least_squares(triangle, projected)
     product = coefficients @ row_basis.conj().T
-    outside = 1 - (frobenius(projected) / summary.norm) ** 2
-    inside = (frobenius(projected - triangle @ coefficients) / summary.norm) ** 2
+    outside = 1 - (frobenius(projected) / norm) ** 2
+    inside = (frobenius(projected - triangle @ coefficients) / norm) ** 2
     error = math.sqrt(max(outside, 0) + inside)
     core = coefficients @ row_inverse
-    return Core(columns, core, picked.astype(matrix.dtype), product, summary.norm, error)
+    return Core(columns, core, picked.astype(matrix.dtype), product, norm, error)

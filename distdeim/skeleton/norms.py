@@ -16,6 +16,7 @@ from distdeim.errors import warn
 from distdeim.lowrank.starts import gaussian_start, gram_product
 from distdeim.matrix.chunked import Matrix
 from distdeim.matrix.layout import Demand
+from distdeim.matrix.tasks import fieldwise, hypot
 from distdeim.slabs import dense, frobenius
 
 _BLOCK, _MOST_VECTORS, _MOST_PASSES = 12, 96, 300
@@ -39,15 +40,10 @@ def _residual_norms(slab: Slab, start: int, cols: Indices, product: Array) -> tu
     return residual, whole
 
 
-def _merge_norms(parts: list[tuple[float, float]]) -> tuple[float, float]:
-    residuals, wholes = zip(*parts, strict=True)
-    return math.hypot(*residuals), math.hypot(*wholes)
-
-
 def frobenius_error(matrix: Matrix, cols: Indices, product: Array) -> float:
     """Return ‖E‖_F / ‖A‖_F in one pass."""
-    stage = "Measuring the error"
-    residual, whole = matrix.reduce(_residual_norms, cols, product, merge=_merge_norms, stage=stage)
+    merge, stage = fieldwise(hypot, hypot), "Measuring the error"
+    residual, whole = matrix.reduce(_residual_norms, cols, product, merge=merge, stage=stage)
     return float(residual / whole)
 
 

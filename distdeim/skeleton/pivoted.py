@@ -185,5 +185,4 @@ class PivotedQR:
             for new in greedy_rounds(scaled, Span(basis.T), count, taken, roundoff):
                 self._rows = np.concatenate([self._rows, new])
                 self._remember()
-                if tick:
-                    tick(len(new))
+                tick(len(new))

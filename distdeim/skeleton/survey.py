@@ -5,7 +5,6 @@ The pass projects A on all the columns that occur. Each choice then lives in tha
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,6 +13,7 @@ import numpy as np
 from distdeim.arrays import Array, Indices, Slab
 from distdeim.lowrank.tsqr import Projection, merge_projections, project_slab
 from distdeim.matrix.chunked import Matrix
+from distdeim.matrix.tasks import fieldwise, hypot
 from distdeim.skeleton.core import solve_least_squares
 from distdeim.skeleton.norms import frobenius_error
 from distdeim.slabs import dense, frobenius
@@ -51,11 +51,6 @@ def _project(slab: Slab, start: int, cols: Indices) -> tuple[Projection, float]:
     return project_slab(slab, dense(slab[:, cols])), frobenius(slab)
 
 
-def _merge(parts: list[tuple[Projection, float]]) -> tuple[Projection, float]:
-    projections, norms = zip(*parts, strict=True)
-    return merge_projections(list(projections)), math.hypot(*norms)
-
-
 def _factors(triangle: Array, among: Indices, wanted: Indices) -> tuple[Array, Array]:
     """Return the QR factors of some columns of a triangle whose columns are named ``among``."""
     k = len(wanted)
@@ -68,7 +63,8 @@ def _factors(triangle: Array, among: Indices, wanted: Indices) -> tuple[Array, A
 def survey(matrix: Matrix, skeletons: Sequence[Skeleton], stage: str) -> Survey:
     """Measure each skeleton with its best core. Errors below ``TRUSTED`` take a second pass."""
     rows, cols = union(skeletons)
-    (triangle, image), norm = matrix.reduce(_project, cols, merge=_merge, stage=stage, fan_in=2)
+    merge = fieldwise(merge_projections, hypot)
+    (triangle, image), norm = matrix.reduce(_project, cols, merge=merge, stage=stage, fan_in=2)
     picked = dense(matrix.take(rows))
     row_basis, row_triangle = np.linalg.qr(picked.conj().T)
     small = image @ row_basis / norm

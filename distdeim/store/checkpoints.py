@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from distdeim.arrays import Array
+from distdeim.files.locations import redact
 
 if TYPE_CHECKING:
     from distdeim.matrix.zarr_chunks import ZarrMatrix
@@ -43,7 +44,6 @@ class Checkpoints:
         return None if array is None else self._wrap(array)
 
     def _wrap(self, array: Any) -> ZarrMatrix:
-        from distdeim.files.locations import redact
         from distdeim.matrix.zarr_chunks import ZarrMatrix
 
         assert self.output is not None

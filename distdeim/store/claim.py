@@ -9,7 +9,6 @@ because network file systems often grant locks that other machines do not see.
 from __future__ import annotations
 
 import json
-import logging
 import os
 import socket
 import sys
@@ -22,7 +21,7 @@ from typing import Any
 
 import psutil
 
-from distdeim.errors import InputError, StorageError
+from distdeim.errors import InputError, StorageError, logger
 from distdeim.files.folder import Folder
 from distdeim.store.header import WORK
 
@@ -32,8 +31,6 @@ HEARTBEAT_SECONDS = 3.0
 LEASE_SECONDS = 30.0
 #: An older heartbeat is not watched. This is how far two machines' clocks may disagree.
 CLOCK_SKEW_SECONDS = 600.0
-
-logger = logging.getLogger("distdeim")
 
 
 class Claim:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 import os
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -16,6 +16,8 @@ from distdeim.files.folder import Folder
 FORMAT = 1
 #: The folder within a result that holds claims, checkpoints and scratch while a job runs.
 WORK = "_distdeim"
+#: Entries of a request that are fingerprints of data, and so mean nothing to the user.
+_FINGERPRINTS = ("input", "sample")
 
 
 @dataclass(frozen=True)
@@ -113,16 +115,33 @@ def parse_header(stamp: dict[str, Any]) -> Header | None:
             return None
         if not all(isinstance(entry.get(name), int) for name in ("chunks", "bytes")):
             return None
-    return Header(
-        kind=stamp["kind"],
-        state=stamp["state"],
-        request=stamp["request"],
-        run=stamp["run"],
-        attrs=_from_json(stamp["attrs"]),
-        manifest=stamp["manifest"],
-    )
+    described = (stamp[name] for name in ("kind", "state", "request", "run"))
+    return replace(Header(*described), attrs=_from_json(stamp["attrs"]), manifest=stamp["manifest"])
 
 
 def is_member_name(name: str) -> bool:
     """Whether a name is safe as one component of a path within a result."""
     return bool(name.strip(".")) and name not in (WORK, "zarr.json") and not set(name) & set("/\\")
+
+
+def difference(job: Header, earlier: Header) -> str:
+    """Say how an earlier job differed from this one, or return nothing if it did not."""
+    if job.kind != earlier.kind:
+        return f"of another kind ({earlier.kind}, not {job.kind})"
+    request, old = job.request, earlier.request
+    changed = [name for name in {**request, **old} if request.get(name) != old.get(name)]
+    if "sample" not in request or "sample" not in old:  # A request need not have one.
+        changed = [name for name in changed if name != "sample"]
+    options = [
+        f"{name}={_brief(old.get(name))}, not {_brief(request.get(name))}"
+        for name in changed
+        if name not in _FINGERPRINTS
+    ]
+    if options:
+        return f"made with other options ({'; '.join(options)})"
+    return "made from another input, or one that has since changed" if changed else ""
+
+
+def _brief(value: Any) -> str:
+    text = repr(value) if isinstance(value, str | bool | None) else json.dumps(value)
+    return text if len(text) <= 40 else text[:37] + "..."

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import io
 import json
-import logging
 import os
 import uuid
 import zipfile
@@ -21,13 +20,14 @@ import numpy as np
 import zarr
 
 from distdeim.arrays import Array
-from distdeim.errors import InputError, StorageError
+from distdeim.errors import InputError, StorageError, logger
 from distdeim.files.folder import Folder
 from distdeim.store import nodes, work
 from distdeim.store.claim import refuse_if_claimed
 from distdeim.store.header import (
     WORK,
     Header,
+    difference,
     group_document,
     is_member_name,
     parse_header,
@@ -37,10 +37,7 @@ from distdeim.store.header import (
     write_header,
 )
 from distdeim.store.reading import Stored, damaged
-from distdeim.store.refusals import difference, refuse_foreign
-from distdeim.store.site import Site
-
-logger = logging.getLogger("distdeim")
+from distdeim.store.site import Site, refuse_foreign
 
 
 class Output(Site):
@@ -73,7 +70,6 @@ class Output(Site):
         self.stopped_run: str | None = None
         self._members: set[str] = set()
         self._unsynced: list[str] = []
-        self._committed = False
 
     @property
     def run(self) -> str:
@@ -87,7 +83,7 @@ class Output(Site):
             return "finished"
         refuse_if_claimed(self.folder)
         earlier = self._resumable(result)
-        if earlier and not self._differs_from(earlier):
+        if earlier and not difference(self._header, earlier):
             return "resumes"
         return "replaces" if result or earlier else "new"
 
@@ -213,11 +209,8 @@ class Output(Site):
             self.finished = True
         return found
 
-    def _differs_from(self, other: Header) -> str:
-        return difference(self._header.kind, self._header.request, other.kind, other.request)
-
     def _refuse_other(self, what: str, other: Header, remedy: str) -> None:
-        if how := self._differs_from(other):
+        if how := difference(self._header, other):
             raise InputError(
                 f"{self.folder.name} holds {what} {how}. "
                 f"Pass overwrite to {remedy}, or choose another output."
@@ -250,7 +243,7 @@ class Output(Site):
             return
         if last := work.last_job(self.folder):
             self.stopped_run = str(last.run)
-        if earlier and not self._differs_from(earlier):
+        if earlier and not difference(self._header, earlier):
             logger.info("Resuming from the checkpoints in %s", folder.name)
             self._header = header = replace(header, run=earlier.run)
             work.remove_scratch(self.folder)
@@ -276,11 +269,6 @@ class Output(Site):
         work.remove_all(folder)
         if work.is_placeholder(folder):
             folder.remove_file("zarr.json")
-
-    def _check_claim(self) -> None:
-        if self._committed:
-            raise RuntimeError(f"{self.folder.name} is not open for writing")
-        super()._check_claim()
 
     def _checkpoint(self, name: str) -> str:
         return f"{WORK}/{self._header.run}/checkpoints/{name}"

@@ -12,7 +12,9 @@ import zarr
 
 from distdeim.errors import InputError, StorageError
 from distdeim.files.folder import Folder
-from distdeim.matrix.zarr_chunks import without_gaps
+from distdeim.files.locations import redact
+from distdeim.matrix.opening import lazy_array, lazy_vector
+from distdeim.matrix.zarr_chunks import ZarrMatrix, without_gaps
 from distdeim.store.header import WORK, Header, parse_header, read_stamp, refuse_newer
 from distdeim.store.nodes import SPARSE_PARTS, chunk_keys, faulty_chunk, inventory, open_array
 
@@ -60,8 +62,6 @@ class Stored:
 
     def array(self, name: str) -> zarr.Array[Any]:
         """Return a dense array without reading it."""
-        if self.is_sparse(name):
-            raise TypeError(f"{name} of {self._folder.name} is sparse; use read()")
         if name not in self._arrays:
             raise InputError(
                 f"{self._folder.name} holds no array {name!r}. It has {', '.join(self.names)}."
@@ -79,6 +79,13 @@ class Stored:
             except (ValueError, RuntimeError) as error:
                 raise damaged(self._folder, f"a chunk of {name} is corrupt") from error
         return np.array(value.tolist(), str) if value.dtype.kind in "OT" else value
+
+    def lazy(self, name: str, memory: int) -> Any:
+        """Return a Dask array, in blocks that suit this budget."""
+        array, where = self.array(name), f"{name} of '{redact(self.path)}'"
+        if array.ndim == 1:
+            return lazy_vector(without_gaps(array), array.chunks[0], self.confirm)
+        return lazy_array(ZarrMatrix(array, where, whole=True), memory, self.confirm)
 
     def _read_sparse(self, name: str) -> Any:
         from scipy import sparse

@@ -2,27 +2,29 @@
 
 from __future__ import annotations
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Self
+from pathlib import Path
+from typing import Any, Self
 
 from distdeim.errors import InputError, StorageError
 from distdeim.files.folder import Denied, Folder
+from distdeim.files.locations import absolute, is_url, redact
 from distdeim.store.claim import Claim
 from distdeim.store.header import WORK
-from distdeim.store.refusals import refuse_overlap, refuse_unwritable
 
 
 class Site(ABC):
     """It is claimed for the length of a ``with`` block. ``inputs`` are the paths that are read."""
 
     def __init__(self, folder: Folder, inputs: Sequence[str]) -> None:
-        refuse_unwritable(folder)
-        refuse_overlap(folder, inputs)
+        _refuse_unwritable(folder)
+        _refuse_overlap(folder, inputs)
         self.folder = folder
         self._claim: Claim | None = None
-        self._started = self._new_folder = False
+        self._started = self._committed = self._new_folder = False
 
     @abstractmethod
     def _needs_claim(self) -> bool:
@@ -65,6 +67,61 @@ class Site(ABC):
                 self.folder.remove_if_empty("")
 
     def _check_claim(self) -> None:
-        if self._claim is None or not self._started:
+        if self._claim is None or not self._started or self._committed:
             raise RuntimeError(f"{self.folder.name} is not open for writing")
         self._claim.check()
+
+
+def _refuse_unwritable(folder: Folder) -> None:
+    """Refuse web servers, archives and caches, which several processes cannot write to."""
+    scheme = folder.path.partition("://")[0] if is_url(folder.path) else ""
+    if scheme in ("http", "https", "zip", "tar") or "::" in scheme:
+        raise InputError(
+            f"The output {folder.name} is behind {scheme}://, where workers cannot write. "
+            "Choose a folder or a plain object-store URL."
+        )
+
+
+def _refuse_overlap(folder: Folder, inputs: Sequence[str]) -> None:
+    """Refuse an output that is an input, holds one or lies within one."""
+    output = _parts(str(folder.local or folder.path))
+    for path in inputs:
+        source = _parts(os.fspath(path))
+        if source == output:
+            relation = "is"
+        elif source[: len(output)] == output:
+            relation = "contains"
+        elif output[: len(source)] == source:
+            relation = "lies within"
+        else:
+            continue
+        raise InputError(
+            f"The output {folder.name} {relation} the input '{redact(os.fspath(path))}', which "
+            "is never written to. Choose another output."
+        )
+
+
+def _parts(path: str) -> tuple[Any, ...]:
+    """Split a location into components that are equal for the same place."""
+    path = path.rpartition("::")[2]  # The file that holds the rest of a chained URL.
+    path = path.removeprefix("file://").removeprefix("local://")
+    if not is_url(path):
+        return Path(os.path.realpath(absolute(path))).parts
+    scheme, _, rest = path.partition("?")[0].partition("://")
+    host, *names = rest.strip("/").split("/")
+    scheme = {"s3a": "s3", "gcs": "gs", "abfs": "az"}.get(scheme.lower(), scheme.lower())
+    return (scheme, host.rpartition("@")[2], *filter(None, names))
+
+
+def refuse_foreign(folder: Folder, writer: str = "distdeim") -> None:
+    """Refuse a place without our header unless it is empty, or nearly started by a job."""
+    if folder.is_file():
+        raise InputError(
+            f"The output {folder.name} is a file, which is never overwritten. "
+            "Choose a new path; the result is a Zarr folder."
+        )
+    if set(folder.names()) - {WORK}:
+        raise InputError(
+            f"The output {folder.name} is a folder that {writer} did not write, which is never "
+            "overwritten. Choose a new or empty one."
+        )
