@@ -8,7 +8,7 @@ demo: $(VENV)/installed-base
 	$(BIN)/distdeim demo
 
 test: $(VENV)/installed-test
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q --numprocesses auto --maxprocesses 4
 
 test-slow: $(VENV)/installed-dev
 	$(BIN)/pytest -q -m slow

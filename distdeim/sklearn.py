@@ -83,20 +83,14 @@ class CURSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         if k > features:
             warn(f"k={k} exceeds the {features} features, so all are kept.")
             k = features
+        wanted, center, seed = min(k, samples), self.center, self._seed()
         with warning_once(but="rank"):
-            decomposition = distdeim.svd(
-                X,
-                min(k, samples),
-                solver=solver,
-                center=self.center,
-                seed=self._seed(),
-                progress=False,
-            )
-        rank = len(decomposition.s)
+            modes = distdeim.svd(X, wanted, solver=solver, center=center, seed=seed, progress=False)
+        rank = len(modes.s)
         if rank < k < features:
             warn(f"X has rank {rank}, so {k - rank} of the {k} features kept are redundant.")
         selection = distdeim.select(
-            decomposition, rank, self.b, method=self.method, extra=k - rank, key="V", progress=False
+            modes, rank, self.b, method=self.method, extra=k - rank, key="V", progress=False
         )
         self.indices_, self.eta_ = selection.indices, selection.eta
         return self

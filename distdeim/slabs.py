@@ -48,10 +48,6 @@ class Shifted:
     def shape(self) -> tuple[int, int]:
         return len(self.left), len(self.right)
 
-    @property
-    def dtype(self) -> Any:
-        return self.sparse.dtype
-
     def __matmul__(self, other: Array) -> Any:
         return self.sparse @ other - np.multiply.outer(self.left, self.right @ other)
 

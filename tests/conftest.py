@@ -6,9 +6,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.linalg  # noqa: F401  Loads the second BLAS, so that it is limited too.
 import xarray as xr
 from click.testing import CliRunner
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 from distdeim.cli import main
 from tests.matrices import gaussian
@@ -97,3 +99,10 @@ def ocean():
         "lon": np.arange(9) * 10.0 - 40,
     }
     return xr.DataArray(values, coords, name="sst")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def one_blas_thread():
+    """On matrices this small, BLAS threads only wait for each other."""
+    with threadpool_limits(1, "blas"):
+        yield

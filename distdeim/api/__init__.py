@@ -190,8 +190,8 @@ def cur(
         Grow the rank by blocks of b until the relative Frobenius error is at most this. k is
         then optional, and is the cap.
     refine
-        Exchange rows and columns to lower the error, in two more passes. The Frobenius error is
-        never higher than without.
+        Exchange rows and columns to lower the error, in two more passes, or up to five. The
+        Frobenius error is never higher than without.
     svd
         A solver of ``distdeim.svd``, or a result of it for this matrix, or that result's path.
     include_rows, exclude_rows, include_cols, exclude_cols

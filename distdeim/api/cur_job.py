@@ -78,8 +78,7 @@ class CurJob(FactorJob[CUR]):
 
     def compute(self) -> CUR:
         raw = self.open()
-        attempt = partial(self._factor, raw)
-        return allowing_gaps(attempt, raw, self.source, self.transposed, self.checkpoints)
+        return allowing_gaps(self._factor, raw, self.source, self.transposed, self.checkpoints)
 
     def _factor(self, raw: Matrix, missing: Missing) -> CUR:
         data, usable = self._prepare(raw, missing)
@@ -105,7 +104,7 @@ class CurJob(FactorJob[CUR]):
     def _picker(self, usable: Sequence[Constraints], removed: float) -> Picker:
         if self.method.uses_svd:
             return SingularPicker(self, self.options, usable, removed, self.given_svd)
-        return PivotPicker(self, usable, removed)
+        return PivotPicker(usable, self.checkpoints, self.source.name, removed)
 
     def _choose(self, picker: Picker) -> Choice:
         grown = None

@@ -139,19 +139,13 @@ def _continued(vectors: Array, width: int, seed: int) -> Array:
     return np.hstack([vectors, gaussian_start(len(vectors), width - vectors.shape[1], seed)])
 
 
-class PivotPicker:
+class PivotPicker(PivotedQR):
     """Picks the pivots of QR factorizations of A and Aᴴ, with no SVD."""
 
     solver = None
 
-    def __init__(
-        self, job: FactorJob[Any], constraints: Sequence[Constraints], removed: float
-    ) -> None:
-        self._pivots = PivotedQR(constraints, job.checkpoints, job.source.name, removed)
-        self._length = job.short
-
     def reach(self, matrix: Matrix, k: int, checkpoints: Checkpoints) -> int:
-        self._top = self._pivots.extend(matrix, k)
+        self._top, self._length = self.extend(matrix, k), matrix.shape[1]
         return len(self._top.rows)
 
     def release(self) -> None:
@@ -167,7 +161,7 @@ class PivotPicker:
         return np.empty((self._length, 0))
 
     def quality(self, skeleton: Skeleton, *, warning: bool = False) -> Quality:
-        return Quality(self._pivots.norm)
+        return Quality(self.norm)
 
 
 Picker = PivotPicker | SingularPicker

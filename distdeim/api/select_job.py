@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from distdeim.api.task import Plan, Task, checked_rank
@@ -17,7 +16,7 @@ from distdeim.matrix.opening import open_matrix
 from distdeim.options import SelectOptions, checks
 from distdeim.readers import open_source
 from distdeim.results.selection import Centring, Selection
-from distdeim.results.vectors import Vectors, is_svd
+from distdeim.results.svd import Vectors, is_svd
 from distdeim.selection.conditioning import warn_if_ill_conditioned
 from distdeim.selection.constraints import Constraints
 from distdeim.selection.methods import method_of
@@ -66,8 +65,7 @@ class SelectJob(Task[Selection]):
     def compute(self) -> Selection:
         source = self.source
         raw = open_matrix(source, False, self.k, self.layout, self.space)
-        attempt = partial(self._select, raw)
-        picked, missing = allowing_gaps(attempt, raw, source, False, self.checkpoints)
+        picked, missing = allowing_gaps(self._select, raw, source, False, self.checkpoints)
         warn_if_ill_conditioned(picked.orthonormal_rows, self.constraints, source.shape[0])
         if picked.cosine:
             warn(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 from distdeim.api.task import Plan, R, Task, checked_rank
@@ -95,8 +94,9 @@ class SvdJob(FactorJob[SVD]):
 
     def compute(self) -> SVD:
         raw, k, transposed = self.open(), self.options.k, self.transposed
-        attempt = partial(self._decompose, raw)
-        spectrum, data = allowing_gaps(attempt, raw, self.source, transposed, self.checkpoints)
+        spectrum, data = allowing_gaps(
+            self._decompose, raw, self.source, transposed, self.checkpoints
+        )
         self.warn_of_rank(spectrum.rank, k)
         tall, short = spectrum.U, spectrum.V
         short[data.missing.cols] = 0

@@ -68,14 +68,7 @@ def cur(matrix: str, **given: Any) -> None:
 @flags.of(ReadOptions)
 @flags.export
 @flags.running
-def info(
-    path: str,
-    norms: Sequence[str],
-    export: str | None,
-    overwrite: bool,
-    as_json: bool,
-    **given: Any,
-) -> None:
+def info(path: str, norms: Sequence[str], export: str | None, as_json: bool, **given: Any) -> None:
     """Describe a stored result, or how an input is read."""
     from distdeim.cli import report
     from distdeim.readers import open_source
@@ -92,7 +85,8 @@ def info(
         report.show_source(source, as_json)
         return
     result = distdeim.load(path, storage_options=storage)
-    report.check_export(export, overwrite, as_json, [path, result._origin.address.get("path")])
+    protected = [path, result._origin.address.get("path")]
+    report.check_export(export, given.pop("overwrite"), as_json, protected)
     if norms:
         with job_options(**given) as options:
             settings = replace(result._origin.settings, **options)
@@ -120,12 +114,7 @@ def convert(matrix: str, out: str, as_json: bool, **given: Any) -> None:
 
 
 def _compute(
-    task: str,
-    data: str,
-    export: str | None,
-    as_json: bool,
-    norms: Sequence[str] = (),
-    **given: Any,
+    task: str, data: str, export: str | None, as_json: bool, norms: Sequence[str] = (), **given: Any
 ) -> None:
     from distdeim.cli import report
 

@@ -59,21 +59,20 @@ class Engine(ABC):
         Handles can be arguments of later tasks. Call ``tick(1)`` as each key in ``watch`` is done.
         """
 
-    @abstractmethod
     def share(self, value: Any) -> Any:
         """Return what to pass to many tasks so that each receives ``value``."""
+        return value
 
-    @abstractmethod
     def place(self, value: Any) -> Any:
         """Move ``value`` to one worker, and return a handle to it."""
+        return value
 
     @abstractmethod
     def compute(self, collection: Any) -> Any:
         """Compute a Dask collection."""
 
-    @abstractmethod
-    def require_visible(self, check: Callable[[], None], name: str) -> None:
-        """Raise ``InputError`` if ``check`` raises ``OSError`` on any worker."""
+    def require_visible(self, check: Callable[[], None], name: str) -> None:  # noqa: B027
+        """Raise ``InputError`` if ``check`` raises ``OSError`` on a worker in another process."""
 
     def map_reduce(
         self,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any, NoReturn
 
 from distdeim.engine.base import Engine
@@ -21,9 +20,6 @@ class PlannedEngine(Engine):
 
     def __exit__(self, *exception: object) -> None:
         """Nothing was started."""
-
-    def require_visible(self, check: Callable[[], None], name: str) -> None:
-        """There is no worker to ask yet."""
 
     def _refuse(self, *arguments: Any, **options: Any) -> NoReturn:
         raise RuntimeError("A planned cluster runs nothing")

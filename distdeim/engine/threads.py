@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any
 
@@ -61,14 +60,5 @@ class ThreadEngine(Engine):
         value, *held = dask.threaded.get(graph, [result, *hold], pool=self._executor(), **options)
         return value, held
 
-    def share(self, value: Any) -> Any:
-        return value
-
-    def place(self, value: Any) -> Any:
-        return value
-
     def compute(self, collection: Any) -> Any:
         return collection.compute(scheduler="threads", pool=self._executor())
-
-    def require_visible(self, check: Callable[[], None], name: str) -> None:
-        """The only worker is the process that opened the storage."""

@@ -112,11 +112,7 @@ class Folder:
         with self.naming("write", key):
             place = self.local / key
             above = (folder for folder in place.parents if folder.is_relative_to(self.local.parent))
-            paths = [*place.rglob("*"), place, *above]
-            if len(paths) > _OVERLAPPED:
-                _overlap(_sync, paths)
-            else:
-                list(map(_sync, paths))
+            _overlap(_sync, [*place.rglob("*"), place, *above], _OVERLAPPED)
 
     def is_file(self) -> bool:
         """Whether a file lies where the folder should be."""
@@ -179,9 +175,7 @@ class Folder:
         """Like ``remove``, on threads: each large file waits for the disk, or for a server."""
         with self.naming("remove", key), suppress(OSError):  # ``remove`` reports what lasts.
             if self.local and not (self.local / key).is_symlink():
-                paths = list((self.local / key).iterdir())
-                if len(paths) > _OVERLAPPED:
-                    _overlap(Path.unlink, paths)
+                _overlap(Path.unlink, list((self.local / key).iterdir()), _OVERLAPPED)
         self.remove(key)
 
     def remove_if_empty(self, key: str) -> None:
@@ -244,9 +238,10 @@ class Folder:
         _overlap(call, arguments)
 
 
-def _overlap(call: Callable[[Any], object], arguments: Iterable[Any]) -> None:
+def _overlap(call: Callable[[Any], object], arguments: list[Any], few: int = 0) -> None:
+    """Make the calls on threads, unless there are only a ``few``."""
     with ThreadPoolExecutor(_OVERLAPPED) as pool:
-        list(pool.map(call, arguments))
+        list((map if len(arguments) <= few else pool.map)(call, arguments))
 
 
 def _sync(path: Path) -> None:

@@ -17,11 +17,6 @@ DEFAULT_ITERATIONS = 2
 _CHEAP_FLOPS = 4e9
 
 
-def default_oversamples(k: int) -> int:
-    """Half as many again keeps σ_k within a few per cent even where the spectrum is flat."""
-    return max(20, k // 2)
-
-
 @dataclass(frozen=True)
 class Solver:
     """A solver, settled for one matrix."""
@@ -60,7 +55,8 @@ def choose_solver(
     """Settle ``auto`` and the defaults."""
     rows, cols = source.shape[:: -1 if transposed else 1]
     sparse, dtype = stored_entries(source.data) is not None, double(source.data.dtype)
-    extra = default_oversamples(k) if options.n_oversamples is None else options.n_oversamples
+    # Half as many again keeps σ_k within a few per cent even where the spectrum is flat.
+    extra = max(20, k // 2) if options.n_oversamples is None else options.n_oversamples
     width = min(k + max(extra, 1), rows, cols)  # One more than k gives σ_{k+1} for the bound.
     suits_dask_ml = not sparse and dtype.kind == "f"
     if name == "auto":

@@ -43,9 +43,8 @@ def _count(slab: Slab, start: int) -> _Census:
     if not isinstance(slab, np.ndarray):
         entries, cols = slab.tocoo(), slab.shape[1]
         bad = np.flatnonzero(~np.isfinite(entries.data))[:1]
-        faults = [
-            (start + int(entries.row[i]), int(entries.col[i]), _kind(entries.data[i])) for i in bad
-        ]
+        kind = "NaN" if np.isnan(entries.data[bad]).any() else "infinity"
+        faults = [(start + int(entries.row[i]), int(entries.col[i]), kind) for i in bad]
         return NO_ROWS, np.ones(cols, int), np.full(cols, _NOWHERE), faults
     gaps, infinite = np.isnan(slab), np.isinf(slab)
     faults = []
@@ -57,10 +56,6 @@ def _count(slab: Slab, start: int) -> _Census:
     gaps[empty] = False
     first_gap = np.where(gaps.any(axis=0), start + gaps.argmax(axis=0), _NOWHERE)
     return start + np.flatnonzero(empty), values, first_gap, faults
-
-
-def _kind(value: complex) -> str:
-    return "NaN" if np.isnan(value) else "infinity"
 
 
 def _labels(source: Source, row: int, col: int) -> str:

@@ -3,8 +3,6 @@
 The command imports this before it knows that it needs NumPy, so nothing here may import that.
 """
 
-from __future__ import annotations
-
 import math
 import numbers
 import os

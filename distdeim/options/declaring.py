@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import MISSING, dataclass, field, fields
 from functools import partial
 from typing import Any, Literal, Self
@@ -76,16 +76,13 @@ class Options:
             values[each.name] = inner.among(given) if inner else given.get(each.name, MISSING)
         return cls(**{name: value for name, value in values.items() if value is not MISSING})
 
-    def _values(self) -> Iterator[tuple[str, Any]]:
-        for name, value in vars(self).items():
-            yield from value._values() if isinstance(value, Options) else [(name, value)]
-
     def request(self) -> dict[str, Any]:
         """Return the options that decide the answer, as a store keeps them."""
-        declared = self.declared()
-        return {
-            name: value
-            for name, value in self._values()
-            if (how := declared[name]).stored == "always"
-            or (how.stored == "if used" and value is not None and value != how.default)
-        }
+        found: dict[str, Any] = {}
+        for each in fields(self):
+            how, value = each.metadata.get(Option), getattr(self, each.name)
+            if how is None:
+                found |= value.request()
+            elif how.stored == "always" or (how.stored == "if used" and value != how.default):
+                found[each.name] = value
+        return found

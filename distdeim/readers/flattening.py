@@ -1,7 +1,5 @@
 """The last step of reading: a ``RawInput`` with its dimensions becomes a ``Source``."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 from collections.abc import Callable
@@ -28,7 +26,8 @@ def as_source(raw: RawInput, row_dims: Any) -> Source:
     axes = _axis(raw, rows), _axis(raw, cols)
     hashed = [raw.hashed_labels[side[0]] for side in (rows, cols)] if raw.hashed_labels else axes
     stamp, version, packing = raw.stamp, raw.version, raw.packing
-    recoding, valid = packing if packing and packing.recodes else None, packing and packing.valid
+    recoding = packing if packing and packing.recodes else None
+    valid = packing.valid if packing else None
     settings = (raw.key, shape, rows, recoding, *map(float, valid if valid and stamp else ()))
     opened = version and version()
 

@@ -151,16 +151,8 @@ class CUR(Result):
             meta = np.empty((0, 0), tall.dtype)
             tall = da.from_array(rows, (height, -1), name=False, asarray=False, meta=meta)
             tall = tall.map_blocks(dense, meta=meta)
-        whole = da.blockwise(
-            np.matmul,
-            "ij",
-            tall,
-            "ik",
-            da.from_array(product, -1, name=False),
-            "kj",
-            concatenate=True,
-            dtype=product.dtype,
-        )
+        factors = tall, "ik", da.from_array(product, -1, name=False), "kj"
+        whole = da.blockwise(np.matmul, "ij", *factors, concatenate=True, dtype=product.dtype)
         whole = whole.T if transposed else whole
         if self.mean is not None:
             by_columns = self.info["center"] == "columns"

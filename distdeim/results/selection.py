@@ -25,7 +25,7 @@ from distdeim.options import ReadOptions
 from distdeim.readers import open_source
 from distdeim.results.base import Result, read_factor
 from distdeim.results.origin import Origin
-from distdeim.results.vectors import Vectors, is_svd
+from distdeim.results.svd import Vectors, is_svd
 from distdeim.selection.conditioning import error_constant
 from distdeim.slabs import dense, double, frobenius, precision
 

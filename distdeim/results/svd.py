@@ -1,7 +1,9 @@
-"""The result of ``svd``."""
+"""The result of ``svd``, and its vectors where a basis is expected."""
 
 from __future__ import annotations
 
+import os
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -9,7 +11,12 @@ import numpy as np
 from distdeim.arrays import NO_ROWS, Array
 from distdeim.display.plots import Layer
 from distdeim.display.tables import Table
-from distdeim.matrix.source import Named
+from distdeim.files.locations import redact
+from distdeim.job import Settings
+from distdeim.matrix.missing import NOTHING_MISSING, Missing
+from distdeim.matrix.source import Named, Source
+from distdeim.options import ReadOptions
+from distdeim.readers import open_source
 from distdeim.results.base import Result, mean_contents, read_factor
 from distdeim.results.origin import Origin
 
@@ -69,3 +76,39 @@ class SVD(Result):
         vectors = read_factor(stored, "U", origin), read_factor(stored, "V", origin)
         mean = read_factor(stored, "mean", origin) if "mean" in stored else None
         return cls(vectors, stored.read("spectrum"), mean, origin, stored.attrs["info"])
+
+
+def is_svd(basis: Any, settings: Settings) -> bool:
+    if not isinstance(basis, str | os.PathLike):
+        return isinstance(basis, SVD)
+    from distdeim.store.reading import result_kind
+
+    return result_kind(basis, settings.storage_options) == "svd"
+
+
+@dataclass(frozen=True)
+class Vectors:
+    """Singular vectors, with the labels of their matrix."""
+
+    svd: SVD
+    #: "U" or "V".
+    key: str
+    source: Source
+
+    @classmethod
+    def open(cls, basis: Any, reading: ReadOptions, settings: Settings) -> Vectors:
+        key = str(reading.key)
+        if isinstance(basis, SVD):
+            svd, source = basis, replace(open_source(getattr(basis, key)), name=f"{key} of the SVD")
+        else:
+            svd = SVD._open(basis, settings)
+            source = open_source(basis, replace(reading, storage_options=settings.storage_options))
+            source = replace(source, name=f"{key} of '{redact(basis)}'")
+        side = svd._origin.places(key == "V")
+        source = replace(source, row_axis=side.axis, col_axis=None, tabular=side.tabular)
+        return cls(svd, key, replace(source, dims=(side.dim, None)))
+
+    @property
+    def gaps(self) -> Missing:
+        """The rows that are zeros because the matrix had no data there."""
+        return Missing(self.svd._origin.missing.flipped(self.key == "V").rows, NOTHING_MISSING.cols)

@@ -5,8 +5,6 @@ the QR rule this loop is the paper's B-DEIM-RRQR, and with the MaxVol rule its B
 adaptive step makes them AdapBlock-RRQR and AdapBlock-MaxVol. ``methods.py`` has the table.
 """
 
-from __future__ import annotations
-
 from distdeim.arrays import Indices
 from distdeim.matrix.chunked import Matrix
 from distdeim.pivoting.decision import Roundoff

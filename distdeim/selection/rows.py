@@ -51,16 +51,11 @@ def _largest_entry(slab: Array, start: int) -> float:
     return float(np.abs(slab).max())
 
 
-def keeps_in_memory(basis_bytes: int, block_bytes: int, spare_bytes: int) -> bool:
-    """Whether a basis is kept in memory: it must leave room for a block."""
-    return basis_bytes + block_bytes <= spare_bytes
-
-
 def kept_sizes(basis_bytes: int, block_bytes: int, spare_bytes: int) -> tuple[list[int], int]:
     """For the plan: the arrays that are kept in memory if they fit, and the bytes that are not."""
     if basis_bytes == block_bytes:  # One block, which is the basis itself.
         return [basis_bytes], 0
-    if keeps_in_memory(basis_bytes, block_bytes, spare_bytes):
+    if basis_bytes + block_bytes <= spare_bytes:  # The basis must leave room for a block.
         return [basis_bytes, block_bytes], 0
     return [block_bytes], basis_bytes
 
@@ -74,12 +69,9 @@ def _prepare(basis: Matrix, exclude: Indices, width: int) -> tuple[Matrix, float
         return basis, basis.reduce(conditioning.probe, direction, merge=sum)
     block_bytes = basis.shape[0] * width * double(basis.dtype).itemsize
     options: dict[str, Any] = {"cols": basis.shape[1], "dtype": basis.dtype, "merge": sum}
-    if width == basis.shape[1] or keeps_in_memory(
-        basis.nbytes, block_bytes, basis.space.spare_bytes
-    ):
-        return basis.map(_copy_usable, exclude, direction, stage="Reading the basis", **options)
-    options |= {"stage": "Copying the basis", "spill": True}
-    return basis.map(_copy_usable, exclude, direction, **options)
+    spill = width < basis.shape[1] and basis.nbytes + block_bytes > basis.space.spare_bytes
+    stage = "Copying the basis" if spill else "Reading the basis"
+    return basis.map(_copy_usable, exclude, direction, stage=stage, spill=spill, **options)
 
 
 def select_rows(

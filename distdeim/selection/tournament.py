@@ -27,14 +27,6 @@ MOST_ENTRANTS = 8192
 _TILE_ENTRIES = 2**19
 
 
-def block_norms(block: Array) -> Array:
-    """Return the rows' squared norms. NaN or infinity in the basis always ends up here."""
-    norms = row_squares(block)
-    if not np.isfinite(norms.max()):
-        raise NonFiniteError
-    return norms
-
-
 def everyone(block: Array, start: int) -> Pool:
     """Return all of a chunk's rows, without scores."""
     return Pool(np.arange(start, start + len(block)), block, np.zeros(len(block)), -np.inf)
@@ -58,7 +50,9 @@ def entrants(block: Array, start: int, share: float, stride: int) -> Pool:
     In noise the winners are among the large rows. In a smooth field those all lie in one spot,
     and the sample finds the other spots.
     """
-    norms = block_norms(block)
+    norms = row_squares(block)
+    if not np.isfinite(norms.max()):  # NaN or infinity in the basis always ends up here.
+        raise NonFiniteError
     top = largest(norms, block.shape[1] + int(share * len(norms)))
     rest = float(norms[top].min()) if len(top) < len(norms) else -np.inf
     positions = merge_positions([top, np.arange(-start % stride, len(block), stride)])

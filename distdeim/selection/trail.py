@@ -1,7 +1,5 @@
 """The picks so far, as checkpoints and progress bars are told of them."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from distdeim.arrays import NO_ROWS, Indices

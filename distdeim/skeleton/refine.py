@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
@@ -33,7 +34,7 @@ from distdeim.skeleton.survey import SLACK, TRUSTED, Skeleton, survey
 from distdeim.slabs import row_squares, times
 from distdeim.store.checkpoints import Checkpoints
 
-#: The passes that it adds: the start's error, and the sketch.
+#: The passes that it always adds: the start's error, and the sketch.
 PASSES = 2
 #: Rounds over the sketch, for each side. Later ones gain little.
 _ROUNDS = 3
@@ -144,16 +145,9 @@ def propose(
 
     matrix, factor = in_range(matrix, float(saved["norm"]))
     norm, width = float(saved["norm"]) * factor, saved["directions"].shape[1]
+    how: dict[str, Any] = {"merge": partial(merge_sketches, precise), "stage": "Sketching"}
     sketch, ((triangle, image), tails) = matrix.map(
-        _sketch,
-        saved.pop("directions"),
-        norm,
-        precise,
-        cols=width + 1,
-        order="C",
-        merge=partial(merge_sketches, precise),
-        stage="Sketching",
-        fan_in=2,
+        _sketch, saved.pop("directions"), norm, precise, cols=width + 1, order="C", fan_in=2, **how
     )
     rows = _improved(sketch, triangle, start.rows, constraints[0], checkpoints)
     del sketch

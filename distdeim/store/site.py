@@ -1,7 +1,5 @@
 """A folder that one job writes a store to: refused or claimed, worked in, and left tidy."""
 
-from __future__ import annotations
-
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """Subtract each column's mean, or each row's."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 from functools import partial

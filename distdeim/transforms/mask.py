@@ -1,7 +1,5 @@
 """Leave out the rows and columns that are missing throughout."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from typing import TypeVar
@@ -29,7 +27,7 @@ def masked(matrix: Matrix, missing: Missing) -> Matrix:
 
 
 def allowing_gaps(
-    run: Callable[[Missing], Outcome],
+    run: Callable[[Matrix, Missing], Outcome],
     matrix: Matrix,
     source: Source,
     transposed: bool,
@@ -42,7 +40,7 @@ def allowing_gaps(
     saved = checkpoints.recall("missing")
     if saved is None:
         try:
-            return run(NOTHING_MISSING)
+            return run(matrix, NOTHING_MISSING)
         except NonFiniteError:
             pass  # Leaving the handler frees what the attempt held.
         missing = find_missing(matrix, source, transposed)
@@ -50,7 +48,7 @@ def allowing_gaps(
     else:
         missing = Missing(saved["rows"], saved["cols"])
     try:
-        outcome = run(missing)
+        outcome = run(matrix, missing)
     except NonFiniteError:
         raise InputError(f"The values of {source.name} overflow. Scale it down.") from None
     given = missing.flipped(transposed)

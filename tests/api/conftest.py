@@ -1,17 +1,8 @@
 import warnings
 
 import pytest
-import scipy.linalg  # noqa: F401  Loads the second BLAS, so that it is limited too.
-from threadpoolctl import threadpool_limits
 
 import distdeim
-
-
-@pytest.fixture(autouse=True, scope="module")
-def one_blas_thread():
-    """On matrices this small, BLAS threads only wait for each other."""
-    with threadpool_limits(1, "blas"):
-        yield
 
 
 @pytest.fixture(autouse=True)

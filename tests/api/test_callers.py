@@ -37,6 +37,7 @@ EXPECTED = serial.select(U, 5, 10, "block-qr").tolist()
 PATIENCE = 120
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("explicit", [False, True])
 def test_calls_that_hold_every_thread_of_a_cluster_finish(client, explicit):
     options = {"client": client.scheduler.address} if explicit else {}
@@ -47,6 +48,7 @@ def test_calls_that_hold_every_thread_of_a_cluster_finish(client, explicit):
         assert selection.info["scheduler"] == ("distributed" if explicit else "threads")
 
 
+@pytest.mark.slow
 def test_a_second_call_in_each_task_finishes_too(client):
     def twice(address):
         return [list(distdeim.select(U, client=address)) for _ in range(2)]
@@ -89,6 +91,7 @@ def test_a_port_that_never_answers_is_given_up():
             distdeim.select(U, client=address)
 
 
+@pytest.mark.slow
 def test_calls_on_several_threads_leave_the_warning_filters_as_they_were(tmp_path):
     path = stored(tmp_path / "A.zarr", A, (50, 12))
     xr.DataArray(A, {"time": pd.date_range("2001", periods=300)}, ("time", "x")).to_netcdf(
@@ -129,6 +132,7 @@ def lazy_svd(tmp_path, monkeypatch):
     return lambda: distdeim.svd(path, 4, scratch=tmp_path / "scratch")
 
 
+@pytest.mark.slow
 def test_a_lazy_factor_outlives_persist_and_pickling(lazy_svd, client):
     expected = distdeim.svd(A, 4).U
     pickled = pickle.dumps(lazy_svd().U)
@@ -181,6 +185,7 @@ def select_persisted():
         return distdeim.select(inner.persist(da.from_array(U, (100, 5)) + 0)).indices
 
 
+@pytest.mark.slow
 def test_a_task_can_select_from_an_array_that_it_has_persisted(client):
     assert client.submit(select_persisted, pure=False).result(PATIENCE).tolist() == EXPECTED
 

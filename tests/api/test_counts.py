@@ -64,6 +64,7 @@ def test_cur_makes_the_planned_passes(tmp_path, options, passes):
     assert found.info["passes"] == pytest.approx(reads())
 
 
+@pytest.mark.slow
 def test_tiny_chunks_make_no_more_tasks_than_large_ones(tmp_path):
     basis = orthonormal(1200, 12)
     paths = (stored(tmp_path / str(rows), basis, (rows, 12)) for rows in (1, 150))
@@ -72,6 +73,7 @@ def test_tiny_chunks_make_no_more_tasks_than_large_ones(tmp_path):
     assert tiny["tasks"] <= 1.5 * large["tasks"] * tiny["plan"]["parts"] / large["plan"]["parts"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["block-qr", "block-maxvol"])
 def test_traffic_to_the_client_does_not_grow_with_the_rows(client, tmp_path, method):
     sent = []
@@ -113,6 +115,7 @@ def test_what_cur_allocates_stays_within_the_budget(tmp_path, shape, chunks, laz
     assert peak < budget
 
 
+@pytest.mark.slow
 def test_a_block_larger_than_the_budget_goes_to_scratch_which_is_removed(tmp_path):
     basis, scratch = orthonormal(200_000, 20), tmp_path / "scratch"
     path, budget = stored(tmp_path / "U", basis, (2000, 20)), 8 * 2**20

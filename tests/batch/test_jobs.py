@@ -186,9 +186,8 @@ def test_a_malformed_secret_is_not_shown(job):
     assert "hush" not in run(job(storage_options="secret=hush"), status=2).stderr
 
 
-@pytest.mark.parametrize(
-    "names", [("svd", "select", "sweep"), pytest.param(("cur",), marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("names", [("svd", "select", "sweep"), ("cur",)])
 def test_the_example_jobs_run_as_they_are(tmp_path, names):
     shutil.copytree(EXAMPLES, tmp_path / "jobs", ignore=shutil.ignore_patterns("results"))
     snapshots = np.load(EXAMPLES / "snapshots.npy").astype(float)

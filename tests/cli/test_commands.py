@@ -236,6 +236,7 @@ def test_storage_options_keep_their_types_and_their_secrets(command):
         assert "hunter2" not in command(f"cur A.npy -k 2 --storage-options {wrong}", 2).stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "solver"),
     [

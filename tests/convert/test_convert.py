@@ -130,6 +130,7 @@ def test_a_cluster_writes_the_same(tmp_path, client, small_chunks, kind):
     assert_array_equal(read(tmp_path / "out"), A)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chunks", [(500, 100), (20_000, 2)])
 def test_memory_stays_within_a_budget_far_below_the_matrix(tmp_path, chunks):
     A = matrix(20_000, 100)

@@ -27,6 +27,7 @@ def assert_open_and_empty(client):
     assert client.submit(abs, -3).result() == 3
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_running_tasks_and_leaves_the_client_open_and_empty(client, tmp_path):
     def endless(flag, operand, part):
         flag.touch()
@@ -60,6 +61,7 @@ def test_a_job_leaves_the_callers_own_futures_and_nothing_else(client):
     assert client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.tasks)) == [own.key]
 
 
+@pytest.mark.slow
 def test_large_values_cause_no_warning_and_an_input_does_not_stay_with_the_scheduler(client):
     def bytes_kept(dask_scheduler):
         import pickle

@@ -65,6 +65,7 @@ def answer(result):
     return list(result.s if isinstance(result, distdeim.SVD) else result.indices)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case", [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)]
 )

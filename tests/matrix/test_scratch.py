@@ -28,6 +28,7 @@ def test_chunks_and_slabs_nest_in_a_part_and_fit_the_plan(slab, slabs, slab_byte
         assert max(height, joined) % min(height, joined) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [96_000, 95_999])
 @pytest.mark.parametrize("method", ["block-qr", "adaptive-maxvol"])
 def test_a_narrow_block_takes_fewer_files_than_the_basis(tmp_path, monkeypatch, method, rows):

@@ -318,6 +318,7 @@ ODD_CELLS += ["1,5", "1.5", "1.500", "0x1F", "1e", "1D2", "1\0", "TRUE", "2j", "
 ODD_CELLS += ['"', '"a', '"1"', '""', ' "a"', '"a"b', 'a"b', '"a\nb"', "1\n", "\n\n1", "1\r2"]
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(
     marks=st.sampled_from([",.", ";,", "\t.", " ."]),

@@ -108,6 +108,7 @@ def test_what_scipy_writes_is_read_as_scipy_reads_it(
     assert_array_equal(read(path), expected.toarray() if sparse else expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("last", ["2 2.5 7", "2 2 1.234.567", "2 2 7.5E", "2 2 1.0-100", "2 2 7 1"])
 def test_a_line_that_scipy_would_misread_is_named_wherever_it_stands(tmp_path, kernels, last):
     start = BANNER + "3 3 30001\n" + "1 1 1.0000\n" * 30000

@@ -102,6 +102,7 @@ def test_the_variable_width_counts_close_entries_that_lie_far_apart(k, seed):
     assert found.indices.tolist() == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ADAPTIVE)
 def test_a_cluster_gives_the_same_widths_and_extra_rows(client, tmp_path, method):
     basis = smooth(900, 26)

@@ -132,3 +132,11 @@ def test_gains_are_the_barriers_ratios_also_after_exchanges(dtype):
         picks[position] = row
         for gram, fit in zip(barrier.grams, fits, strict=True):
             fit.exchange(position, row, rows[row] * gram.scale, tails[row])
+
+
+@pytest.mark.parametrize(("noise", "further"), [(1e-1, 2), (3e-4, 2), (1e-7, 4), (0, 2)])
+def test_the_further_passes_are_those_that_the_manual_gives(noise, further):
+    matrix = gaussian(300, 6) @ gaussian(6, 80, 1) + noise * gaussian(300, 80, 2)
+    plain, found = (distdeim.cur(matrix, 6, refine=flag) for flag in (False, True))
+    assert (indices(found) != indices(plain)) == bool(noise)
+    assert found.info["passes"] - plain.info["passes"] == further

@@ -29,6 +29,7 @@ def short_lease(monkeypatch):
     monkeypatch.setattr(claim, "LEASE_SECONDS", 1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("locks", ["locks", "no locks"])
 def test_a_second_job_is_refused_until_the_first_is_killed(tmp_path, locks, caplog):
     command = [sys.executable, "-c", HOLDER, tmp_path, locks]
@@ -51,6 +52,7 @@ def test_a_heartbeat_holds_an_object_store(tmp_path, short_lease):
         first.commit({})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prefix", ["", "memory:/"])
 @pytest.mark.parametrize(("age", "watched"), [(0, True), (3600, False)])
 def test_a_silent_claim_from_another_machine_lapses(

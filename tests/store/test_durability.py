@@ -96,6 +96,7 @@ for number, call in enumerate(calls):
 """
 
 
+@pytest.mark.slow
 def test_a_disk_that_fills_at_any_point_is_named_and_the_next_call_succeeds(tmp_path):
     np.save(tmp_path / "A.npy", A), np.savetxt(tmp_path / "A.csv", A, delimiter=",")
     printed = subprocess.check_output([sys.executable, "-c", CHILD], cwd=tmp_path, text=True)
