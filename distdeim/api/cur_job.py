@@ -7,12 +7,16 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from distdeim.api.given_svd import check_fit, describe, given_svd
 from distdeim.api.pickers import Picker, PivotPicker, SingularPicker
 from distdeim.api.svd_job import FactorJob
 from distdeim.api.task import Plan
+from distdeim.arrays import Indices
 from distdeim.errors import InputError, warn
 from distdeim.job import Settings
+from distdeim.lowrank.one_pass import decompose_once
 from distdeim.lowrank.solvers import Solver
 from distdeim.matrix.alignment import Places
 from distdeim.matrix.chunked import Matrix
@@ -22,7 +26,7 @@ from distdeim.results.cur import CUR, Quality
 from distdeim.selection.constraints import Constraints
 from distdeim.selection.methods import method_of
 from distdeim.skeleton import refine
-from distdeim.skeleton.core import Core, compute_core
+from distdeim.skeleton.core import Core, compute_core, project
 from distdeim.skeleton.survey import Skeleton
 from distdeim.skeleton.tolerance import BREADTH, Goal, Grown, grow
 from distdeim.transforms import Transformed
@@ -35,7 +39,9 @@ class Choice(NamedTuple):
     skeleton: Skeleton
     quality: Quality
     #: The search that found their number, if ``tol`` asked for one.
-    grown: Grown | None
+    grown: Grown | None = None
+    #: The rows among which to pick again, once the pass for the core has fetched them.
+    listed: Indices | None = None
 
 
 class CurJob(FactorJob[CUR]):
@@ -64,6 +70,7 @@ class CurJob(FactorJob[CUR]):
         self.goal = self._goal(self.constraints)
         #: The time in the stages that pick and refine, which is what differs between methods.
         self.selecting_seconds = 0.0
+        self.precision = "double"
 
     def make_plan(self) -> Plan:
         self.orient()
@@ -77,12 +84,13 @@ class CurJob(FactorJob[CUR]):
         return self.options.request() | {"solver": solver} | rows | cols
 
     def compute(self) -> CUR:
+        if self.solver.one_pass:  # An earlier release's picks were from other vectors.
+            self.checkpoints = self.checkpoints.within("sketch")
         raw = self.open()
         return allowing_gaps(self._factor, raw, self.source, self.transposed, self.checkpoints)
 
     def _factor(self, raw: Matrix, missing: Missing) -> CUR:
-        data, usable = self._prepare(raw, missing)
-        picker = self._picker(usable, data.removed)
+        data, usable, picker = self._prepare(raw, missing)
         before = self.space.progress.total
         choice = self._choose(picker)
         proposal = self._refine(picker, choice, usable) if self.options.refine else None
@@ -90,21 +98,36 @@ class CurJob(FactorJob[CUR]):
         choice, core = self._core(picker, choice, proposal)
         return self._result(data, choice, core, self._info(picker, choice, proposal))
 
-    def _prepare(self, raw: Matrix, missing: Missing) -> tuple[Transformed, list[Constraints]]:
-        """Return the matrix to factor, and the constraints on its sides as it is cut."""
+    def _prepare(
+        self, raw: Matrix, missing: Missing
+    ) -> tuple[Transformed, list[Constraints], Picker]:
+        """Return the matrix to factor, the constraints on its sides as it is cut, and a picker."""
         given, flip = self.given_svd, -1 if self.transposed else 1
         if given:
             missing = missing or given._origin.missing.flipped(self.transposed)
-        data = self.transformed(raw, missing, given.mean if given else None)
         gaps = missing.rows, missing.cols
         usable = list(map(Constraints.without, self.constraints[::flip], gaps))
-        self.matrix, self.goal = data.matrix, self._goal(usable[::flip])
-        return data, usable
-
-    def _picker(self, usable: Sequence[Constraints], removed: float) -> Picker:
-        if self.method.uses_svd:
-            return SingularPicker(self, self.options, usable, removed, self.given_svd)
-        return PivotPicker(usable, self.checkpoints, self.source.name, removed)
+        self.goal = self._goal(usable[::flip])
+        data, spectrum = self.untransformed(raw, missing, given.mean if given else None), None
+        if self.solver.one_pass:
+            data, spectrum = decompose_once(
+                data, self.options.transforming, self.goal.cap, self.solver, self.source.name
+            )
+            self.precision = spectrum.precision
+        else:
+            data = data.by(self.options.transforming)
+        self.matrix = data.matrix
+        if not self.method.uses_svd:
+            return (
+                data,
+                usable,
+                PivotPicker(usable, self.checkpoints, self.source.name, data.removed),
+            )
+        return (
+            data,
+            usable,
+            SingularPicker(self, self.options, usable, data.removed, spectrum or given),
+        )
 
     def _choose(self, picker: Picker) -> Choice:
         grown = None
@@ -113,7 +136,13 @@ class CurJob(FactorJob[CUR]):
         else:
             grown = grow(picker, self.goal, partial(self._make_room, picker), self.checkpoints)
             skeleton = grown.skeleton
-        return Choice(skeleton, picker.quality(skeleton, warning=True), grown)
+        quality = picker.quality(skeleton, warning=True)
+        if not (self.solver.one_pass and isinstance(picker, SingularPicker)):
+            return Choice(skeleton, quality, grown)
+        listed = picker.shortlist(skeleton)
+        if self.options.refine:  # It must start from what the job would return without it.
+            return Choice(*picker.pick_again(skeleton, quality, listed, self.matrix.take(listed)))
+        return Choice(skeleton, quality, listed=listed)
 
     def _refine(
         self, picker: Picker, start: Choice, usable: Sequence[Constraints]
@@ -132,13 +161,18 @@ class CurJob(FactorJob[CUR]):
         self, picker: Picker, choice: Choice, proposal: refine.Proposal | None
     ) -> tuple[Choice, Core]:
         """Return the factors of the proposal if it proves better, and else of the choice."""
-        skeleton, quality, grown = choice
+        skeleton, quality, grown, listed = choice
         proposed = picker.quality(proposal.refined) if proposal else quality
         picker.release()  # C takes the place of U in memory.
         error: float | None
         if proposal:
             skeleton, core, error = proposal.confirm(self.matrix)
             quality = proposed if skeleton is proposal.refined else quality
+        elif listed is not None and isinstance(picker, SingularPicker):
+            found = project(self.matrix, listed, skeleton.cols, single=self.precision == "single")
+            skeleton, quality = picker.pick_again(skeleton, quality, listed, found.rows)
+            core = found.core(np.searchsorted(listed, skeleton.rows))
+            error = core.frobenius_error
         else:
             core = compute_core(self.matrix, *skeleton)
             error = grown.errors[len(skeleton.rows)] if grown else core.frobenius_error
@@ -146,7 +180,7 @@ class CurJob(FactorJob[CUR]):
         return Choice(skeleton, quality, grown), core
 
     def _result(self, data: Transformed, choice: Choice, core: Core, info: dict[str, Any]) -> CUR:
-        skeleton, quality, grown = choice
+        skeleton, quality, grown, _ = choice
         if grown is None:
             self.warn_of_rank(len(skeleton.rows), self.goal.cap)
         elif grown.limit and quality.errors["fro"] > self.goal.tol:
@@ -163,6 +197,8 @@ class CurJob(FactorJob[CUR]):
             info |= vars(SolverOptions.among(self.given_svd.info))
         elif picker.solver is None:
             info |= {"n_iter": None, "n_oversamples": None}
+        if picker.solver is not None and not self.given_svd:
+            info["precision"] = self.precision
         if choice.grown:
             info["errors_by_rank"] = [*map(list, choice.grown.errors.items())]
         if proposal:
@@ -194,7 +230,10 @@ class CurJob(FactorJob[CUR]):
             solver, passes = Solver("streaming", seed, k, 0), 0
         else:
             solver = self.choose_solver(options.svd, k)
-            passes = transforms + solver.passes
+            if self._in_two_passes(solver):
+                centred, memory = transforms > 0, self.engine.memory
+                solver = solver.in_one_pass(self.source, self.short, memory, centred=centred)
+            passes = solver.passes + (0 if solver.one_pass else transforms)
         width, passes = solver.width, passes + 1  # The core.
         if options.refine:
             sketch = refine.sketch_width(k, (self.long, self.short)) + 1
@@ -204,6 +243,12 @@ class CurJob(FactorJob[CUR]):
         plan = self.plan_passes(replace(solver, width=width), k, passes)
         self.solver, self.ceiling = solver, k
         return plan
+
+    def _in_two_passes(self, solver: Solver) -> bool:
+        """Whether the solver is randomized, and nothing asks for it to iterate."""
+        options = self.options
+        asked = options.svd == solver.name == "dask-ml" or options.solving.n_iter is not None
+        return solver.name != "exact" and not asked and options.tol is None
 
     def _plan_up_to(self, wanted: int, above: int) -> Plan:
         """Plan for ``wanted``, or else for a lower rank above ``above`` that fits, or refuse."""

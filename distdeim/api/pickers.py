@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from distdeim.api.svd_job import FactorJob
-from distdeim.arrays import Array
+from distdeim.arrays import Array, Indices, Slab
 from distdeim.errors import InputError
 from distdeim.lowrank.starts import gaussian_start, lapack_start
 from distdeim.lowrank.subspace import Spectrum, decompose
@@ -24,6 +24,7 @@ from distdeim.selection.constraints import Constraints
 from distdeim.selection.methods import method_of
 from distdeim.selection.rows import Picked, select_rows
 from distdeim.skeleton.pivoted import PivotedQR
+from distdeim.skeleton.shortlist import among, shortlist
 from distdeim.skeleton.survey import Skeleton
 from distdeim.store.checkpoints import Checkpoints
 
@@ -37,9 +38,9 @@ class SingularPicker:
         options: CurOptions,
         constraints: Sequence[Constraints],
         removed: float,
-        given: SVD | None,
+        given: SVD | Spectrum | None,
     ) -> None:
-        """``constraints`` are of the matrix as it is cut."""
+        """``constraints`` are of the matrix as it is cut, and so is a ``Spectrum``."""
         self._job, self._method, self._constraints = job, options.selecting, constraints
         self._removed, self._given, self._growing = removed, given, options.tol is not None
         included = any(len(side.include) for side in constraints)
@@ -65,6 +66,9 @@ class SingularPicker:
 
     def _spectrum(self, matrix: Matrix, k: int, checkpoints: Checkpoints) -> Spectrum:
         job, given = self._job, self._given
+        if isinstance(given, Spectrum):
+            self._given = None  # Or its U could not be released.
+            return given
         if given is not None:
             # Conjugation changes no pivot, so the transpose's tall vectors need none.
             tall, short = (given.V, given.U) if job.transposed else (given.U, given.V)
@@ -107,6 +111,28 @@ class SingularPicker:
         sides = self._select(k, self._checkpoints.within(f"rank-{k}"))
         return Skeleton(*(side.indices for side in sides))
 
+    def shortlist(self, skeleton: Skeleton) -> Indices:
+        """Return the rows among which ``pick_again`` will pick."""
+        return shortlist(self._bases[0], self._values, skeleton.rows, self._constraints[0].exclude)
+
+    def pick_again(
+        self, first: Skeleton, quality: Quality, listed: Indices, rows: Slab
+    ) -> tuple[Skeleton, Quality]:
+        """Return the picks from a better U, given the listed rows of the matrix."""
+        k, job = len(first.rows), self._job
+        better = np.asarray(rows @ self.vectors(k)) / self._values[:k]
+        basis, wanted = job.open_array(better, "U", here=True), among(listed, self._constraints[0])
+        try:
+            picked = select_rows(
+                basis, self._method, wanted, Checkpoints(), name="U", orthonormal=True
+            )
+        except InputError:  # Its last column is lost in rounding.
+            return first, quality
+        assert quality.eta is not None
+        # Σ is a little too small, so these columns are a little longer than 1.
+        etas = max(error_constant(picked.rows), 1.0), quality.eta[not job.transposed]
+        return first._replace(rows=listed[picked.indices]), self._quality(k, etas)
+
     def least_error(self, k: int, norm: float) -> float:
         if self._nested:
             return 0.0
@@ -119,7 +145,7 @@ class SingularPicker:
 
     def quality(self, skeleton: Skeleton, *, warning: bool = False) -> Quality:
         """Return the error constants and the bound, which hold for any rows and columns."""
-        k, values, etas = len(skeleton.rows), self._values, []
+        k, etas = len(skeleton.rows), []
         for side, (basis, picks) in enumerate(zip(self._bases, skeleton, strict=True)):
             if self._top and np.array_equal(self._top[side].indices[:k], picks):
                 rows = self._top[side].rows[:k, :k]
@@ -128,6 +154,10 @@ class SingularPicker:
             etas.append(error_constant(rows))
             if warning:
                 warn_if_ill_conditioned(rows, self._constraints[side], basis.shape[0])
+        return self._quality(k, etas)
+
+    def _quality(self, k: int, etas: Sequence[float]) -> Quality:
+        values = self._values
         following = float(values[k] / values[0]) if k < len(values) else 0.0
         bound = sum(etas) * following if np.isfinite(etas).all() else math.inf
         of_rows, of_cols = etas[:: -1 if self._job.transposed else 1]

@@ -68,9 +68,8 @@ class FactorJob(Task[R]):
     def open(self) -> Matrix:
         return open_matrix(self.source, self.transposed, self.short, self.layout, self.space)
 
-    def transformed(self, raw: Matrix, missing: Missing, mean: Any = None) -> Transformed:
-        data = Transformed(raw, missing, self.transposed, self.eager, self.checkpoints, mean)
-        return data.by(self.options.transforming)
+    def untransformed(self, raw: Matrix, missing: Missing, mean: Any = None) -> Transformed:
+        return Transformed(raw, missing, self.transposed, self.eager, self.checkpoints, mean)
 
     def warn_of_rank(self, rank: int, k: int) -> None:
         if rank < k:
@@ -110,7 +109,7 @@ class SvdJob(FactorJob[SVD]):
         return SVD(vectors, spectrum.s, data.mean, self.origin(data.missing), info | self.info())
 
     def _decompose(self, raw: Matrix, missing: Missing) -> tuple[Spectrum, Transformed]:
-        data = self.transformed(raw, missing)
+        data = self.untransformed(raw, missing).by(self.options.transforming)
         arguments = data.matrix, self.options.k, self.solver, self.checkpoints
         return decompose(*arguments, self.source.name, data.removed), data
 

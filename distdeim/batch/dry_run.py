@@ -15,6 +15,7 @@ from distdeim.batch.jobfile import JobFile
 from distdeim.batch.steps import Step
 from distdeim.engine.planned import PlannedEngine
 from distdeim.errors import withholding_warnings
+from distdeim.lowrank.solvers import DEFAULT_ITERATIONS
 from distdeim.options import CurOptions, SvdOptions
 
 #: Stands for a cluster whose size is not known yet, so that no step is refused for want of memory.
@@ -62,7 +63,10 @@ def _before_its_svd(data: Any, step: Step, svd: Step, client: Any) -> Plan:
     assert isinstance(step.options, CurOptions)
     assert isinstance(svd.options, SvdOptions)
     settings = replace(step.settings, client=client, out=None)
-    whole = replace(step.options, svd=svd.options.solver, solving=svd.options.solving)
+    solving = svd.options.solving
+    if solving.n_iter is None:  # Without it, cur would sketch otherwise than svd does.
+        solving = replace(solving, n_iter=DEFAULT_ITERATIONS)
+    whole = replace(step.options, svd=svd.options.solver, solving=solving)
     plan = CurJob(data, whole, settings).dry_run()[0]
     saved = SvdJob(data, whole.of_svd(whole.k or 0), settings).dry_run()[0]
     return replace(plan, passes=plan.passes - saved.passes + saved.rechunk)

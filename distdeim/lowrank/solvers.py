@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from distdeim.engine.base import Engine
 from distdeim.errors import warn
+from distdeim.lowrank.single import bundle_rows
 from distdeim.lowrank.starts import DASK_ML_COPIES
 from distdeim.matrix.layout import Demand, in_memory, stored_entries
 from distdeim.matrix.source import Source
@@ -15,6 +17,8 @@ from distdeim.slabs import double
 DEFAULT_ITERATIONS = 2
 #: ``auto`` is exact up to this m n², which takes about a second.
 _CHEAP_FLOPS = 4e9
+#: For fewer entries, single precision saves only milliseconds.
+_FEWEST_IN_SINGLE = 2**22
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,10 @@ class Solver:
     n_iter: int
     #: Whether the exact solver is ARPACK, not LAPACK.
     lanczos: bool = False
+    #: Whether it is the one pass of a default ``cur``, which makes up for a rough U.
+    one_pass: bool = False
+    #: The rows that that pass multiplies at a time in single precision. Zero means double.
+    bundle_rows: int = 0
 
     @property
     def own_passes(self) -> int:
@@ -46,7 +54,19 @@ class Solver:
         item = double(source.data.dtype).itemsize
         if self.name == "exact" and not self.lanczos:
             return Demand(cols, cols, cols * cols * item)
-        return Demand(cols, self.width, cols * self.width * item)
+        pieces = 2 * 4 * self.bundle_rows  # Of the bundles that a part's two edges cut.
+        return Demand(cols, self.width, cols * (self.width * item + pieces), self.bundle_rows or 1)
+
+    def in_one_pass(self, source: Source, cols: int, memory: int, *, centred: bool) -> Solver:
+        """Return the randomized solver of a default ``cur``.
+
+        Its precision must not depend on the chunks. A mean that is not yet known may be too large
+        for single precision.
+        """
+        height, data = bundle_rows(cols, self.width), source.data
+        suits = not centred and data.dtype.kind != "c" and stored_entries(data) is None
+        pays = math.prod(source.shape) >= _FEWEST_IN_SINGLE and 256 * height * cols <= memory
+        return Solver("streaming", self.seed, self.width, 0, False, True, height * (suits and pays))
 
 
 def choose_solver(

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import inspect
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.linalg import eigh
 
-from distdeim.arrays import Array, Slab
+from distdeim.arrays import Array, Indices, Slab
 from distdeim.engine.blas import all_threads
 from distdeim.errors import one_at_a_time
 from distdeim.lowrank.tsqr import thin_qr, triangle_of
@@ -21,11 +23,31 @@ from distdeim.slabs import dense, double
 DASK_ML_COPIES = 3
 #: Squared singular values that differ by less than this share count as equal.
 _TIE = 1e-9
+#: With fewer columns, LAPACK's whole SVD costs too little to try for less.
+_FEWEST_FOR_GRAM = 200
+#: How many rounding errors a Gram matrix may leave in a singular vector.
+_MOST_SQUARING = 1e4
 
 
 def gaussian_start(length: int, width: int, seed: int) -> Array:
     """Return random directions that depend on the seed alone."""
     return np.random.default_rng(seed).standard_normal((length, width))
+
+
+def random_rows(rows: Indices, width: int, seed: int, dtype: Any = np.float64) -> Array:
+    """Return some rows of a matrix that depends on the seed alone: uniform in ±1, and never zero.
+
+    Each is a hash of its number (Steele, Lea and Flood's SplitMix), so a task makes what it needs.
+    """
+    words = -(-width // 4)
+    state = rows.astype(np.uint64)[:, None] * np.uint64(words) + np.arange(words, dtype=np.uint64)
+    state *= np.uint64(0x9E3779B97F4A7C15)
+    state += np.random.SeedSequence(seed).generate_state(1, np.uint64)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        state ^= state >> np.uint64(shift)
+        state *= np.uint64(factor)
+    odd = state.astype("<u8", copy=False).view("<i2")[:, :width] | np.int16(1)
+    return np.asarray(np.multiply(odd, 2.0**-15, dtype=dtype))
 
 
 def dask_ml_start(matrix: Matrix, width: int, seed: int) -> Array:
@@ -67,6 +89,34 @@ def _shorten(slab: Slab, start: int = 0) -> Array:
 
 def _merge_triangles(parts: list[Array]) -> Array:
     return _shorten(np.concatenate(parts))
+
+
+def _gram(slab: Slab, start: int) -> Array:
+    rows = dense(slab)
+    with np.errstate(all="ignore"):
+        return np.asarray(rows.conj().T @ rows)
+
+
+def gram_start(matrix: Matrix, width: int) -> Array | None:
+    """Return the leading right singular vectors and a few more, from the eigenvectors of AᴴA.
+
+    Return None unless the spectrum shows that the pass after it leaves them as good as LAPACK's.
+    """
+    cols, count = matrix.shape[1], width + max(8, width // 4)
+    if not matrix.resident or cols < max(_FEWEST_FOR_GRAM, 3 * count):
+        return None
+    gram = matrix.reduce(_gram, merge=sum, stage="SVD: Gram matrix", fan_in=2)
+    if not 1e-200 < gram.diagonal().real.max() < 1e200:
+        return None
+    leading = cols - count, cols - 1
+    values, vectors = eigh(gram, subset_by_index=leading, overwrite_a=True, check_finite=False)
+    values = values[::-1] / values[-1]
+    # Vectors of equal values are arbitrary, and the picks depend on which are taken.
+    distinct = (values[1:width] < values[: width - 1] * (1 - 1e-6)).all()
+    # Squaring errs by 1e-16 over this gap, and the pass shrinks that by the ratio of the values.
+    last, beyond = values[width - 2], max(values[-1], 1e-16)
+    clear = last > beyond and (last - beyond) * math.sqrt(last / beyond) > 1 / _MOST_SQUARING
+    return np.asarray(vectors[:, ::-1]) if distinct and clear else None
 
 
 def lapack_start(matrix: Matrix, width: int) -> Array:

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,10 +33,22 @@ class Spectrum:
     s: Array
     V: Array
     solver: str
+    #: That of the products with A.
+    precision: str = "double"
 
     @property
     def rank(self) -> int:
         return int(self.V.shape[1])
+
+
+class Triplets(NamedTuple):
+    """A ≈ (Y ``weights``) diag(``values``) ``right``ᴴ."""
+
+    weights: Array
+    values: Array
+    right: Array
+    #: That of Y's scaled columns.
+    condition: float
 
 
 def _iterate(slab: Slab, start: int, directions: Array, *, out: Array | None = None) -> Projection:
@@ -82,7 +94,8 @@ def _first_subspace(matrix: Matrix, solver: Solver) -> Array:
     if solver.lanczos:
         return starts.lanczos_start(matrix, solver.width, solver.seed)
     if solver.name == "exact":
-        return starts.lapack_start(matrix, solver.width)
+        quick = starts.gram_start(matrix, solver.width)
+        return starts.lapack_start(matrix, solver.width) if quick is None else quick
     return starts.gaussian_start(matrix.shape[1], solver.width, solver.seed)
 
 
@@ -102,6 +115,14 @@ def _gram_of_product(slab: Array, start: int, weights: Array) -> Array:
     return np.asarray(product.conj().T @ product)
 
 
+def recall_spectrum(matrix: Matrix, checkpoints: Checkpoints) -> Spectrum | None:
+    done, stored = checkpoints.recall("svd"), checkpoints.recall_matrix("U")
+    if done is None or stored is None:
+        return None
+    names = str(done["solver"]), str(done.get("precision", "double"))
+    return Spectrum(matrix.alike(stored), done["s"], done["V"], *names)
+
+
 def decompose(
     matrix: Matrix,
     k: int,
@@ -115,10 +136,8 @@ def decompose(
 
     ``start`` supplies the first subspace, n × ``solver.width``, in place of the solver's own.
     """
-    done, stored = checkpoints.recall("svd"), checkpoints.recall_matrix("U")
-    if done is not None and stored is not None:
-        return Spectrum(matrix.alike(stored), done["s"], done["V"], str(done["solver"]))
-
+    if done := recall_spectrum(matrix, checkpoints):
+        return done
     state = checkpoints.recall("subspace")
     if state is None:
         state = {
@@ -146,7 +165,14 @@ def decompose(
     options["order"] = "C" if matrix.sparse else "F"  # As each kind's product comes.
     sketch, last = matrix.map(_iterate, directions, cols=width, **options)
     del directions
-    weights, values, right, condition = _singular_triplets(last)
+    triplets = singular_triplets(last)
+    triplets = triplets._replace(values=triplets.values[: solver.width])
+    rank = numerical_rank(matrix, triplets.values, k, name, removed)
+    return spectrum_of(matrix, sketch, triplets, rank, checkpoints, str(state["solver"]))
+
+
+def numerical_rank(matrix: Matrix, values: Array, k: int, name: str, removed: float) -> int:
+    """Return k, or the numerical rank if that is lower. Refuse a rank of zero."""
     tolerance = rank_tolerance(matrix, values.max(initial=0), removed)
     rank = min(k, int((values > tolerance).sum()))
     if not rank:
@@ -154,8 +180,21 @@ def decompose(
         raise InputError(
             f"All of {name} is {what}, so it has no singular vectors. Check the input."
         )
-    weights, right = weights[:, :rank], right[:, :rank]
-    if condition > 1e3:  # Y W would be orthonormal only to that many rounding errors.
+    return rank
+
+
+def spectrum_of(
+    matrix: Matrix,
+    sketch: Matrix,
+    triplets: Triplets,
+    rank: int,
+    checkpoints: Checkpoints,
+    solver: str,
+    precision: str = "double",
+) -> Spectrum:
+    """Make U from Y, and checkpoint the decomposition."""
+    weights, right = triplets.weights[:, :rank], triplets.right[:, :rank]
+    if triplets.condition > 1e3:  # Y W would be orthonormal only to that many rounding errors.
         gram = sketch.reduce(_gram_of_product, weights, merge=sum)
         weights = weights @ np.linalg.inv(np.linalg.cholesky(gram, upper=True))
     # Signs are arbitrary. Fixing them makes runs comparable.
@@ -166,22 +205,23 @@ def decompose(
     into = checkpoints.new_matrix("U", shape, chunks, matrix.dtype)
     left_vectors = sketch.times(weights * phases, dtype=matrix.dtype, into=into)
     right = (right * phases).astype(matrix.dtype)
-    checkpoints.remember("svd", {"s": values, "V": right, "solver": state["solver"]})
-    return Spectrum(left_vectors, values, right, str(state["solver"]))
+    names = {"solver": solver, "precision": precision}
+    checkpoints.remember("svd", {"s": triplets.values, "V": right, **names})
+    return Spectrum(left_vectors, triplets.values, right, **names)
 
 
-def _singular_triplets(last: Projection) -> tuple[Array, Array, Array, float]:
-    """Return W, s and V with A ≈ (Y W) diag(s) Vᴴ, and the condition of Y's scaled columns."""
+def singular_triplets(last: Projection) -> Triplets:
     sizes = np.abs(last.triangle).max(axis=0)
     sizes[sizes < np.finfo(np.float64).tiny] = 1
     with all_threads():
         rotation, spread, mixing = np.linalg.svd(last.triangle / sizes, full_matrices=False)
         kept = int((spread > 1e-14 * spread[0]).sum())
         if not kept:
-            return mixing[:, :0], spread[:0], last.image.T[:, :0], 1.0
+            return Triplets(mixing.T[:, :0], spread[:0], last.image.T[:, :0], 1.0)
         basis, triangle = thin_qr(last.image.conj().T)
         small_left, values, small_right = np.linalg.svd(
             (triangle @ rotation[:, :kept]).conj().T, full_matrices=False
         )
         weights = (mixing[:kept].conj().T / spread[:kept] / sizes[:, None]) @ small_left
-        return weights, values, basis @ small_right.conj().T, float(spread[0] / spread[kept - 1])
+        condition = float(spread[0] / spread[kept - 1])
+        return Triplets(weights, values, basis @ small_right.conj().T, condition)

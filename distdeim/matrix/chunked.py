@@ -263,7 +263,8 @@ class Matrix:
         engine, total = self.space.engine, self.shape[0]
         matrices = [self] if beside is None else [self, beside]
         made_cols = 0 if product is None else product.cols
-        readings = tuple(matrix.reading() for matrix in matrices)
+        raw = getattr(step, "as_stored", False)
+        readings = tuple(replace(matrix.reading(), as_stored=raw) for matrix in matrices)
         slab_rows = self._slab_rows(matrices, product, getattr(step, "lean", False))
         inline = self.resident and total * (self.shape[1] + made_cols) < _INLINE_ENTRIES
         part_rows = total if inline else self.layout.part_rows
@@ -295,6 +296,12 @@ class Matrix:
 def lean(step: Step) -> Step:
     """Mark a step that makes no temporary as wide as its slab, so that it can get more rows."""
     step.lean = True  # type: ignore[attr-defined]
+    return step
+
+
+def as_stored(step: Step) -> Step:
+    """Mark a step that takes slabs of any type, and so needs no copy in double precision."""
+    step.as_stored = True  # type: ignore[attr-defined]
     return step
 
 

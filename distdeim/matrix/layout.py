@@ -41,6 +41,8 @@ class Demand:
     made_cols: int
     #: The bytes of the largest summary or operand, such as the n × l sketch.
     summary_bytes: int
+    #: Where it has the choice, slabs are best cut at multiples of this.
+    unit_rows: int = 1
 
 
 @dataclass(frozen=True)
@@ -134,12 +136,18 @@ def plan_layout(source: Source, transposed: bool, demand: Demand, engine: Engine
     resident = in_memory(data)
     # Encoded and decoded bytes; a Dask array's next block may be ready as well.
     band_copies = 0 if resident else 3 if is_dask(data) else 2
+    most_tasks = rows
+    if engine.remote and entries is not None and demand.summary_bytes:
+        # A sparse part must outweigh the summary that it sends, or more workers only add traffic.
+        most_tasks = max(1, (item * rows + entries) * demand.made_cols // demand.summary_bytes)
 
     def fit(threads: int, slab_bytes: int, rechunk: bool) -> Layout:
         lanes = engine.workers * threads
         tasks = lanes if resident and not engine.remote else lanes * _PARTS_PER_THREAD
+        tasks = min(tasks, most_tasks)
         wanted = max(1, min(slab_bytes // max(row, band_copies and read_row), -(-rows // tasks)))
-        slab, band = _slab_and_band(chunk_rows, wanted)
+        free = chunk_rows == 1 and wanted >= demand.unit_rows
+        slab, band = _slab_and_band(demand.unit_rows if free else chunk_rows, wanted)
         task = band_copies * band * read_row + _SLAB_COPIES * slab * row
         window = None
         if rechunk:
@@ -157,7 +165,8 @@ def plan_layout(source: Source, transposed: bool, demand: Demand, engine: Engine
         elif not resident:
             part = min(part, _round_up(PART_BYTES // read_row + 1, band))
         # Parts never spread quite evenly over workers.
-        spare = int((engine.memory - working) * engine.workers * (0.75 if engine.remote else 0.95))
+        holders = min(engine.workers, most_tasks) * (0.75 if engine.remote else 0.95)
+        spare = int((engine.memory - working) * holders)
         return Layout(slab, band, part, slab_bytes, threads, working, max(spare, 0), window)
 
     # An SVD merges a summary for every slab, so slabs should outweigh it.

@@ -31,6 +31,8 @@ class Reading:
     band_rows: int
     transforms: tuple[Transform, ...] = ()
     check_finite: bool = False
+    #: Whether slabs keep their type, unless a transform needs double precision.
+    as_stored: bool = False
 
     def window(self, holder: Any, origin: int, low: int, high: int) -> Slab:
         """Return rows as they are stored. ``origin`` is the number of the holder's first."""
@@ -41,7 +43,8 @@ class Reading:
     def finish(self, slab: Slab, rows: slice | Indices) -> Slab:
         if self.check_finite:
             require_finite(slab)
-        slab = slab.astype(double(slab.dtype), copy=False)
+        if self.transforms or not self.as_stored:
+            slab = slab.astype(double(slab.dtype), copy=False)
         for transform in self.transforms:
             slab = transform(slab, rows)
         return slab

@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from distdeim.arrays import Array, Indices, Slab
+from distdeim.arrays import Array, Indices, Slab, squared_norms
+from distdeim.engine.blas import all_threads
 from distdeim.lowrank.tsqr import Projection, merge_projections, project_slab, thin_qr
-from distdeim.matrix.chunked import Matrix
+from distdeim.matrix.chunked import Matrix, as_stored
 from distdeim.matrix.tasks import chained, fieldwise, hypot
 from distdeim.slabs import dense, frobenius, stack, within
 
 #: Below this relative error, ‖A‖² − ‖QᴴA‖² has lost too many digits to report.
-_TRUSTED_DIFFERENCE = 1e-3
+TRUSTED_DIFFERENCE, _TRUSTED_IN_SINGLE = 1e-3, 0.03
 
 
 @dataclass(frozen=True)
@@ -29,14 +30,13 @@ class Core:
     R: Slab
     #: M R, computed without M. M has entries near 1/σ_k, and products with it lose that much.
     MR: Array
-    norm: float
-    #: The relative Frobenius error by difference, so only good to about 1e-8.
+    #: The relative Frobenius error by difference, and the least at which that can be reported.
     rough_error: float
+    trusted: float = TRUSTED_DIFFERENCE
 
     @property
     def frobenius_error(self) -> float | None:
-        """The relative error, if the difference shows it to ten digits."""
-        return self.rough_error if self.rough_error > _TRUSTED_DIFFERENCE else None
+        return self.rough_error if self.rough_error > self.trusted else None
 
 
 def _columns(
@@ -50,6 +50,18 @@ def _columns(
     picked = [stack([slab[here, :]])] if len(here) else []
     kept = [columns] if out is None else []
     return project_slab(slab, values), frobenius(slab), picked, kept
+
+
+@as_stored
+def _columns_in_single(
+    slab: Array, start: int, rows: Indices, cols: Indices, *, out: Array
+) -> tuple[Projection, float, list[Slab], list[Slab]]:
+    slab, here = slab.astype(np.float32, copy=False), within(rows, start, len(slab))
+    out[...] = slab[:, cols]
+    basis, triangle = thin_qr(out.astype(np.float64))
+    image = (basis.astype(np.float32).T @ slab).astype(np.float64)
+    norm = math.sqrt(squared_norms(slab).sum(dtype=np.float64))
+    return Projection(triangle, image), norm, [slab[here].astype(np.float64)], []
 
 
 def solve_least_squares(triangle: Array, right_sides: Array) -> Array:
@@ -75,25 +87,52 @@ def _row_space(rows: Array) -> tuple[Array, Array]:
     return basis @ left[:, independent], left[:, independent].conj().T @ inverse
 
 
-def compute_core(matrix: Matrix, rows: Indices, cols: Indices) -> Core:
-    """Return the factors. C and R of a sparse matrix are sparse, unless it is centred."""
+@dataclass(frozen=True)
+class Projected:
+    """What the pass gives: C = Q ``triangle``, ``image`` = QᴴA, and some rows."""
+
+    C: Matrix | Slab
+    projection: Projection
+    norm: float
+    rows: Slab
+    dtype: np.dtype[Any]
+    single: bool
+
+    def core(self, positions: Indices) -> Core:
+        """Return the factors for the rows at these positions."""
+        (triangle, image), norm, picked = self.projection, self.norm, self.rows[positions]
+        with all_threads():
+            row_basis, row_inverse = _row_space(dense(picked))
+            projected = image @ row_basis
+            coefficients = solve_least_squares(triangle, projected)
+            product = coefficients @ row_basis.conj().T
+        outside = 1 - (frobenius(projected) / norm) ** 2
+        inside = (frobenius(projected - triangle @ coefficients) / norm) ** 2
+        error = math.sqrt(max(outside, 0) + inside)
+        factors = self.C, coefficients @ row_inverse, picked.astype(self.dtype)
+        return Core(
+            *factors, product, error, _TRUSTED_IN_SINGLE if self.single else TRUSTED_DIFFERENCE
+        )
+
+
+def project(
+    matrix: Matrix, ascending: Indices, cols: Indices, *, single: bool = False
+) -> Projected:
+    """Make the pass. ``single`` multiplies a matrix of that precision as it is."""
     merge = fieldwise(merge_projections, hypot, chained, chained)
     options: dict[str, Any] = {"merge": merge, "stage": "Computing the core", "fan_in": 2}
-    ascending, places = np.unique(rows, return_inverse=True)
+    single = single and matrix.dtype == np.float32 and not matrix.transforms
     if matrix.sparse and not matrix.transforms:
         summary = matrix.reduce(_columns, ascending, cols, **options)
         columns = stack(summary[3]).astype(matrix.dtype)
     else:
         options |= {"cols": len(cols), "dtype": matrix.dtype, "order": "C"}
-        columns, summary = matrix.map(_columns, ascending, cols, **options)
-    (triangle, image), norm, pieces, _ = summary
-    picked = stack(pieces)[places]
-    row_basis, row_inverse = _row_space(dense(picked))
-    projected = image @ row_basis
-    coefficients = solve_least_squares(triangle, projected)
-    product = coefficients @ row_basis.conj().T
-    outside = 1 - (frobenius(projected) / norm) ** 2
-    inside = (frobenius(projected - triangle @ coefficients) / norm) ** 2
-    error = math.sqrt(max(outside, 0) + inside)
-    core = coefficients @ row_inverse
-    return Core(columns, core, picked.astype(matrix.dtype), product, norm, error)
+        step = _columns_in_single if single else _columns
+        columns, summary = matrix.map(step, ascending, cols, **options)
+    return Projected(columns, summary[0], summary[1], stack(summary[2]), matrix.dtype, single)
+
+
+def compute_core(matrix: Matrix, rows: Indices, cols: Indices) -> Core:
+    """Return the factors. C and R of a sparse matrix are sparse, unless it is centred."""
+    ascending, places = np.unique(rows, return_inverse=True)
+    return project(matrix, ascending, cols).core(places)

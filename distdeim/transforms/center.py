@@ -1,9 +1,11 @@
 """Subtract each column's mean, or each row's."""
 
+from __future__ import annotations
+
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,14 +14,16 @@ from distdeim.matrix.opening import blocks_of, lazy_vector
 from distdeim.slabs import Shifted, double, frobenius
 from distdeim.transforms import Transformed
 
+if TYPE_CHECKING:
+    from distdeim.matrix.zarr_chunks import ZarrMatrix
+
 _STAGE = "Computing the means"
 
 
 def fit(data: Transformed, center: str) -> Transformed:
     """Centre a matrix. That takes a pass, unless its mean is known or in a checkpoint."""
-    shape, axis = data.with_gaps.shape, int((center == "rows") != data.transposed)
-    count = shape[axis] - len(data.missing.cols if axis else data.missing.rows)
-    mean = _means(data, axis, count) if data.mean is None else data.mean
+    shape, (axis, count) = data.with_gaps.shape, _axis_and_count(data, center)
+    mean = _recalled_or_found(data, center) if data.mean is None else data.mean
     removed = math.hypot(*map(frobenius, blocks_of(mean))) * math.sqrt(shape[axis])
     data = replace(data, mean=mean, removed=removed)
     if axis:
@@ -35,18 +39,10 @@ def _less_column_means(means: Array, slab: Slab, rows: slice | Indices) -> Slab:
 
 def _less_row_means(count: int, has_gaps: bool, slab: Slab, rows: slice | Indices) -> Slab:
     """They are summed again, because they may be too many to send to every task."""
-    means = (np.nansum(slab, axis=1) if has_gaps else _sums(slab, 0, 1)) / count
+    means = (np.nansum(slab, axis=1) if has_gaps else np.asarray(slab.sum(axis=1))) / count
     if isinstance(slab, np.ndarray):
         return slab - means[:, None]
     return Shifted(slab, means, np.ones(slab.shape[1]))
-
-
-def _sums(slab: Slab, start: int, axis: int) -> Array:
-    return np.asarray(slab.sum(axis=axis))
-
-
-def _row_means(slab: Slab, start: int, count: int, *, out: Array) -> None:
-    out[:, 0] = _sums(slab, start, 1) / count
 
 
 def means_fit(nbytes: int, memory: int) -> bool:
@@ -54,25 +50,62 @@ def means_fit(nbytes: int, memory: int) -> bool:
     return nbytes <= max(memory // 16, 2**20)
 
 
-def _means(data: Transformed, axis: int, count: int) -> Any:
-    """Return the means along ``axis``, each of ``count`` values: 0 gives each column's."""
-    matrix, checkpoints = data.matrix, data.checkpoints
+def _axis_and_count(data: Transformed, center: str) -> tuple[int, int]:
+    """Return the axis to average along, where 0 gives each column's mean, and its usable length."""
+    axis = int((center == "rows") != data.transposed)
+    return axis, data.with_gaps.shape[axis] - len(data.missing.cols if axis else data.missing.rows)
+
+
+@dataclass(frozen=True)
+class Means:
+    """The means as a step and its merge, so that they can join any pass over the matrix."""
+
+    axis: int
+    count: int
+    #: Where tasks write means that are too many for memory.
+    stored: ZarrMatrix | None = None
+
+    @classmethod
+    def to_find(cls, data: Transformed, center: str) -> Means:
+        matrix, (axis, count) = data.with_gaps, _axis_and_count(data, center)
+        space, total, dtype = matrix.space, matrix.shape[0], double(matrix.dtype)
+        if not axis or data.eager or means_fit(total * dtype.itemsize, space.engine.memory):
+            return cls(axis, count)
+        layout = (total, 1), (matrix.layout.slab_rows, 1), dtype
+        stored = data.checkpoints.new_matrix("long-mean", *layout) or space.new_scratch(*layout)
+        return cls(axis, count, stored)
+
+    def of_slab(self, slab: Slab, start: int) -> Array:
+        sums = np.asarray(slab.sum(axis=self.axis))
+        if self.stored is None:
+            return sums
+        self.stored.write(start, 0, sums[:, None] / self.count)
+        return sums[:0]
+
+    def merge(self, sums: list[Array]) -> Array:
+        return np.concatenate(sums) if self.axis else np.sum(sums, axis=0)
+
+    def finish(self, sums: Array, data: Transformed) -> Any:
+        """Return the means, and checkpoint them."""
+        if self.stored is None:
+            data.checkpoints.remember("mean", {"mean": sums / self.count})
+            return sums / self.count
+        data.checkpoints.remember("long-mean", {"whole": True})
+        if data.checkpoints.output is None:
+            data.with_gaps.space.scratch.outlive(self.stored)
+        return _lazy(self.stored, data)
+
+
+def _lazy(stored: ZarrMatrix, data: Transformed) -> Any:
+    length = min(data.with_gaps.space.engine.memory // 256, 2**20)
+    return lazy_vector(stored, stored.chunks[0] * max(1, length // stored.chunks[0]))
+
+
+def _recalled_or_found(data: Transformed, center: str) -> Any:
+    checkpoints = data.checkpoints
     if (saved := checkpoints.recall("mean")) is not None:
         return saved["mean"]
-    space, total, dtype = matrix.space, matrix.shape[0], double(matrix.dtype)
-    if not axis or data.eager or means_fit(total * dtype.itemsize, space.engine.memory):
-        mean = (
-            matrix.reduce(_sums, axis, merge=np.concatenate if axis else sum, stage=_STAGE) / count
-        )
-        checkpoints.remember("mean", {"mean": mean})
-        return mean
-    stored = checkpoints.recall("long-mean") and checkpoints.recall_matrix("long-mean")
-    if not stored:
-        layout = (total, 1), (matrix.layout.slab_rows, 1), dtype
-        stored = checkpoints.new_matrix("long-mean", *layout) or space.new_scratch(*layout)
-        matrix.map(_row_means, count, cols=1, into=stored, stage=_STAGE)
-        checkpoints.remember("long-mean", {"whole": True})
-        if checkpoints.output is None:
-            space.scratch.outlive(stored)
-    length = min(space.engine.memory // 256, 2**20)
-    return lazy_vector(stored, stored.chunks[0] * max(1, length // stored.chunks[0]))
+    if stored := checkpoints.recall("long-mean") and checkpoints.recall_matrix("long-mean"):
+        return _lazy(stored, data)
+    means = Means.to_find(data, center)
+    return means.finish(data.matrix.reduce(means.of_slab, merge=means.merge, stage=_STAGE), data)
