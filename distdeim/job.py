@@ -16,12 +16,14 @@ from distdeim.engine.choice import open_engine
 from distdeim.engine.memory import local_budget, parse_memory
 from distdeim.engine.progress import Progress
 from distdeim.engine.threads import ThreadEngine
+from distdeim.errors import InputError
 from distdeim.files import locations
 from distdeim.matrix.chunked import Matrix, Workspace
 from distdeim.matrix.layout import Demand, Layout, in_memory, plan_layout
 from distdeim.matrix.opening import lazy_array, open_matrix
 from distdeim.matrix.scratch import Scratch
 from distdeim.matrix.source import Source
+from distdeim.matrix.tiling import Tiling, plan_tiles
 from distdeim.options import RunOptions
 from distdeim.readers.graphs import require_stores_visible
 
@@ -54,6 +56,9 @@ class Job:
         self.output: Output | None = None
         #: The arrays of the result that workers have already written to the output.
         self.written: set[str] = set()
+        #: If the input is cut along both sides: how, and once it is open, its transpose.
+        self.tiling: Tiling | None = None
+        self.across: Matrix | None = None
 
     def __enter__(self) -> Self:
         settings = self.settings
@@ -70,13 +75,31 @@ class Job:
     def __exit__(self, *exception: Any) -> None:
         self._running.__exit__(*exception)
 
-    def lay_out(self, source: Source, transposed: bool, demand: Demand) -> Layout:
-        """Fit the job's passes over its input to the budget, or refuse it."""
-        layout = plan_layout(source, transposed, demand, self.engine)
+    def lay_out(
+        self, source: Source, transposed: bool, demand: Demand, tiled_cols: int = 0
+    ) -> Layout:
+        """Fit the job's passes over its input to the budget, or refuse it.
+
+        A job that can work on tiles says how many columns its products with them have.
+        """
+        try:
+            layout, self.tiling = plan_layout(source, transposed, demand, self.engine), None
+        except InputError:
+            tiling = plan_tiles(source, transposed, tiled_cols, self.engine) if tiled_cols else None
+            if tiling is None:
+                raise
+            layout, self.tiling = tiling.layouts[transposed], tiling
         self.engine.threads, self.space.spare_bytes = layout.threads, layout.spare_bytes
         if self.engine.remote and source.path is None and not in_memory(source.data):
             require_stores_visible(source.data, self.engine)
         return layout
+
+    def open_input(self, source: Source, transposed: bool, layout: Layout) -> Matrix:
+        """Return all of the input, as it was laid out. If it is in tiles, also set ``across``."""
+        if self.tiling is None:
+            return open_matrix(source, transposed, source.shape[not transposed], layout, self.space)
+        matrix, self.across = self.tiling.open(source, transposed, self.space)
+        return matrix
 
     def open_array(self, array: Any, name: str, *, here: bool = False) -> Matrix:
         """Return a tall array beside the input as a matrix: ``here``, in this process."""

@@ -13,8 +13,9 @@ from distdeim.arrays import Array, Indices, Slab, squared_norms, squares
 from distdeim.kernels.products import adjoint_product, tall_product
 
 #: Makes a new slab from one in double precision and the numbers of its rows in the whole matrix.
-#: Those are a slice, or indices if a few rows are fetched: ``weights[rows]`` serves for both.
-Transform = Callable[[Slab, slice | Indices], Slab]
+#: Those are a slice, or indices if a few rows are fetched: ``weights[rows]`` serves for both. Its
+#: columns come last. They are all, unless the slab is a tile.
+Transform = Callable[[Slab, slice | Indices, slice], Slab]
 
 
 class NonFiniteError(Exception):

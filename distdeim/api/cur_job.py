@@ -9,26 +9,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distdeim.api.given_svd import check_fit, describe, given_svd
+from distdeim.api.cur_plan import PlannedCur
 from distdeim.api.pickers import Picker, PivotPicker, SingularPicker
-from distdeim.api.svd_job import FactorJob
-from distdeim.api.task import Plan
 from distdeim.arrays import Indices
 from distdeim.errors import InputError, warn
-from distdeim.job import Settings
 from distdeim.lowrank.one_pass import decompose_once
-from distdeim.lowrank.solvers import Solver
-from distdeim.matrix.alignment import Places
 from distdeim.matrix.chunked import Matrix
 from distdeim.matrix.missing import Missing
-from distdeim.options import CurOptions, SolverOptions, TransformOptions
-from distdeim.results.cur import CUR, Quality
+from distdeim.options import SolverOptions
+from distdeim.results.cur import CUR, PRODUCTS, Quality
 from distdeim.selection.constraints import Constraints
-from distdeim.selection.methods import method_of
 from distdeim.skeleton import refine
-from distdeim.skeleton.core import Core, compute_core, project
+from distdeim.skeleton.core import Core, Projected, project
 from distdeim.skeleton.survey import Skeleton
-from distdeim.skeleton.tolerance import BREADTH, Goal, Grown, grow
+from distdeim.skeleton.tiled_core import ProjectedTiles, project_tiles
+from distdeim.skeleton.tolerance import Grown, grow
 from distdeim.transforms import Transformed
 from distdeim.transforms.mask import allowing_gaps
 
@@ -44,44 +39,11 @@ class Choice(NamedTuple):
     listed: Indices | None = None
 
 
-class CurJob(FactorJob[CUR]):
-    result_type = CUR
-    options: CurOptions
-
-    def __init__(self, matrix: Any, options: CurOptions, settings: Settings) -> None:
-        self.method, given = method_of(options.selecting), given_svd(options.svd, settings)
-        if not self.method.uses_svd and (given or options.svd != "auto"):
-            raise InputError(
-                f"method={options.selecting.method!r} uses no SVD. Leave svd out, or change the "
-                "method."
-            )
-        super().__init__(matrix, options, settings)
-        rows, cols = (Places.of(self.source, side) for side in range(2))
-        #: For the rows and the columns of the input.
-        self.constraints = [
-            Constraints.parse(options.include_rows, options.exclude_rows, rows, "_rows"),
-            Constraints.parse(options.include_cols, options.exclude_cols, cols, "_cols"),
-        ]
-        if given:
-            check_fit(given, self.source, self.reading, options)
-            self.options = replace(options, transforming=TransformOptions.among(given.info))
-            self.also_reads = given._stored_at
-        self.given_svd = given
-        self.goal = self._goal(self.constraints)
-        #: The time in the stages that pick and refine, which is what differs between methods.
-        self.selecting_seconds = 0.0
-        self.precision = "double"
-
-    def make_plan(self) -> Plan:
-        self.orient()
-        if self.options.tol is None:
-            return self._plan(self.goal.cap)
-        return self._plan_up_to(self.goal.first_ceiling, 0)
-
-    def request(self) -> dict[str, Any]:
-        solver = describe(self.given_svd) if self.given_svd else self.options.svd
-        rows, cols = (side.request() for side in self.constraints)
-        return self.options.request() | {"solver": solver} | rows | cols
+class CurJob(PlannedCur):
+    #: The time in the stages that pick and refine, which is what differs between methods.
+    selecting_seconds = 0.0
+    #: That of the sketch's products.
+    precision = "double"
 
     def compute(self) -> CUR:
         if self.solver.one_pass:  # An earlier release's picks were from other vectors.
@@ -91,11 +53,16 @@ class CurJob(FactorJob[CUR]):
 
     def _factor(self, raw: Matrix, missing: Missing) -> CUR:
         data, usable, picker = self._prepare(raw, missing)
-        before = self.space.progress.total
+        before, proposal = self.space.progress.total, None
         choice = self._choose(picker)
-        proposal = self._refine(picker, choice, usable) if self.options.refine else None
+        if self.options.refine:
+            choice, proposal = self._refine(data, picker, choice, usable)
         self.selecting_seconds += self.space.progress.total - before
-        choice, core = self._core(picker, choice, proposal)
+        choice, core = (
+            self._confirm(picker, choice, proposal)
+            if proposal
+            else self._core(data, picker, choice)
+        )
         return self._result(data, choice, core, self._info(picker, choice, proposal))
 
     def _prepare(
@@ -109,13 +76,14 @@ class CurJob(FactorJob[CUR]):
         usable = list(map(Constraints.without, self.constraints[::flip], gaps))
         self.goal = self._goal(usable[::flip])
         data, spectrum = self.untransformed(raw, missing, given.mean if given else None), None
-        if self.solver.one_pass:
+        if self.solver.one_pass and not self.tiling:
             data, spectrum = decompose_once(
                 data, self.options.transforming, self.goal.cap, self.solver, self.source.name
             )
             self.precision = spectrum.precision
         else:
             data = data.by(self.options.transforming)
+            spectrum = self.decompose(data, self.goal.cap) if self.tiling and not given else None
         self.matrix = data.matrix
         if not self.method.uses_svd:
             return (
@@ -136,48 +104,71 @@ class CurJob(FactorJob[CUR]):
         else:
             grown = grow(picker, self.goal, partial(self._make_room, picker), self.checkpoints)
             skeleton = grown.skeleton
-        quality = picker.quality(skeleton, warning=True)
-        if not (self.solver.one_pass and isinstance(picker, SingularPicker)):
-            return Choice(skeleton, quality, grown)
-        listed = picker.shortlist(skeleton)
-        if self.options.refine:  # It must start from what the job would return without it.
-            return Choice(*picker.pick_again(skeleton, quality, listed, self.matrix.take(listed)))
-        return Choice(skeleton, quality, listed=listed)
+        rough = self.solver.one_pass and isinstance(picker, SingularPicker)
+        listed = picker.shortlist(skeleton) if rough else None  # type: ignore[union-attr]
+        return Choice(skeleton, picker.quality(skeleton, warning=True), grown, listed)
+
+    def _fetch(
+        self, data: Transformed, picker: Picker, choice: Choice, *, single: bool = False
+    ) -> tuple[Choice, Any]:
+        """Make the pass that fetches C. If rows are listed, pick again among them."""
+        skeleton, quality, grown, listed = choice
+        rows, cols = np.sort(skeleton.rows) if listed is None else listed, skeleton.cols
+        V: Any = picker.vectors(0 if listed is None else len(cols))
+        found: Projected | ProjectedTiles
+        if self.across is None:
+            found = project(self.matrix, rows, cols, V, single=single)
+        else:
+            across = data.across(self.across, self.options.transforming)
+            found = project_tiles(self.matrix, across, rows, cols, V)
+        if listed is not None and isinstance(picker, SingularPicker):
+            skeleton, quality = picker.pick_again(skeleton, quality, listed, found.image)
+        return Choice(skeleton, quality, grown), found
 
     def _refine(
-        self, picker: Picker, start: Choice, usable: Sequence[Constraints]
-    ) -> refine.Proposal:
-        return refine.propose(
+        self, data: Transformed, picker: Picker, start: Choice, usable: Sequence[Constraints]
+    ) -> tuple[Choice, refine.Proposal]:
+        """Return what the job would choose without refining, and a proposal to better that."""
+        checkpoints, fetched = self.checkpoints.within("refine"), list[Any]([None])
+        if start.listed is None:
+            fetched.clear()
+        elif (saved := checkpoints.recall("picked-again")) is not None:
+            skeleton, fetched = start.skeleton._replace(rows=saved["rows"]), []
+            eta, bound = tuple(saved["eta"].tolist()), float(saved["bound"])
+            start = Choice(skeleton, replace(start.quality, eta=eta, bound=bound))
+        else:
+            start, fetched[0] = self._fetch(data, picker, start)
+            figures = {"eta": start.quality.eta, "bound": start.quality.bound}
+            checkpoints.remember("picked-again", {"rows": start.skeleton.rows, **figures})
+        return start, refine.propose(
             self.matrix,
             start.skeleton,
             picker.vectors(len(start.skeleton.rows)),
             usable,
             seed=self.options.solving.seed,
             local=partial(self.open_array, name="the sketch", here=True),
-            checkpoints=self.checkpoints.within("refine"),
+            checkpoints=checkpoints,
+            fetched=fetched,
         )
 
-    def _core(
-        self, picker: Picker, choice: Choice, proposal: refine.Proposal | None
+    def _confirm(
+        self, picker: Picker, choice: Choice, proposal: refine.Proposal
     ) -> tuple[Choice, Core]:
         """Return the factors of the proposal if it proves better, and else of the choice."""
-        skeleton, quality, grown, listed = choice
-        proposed = picker.quality(proposal.refined) if proposal else quality
+        proposed = picker.quality(proposal.refined)
         picker.release()  # C takes the place of U in memory.
-        error: float | None
-        if proposal:
-            skeleton, core, error = proposal.confirm(self.matrix)
-            quality = proposed if skeleton is proposal.refined else quality
-        elif listed is not None and isinstance(picker, SingularPicker):
-            found = project(self.matrix, listed, skeleton.cols, single=self.precision == "single")
-            skeleton, quality = picker.pick_again(skeleton, quality, listed, found.rows)
-            core = found.core(np.searchsorted(listed, skeleton.rows))
-            error = core.frobenius_error
-        else:
-            core = compute_core(self.matrix, *skeleton)
-            error = grown.errors[len(skeleton.rows)] if grown else core.frobenius_error
-        quality = replace(quality, errors={} if error is None else {"fro": error})
-        return Choice(skeleton, quality, grown), core
+        skeleton, core, error = proposal.confirm(self.matrix)
+        quality = proposed if skeleton is proposal.refined else choice.quality
+        return Choice(skeleton, replace(quality, errors={"fro": error}), choice.grown), core
+
+    def _core(self, data: Transformed, picker: Picker, choice: Choice) -> tuple[Choice, Core]:
+        picker.release()
+        choice, found = self._fetch(data, picker, choice, single=self.precision == "single")
+        rows, grown = choice.skeleton.rows, choice.grown
+        core = found.core(rows)
+        error = grown.errors[len(rows)] if grown else core.frobenius_error
+        errors = {} if error is None else {"fro": error}
+        return choice._replace(quality=replace(choice.quality, errors=errors)), core
 
     def _result(self, data: Transformed, choice: Choice, core: Core, info: dict[str, Any]) -> CUR:
         skeleton, quality, grown, _ = choice
@@ -186,8 +177,12 @@ class CurJob(FactorJob[CUR]):
         elif grown.limit and quality.errors["fro"] > self.goal.tol:
             self._warn_of_miss(grown, quality.errors["fro"])
         indices = Skeleton(*skeleton[:: -1 if self.transposed else 1])
-        factors, origin = self._factors(core), self.origin(data.missing)
-        return CUR(indices, factors, core.MR, data.mean, quality, origin, info | self.info())
+        factors, product, origin = (
+            self._factors(core),
+            self._product(core),
+            self.origin(data.missing),
+        )
+        return CUR(indices, factors, product, data.mean, quality, origin, info | self.info())
 
     def _info(
         self, picker: Picker, choice: Choice, proposal: refine.Proposal | None
@@ -205,61 +200,6 @@ class CurJob(FactorJob[CUR]):
             info["start_error"] = proposal.start_error
         ranks = {"k": len(choice.skeleton.rows), "requested_k": self.options.k}
         return info | ranks | {"shape": list(self.source.shape)}
-
-    def _goal(self, constraints: Sequence[Constraints]) -> Goal:
-        """Return the ranks that these constraints on the input's sides allow, or refuse them."""
-        sides = list(zip(constraints, self.source.shape, strict=True))
-        cap = min(length - len(side.exclude) for side, length in sides)
-        if self.given_svd:
-            cap = min(cap, self.given_svd.info["requested_k"])
-        cap = self.options.k or max(cap, 1)
-        for side, length in sides:
-            side.check_count(length, cap)
-        least = max(1, *(len(side.include) for side in constraints))
-        b = self.options.selecting.b
-        return Goal(self.options.tol or 0.0, 10 if b == "auto" else b, least, cap)
-
-    def _plan(self, k: int) -> Plan:
-        """Plan for rank k, or refuse it and change nothing."""
-        options, method, seed = self.options, self.method, self.options.solving.seed
-        transforms = len(options.transforming.used())
-        if method.own_width:
-            solver = Solver("streaming", seed, method.own_width(k, self.short), 0)
-            passes = transforms + method.own_passes
-        elif self.given_svd:
-            solver, passes = Solver("streaming", seed, k, 0), 0
-        else:
-            solver = self.choose_solver(options.svd, k)
-            if self._in_two_passes(solver):
-                centred, memory = transforms > 0, self.engine.memory
-                solver = solver.in_one_pass(self.source, self.short, memory, centred=centred)
-            passes = solver.passes + (0 if solver.one_pass else transforms)
-        width, passes = solver.width, passes + 1  # The core.
-        if options.refine:
-            sketch = refine.sketch_width(k, (self.long, self.short)) + 1
-            width, passes = max(width, sketch), passes + refine.PASSES
-        if options.tol is not None:
-            width, passes = max(width, min(BREADTH * k, self.short)), passes + 1
-        plan = self.plan_passes(replace(solver, width=width), k, passes)
-        self.solver, self.ceiling = solver, k
-        return plan
-
-    def _in_two_passes(self, solver: Solver) -> bool:
-        """Whether the solver is randomized, and nothing asks for it to iterate."""
-        options = self.options
-        asked = options.svd == solver.name == "dask-ml" or options.solving.n_iter is not None
-        return solver.name != "exact" and not asked and options.tol is None
-
-    def _plan_up_to(self, wanted: int, above: int) -> Plan:
-        """Plan for ``wanted``, or else for a lower rank above ``above`` that fits, or refuse."""
-        while True:
-            try:
-                return self._plan(wanted)
-            except InputError:
-                lower = self.goal.ceiling(max((wanted + above - self.goal.step) // 2, above + 1))
-                if lower >= wanted:
-                    raise
-                wanted = lower
 
     def _make_room(self, picker: Picker, wanted: int, above: int) -> tuple[Matrix, int] | None:
         """Plan the next stage of the search for a rank, and cut the matrix anew if it must be."""
@@ -292,12 +232,23 @@ class CurJob(FactorJob[CUR]):
 
     def _factors(self, core: Core) -> tuple[Any, Any, Any]:
         """Return C, M and R of the input, as users get them."""
-        transposed, tall = self.transposed, core.C
-        name, dims = (
-            ("R", ("selected_row", "col")) if transposed else ("C", ("row", "selected_col"))
-        )
+        flip = self.transposed
+        names = ("C", ("row", "selected_col")), ("R", ("selected_row", "col"))
+        tall, wide = core.C, core.R
         if isinstance(tall, Matrix):
-            tall = self.deliver(tall, name, dims, eager=self.eager, transposed=transposed)
-        elif transposed:
+            tall = self.deliver(tall, *names[flip], eager=self.eager, transposed=flip)
+        elif flip:
             tall = tall.T
-        return (core.R.T, core.M.T, tall) if transposed else (tall, core.M, core.R)
+        if isinstance(wide, Matrix):
+            wide = self.deliver(wide, *names[not flip], eager=self.eager, transposed=not flip)
+        elif flip:
+            wide = wide.T
+        return (wide, core.M.T, tall) if flip else (tall, core.M, wide)
+
+    def _product(self, core: Core) -> Any:
+        """Return M R of the matrix as it is cut. On tiles it is lazy, whatever the input is."""
+        if not isinstance(core.MR, Matrix):
+            return core.MR
+        flip = self.transposed
+        product = self.deliver(core.MR, *PRODUCTS[flip], eager=False, transposed=not flip)
+        return product.T if flip else product

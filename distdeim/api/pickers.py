@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from distdeim.api.svd_job import FactorJob
-from distdeim.arrays import Array, Indices, Slab
+from distdeim.arrays import Array, Indices
 from distdeim.errors import InputError
 from distdeim.lowrank.starts import gaussian_start, lapack_start
 from distdeim.lowrank.subspace import Spectrum, decompose
@@ -47,7 +47,7 @@ class SingularPicker:
         self._nested = method_of(options.selecting).nested and not included
         self._bases: list[Matrix] = []
         self._top: list[Picked] = []
-        self._vectors: Array | None = None
+        self._vectors: Any = None
         self._all_vectors: Array | None = None
         #: The solver that was used.
         self.solver: str | None = None
@@ -55,8 +55,10 @@ class SingularPicker:
     def reach(self, matrix: Matrix, k: int, checkpoints: Checkpoints) -> int:
         self.release()
         spectrum = self._spectrum(matrix, k, checkpoints)
-        self._values, self._vectors, self.solver = spectrum.s, spectrum.V, spectrum.solver
-        short = self._job.open_array(spectrum.V, "the singular vectors", here=True)
+        self._values, self.solver, short = spectrum.s, spectrum.solver, spectrum.V
+        self._vectors = short
+        if not isinstance(short, Matrix):
+            short = self._job.open_array(short, "the singular vectors", here=True)
         self._bases, self._checkpoints = [spectrum.U, short], checkpoints
         return spectrum.rank
 
@@ -73,7 +75,10 @@ class SingularPicker:
             # Conjugation changes no pivot, so the transpose's tall vectors need none.
             tall, short = (given.V, given.U) if job.transposed else (given.U, given.V)
             vectors, right = job.open_array(tall[:, :k], "the singular vectors"), short[:, :k]
-            right = np.conj(np.asarray(right)) if job.transposed else np.asarray(right)
+            if job.tiling:
+                right = job.open_array(right, "the singular vectors")
+            else:
+                right = np.conj(np.asarray(right)) if job.transposed else np.asarray(right)
             return Spectrum(vectors, given._values, right, given.info["solver"])
         solver = job.solver
         start: Callable[[], Array] | None = None
@@ -116,11 +121,11 @@ class SingularPicker:
         return shortlist(self._bases[0], self._values, skeleton.rows, self._constraints[0].exclude)
 
     def pick_again(
-        self, first: Skeleton, quality: Quality, listed: Indices, rows: Slab
+        self, first: Skeleton, quality: Quality, listed: Indices, image: Array
     ) -> tuple[Skeleton, Quality]:
-        """Return the picks from a better U, given the listed rows of the matrix."""
+        """Return the picks from a better U, given the listed rows of A V."""
         k, job = len(first.rows), self._job
-        better = np.asarray(rows @ self.vectors(k)) / self._values[:k]
+        better = image / self._values[:k]
         basis, wanted = job.open_array(better, "U", here=True), among(listed, self._constraints[0])
         try:
             picked = select_rows(
@@ -138,10 +143,10 @@ class SingularPicker:
             return 0.0
         return math.sqrt(max(1 - 1e-12 - float(np.square(self._values[:k] / norm).sum()), 0))
 
-    def vectors(self, k: int) -> Array:
-        """Return the leading right singular vectors."""
-        assert self._vectors is not None
-        return self._vectors[:, :k]
+    def vectors(self, k: int) -> Any:
+        """Return the leading right singular vectors: a chunked matrix, if both sides are cut."""
+        V = self._vectors
+        return V.leading(k) if isinstance(V, Matrix) else V[:, :k]
 
     def quality(self, skeleton: Skeleton, *, warning: bool = False) -> Quality:
         """Return the error constants and the bound, which hold for any rows and columns."""

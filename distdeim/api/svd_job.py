@@ -4,16 +4,19 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from distdeim.api.task import Plan, R, Task, checked_rank
 from distdeim.arrays import Array, Indices
 from distdeim.errors import warn
 from distdeim.job import Settings
 from distdeim.lowrank.solvers import Solver, choose_solver
 from distdeim.lowrank.subspace import Spectrum, decompose
+from distdeim.lowrank.tiled_svd import decompose_tiles
 from distdeim.matrix.chunked import Matrix
-from distdeim.matrix.layout import in_memory
+from distdeim.matrix.layout import in_memory, stored_entries
 from distdeim.matrix.missing import Missing
-from distdeim.matrix.opening import load_if_cheap, open_matrix, should_transpose
+from distdeim.matrix.opening import load_if_cheap, should_transpose
 from distdeim.options import CurOptions, SvdOptions
 from distdeim.readers import open_source
 from distdeim.results.svd import SVD
@@ -49,13 +52,30 @@ class FactorJob(Task[R]):
         solving = self.options.solving
         return choose_solver(name, solving, k, self.source, self.transposed, self.engine)
 
-    def plan_passes(self, solver: Solver, k: int, passes: int) -> Plan:
-        """Plan for so many passes, which hold as many vectors as an SVD of rank k."""
+    def plan_passes(self, solver: Solver, k: int, passes: int, tiled_cols: int = 0) -> Plan:
+        """Plan for so many passes, which hold as many vectors as an SVD of rank k.
+
+        On tiles each of them is two, but that of the means.
+        """
         source, dtype = self.source, self.source.data.dtype
-        self.layout = self.lay_out(source, self.transposed, solver.demand(source, self.short))
-        sketch = self.long * solver.width * double(dtype).itemsize
-        kept = [sketch, self.long * k * precision(dtype).itemsize]
-        return self.plan_of(passes, kept)
+        demand = solver.demand(source, self.short)
+        self.layout = self.lay_out(source, self.transposed, demand, tiled_cols)
+        sketch = solver.width * (4 if solver.bundle_rows else double(dtype).itemsize)
+        sizes = sketch, k * precision(dtype).itemsize
+        if self.tiling is None:
+            return self.plan_of(passes, [self.long * size for size in sizes])
+        means = len(self.options.transforming.used()) * (passes > 1)
+        passes = 2 * (passes - (0 if solver.one_pass else means)) + means
+        shuffled = stored_entries(source.data) is not None and not self.eager
+        row = 3 * solver.width * double(dtype).itemsize + sizes[1]
+        return self.plan_of(passes + shuffled, [], (self.long + self.short) * row)
+
+    def decompose(self, data: Transformed, k: int) -> Spectrum:
+        arguments = k, self.solver, self.checkpoints, self.source.name, data.removed
+        if self.across is None:
+            return decompose(data.matrix, *arguments)
+        across = data.across(self.across, self.options.transforming)
+        return decompose_tiles(data.matrix, across, *arguments)
 
     def solver_info(self, used: str | None, k: int) -> dict[str, Any]:
         """Return the options of the SVD as they were used."""
@@ -66,7 +86,7 @@ class FactorJob(Task[R]):
         }
 
     def open(self) -> Matrix:
-        return open_matrix(self.source, self.transposed, self.short, self.layout, self.space)
+        return self.open_input(self.source, self.transposed, self.layout)
 
     def untransformed(self, raw: Matrix, missing: Missing, mean: Any = None) -> Transformed:
         return Transformed(raw, missing, self.transposed, self.eager, self.checkpoints, mean)
@@ -86,7 +106,8 @@ class SvdJob(FactorJob[SVD]):
         self.orient()
         self.solver = self.choose_solver(options.solver, options.k)
         passes = self.solver.passes + len(options.transforming.used())
-        return self.plan_passes(self.solver, options.k, passes)
+        tiled_cols = self.solver.width * self.solver.suits_tiles(options.solver)
+        return self.plan_passes(self.solver, options.k, passes, tiled_cols)
 
     def request(self) -> dict[str, Any]:
         return self.options.request()
@@ -98,21 +119,29 @@ class SvdJob(FactorJob[SVD]):
         )
         self.warn_of_rank(spectrum.rank, k)
         tall, short = spectrum.U, spectrum.V
-        short[data.missing.cols] = 0
-        if transposed and short.dtype.kind == "c":  # Aᵀ = U Σ Vᴴ gives A = V̄ Σ Uᵀ.
-            tall, short = tall.then(_conjugate), short.conj()
-        name, dim = ("V", "col") if transposed else ("U", "row")
-        delivered = self.deliver(tall, name, (dim, "mode"), eager=self.eager)
+        if isinstance(short, np.ndarray):
+            short[data.missing.cols] = 0
+        sides = zip(
+            (("U", "row"), ("V", "col")),
+            (short, tall) if transposed else (tall, short),
+            strict=True,
+        )
+        U, V = (self._vectors(vectors, name, dim) for (name, dim), vectors in sides)
         info = self.request() | self.solver_info(spectrum.solver, k)
         info |= {"k": spectrum.rank, "requested_k": k, "shape": list(self.source.shape)}
-        vectors = (short, delivered) if transposed else (delivered, short)
-        return SVD(vectors, spectrum.s, data.mean, self.origin(data.missing), info | self.info())
+        return SVD((U, V), spectrum.s, data.mean, self.origin(data.missing), info | self.info())
 
     def _decompose(self, raw: Matrix, missing: Missing) -> tuple[Spectrum, Transformed]:
         data = self.untransformed(raw, missing).by(self.options.transforming)
-        arguments = data.matrix, self.options.k, self.solver, self.checkpoints
-        return decompose(*arguments, self.source.name, data.removed), data
+        return self.decompose(data, self.options.k), data
+
+    def _vectors(self, vectors: Array | Matrix, name: str, dim: str) -> Any:
+        conjugate = self.transposed and vectors.dtype.kind == "c"  # Aᵀ = U Σ Vᴴ gives A = V̄ Σ Uᵀ.
+        if isinstance(vectors, np.ndarray):
+            return vectors.conj() if conjugate else vectors
+        vectors = vectors.then(_conjugate) if conjugate else vectors
+        return self.deliver(vectors, name, (dim, "mode"), eager=self.eager)
 
 
-def _conjugate(slab: Array, rows: slice | Indices) -> Array:
+def _conjugate(slab: Array, rows: slice | Indices, cols: slice) -> Array:
     return slab.conj()

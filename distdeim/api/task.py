@@ -48,6 +48,8 @@ class Plan:
     slab_rows: int
     transposed: bool
     rechunk: bool
+    #: The width of a tile, if the short side is cut too.
+    tile_cols: int = 0
 
     def __str__(self) -> str:
         return (
@@ -106,7 +108,8 @@ class Task(Job, ABC, Generic[R]):
     def plan_of(self, passes: int, kept: Sequence[int], scratch: int = 0) -> Plan:
         """``kept`` holds the sizes of arrays that live at the same time, in memory if they fit."""
         source, layout, engine = self.source, self.layout, self.engine
-        spare, rechunk = layout.spare_bytes, layout.rechunk_window is not None
+        spare, copying = layout.spare_bytes, self.tiling.copying if self.tiling else None
+        rechunk = (layout.rechunk_window or copying) is not None
         if rechunk:
             scratch += source.shape[0] * source.shape[1] * max(4, source.data.dtype.itemsize)
         for size in kept:
@@ -114,7 +117,9 @@ class Task(Job, ABC, Generic[R]):
         sizes = engine.memory, layout.working_bytes, layout.spare_bytes - spare, scratch
         parts = -(-source.shape[self.transposed] // layout.part_rows)
         cut = parts, layout.slab_rows, self.transposed, rechunk
-        return Plan(*sizes, passes + rechunk, engine.workers, layout.threads, *cut)
+        return Plan(
+            *sizes, passes + rechunk, engine.workers, layout.threads, *cut, layout.tile_cols
+        )
 
     def adopt(self, plan: Plan) -> None:
         self.plan = plan

@@ -9,7 +9,7 @@ from distdeim.engine.base import Engine
 from distdeim.errors import warn
 from distdeim.lowrank.single import bundle_rows
 from distdeim.lowrank.starts import DASK_ML_COPIES
-from distdeim.matrix.layout import Demand, in_memory, stored_entries
+from distdeim.matrix.layout import Demand, in_memory, stored_entries, summaries_alive
 from distdeim.matrix.source import Source
 from distdeim.options import SolverOptions
 from distdeim.slabs import double
@@ -37,6 +37,10 @@ class Solver:
     #: The rows that that pass multiplies at a time in single precision. Zero means double.
     bundle_rows: int = 0
 
+    def suits_tiles(self, asked: str) -> bool:
+        """Whether the streaming solver is what was asked for, or may stand in for it."""
+        return self.name == "streaming" or (self.name, asked) == ("dask-ml", "auto")
+
     @property
     def own_passes(self) -> int:
         """The orthonormalised passes after the first subspace."""
@@ -54,18 +58,18 @@ class Solver:
         item = double(source.data.dtype).itemsize
         if self.name == "exact" and not self.lanczos:
             return Demand(cols, cols, cols * cols * item)
-        pieces = 2 * 4 * self.bundle_rows  # Of the bundles that a part's two edges cut.
+        pieces = 4 * self.bundle_rows  # Of the bundle that a slab's edge cuts.
         return Demand(cols, self.width, cols * (self.width * item + pieces), self.bundle_rows or 1)
 
-    def in_one_pass(self, source: Source, cols: int, memory: int, *, centred: bool) -> Solver:
+    def in_one_pass(self, source: Source, cols: int, engine: Engine, precise: bool) -> Solver:
         """Return the randomized solver of a default ``cur``.
 
-        Its precision must not depend on the chunks. A mean that is not yet known may be too large
-        for single precision.
+        ``precise`` rules single precision out, as a mean does that is not yet known.
         """
         height, data = bundle_rows(cols, self.width), source.data
-        suits = not centred and data.dtype.kind != "c" and stored_entries(data) is None
-        pays = math.prod(source.shape) >= _FEWEST_IN_SINGLE and 256 * height * cols <= memory
+        suits = not precise and data.dtype.kind != "c" and stored_entries(data) is None
+        pieces = summaries_alive(engine.threads) * 4 * height * cols
+        pays = math.prod(source.shape) >= _FEWEST_IN_SINGLE and pieces <= engine.memory // 4
         return Solver("streaming", self.seed, self.width, 0, False, True, height * (suits and pays))
 
 

@@ -91,6 +91,11 @@ def _merge_triangles(parts: list[Array]) -> Array:
     return _shorten(np.concatenate(parts))
 
 
+def tall_triangle(matrix: Matrix, stage: str | None = None) -> Array:
+    """Return a few rows with the matrix's singular values and right vectors, by TSQR."""
+    return np.asarray(matrix.reduce(_shorten, merge=_merge_triangles, stage=stage, fan_in=2))
+
+
 def _gram(slab: Slab, start: int) -> Array:
     rows = dense(slab)
     with np.errstate(all="ignore"):
@@ -121,7 +126,7 @@ def gram_start(matrix: Matrix, width: int) -> Array | None:
 
 def lapack_start(matrix: Matrix, width: int) -> Array:
     """Return the leading right singular vectors, from LAPACK's SVD of the TSQR triangle."""
-    short = matrix.reduce(_shorten, merge=_merge_triangles, stage="SVD: triangle", fan_in=2)
+    short = tall_triangle(matrix, "SVD: triangle")
     with all_threads():
         if len(short) > short.shape[1]:
             short = triangle_of(short)

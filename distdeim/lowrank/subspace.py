@@ -22,6 +22,8 @@ from distdeim.store.checkpoints import Checkpoints
 
 #: A step with AᴴA stands if its largest direction is less than this many times its smallest.
 _MOST_SPREAD = 1e4
+#: A right vector's first entry that reaches this share of its largest is made positive.
+NEAR_PEAK = 0.999
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,8 @@ class Spectrum:
     U: Matrix
     #: Every singular value that was found, which is more than there are vectors.
     s: Array
-    V: Array
+    #: A matrix if both sides are cut.
+    V: Array | Matrix
     solver: str
     #: That of the products with A.
     precision: str = "double"
@@ -110,7 +113,7 @@ def rank_tolerance(matrix: Matrix, largest: float, removed: float) -> float:
     return max(stored, computed) * (largest + removed)
 
 
-def _gram_of_product(slab: Array, start: int, weights: Array) -> Array:
+def gram_of_product(slab: Array, start: int, weights: Array) -> Array:
     product = slab @ weights
     return np.asarray(product.conj().T @ product)
 
@@ -195,10 +198,12 @@ def spectrum_of(
     """Make U from Y, and checkpoint the decomposition."""
     weights, right = triplets.weights[:, :rank], triplets.right[:, :rank]
     if triplets.condition > 1e3:  # Y W would be orthonormal only to that many rounding errors.
-        gram = sketch.reduce(_gram_of_product, weights, merge=sum)
+        gram = sketch.reduce(gram_of_product, weights, merge=sum)
         weights = weights @ np.linalg.inv(np.linalg.cholesky(gram, upper=True))
     # Signs are arbitrary. Fixing them makes runs comparable.
-    peaks = right[(np.abs(right) >= 0.999 * np.abs(right).max(axis=0)).argmax(axis=0), range(rank)]
+    peaks = right[
+        (np.abs(right) >= NEAR_PEAK * np.abs(right).max(axis=0)).argmax(axis=0), range(rank)
+    ]
     phases = np.abs(peaks) / peaks
 
     shape, chunks = (matrix.shape[0], rank), (matrix.layout.slab_rows, rank)

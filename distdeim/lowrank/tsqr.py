@@ -6,7 +6,7 @@ never formed, and nothing is squared, so small singular values survive.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,19 @@ class Projection(NamedTuple):
 
     triangle: Array
     image: Array
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Send only the columns that are not zero, which are those that sparse rows touch."""
+        touched = self.image.any(axis=0)
+        if touched.all():
+            return Projection, (*self,)
+        return _spread, (self.triangle, self.image[:, touched], touched)
+
+
+def _spread(triangle: Array, columns: Array, touched: Array) -> Projection:
+    image = np.zeros((len(columns), len(touched)), columns.dtype, "F")
+    image[:, touched] = columns
+    return Projection(triangle, image)
 
 
 def _cholesky_qr(tall: Array) -> tuple[Array, Array] | None:

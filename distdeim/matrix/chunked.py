@@ -60,12 +60,12 @@ class Workspace:
         self.spare_bytes += size
 
     def new_scratch(
-        self, shape: tuple[int, int], chunks: tuple[int, int], dtype: Any
+        self, shape: tuple[int, int], chunks: tuple[int, int], dtype: Any, filled: int = 1
     ) -> ZarrMatrix:
-        """Return a scratch array that every worker can see."""
+        """Return a scratch array that every worker can see. Count it, if it will be ``filled``."""
         array = self.scratch.create(shape, chunks, dtype)
         self.engine.require_visible(array.check_visible, f"{array.name}; set scratch or out")
-        self.engine.counts.scratch_bytes += shape[0] * shape[1] * array.dtype.itemsize
+        self.engine.counts.scratch_bytes += filled * shape[0] * shape[1] * array.dtype.itemsize
         return array
 
 
@@ -81,6 +81,8 @@ class Rows:
     band_rows: int = 1
     #: Whether reading it counts as a pass over the user's input.
     is_source: bool = False
+    #: If not zero, a step gets a ``Strip`` of tiles this wide.
+    tile_cols: int = 0
 
 
 @dataclass(frozen=True)
@@ -133,6 +135,11 @@ class Matrix:
         """Return a stored matrix with as many rows, cut like this one."""
         rows = Rows(stored, band_rows=self.layout.slab_rows)
         return Matrix(self.space, self.layout, rows, stored.shape, stored.dtype)
+
+    def blank(self) -> Matrix:
+        """Return a matrix without columns that is cut like this one, to ``map`` from nothing."""
+        rows = Rows(np.empty((self.shape[0], 0)))
+        return Matrix(self.space, self.layout, rows, rows.data.shape, self.dtype)
 
     def in_long_parts(self) -> Matrix:
         """Cut a stored matrix for many short rounds, which a cluster's scheduler would slow."""
@@ -238,7 +245,7 @@ class Matrix:
         """Return how a pass that starts now reads this matrix."""
         unchecked = self.unchecked and self.space.engine.counts.passes < 1
         band_rows = self.rows.band_rows if self.stored else 1
-        return Reading(self.shape[1], band_rows, self.transforms, unchecked)
+        return Reading(self.shape[1], band_rows, self.transforms, unchecked, self.rows.tile_cols)
 
     def holder(self, part: int) -> tuple[Any, int]:
         """Return what holds a part's rows, and the number of the first row that it holds."""
@@ -247,7 +254,9 @@ class Matrix:
         return self.rows.data, 0
 
     def _slab_rows(self, matrices: list[Matrix], product: Product | None, lean: bool) -> int:
-        if any(matrix.sparse or (matrix.stored and not matrix.at_hand) for matrix in matrices):
+        if self.rows.tile_cols or any(
+            matrix.sparse or (matrix.stored and not matrix.at_hand) for matrix in matrices
+        ):
             return self.layout.slab_rows
         cols, heights = 2, [matrix.rows.band_rows for matrix in matrices if matrix.stored]
         if product is not None:

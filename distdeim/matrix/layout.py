@@ -25,8 +25,6 @@ PART_BYTES = 512 * 2**20
 _PARTS_PER_THREAD = 4
 #: Temporaries of the size of its slab that a step may have at once.
 _SLAB_COPIES = 4
-#: Summaries alive at once: in each thread while it merges, and in the tree and the driver.
-_SUMMARIES_PER_THREAD, _SUMMARIES_WAITING = 3, 6
 #: Joining chunks of scratch copies them, which pays from this many on.
 _JOINED = 3
 
@@ -60,6 +58,8 @@ class Layout:
     spare_bytes: int
     #: If bands are too large: the windows in which the matrix is first copied to scratch.
     rechunk_window: tuple[int, int] | None = None
+    #: If the other side is cut too: into how many columns at a time.
+    tile_cols: int = 0
 
     def scratch_rows(self, row_bytes: int) -> int:
         """Return the height of a scratch chunk: whole slabs, enough to be worth a file.
@@ -109,7 +109,7 @@ def _round_up(value: int, step: int) -> int:
     return -(-value // step) * step
 
 
-def _slab_and_band(chunk_rows: int, wanted_rows: int) -> tuple[int, int]:
+def slab_and_band(chunk_rows: int, wanted_rows: int) -> tuple[int, int]:
     """Join small chunks into one slab, or split a large one into equal slabs."""
     if chunk_rows <= wanted_rows:
         rows = wanted_rows // chunk_rows * chunk_rows
@@ -117,6 +117,16 @@ def _slab_and_band(chunk_rows: int, wanted_rows: int) -> tuple[int, int]:
     pieces = -(-chunk_rows // wanted_rows)
     divisors = (count for count in range(pieces, 8 * pieces) if chunk_rows % count == 0)
     return chunk_rows // next(divisors, 1), chunk_rows
+
+
+def summaries_alive(threads: int) -> int:
+    """Return how many there are at once: in threads as they merge, in the tree and the driver."""
+    return 3 * threads + 6
+
+
+def spare_bytes(engine: Engine, working: int, workers: int) -> int:
+    """Return what passes leave free on so many workers. Parts never spread quite evenly."""
+    return max(0, int((engine.memory - working) * workers * (0.75 if engine.remote else 0.95)))
 
 
 def plan_layout(source: Source, transposed: bool, demand: Demand, engine: Engine) -> Layout:
@@ -147,7 +157,7 @@ def plan_layout(source: Source, transposed: bool, demand: Demand, engine: Engine
         tasks = min(tasks, most_tasks)
         wanted = max(1, min(slab_bytes // max(row, band_copies and read_row), -(-rows // tasks)))
         free = chunk_rows == 1 and wanted >= demand.unit_rows
-        slab, band = _slab_and_band(demand.unit_rows if free else chunk_rows, wanted)
+        slab, band = slab_and_band(demand.unit_rows if free else chunk_rows, wanted)
         task = band_copies * band * read_row + _SLAB_COPIES * slab * row
         window = None
         if rechunk:
@@ -157,17 +167,14 @@ def plan_layout(source: Source, transposed: bool, demand: Demand, engine: Engine
             copying = band_copies * chunk_bytes * -(-window[1] // chunk_cols)
             # Copying and computing happen one after the other.
             task = max(copying + 2 * slab * window[1] * item, (_SLAB_COPIES + 1) * slab * row)
-        summaries = (_SUMMARIES_PER_THREAD * threads + _SUMMARIES_WAITING) * demand.summary_bytes
-        working = threads * task + summaries
+        working = threads * task + summaries_alive(threads) * demand.summary_bytes
         part = _round_up(-(-rows // tasks), band)
         if is_dask(data) and not rechunk:
             part = band  # Dask hands a task all of its blocks at once.
         elif not resident:
             part = min(part, _round_up(PART_BYTES // read_row + 1, band))
-        # Parts never spread quite evenly over workers.
-        holders = min(engine.workers, most_tasks) * (0.75 if engine.remote else 0.95)
-        spare = int((engine.memory - working) * holders)
-        return Layout(slab, band, part, slab_bytes, threads, working, max(spare, 0), window)
+        spare = spare_bytes(engine, working, min(engine.workers, most_tasks))
+        return Layout(slab, band, part, slab_bytes, threads, working, spare, window)
 
     # An SVD merges a summary for every slab, so slabs should outweigh it.
     summary = demand.summary_bytes

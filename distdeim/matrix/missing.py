@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import itemgetter
 
 import numpy as np
 
-from distdeim.arrays import NO_ROWS, Indices, Slab
+from distdeim.arrays import NO_ROWS, Array, Indices, Slab
 from distdeim.errors import InputError
 from distdeim.matrix.chunked import Matrix
 from distdeim.matrix.source import Source
+from distdeim.matrix.strips import Strip
 from distdeim.matrix.tasks import chained, fieldwise
 
 _NOWHERE = np.iinfo(np.int64).max
@@ -40,18 +42,27 @@ _Census = tuple[Indices, Indices, Indices, list[tuple[int, int, str]]]
 
 
 def _count(slab: Slab, start: int) -> _Census:
+    if isinstance(slab, Strip):
+        empty = np.ones(slab.shape[0], bool)
+        for _, tile in slab.tiles():
+            empty &= np.isnan(tile).all(axis=1)
+        tiles = (_count_dense(tile, start, cols.start, empty) for cols, tile in slab.tiles())
+        return fieldwise(itemgetter(0), np.concatenate, np.concatenate, chained)([*tiles])  # type: ignore[no-any-return]
     if not isinstance(slab, np.ndarray):
         entries, cols = slab.tocoo(), slab.shape[1]
         bad = np.flatnonzero(~np.isfinite(entries.data))[:1]
         kind = "NaN" if np.isnan(entries.data[bad]).any() else "infinity"
         faults = [(start + int(entries.row[i]), int(entries.col[i]), kind) for i in bad]
         return NO_ROWS, np.ones(cols, int), np.full(cols, _NOWHERE), faults
+    return _count_dense(slab, start, 0, np.asarray(np.isnan(slab).all(axis=1)))
+
+
+def _count_dense(slab: Array, start: int, first_col: int, empty: Array) -> _Census:
     gaps, infinite = np.isnan(slab), np.isinf(slab)
     faults = []
     if infinite.any():
         row, col = divmod(int(infinite.argmax()), slab.shape[1])
-        faults = [(start + row, col, "infinity")]
-    empty = gaps.all(axis=1)
+        faults = [(start + row, first_col + col, "infinity")]
     values = len(slab) - gaps.sum(axis=0)
     gaps[empty] = False
     first_gap = np.where(gaps.any(axis=0), start + gaps.argmax(axis=0), _NOWHERE)

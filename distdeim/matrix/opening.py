@@ -69,8 +69,9 @@ def open_matrix(
     sparse = stored_entries(data) is not None
     if isinstance(data, LazyMatrix):
         engine.require_visible(data.check_visible, source.name)
-    if layout.rechunk_window is not None:
-        rows = Rows(_rechunk(data, cols, layout, space), band_rows=layout.slab_rows)
+    if window := layout.rechunk_window:
+        copy = rechunked(data, cols, window, (layout.slab_rows, window[1]), space)
+        rows = Rows(copy, band_rows=layout.slab_rows)
     elif is_dask(data):
         rows = Rows(*_block_keys(_regroup(data, layout.part_rows, cols, cols)), layout.band_rows)
     elif resident and engine.remote:
@@ -79,7 +80,7 @@ def open_matrix(
     else:
         rows = Rows(data, band_rows=layout.band_rows)
     rows, shape, local = (
-        replace(rows, is_source=True),
+        replace(rows, is_source=True, tile_cols=0 if sparse else layout.tile_cols),
         (total, cols),
         resident and not engine.remote,
     )
@@ -122,11 +123,12 @@ def _block_keys(array: Any) -> tuple[list[Any], dict[Any, Any]]:
     return [TaskRef(key) for row in keys for key in row], graph
 
 
-def _rechunk(data: Any, cols: int, layout: Layout, space: Workspace) -> ZarrMatrix:
-    """Copy a matrix whose bands exceed the budget to scratch, in chunks as tall as a slab."""
-    assert layout.rechunk_window is not None
-    (height, width), total = layout.rechunk_window, data.shape[0]
-    target = space.new_scratch((total, cols), (layout.slab_rows, width), precision(data.dtype))
+def rechunked(
+    data: Any, cols: int, window: tuple[int, int], chunks: tuple[int, int], space: Workspace
+) -> ZarrMatrix:
+    """Copy the leading columns to scratch, a window at a time, in chunks that divide it."""
+    (height, width), total = window, data.shape[0]
+    target = space.new_scratch((total, cols), chunks, precision(data.dtype))
     windows = [
         (slice(row, min(row + height, total)), slice(col, min(col + width, cols)))
         for row in range(0, total, height)

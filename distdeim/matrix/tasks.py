@@ -15,6 +15,7 @@ from distdeim.arrays import Array, Indices, Slab, aligned_empty
 from distdeim.engine.blas import single_threaded
 from distdeim.engine.threads import stop_if_cancelled
 from distdeim.matrix.source import LazyMatrix
+from distdeim.matrix.strips import Strip
 from distdeim.slabs import NonFiniteError, Transform, double, require_finite, stack
 
 if TYPE_CHECKING:
@@ -31,6 +32,8 @@ class Reading:
     band_rows: int
     transforms: tuple[Transform, ...] = ()
     check_finite: bool = False
+    #: If not zero, slabs are strips of tiles this wide.
+    tile_cols: int = 0
     #: Whether slabs keep their type, unless a transform needs double precision.
     as_stored: bool = False
 
@@ -40,13 +43,18 @@ class Reading:
             return holder.read(slice(low - origin, high - origin), slice(0, self.cols))
         return _slice_rows(holder, low - origin, high - origin, self.cols)
 
-    def finish(self, slab: Slab, rows: slice | Indices) -> Slab:
+    def tile(self, holder: Any, origin: int, rows: slice, cols: slice) -> Slab:
+        own = slice(rows.start - origin, rows.stop - origin)
+        tile = holder.read(own, cols) if isinstance(holder, LazyMatrix) else holder[own, cols]
+        return self.finish(tile, rows, cols)
+
+    def finish(self, slab: Slab, rows: slice | Indices, cols: slice = slice(None)) -> Slab:
         if self.check_finite:
             require_finite(slab)
         if self.transforms or not self.as_stored:
             slab = slab.astype(double(slab.dtype), copy=False)
         for transform in self.transforms:
-            slab = transform(slab, rows)
+            slab = transform(slab, rows, cols)
         return slab
 
     def read(self, holder: Any, origin: int, low: int, high: int) -> Slab:
@@ -57,6 +65,10 @@ class Reading:
         band_rows = max(self.band_rows, height)
         for start in range(low, high, band_rows):
             stop = min(start + band_rows, high)
+            if self.tile_cols:
+                read = partial(self.tile, holder, origin, slice(start, stop))
+                yield Strip((stop - start, self.cols), self.tile_cols, read)
+                continue
             band = self.window(holder, origin, start, stop)
             for top in range(0, stop - start, height):
                 rows = slice(start + top, min(start + top + height, stop))

@@ -13,13 +13,13 @@ from distdeim.display.plots import Layer
 from distdeim.display.summary import cur_accuracy
 from distdeim.display.tables import Table, picks_table
 from distdeim.errors import InputError, one_at_a_time
-from distdeim.job import Job
-from distdeim.matrix.opening import load_if_cheap, open_matrix
+from distdeim.job import Job, is_small
+from distdeim.matrix.opening import load_if_cheap
 from distdeim.matrix.source import Named
 from distdeim.options import TransformOptions, checks
 from distdeim.results.base import Result, mean_contents, read_factor
 from distdeim.results.origin import Origin
-from distdeim.skeleton.norms import error_demand, frobenius_error, spectral_error
+from distdeim.skeleton import norms, tiled_norms
 from distdeim.slabs import NonFiniteError, dense, double
 from distdeim.transforms import Transformed
 
@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     from distdeim.store.reading import Stored
 
 _BLOCK_BYTES = 32 * 2**20
+#: The name and dimensions under which M R is stored, and C M if the job ran on the transpose.
+PRODUCTS = ("MR", ("selected_col", "col")), ("CM", ("row", "selected_row"))
 _FIGURES = ("eta_rows", "eta_cols", "bound")
 
 
@@ -53,7 +55,7 @@ class CUR(Result):
         self,
         indices: tuple[Indices, Indices],
         factors: tuple[Any, Array, Any],
-        product: Array,
+        product: Any,
         mean: Any,
         quality: Quality,
         origin: Origin,
@@ -109,21 +111,27 @@ class CUR(Result):
     def _measure(self, norm: str, given: Any) -> float:
         transposed, product = self._transposed, self._product
         (k, cols), kept = product.shape, self.rows if transposed else self.cols
+        transforming, largest = TransformOptions.among(self.info), self._quality.norm
         with Job(self._origin.current_settings()) as job:
             source = load_if_cheap(self._origin.open(given, "matrix"), job.engine)
             if given is not None:
                 self._origin.refuse_reordered(source, "the result")
-            demand = error_demand(cols, k, double(product.dtype).itemsize)
-            layout = job.lay_out(source, transposed, demand)
-            raw = open_matrix(source, transposed, cols, layout, job.space)
-            data = Transformed(
-                raw, self._origin.missing.flipped(transposed), transposed, mean=self.mean
-            )
-            matrix = data.by(TransformOptions.among(self.info)).matrix
+            demand = norms.error_demand(cols, k, double(product.dtype).itemsize)
+            raw = job.open_input(source, transposed, job.lay_out(source, transposed, demand, k))
+            gaps = self._origin.missing.flipped(transposed)
+            data = Transformed(raw, gaps, transposed, mean=self.mean).by(transforming)
             try:
+                if job.across is None and norm == "fro":
+                    return norms.frobenius_error(data.matrix, kept, np.asarray(product))
+                if job.across is None:
+                    return norms.spectral_error(data.matrix, kept, np.asarray(product), largest)
+                tall, across = (
+                    job.open_array(product.T, "M R"),
+                    data.across(job.across, transforming),
+                )
                 if norm == "fro":
-                    return frobenius_error(matrix, kept, product)
-                return spectral_error(matrix, kept, product, self._quality.norm)
+                    return tiled_norms.frobenius_error(data.matrix, kept, tall)
+                return tiled_norms.spectral_error(data.matrix, across, kept, tall, largest)
             except NonFiniteError:
                 raise InputError(
                     f"{source.name} holds NaN or infinity, so it is not the matrix that was "
@@ -143,7 +151,8 @@ class CUR(Result):
 
         transposed, product = self._transposed, self._product
         tall = self.R.T if transposed else self.C
-        height = max(1, _BLOCK_BYTES // (product.shape[1] * product.itemsize))
+        product = product if is_dask(product) else da.from_array(product, -1, name=False)
+        height = max(1, _BLOCK_BYTES // (product.chunksize[1] * product.itemsize))
         if is_dask(tall):
             tall = tall.rechunk((height, -1))
         else:
@@ -151,7 +160,7 @@ class CUR(Result):
             meta = np.empty((0, 0), tall.dtype)
             tall = da.from_array(rows, (height, -1), name=False, asarray=False, meta=meta)
             tall = tall.map_blocks(dense, meta=meta)
-        factors = tall, "ik", da.from_array(product, -1, name=False), "kj"
+        factors = tall, "ik", product, "kj"
         whole = da.blockwise(np.matmul, "ij", *factors, concatenate=True, dtype=product.dtype)
         whole = whole.T if transposed else whole
         if self.mean is not None:
@@ -195,10 +204,8 @@ class CUR(Result):
             "M": (self.M, ("selected_col", "selected_row")),
             "R": (self.R, ("selected_row", "col")),
         }
-        if self._transposed:
-            arrays["CM"] = (self._product.T, ("row", "selected_row"))
-        else:
-            arrays["MR"] = (self._product, ("selected_col", "col"))
+        name, dims = PRODUCTS[self._transposed]
+        arrays[name] = (self._product.T if self._transposed else self._product, dims)
         arrays |= mean_contents(self.mean, self.info["center"])
         if quality.eta is None:
             return arrays, {"norm": quality.norm, "errors": quality.errors}
@@ -217,10 +224,15 @@ class CUR(Result):
             quality = Quality(float(values[0]), values, (rows, cols), bound, errors)
         else:
             quality = Quality(attrs["norm"], errors=errors)
+        name, memory = "CM" if "CM" in stored else "MR", origin.settings.budget
+        lazy = attrs["info"]["plan"].get("tile_cols") and not is_small(
+            stored.array(name).nbytes, memory
+        )
+        product = stored.lazy(name, memory) if lazy else stored.read(name)
         return cls(
             (stored.read("rows"), stored.read("cols")),
             (read_factor(stored, "C", origin), stored.read("M"), read_factor(stored, "R", origin)),
-            stored.read("CM").T if "CM" in stored else stored.read("MR"),
+            product.T if name == "CM" else product,
             read_factor(stored, "mean", origin) if "mean" in stored else None,
             quality,
             origin,

@@ -27,9 +27,10 @@ class Core:
     #: A chunked matrix, or a sparse array.
     C: Matrix | Slab
     M: Array
-    R: Slab
+    #: If this or the next is a chunked matrix, it holds the transpose.
+    R: Matrix | Slab
     #: M R, computed without M. M has entries near 1/σ_k, and products with it lose that much.
-    MR: Array
+    MR: Any
     #: The relative Frobenius error by difference, and the least at which that can be reported.
     rough_error: float
     trusted: float = TRUSTED_DIFFERENCE
@@ -89,18 +90,24 @@ def _row_space(rows: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class Projected:
-    """What the pass gives: C = Q ``triangle``, ``image`` = QᴴA, and some rows."""
+    """What the pass gives: C, the projection of A on it, and some rows."""
 
     C: Matrix | Slab
     projection: Projection
     norm: float
+    listed: Indices
     rows: Slab
+    #: Those rows times V.
+    image: Array
     dtype: np.dtype[Any]
     single: bool
 
-    def core(self, positions: Indices) -> Core:
-        """Return the factors for the rows at these positions."""
-        (triangle, image), norm, picked = self.projection, self.norm, self.rows[positions]
+    def take(self, rows: Indices) -> Slab:
+        return self.rows[np.searchsorted(self.listed, rows)]
+
+    def core(self, rows: Indices) -> Core:
+        """Return the factors for these of the listed rows."""
+        (triangle, image), norm, picked = self.projection, self.norm, self.take(rows)
         with all_threads():
             row_basis, row_inverse = _row_space(dense(picked))
             projected = image @ row_basis
@@ -116,7 +123,7 @@ class Projected:
 
 
 def project(
-    matrix: Matrix, ascending: Indices, cols: Indices, *, single: bool = False
+    matrix: Matrix, ascending: Indices, cols: Indices, V: Array, *, single: bool = False
 ) -> Projected:
     """Make the pass. ``single`` multiplies a matrix of that precision as it is."""
     merge = fieldwise(merge_projections, hypot, chained, chained)
@@ -129,10 +136,12 @@ def project(
         options |= {"cols": len(cols), "dtype": matrix.dtype, "order": "C"}
         step = _columns_in_single if single else _columns
         columns, summary = matrix.map(step, ascending, cols, **options)
-    return Projected(columns, summary[0], summary[1], stack(summary[2]), matrix.dtype, single)
+    rows = stack(summary[2])
+    return Projected(
+        columns, summary[0], summary[1], ascending, rows, rows @ V, matrix.dtype, single
+    )
 
 
 def compute_core(matrix: Matrix, rows: Indices, cols: Indices) -> Core:
     """Return the factors. C and R of a sparse matrix are sparse, unless it is centred."""
-    ascending, places = np.unique(rows, return_inverse=True)
-    return project(matrix, ascending, cols).core(places)
+    return project(matrix, np.sort(rows), cols, np.empty((matrix.shape[1], 0))).core(rows)

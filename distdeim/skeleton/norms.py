@@ -7,7 +7,9 @@ so errors far below 1e-8 are measured correctly.
 from __future__ import annotations
 
 import math
-from collections.abc import Generator
+from collections.abc import Callable, Generator
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +21,7 @@ from distdeim.matrix.layout import Demand
 from distdeim.matrix.tasks import fieldwise, hypot
 from distdeim.slabs import dense, frobenius
 
-_BLOCK, _MOST_VECTORS, _MOST_PASSES = 12, 96, 300
+_BLOCK, _MOST_VECTORS, MOST_PASSES = 12, 96, 300
 #: With this few columns, one pass for the whole Gram matrix beats iterating.
 _DIRECT_COLS = 256
 
@@ -53,7 +55,7 @@ def _top_eigenvalue(length: int, roundoff: float) -> Generator[Array, Array, flo
     basis = np.linalg.qr(basis).Q
     images = yield basis
     top = -1.0
-    for _ in range(_MOST_PASSES):
+    for _ in range(MOST_PASSES):
         small = basis.conj().T @ images
         values, vectors = np.linalg.eigh((small + small.conj().T) / 2)
         previous, top = top, max(float(values[-1]), 0.0)
@@ -70,29 +72,51 @@ def _top_eigenvalue(length: int, roundoff: float) -> Generator[Array, Array, flo
             residuals = np.linalg.qr(residuals - basis @ (basis.conj().T @ residuals)).Q
         basis = np.hstack([basis, residuals])
         images = np.hstack([images, (yield residuals)])
-    warn(f"The spectral norm had not converged after {_MOST_PASSES} passes, and may be too low.")
+    warn_of_no_convergence()
     return top
 
 
-def spectral_error(matrix: Matrix, cols: Indices, product: Array, largest: float) -> float:
-    """Return ‖E‖₂ / ‖A‖₂. ``largest`` estimates ‖A‖₂. Both norms share their passes."""
-    length, roundoff = matrix.shape[1], 1e-15 * (1 + float(np.abs(product).sum(axis=1).max()))
-    solvers = {name: _top_eigenvalue(length, roundoff) for name in ("residual", "whole")}
-    asked = {name: next(solver) for name, solver in solvers.items()}
+def warn_of_no_convergence() -> None:
+    warn(f"The spectral norm had not converged after {MOST_PASSES} passes, and may be too low.")
+
+
+def ratio_of_norms(
+    solver: Callable[[], Generator[Array, Array, float]],
+    gram: Callable[[Array], Array],
+    cols: Indices,
+    product: Callable[[Array], Array],
+    adjoint: Callable[[Array], Array],
+    dtype: np.dtype[Any],
+) -> float:
+    """Return ‖E‖₂ / ‖A‖₂, given products with AᴴA, M R and its adjoint. Both share their passes."""
+    solvers = {name: solver() for name in ("residual", "whole")}
+    asked = {name: next(each) for name, each in solvers.items()}
     squared: dict[str, float] = {}
-    with matrix.space.progress.stage("Measuring the error", 1):
-        while asked:
-            if "residual" in asked:  # E = A (I − P M R), where P takes the columns.
-                vectors = asked["residual"] = asked["residual"].astype(product.dtype)
-                vectors[cols] -= product @ vectors
-            both = np.hstack(list(asked.values()))
-            images = matrix.reduce(gram_product, both, 1 / largest, merge=sum, fan_in=2)
-            for name, image in zip(list(asked), np.hsplit(images, len(asked)), strict=True):
-                if name == "residual":
-                    image = image - product.conj().T @ image[cols]
-                try:
-                    asked[name] = solvers[name].send(image)
-                except StopIteration as finished:
-                    squared[name] = finished.value
-                    del asked[name]
+    while asked:
+        if "residual" in asked:  # E = A (I − P M R), where P takes the columns.
+            vectors = asked["residual"] = asked["residual"].astype(dtype)
+            vectors[cols] -= product(vectors)
+        images = gram(np.hstack(list(asked.values())))
+        for name, image in zip(list(asked), np.hsplit(images, len(asked)), strict=True):
+            if name == "residual":
+                image = image - adjoint(image[cols])
+            try:
+                asked[name] = solvers[name].send(image)
+            except StopIteration as finished:
+                squared[name] = finished.value
+                del asked[name]
     return math.sqrt(squared["residual"] / squared["whole"])
+
+
+def spectral_error(matrix: Matrix, cols: Indices, product: Array, largest: float) -> float:
+    """Return ‖E‖₂ / ‖A‖₂. ``largest`` estimates ‖A‖₂."""
+    roundoff = 1e-15 * (1 + float(np.abs(product).sum(axis=1).max()))
+    with matrix.space.progress.stage("Measuring the error", 1):
+        return ratio_of_norms(
+            partial(_top_eigenvalue, matrix.shape[1], roundoff),
+            lambda vectors: matrix.reduce(gram_product, vectors, 1 / largest, merge=sum, fan_in=2),
+            cols,
+            lambda vectors: product @ vectors,
+            lambda few: product.conj().T @ few,
+            product.dtype,
+        )

@@ -20,7 +20,7 @@ from distdeim.lowrank.tsqr import thin_qr, triangle_of
 from distdeim.matrix.chunked import Matrix
 from distdeim.selection.constraints import Constraints
 from distdeim.selection.refine_rounds import improving_rounds
-from distdeim.skeleton.core import Core, compute_core
+from distdeim.skeleton.core import Core, Projected, compute_core
 from distdeim.skeleton.norms import frobenius_error
 from distdeim.skeleton.sketch import (
     Sketch,
@@ -124,21 +124,23 @@ def propose(
     seed: int,
     local: Callable[[Array], Matrix],
     checkpoints: Checkpoints,
+    fetched: list[Projected],
 ) -> Proposal:
     """Exchange rows and columns of ``start``.
 
     ``vectors`` are right singular vectors, if any are known. ``local`` opens an array of this
-    process as a matrix.
+    process as a matrix. ``fetched`` holds the start's pass, if one was made, and is emptied.
     """
     if (saved := checkpoints.recall("proposal")) is not None:
         return Proposal(start, float(saved["error"]), Skeleton(saved["rows"], saved["cols"]))
     if (saved := checkpoints.recall("start")) is None:
-        found = survey(matrix, [start], "Measuring the start")
+        found = survey(matrix, [start], "Measuring the start", fetched.pop() if fetched else None)
         known = vectors, found.image.conj().T, found.picked.conj().T
         directions = _directions(known, sketch_width(len(start.rows), matrix.shape), seed)
         saved = {"error": found.errors[0], "norm": np.array(found.norm), "directions": directions}
         checkpoints.remember("start", saved)
         del found, known, directions
+    fetched.clear()
     error, precise = float(saved["error"]), bool(saved["error"] < 10 * TRUSTED)
     if error < _ROUNDING:
         return Proposal(start, error, start)

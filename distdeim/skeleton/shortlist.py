@@ -18,8 +18,6 @@ from distdeim.slabs import within
 
 #: For each row to be picked, this many are listed for their size, and one as a sample.
 _LARGE = 2
-#: The most rows in the shortlist, for each that is picked.
-BREADTH = _LARGE + 2
 
 
 def _best(count: int, indices: Indices, scores: Array) -> tuple[Indices, Array]:

@@ -67,7 +67,7 @@ def merge_sketches(precise: bool, parts: list[Sketch]) -> Sketch:
     return Sketch(merged, np.asarray(tails))
 
 
-def _scaled(factor: float, slab: Slab, rows: slice | Indices) -> Slab:
+def _scaled(factor: float, slab: Slab, rows: slice | Indices, cols: slice) -> Slab:
     if not isinstance(slab, Shifted):
         return slab * factor
     if (slab.left == 1).all():  # One factor of the shift is all ones.

@@ -14,7 +14,7 @@ from distdeim.arrays import Array, Indices, Slab
 from distdeim.lowrank.tsqr import Projection, merge_projections, project_slab
 from distdeim.matrix.chunked import Matrix
 from distdeim.matrix.tasks import fieldwise, hypot
-from distdeim.skeleton.core import solve_least_squares
+from distdeim.skeleton.core import Projected, solve_least_squares
 from distdeim.skeleton.norms import frobenius_error
 from distdeim.slabs import dense, frobenius
 
@@ -60,12 +60,20 @@ def _factors(triangle: Array, among: Indices, wanted: Indices) -> tuple[Array, A
     return np.linalg.qr(triangle[:, order[np.searchsorted(among, wanted, sorter=order)]])
 
 
-def survey(matrix: Matrix, skeletons: Sequence[Skeleton], stage: str) -> Survey:
-    """Measure each skeleton with its best core. Errors below ``TRUSTED`` take a second pass."""
+def survey(
+    matrix: Matrix, skeletons: Sequence[Skeleton], stage: str, known: Projected | None = None
+) -> Survey:
+    """Measure each skeleton with its best core. Errors below ``TRUSTED`` take a second pass.
+
+    A pass that is ``known`` to have fetched these columns and rows takes the place of the first.
+    """
     rows, cols = union(skeletons)
-    merge = fieldwise(merge_projections, hypot)
-    (triangle, image), norm = matrix.reduce(_project, cols, merge=merge, stage=stage, fan_in=2)
-    picked = dense(matrix.take(rows))
+    if known:
+        (triangle, image), norm, picked = known.projection, known.norm, dense(known.take(rows))
+    else:
+        merge = fieldwise(merge_projections, hypot)
+        (triangle, image), norm = matrix.reduce(_project, cols, merge=merge, stage=stage, fan_in=2)
+        picked = dense(matrix.take(rows))
     row_basis, row_triangle = np.linalg.qr(picked.conj().T)
     small = image @ row_basis / norm
 

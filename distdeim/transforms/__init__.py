@@ -48,3 +48,8 @@ class Transformed:
         for name, value in options.used().items():
             data = importlib.import_module(f"{__name__}.{name}").fit(data, value)
         return data
+
+    def across(self, transpose: Matrix, options: TransformOptions) -> Matrix:
+        """Return the input's transpose with the transforms that were fitted to the input."""
+        gaps = self.missing.flipped(True)
+        return Transformed(transpose, gaps, not self.transposed, mean=self.mean).by(options).matrix

@@ -26,18 +26,26 @@ def fit(data: Transformed, center: str) -> Transformed:
     mean = _recalled_or_found(data, center) if data.mean is None else data.mean
     removed = math.hypot(*map(frobenius, blocks_of(mean))) * math.sqrt(shape[axis])
     data = replace(data, mean=mean, removed=removed)
+    if axis and data.with_gaps.rows.tile_cols:
+        return data.then(partial(_less_known_row_means, np.asarray(mean)))
     if axis:
         return data.then(partial(_less_row_means, count, bool(data.missing)))
     return data.then(partial(_less_column_means, np.asarray(mean)))
 
 
-def _less_column_means(means: Array, slab: Slab, rows: slice | Indices) -> Slab:
+def _less_column_means(means: Array, slab: Slab, rows: slice | Indices, cols: slice) -> Slab:
     if isinstance(slab, np.ndarray):
-        return slab - means
+        return slab - means[cols]
     return Shifted(slab, np.ones(slab.shape[0]), means)
 
 
-def _less_row_means(count: int, has_gaps: bool, slab: Slab, rows: slice | Indices) -> Slab:
+def _less_known_row_means(means: Array, tile: Array, rows: slice | Indices, cols: slice) -> Slab:
+    return tile - means[rows, None]
+
+
+def _less_row_means(
+    count: int, has_gaps: bool, slab: Slab, rows: slice | Indices, cols: slice
+) -> Slab:
     """They are summed again, because they may be too many to send to every task."""
     means = (np.nansum(slab, axis=1) if has_gaps else np.asarray(slab.sum(axis=1))) / count
     if isinstance(slab, np.ndarray):

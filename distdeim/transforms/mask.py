@@ -17,7 +17,7 @@ from distdeim.store.checkpoints import Checkpoints
 Outcome = TypeVar("Outcome")
 
 
-def _zero_gaps(slab: Array, rows: slice | Indices) -> Array:
+def _zero_gaps(slab: Array, rows: slice | Indices, cols: slice) -> Array:
     return np.where(np.isnan(slab), 0, slab)
 
 

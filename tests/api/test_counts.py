@@ -49,10 +49,13 @@ def test_select_reads_its_source_once_whether_or_not_it_fits(tmp_path, method, m
 @pytest.mark.parametrize(
     ("options", "passes"),
     [
-        ({"svd": "streaming"}, 4),
+        ({"svd": "streaming"}, 2),
+        ({"svd": "streaming", "n_iter": 2}, 4),
         ({"svd": "streaming", "n_iter": 0}, 2),
-        ({"svd": "streaming", "center": "columns"}, 5),
-        ({"svd": "streaming", "refine": True}, 6),
+        ({"svd": "streaming", "center": "columns"}, 2),
+        ({"svd": "streaming", "center": "rows"}, 2),
+        ({"svd": "streaming", "center": "columns", "n_iter": 2}, 5),
+        ({"svd": "streaming", "refine": True}, 4),
         ({"svd": "exact"}, 3),
     ],
 )
@@ -136,4 +139,4 @@ def test_a_job_that_cannot_fit_is_refused_before_any_read(tmp_path):
 def test_the_plan_is_logged_before_any_pass(tmp_path, caplog):
     with caplog.at_level(logging.INFO, "distdeim"):
         distdeim.cur(stored(tmp_path, A, (500, 120)), 5, svd="streaming")
-    assert "(4000 x 120): 4 passes" in caplog.messages[0]
+    assert "(4000 x 120): 2 passes" in caplog.messages[0]

@@ -29,6 +29,8 @@ SLOW = {
     "variable width": ("select", U, {"b": "auto", "method": "adaptive-qr", "rho": 0.8}),
     "tournaments": ("select", U, {"b": 4, "exact": False}),
     "wide and complex": ("cur", (A + 1j * A[::-1]).T, STREAMING),
+    "iterating": ("cur", A, STREAMING | {"n_iter": 2, "center": "rows"}),
+    "tiles": ("cur", with_spectrum(600, 500, 0.8 ** np.arange(50)), STREAMING | {"memory": "1MB"}),
     "sparse": ("cur", SPARSE, {"k": 8, "b": 2}),
     "dask-ml": ("cur", A, STREAMING | {"svd": "dask-ml"}),
     "tol": ("cur", A, {"tol": 0.02, "b": 4, "svd": "streaming"}),
@@ -111,9 +113,9 @@ def test_work_on_an_input_that_has_changed_is_refused(tmp_path, interrupter, lim
 
 def test_a_checkpoint_that_lost_a_chunk_is_computed_again(tmp_path, interrupter):
     path, out = stored(tmp_path / "A.zarr", A, (100, 50)), tmp_path / "out"
-    interrupter.limit = 5
+    interrupter.limit = 2
     with pytest.raises(KeyboardInterrupt):
         distdeim.cur(path, out=out, **STREAMING)
-    next(out.glob("_distdeim/*/checkpoints/U/c*")).unlink()
+    next(out.glob("_distdeim/*/checkpoints/*U/c*")).unlink()
     resumed = distdeim.cur(path, out=out, **STREAMING)
     assert answer(resumed) == pytest.approx(answer(distdeim.cur(path, **STREAMING)))

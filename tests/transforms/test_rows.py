@@ -26,7 +26,7 @@ KINDS = {
 }
 
 
-def weighted(weights, slab, rows):
+def weighted(weights, slab, rows, cols):
     return slab * weights[rows, None]
 
 
