@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -108,6 +109,11 @@ def frobenius(slab: Slab) -> float:
     if isinstance(slab, Shifted):
         return float(np.sqrt(row_squares(slab).sum()))
     values = (slab if isinstance(slab, np.ndarray) else slab.data).ravel(order="K")
+    if values.dtype == np.float32:  # A long sum in single precision would drift.
+        runs = np.split(values, range(2**15, len(values), 2**15))
+        if 1e-20 < (total := math.fsum(float(np.vdot(run, run)) for run in runs)) < 1e38:
+            return math.sqrt(total)
+        values = values.astype(np.float64)
     with np.errstate(all="ignore"):
         total = float(np.vdot(values, values).real)
     # The plain sum is several times faster than LAPACK's scaled one.

@@ -179,6 +179,7 @@ def cur(
     """Factor A ≈ C M R, where C is k columns of A, R is k rows, and M = C⁺ A R⁺.
 
     The rows are selected from the left singular vectors and the columns from the right ones.
+    With a randomized solver that takes two passes over the matrix in all.
     If the numerical rank is below k, it warns and returns that rank.
 
     Parameters
@@ -194,6 +195,9 @@ def cur(
         Frobenius error is never higher than without.
     svd
         A solver of ``distdeim.svd``, or a result of it for this matrix, or that result's path.
+    n_iter, n_oversamples
+        With either, as with ``tol`` or ``svd="dask-ml"``, the vectors are those of
+        ``distdeim.svd``, which takes more passes.
     include_rows, exclude_rows, include_cols, exclude_cols
         What must be, or must not be, selected: indices, labels or a mask.
 

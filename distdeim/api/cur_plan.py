@@ -13,7 +13,7 @@ from distdeim.errors import InputError
 from distdeim.job import Settings
 from distdeim.lowrank.solvers import Solver
 from distdeim.matrix.alignment import Places
-from distdeim.options import CurOptions, TransformOptions
+from distdeim.options import CurOptions, SolverOptions, TransformOptions
 from distdeim.results.cur import CUR
 from distdeim.selection.constraints import Constraints
 from distdeim.selection.methods import method_of
@@ -106,10 +106,11 @@ class PlannedCur(FactorJob[CUR]):
         return plan
 
     def _in_two_passes(self, solver: Solver) -> bool:
-        """Whether the solver is randomized, and nothing asks for it to iterate."""
+        """Whether the solver is randomized, and nothing asks for that of ``svd``."""
         options = self.options
-        asked = options.svd == solver.name == "dask-ml" or options.solving.n_iter is not None
-        return solver.name != "exact" and not asked and options.tol is None
+        tuned = options.solving != SolverOptions(solver.seed)
+        asked = tuned or options.svd == solver.name == "dask-ml" or options.tol is not None
+        return solver.name != "exact" and not asked
 
     def _plan_up_to(self, wanted: int, above: int) -> Plan:
         """Plan for ``wanted``, or else for a lower rank above ``above`` that fits, or refuse."""

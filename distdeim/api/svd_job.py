@@ -66,7 +66,7 @@ class FactorJob(Task[R]):
             return self.plan_of(passes, [self.long * size for size in sizes])
         means = len(self.options.transforming.used()) * (passes > 1)
         passes = 2 * (passes - (0 if solver.one_pass else means)) + means
-        shuffled = stored_entries(source.data) is not None and not self.eager
+        shuffled = stored_entries(source.data) is not None and not in_memory(source.data)
         row = 3 * solver.width * double(dtype).itemsize + sizes[1]
         return self.plan_of(passes + shuffled, [], (self.long + self.short) * row)
 

@@ -38,10 +38,12 @@ def job_facts(info: Mapping[str, Any], accuracy: dict[str, str], uses_b: bool) -
         info.get("tol") and f"tol = {info['tol']:g}",
         info.get("refine") and "refined",
     ]
+    precision = info.get("precision", "double")
     return {
         "centred": f"by {info['center']}" if info.get("center") else "",
         "method": ", ".join(filter(None, method)),
-        "solver": info.get("solver") or "",
+        "solver": (info.get("solver") or "")
+        + ("" if precision == "double" else f", in {precision} precision"),
         **accuracy,
         "cost": f"{info['seconds']:.2f} s, {counted(info['passes'], 'pass', 'passes')}",
     }

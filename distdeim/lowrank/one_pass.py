@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distdeim.arrays import Array, Slab
-from distdeim.engine.blas import all_threads
 from distdeim.lowrank.single import sketch_in_single
 from distdeim.lowrank.solvers import Solver
 from distdeim.lowrank.starts import random_rows
@@ -107,8 +106,7 @@ def _in_double(matrix: Matrix, solver: Solver, centring: _Centring | None) -> tu
 def _in_single(matrix: Matrix, k: int, solver: Solver) -> _Sketched | None:
     """Return None if the first k singular values do not stand clear of the rounding errors."""
     sketch, sums = sketch_in_single(matrix, solver.width, solver.seed, solver.bundle_rows, _STAGE)
-    with all_threads():
-        found = sums.projection()
+    found = sums.projection()
     if found is None:
         return None
     triplets = singular_triplets(found[0])

@@ -115,8 +115,8 @@ def iterate(slab: Array, start: int, seed: int, height: int, total: int, *, out:
                 sums.add(rows, sketch)
             else:
                 sums.pieces.append(_Piece(low, rows[own].copy(), sketch[own].copy()))
-        if not np.isfinite(sketch.sum(axis=0, dtype=np.float64)).all():
-            require_finite(given)  # Otherwise it is only too large for single precision.
+        if not np.isfinite(sketch[:, 0]).all():  # Ω has no zero, so any column would show it.
+            require_finite(given)  # If so, it is only too large for single precision.
     return sums
 
 

@@ -66,11 +66,12 @@ class Solver:
 
         ``precise`` rules single precision out, as a mean does that is not yet known.
         """
-        height, data = bundle_rows(cols, self.width), source.data
+        width = min(-(-self.width // 4) * 4, cols)  # BLAS takes longer over fewer than whole fours.
+        height, data = bundle_rows(cols, width), source.data
         suits = not precise and data.dtype.kind != "c" and stored_entries(data) is None
         pieces = summaries_alive(engine.threads) * 4 * height * cols
         pays = math.prod(source.shape) >= _FEWEST_IN_SINGLE and pieces <= engine.memory // 4
-        return Solver("streaming", self.seed, self.width, 0, False, True, height * (suits and pays))
+        return Solver("streaming", self.seed, width, 0, False, True, height * (suits and pays))
 
 
 def choose_solver(

@@ -121,7 +121,8 @@ def gram_start(matrix: Matrix, width: int) -> Array | None:
     # Squaring errs by 1e-16 over this gap, and the pass shrinks that by the ratio of the values.
     last, beyond = values[width - 2], max(values[-1], 1e-16)
     clear = last > beyond and (last - beyond) * math.sqrt(last / beyond) > 1 / _MOST_SQUARING
-    return np.asarray(vectors[:, ::-1]) if distinct and clear else None
+    seen = values[width - 1] > 1e-10  # The last value is needed too, for the bound.
+    return np.asarray(vectors[:, ::-1]) if distinct and clear and seen else None
 
 
 def lapack_start(matrix: Matrix, width: int) -> Array:

@@ -11,11 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distdeim.arrays import Array, Slab
-from distdeim.engine.blas import all_threads
 from distdeim.errors import InputError
 from distdeim.lowrank import starts
 from distdeim.lowrank.solvers import Solver
-from distdeim.lowrank.tsqr import Projection, merge_projections, project_slab, thin_qr
+from distdeim.lowrank.tsqr import Projection, merge_projections, project_slab, thin_qr, threads_for
 from distdeim.matrix.chunked import Matrix
 from distdeim.slabs import NonFiniteError, along, double, times
 from distdeim.store.checkpoints import Checkpoints
@@ -75,7 +74,7 @@ def _squared_step(matrix: Matrix, directions: Array, stage: str) -> Array | None
     image = matrix.reduce(_normal_product, directions, merge=sum, stage=stage, fan_in=2)
     if not 1e-100 < np.abs(image).max() < 1e100:
         return None
-    with all_threads(), suppress(np.linalg.LinAlgError):
+    with threads_for(image), suppress(np.linalg.LinAlgError):
         # Only the span matters, so one Cholesky step is orthonormal enough.
         triangle = np.linalg.cholesky(image @ image.conj().T, upper=True)
         inverse = np.linalg.inv(triangle)
@@ -87,7 +86,7 @@ def _squared_step(matrix: Matrix, directions: Array, stage: str) -> Array | None
 def _power_step(matrix: Matrix, directions: Array, stage: str) -> Array:
     """Return a basis of Aᴴ Q, for a basis Q of A Ω."""
     projection = matrix.reduce(_iterate, directions, stage=stage, merge=merge_projections, fan_in=2)
-    with all_threads():
+    with threads_for(projection.image):
         return thin_qr(projection.image.conj().T)[0]
 
 
@@ -218,15 +217,15 @@ def spectrum_of(
 def singular_triplets(last: Projection) -> Triplets:
     sizes = np.abs(last.triangle).max(axis=0)
     sizes[sizes < np.finfo(np.float64).tiny] = 1
-    with all_threads():
-        rotation, spread, mixing = np.linalg.svd(last.triangle / sizes, full_matrices=False)
-        kept = int((spread > 1e-14 * spread[0]).sum())
-        if not kept:
-            return Triplets(mixing.T[:, :0], spread[:0], last.image.T[:, :0], 1.0)
+    rotation, spread, mixing = np.linalg.svd(last.triangle / sizes, full_matrices=False)
+    kept = int((spread > 1e-14 * spread[0]).sum())
+    if not kept:
+        return Triplets(mixing.T[:, :0], spread[:0], last.image.T[:, :0], 1.0)
+    with threads_for(last.image):
         basis, triangle = thin_qr(last.image.conj().T)
-        small_left, values, small_right = np.linalg.svd(
-            (triangle @ rotation[:, :kept]).conj().T, full_matrices=False
-        )
-        weights = (mixing[:kept].conj().T / spread[:kept] / sizes[:, None]) @ small_left
-        condition = float(spread[0] / spread[kept - 1])
-        return Triplets(weights, values, basis @ small_right.conj().T, condition)
+    small = (triangle @ rotation[:, :kept]).conj().T
+    small_left, values, small_right = np.linalg.svd(small, full_matrices=False)
+    weights = (mixing[:kept].conj().T / spread[:kept] / sizes[:, None]) @ small_left
+    with threads_for(basis):
+        right = basis @ small_right.conj().T
+    return Triplets(weights, values, right, float(spread[0] / spread[kept - 1]))

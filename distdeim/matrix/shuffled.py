@@ -26,14 +26,20 @@ class _Shuffled(LazyMatrix):
     """It is read in windows of whole rows, aligned to its chunks."""
 
     def __init__(self, table: ZarrMatrix, marks: Array, matrix: Matrix, height: int) -> None:
-        self._table, self._marks = table, marks
+        """``marks`` has a row for each slab. Every task gets this object, so they go to scratch."""
+        self._table = table
+        self._marks = matrix.space.new_scratch(
+            (len(marks), len(marks.T)), (len(marks), 256), marks.dtype
+        )
+        self._marks.write(0, 0, marks)
         self.shape, self.chunks = matrix.shape[::-1], (height, matrix.shape[0])
         self.dtype, self.nnz = matrix.dtype, int((marks[:, -1] - marks[:, 0]).sum())
 
     def read(self, rows: slice, cols: slice) -> Slab:
         import scipy.sparse
 
-        ends = self._marks[:, [rows.start // self.chunks[0], -(-rows.stop // self.chunks[0])]]
+        edges = slice(rows.start // self.chunks[0], 1 - (-rows.stop // self.chunks[0]))
+        ends = self._marks.read(slice(0, self._marks.shape[0]), edges)[:, [0, -1]]
         # Copied at once, because each mapped chunk holds a file open.
         runs = [
             np.array(self._table.read(slice(low, high), slice(0, 3)))

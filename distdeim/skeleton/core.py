@@ -9,12 +9,17 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from distdeim.arrays import Array, Indices, Slab, squared_norms
-from distdeim.engine.blas import all_threads
-from distdeim.lowrank.tsqr import Projection, merge_projections, project_slab, thin_qr
+from distdeim.arrays import Array, Indices, Slab
+from distdeim.lowrank.tsqr import (
+    Projection,
+    merge_projections,
+    project_on_columns,
+    thin_qr,
+    threads_for,
+)
 from distdeim.matrix.chunked import Matrix, as_stored
 from distdeim.matrix.tasks import chained, fieldwise, hypot
-from distdeim.slabs import dense, frobenius, stack, within
+from distdeim.slabs import dense, double, frobenius, stack, within
 
 #: Below this relative error, ‖A‖² − ‖QᴴA‖² has lost too many digits to report.
 TRUSTED_DIFFERENCE, _TRUSTED_IN_SINGLE = 1e-3, 0.03
@@ -48,21 +53,14 @@ def _columns(
     values = dense(columns)
     if out is not None:
         out[...] = values
-    picked = [stack([slab[here, :]])] if len(here) else []
+    picked = [slab[here, :]] if len(here) else []
     kept = [columns] if out is None else []
-    return project_slab(slab, values), frobenius(slab), picked, kept
+    return project_on_columns(slab, values), frobenius(slab), picked, kept
 
 
 @as_stored
-def _columns_in_single(
-    slab: Array, start: int, rows: Indices, cols: Indices, *, out: Array
-) -> tuple[Projection, float, list[Slab], list[Slab]]:
-    slab, here = slab.astype(np.float32, copy=False), within(rows, start, len(slab))
-    out[...] = slab[:, cols]
-    basis, triangle = thin_qr(out.astype(np.float64))
-    image = (basis.astype(np.float32).T @ slab).astype(np.float64)
-    norm = math.sqrt(squared_norms(slab).sum(dtype=np.float64))
-    return Projection(triangle, image), norm, [slab[here].astype(np.float64)], []
+def _columns_in_single(slab: Array, start: int, rows: Indices, cols: Indices, *, out: Array) -> Any:
+    return _columns(slab.astype(np.float32, copy=False), start, rows, cols, out=out)
 
 
 def solve_least_squares(triangle: Array, right_sides: Array) -> Array:
@@ -108,7 +106,7 @@ class Projected:
     def core(self, rows: Indices) -> Core:
         """Return the factors for these of the listed rows."""
         (triangle, image), norm, picked = self.projection, self.norm, self.take(rows)
-        with all_threads():
+        with threads_for(image):
             row_basis, row_inverse = _row_space(dense(picked))
             projected = image @ row_basis
             coefficients = solve_least_squares(triangle, projected)
@@ -136,7 +134,7 @@ def project(
         options |= {"cols": len(cols), "dtype": matrix.dtype, "order": "C"}
         step = _columns_in_single if single else _columns
         columns, summary = matrix.map(step, ascending, cols, **options)
-    rows = stack(summary[2])
+    rows = stack(summary[2]).astype(double(matrix.dtype), copy=False)
     return Projected(
         columns, summary[0], summary[1], ascending, rows, rows @ V, matrix.dtype, single
     )
