@@ -85,7 +85,11 @@ class PlannedCur(FactorJob[CUR]):
                 solver = solver.in_one_pass(
                     self.source, self.short, self.engine, precise or transforms > 0
                 )
-            passes = solver.passes + (0 if solver.one_pass else transforms)
+            passes = (
+                solver.passes
+                + transforms
+                - (solver.one_pass and options.transforming.only_centring)
+            )
         width, passes = solver.width, passes + 1  # The core.
         if options.refine:
             sketch = refine.sketch_width(k, (self.long, self.short)) + 1

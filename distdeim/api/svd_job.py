@@ -64,8 +64,9 @@ class FactorJob(Task[R]):
         sizes = sketch, k * precision(dtype).itemsize
         if self.tiling is None:
             return self.plan_of(passes, [self.long * size for size in sizes])
-        means = len(self.options.transforming.used()) * (passes > 1)
-        passes = 2 * (passes - (0 if solver.one_pass else means)) + means
+        fits = len(self.options.transforming.used()) * (passes > 1)  # A given SVD has none.
+        joined = solver.one_pass and self.options.transforming.only_centring
+        passes = 2 * (passes + joined) - fits
         shuffled = stored_entries(source.data) is not None and not in_memory(source.data)
         row = 3 * solver.width * double(dtype).itemsize + sizes[1]
         return self.plan_of(passes + shuffled, [], (self.long + self.short) * row)

@@ -119,17 +119,20 @@ def decompose_once(
     data: Transformed, transforming: TransformOptions, k: int, solver: Solver, name: str
 ) -> tuple[Transformed, Spectrum]:
     """Return the matrix with its transforms, and its leading k singular triplets."""
-    matrix = replace(data.matrix, unchecked=False)  # Ω has no zero, so NaN shows in Y.
-    if done := recall_spectrum(matrix, data.checkpoints):
+    if done := recall_spectrum(data.matrix, data.checkpoints):
         return data.by(transforming), done
+    centring, center = None, transforming.center
+    if center and transforming.only_centring:
+        centring = _Centring(Means.to_find(data, center), data.missing)
+    else:
+        data = data.by(transforming)
+    matrix = replace(data.matrix, unchecked=False)  # Ω has no zero, so NaN shows in Y.
     found = _in_single(matrix, k, solver) if solver.bundle_rows else None
     if found is None:
-        center = transforming.center
-        centring = _Centring(Means.to_find(data, center), data.missing) if center else None
         found, sums = _in_double(matrix, solver, centring)
-        data = replace(data, mean=centring and centring.means.finish(sums, data))
-    data, (sketch, triplets, precision) = data.by(transforming), found
+        if centring:
+            data = replace(data, mean=centring.means.finish(sums, data)).by(transforming)
+    sketch, triplets, precision = found
     rank = numerical_rank(matrix, triplets.values, k, name, data.removed)
-    return data, spectrum_of(
-        matrix, sketch, triplets, rank, data.checkpoints, solver.name, precision
-    )
+    names = solver.name, precision
+    return data, spectrum_of(matrix, sketch, triplets, rank, data.checkpoints, *names)

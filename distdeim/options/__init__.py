@@ -75,6 +75,11 @@ class TransformOptions(Options):
     def used(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if value is not None}
 
+    @property
+    def only_centring(self) -> bool:
+        """Whether they can be fitted during a sketch, which can be centred afterwards."""
+        return [*self.used()] == ["center"]
+
 
 @dataclass(frozen=True)
 class SolverOptions(Options):

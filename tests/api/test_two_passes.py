@@ -208,16 +208,24 @@ def real_matrices(data):
         yield scipy.io.mmread(data / name).tocsr(), (20, 50), None
 
 
-@pytest.mark.slow
-def test_two_passes_lose_little_on_real_matrices(data):
-    ratios = []
+def losses(data, norm, **options):
+    """Return the errors over those from the exact SVD, as means of five seeds, and the passes."""
+    ratios, passes = [], set()
     for values, ranks, center in real_matrices(data):
         for k in ranks:
             with warnings.catch_warnings(action="ignore"):
-                exact = distdeim.cur(values, k, center=center, svd="exact").error("fro")
-                runs = [distdeim.cur(values, k, center=center, seed=s, **SKETCH) for s in range(5)]
-            assert {run.info["passes"] for run in runs} == {2}
-            ratios.append(np.mean([run.error("fro") for run in runs]) / exact)
+                exact = distdeim.cur(values, k, center=center, svd="exact").error(norm)
+                how = {"center": center, **SKETCH, **options}
+                runs = [distdeim.cur(values, k, seed=seed, **how) for seed in range(5)]
+            passes |= {run.info["passes"] for run in runs}
+            ratios.append(np.mean([run.error(norm) for run in runs]) / exact)
+    return ratios, passes
+
+
+@pytest.mark.slow
+def test_two_passes_lose_little_on_real_matrices(data):
+    ratios, passes = losses(data, "fro")
+    assert passes == {2}
     assert np.mean(ratios) <= 1.02
     assert max(ratios) <= 1.07
 
