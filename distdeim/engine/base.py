@@ -6,10 +6,11 @@ import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from operator import getitem
+from itertools import groupby
+from operator import getitem, itemgetter
 from typing import Any
 
-from dask.task_spec import Task, TaskRef
+from dask.task_spec import List, Task, TaskRef
 
 from distdeim.engine.blas import all_threads
 from distdeim.engine.progress import Tick, unwatched
@@ -67,9 +68,19 @@ class Engine(ABC):
         """Move ``value`` to one worker, and return a handle to it."""
         return value
 
-    @abstractmethod
     def compute(self, collection: Any) -> Any:
-        """Compute a Dask collection."""
+        """Compute a Dask collection in one round."""
+        keys, key = collection.__dask_keys__(), (f"finish-{uuid.uuid4().hex}", 0)
+        graph = dict(collection.__dask_optimize__(collection.__dask_graph__(), keys))
+        finish, extra = collection.__dask_postcompute__()
+        graph[key] = Task(key, finish, _references(keys), *extra)
+        self.counts.rounds += 1
+        self.counts.tasks += len(graph)
+        return self.run(graph, key, [], [], None)[0]
+
+    def assign(self, graph: Graph, leaves: list[Any]) -> Sequence[str | None]:
+        """Prepare a pass's graph, and return each leaf's worker. None leaves that to Dask."""
+        return [None] * len(leaves)
 
     def require_visible(self, check: Callable[[], None], name: str) -> None:  # noqa: B027
         """Raise ``InputError`` if ``check`` raises ``OSError`` on a worker in another process."""
@@ -89,14 +100,16 @@ class Engine(ABC):
         """Call ``function`` on each tuple of arguments, and merge the results in order up a tree.
 
         With ``hold``, it returns a pair: the first item stays on the worker, and only the second
-        is merged. ``inputs`` is the graph of any keys among the arguments.
+        is merged. ``inputs`` is the graph of any keys among the arguments. Neighbours on one worker
+        merge first, unless a single merge takes all results.
         """
         token = uuid.uuid4().hex
-        graph: Graph = {}
+        graph: Graph = dict(inputs or {})
 
         def add(kind: str, number: Any, *call: Any) -> Any:
             key = (f"{name}{kind}-{token}", number)
             graph[key] = Task(key, *call)
+            self.counts.tasks += 1
             return key
 
         leaves = [add("", i, function, *args) for i, args in enumerate(arguments)]
@@ -105,22 +118,35 @@ class Engine(ABC):
             held = [add("-held", i, getitem, TaskRef(key), 0) for i, key in enumerate(leaves)]
             level = [add("-sent", i, getitem, TaskRef(key), 1) for i, key in enumerate(leaves)]
         watch = level
-        while len(level) > 1:
-            groups = [level[i : i + fan_in] for i in range(0, len(level), fan_in)]
-            # Only large summaries merge in pairs, and at the root nothing else runs.
-            alone = fan_in == 2 and len(groups) == 1 and not self.remote
-            step = _merge_on_all_cores if alone else _merge_values
-            level = [
-                add("-merge", len(graph), step, merge, *map(TaskRef, group)) for group in groups
-            ]
-        watcher = None if tick is unwatched else tick
+
+        def tree(level: list[Any]) -> Any:
+            while len(level) > 1:
+                groups = [level[i : i + fan_in] for i in range(0, len(level), fan_in)]
+                # Only large summaries merge in pairs, and at the root nothing else runs.
+                alone = fan_in == 2 and len(groups) == 1 and not self.remote
+                step = _merge_on_all_cores if alone else _merge_values
+                level = [
+                    add("-merge", self.counts.tasks, step, merge, *map(TaskRef, group))
+                    if len(group) > 1
+                    else group[0]
+                    for group in groups
+                ]
+            return level[0]
+
+        homes = self.assign(graph, leaves)
+        if len(level) > fan_in and any(homes):
+            runs = groupby(zip(homes, level, strict=True), itemgetter(0))
+            level = [tree([key for _, key in run]) for _, run in runs]
         self.counts.rounds += 1
-        self.counts.tasks += len(graph)
-        return self.run({**(inputs or {}), **graph}, level[0], held, watch, watcher)
+        return self.run(graph, tree(level), held, watch, None if tick is unwatched else tick)
+
+
+def _references(keys: Any) -> Any:
+    return List(*map(_references, keys)) if isinstance(keys, list) else TaskRef(keys)
 
 
 def _merge_values(merge: Callable[[list[Any]], Any], *values: Any) -> Any:
-    return merge(list(values)) if len(values) > 1 else values[0]
+    return merge(list(values))
 
 
 def _merge_on_all_cores(merge: Callable[[list[Any]], Any], *values: Any) -> Any:

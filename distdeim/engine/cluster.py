@@ -6,6 +6,7 @@ the result of a task, which Dask runs again if it has to.
 
 from __future__ import annotations
 
+import asyncio
 import pickle
 import time
 import uuid
@@ -17,11 +18,12 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from dask.task_spec import Task
+from dask.optimization import cull
+from dask.task_spec import Task, TaskRef
 from distributed import Client, Future, KilledWorker, rejoin
 from distributed.comm.core import CommClosedError
 
-from distdeim.engine import connection, workers
+from distdeim.engine import connection, placement, workers
 from distdeim.engine.base import Engine, Graph
 from distdeim.engine.memory import DEFAULT_SHARE, free_memory
 from distdeim.engine.progress import Tick
@@ -36,6 +38,12 @@ _GRAPH_BYTES = 9 * 10**6
 _LOOK_SECONDS = 0.05
 #: How long a job that ends waits for its tasks to leave the cluster.
 _DRAIN_SECONDS = 10.0
+#: After a round this long, tasks may have been stolen, and to ask where they ran costs little.
+_LONG_SECONDS = 0.5
+#: Parts are dealt anew once the cluster has grown by this factor.
+_GROWTH = 1.25
+#: The holder of a part that is yet to be dealt.
+_NOWHERE = ""
 
 
 def _pickled_bytes(value: Any) -> int:
@@ -48,6 +56,10 @@ async def _briefly_await(future: Future[Any]) -> None:
     """Time out in the event loop: in the caller, the traceback would keep its blocks alive."""
     with suppress(TimeoutError):
         await future.exception(timeout=_LOOK_SECONDS)  # Unlike ``result``, it fetches nothing.
+
+
+def _handles(task: Task) -> list[TaskRef]:
+    return [argument for argument in task.args if isinstance(argument, TaskRef)]
 
 
 @dataclass(eq=False)
@@ -76,6 +88,15 @@ class ClusterEngine(Engine):
         self._futures: weakref.WeakKeyDictionary[Future[Any], list[Any]]
         self._futures = weakref.WeakKeyDictionary()
         self._groups: set[str] = set()
+        #: The worker that has each part. None if that is unknown.
+        self._holders: weakref.WeakKeyDictionary[Future[Any], str | None]
+        self._holders = weakref.WeakKeyDictionary()
+        #: The tasks of placed values, which wait for a pass to say where they are needed.
+        self._unsent: weakref.WeakKeyDictionary[Future[Any], Task] = weakref.WeakKeyDictionary()
+        #: The workers chosen for the tasks of the next graph.
+        self._homes: dict[Any, str | None] = {}
+        self._lingering: dict[Any, Future[Any]] = {}
+        self._following: Any = None
         try:
             with self._explaining():
                 self._survey(memory)
@@ -87,18 +108,22 @@ class ClusterEngine(Engine):
     def __enter__(self) -> Engine:
         # Called from a task, the job would otherwise wait for the thread that it holds.
         self._seceded = workers.leave_pool()
+        loop: Any = self.client.loop
+        self._following = asyncio.run_coroutine_threadsafe(self._roster.follow(), loop.asyncio_loop)
         return self
 
     def _survey(self, memory: int | None) -> None:
         client = self.client
         present = connection.wait_for_workers(client)
         connection.require_same_version(client)
+        threads = {address: worker["nthreads"] for address, worker in present.items()}
+        self._roster, self._dealt_to = placement.Roster(client, threads), sum(threads.values())
         # Workers that are still queued count, or the plan would depend on who came first.
         self.workers = max(len(present), len(getattr(client.cluster, "plan", ())))
-        self.threads = max(worker["nthreads"] for worker in present)
-        limits = [worker["memory_limit"] for worker in present]
+        self.threads = max(threads.values())
+        limits = [worker["memory_limit"] for worker in present.values()]
         if memory is None and not all(limits):
-            hosts = [worker["host"] for worker in present]
+            hosts = [worker["host"] for worker in present.values()]
             free = min(connection.ask_workers(client, free_memory).values(), default=free_memory())
             limits = [*filter(None, limits), free // max(map(hosts.count, hosts))]
         self.memory = memory or int(min(limits) * DEFAULT_SHARE)
@@ -106,6 +131,8 @@ class ClusterEngine(Engine):
     def __exit__(self, *exception: object) -> None:
         client = self.client
         try:
+            if self._following is not None:
+                self._following.cancel()
             # A traceback may hold futures for long, so they are not left to the collector.
             for future in list(self._futures):
                 future.release()
@@ -147,58 +174,122 @@ class ClusterEngine(Engine):
         **options: Any,
     ) -> tuple[Any, list[Any]]:
         function = partial(workers.supervised, __version__, function)
+        started = time.monotonic()
         value, held = super().map_reduce(function, arguments, *others, **options)
+        if held and time.monotonic() - started > _LONG_SECONDS:
+            with self._explaining():
+                found = self.client.who_has(held)
+            self._holders.update({one: next(iter(found.get(one.key, ())), None) for one in held})
         # Scratch arrays and parcels go with their last reference, but a lost part needs them.
         for future, call in zip(held, arguments, strict=False):
             needs = (self._futures[item] if isinstance(item, Future) else item for item in call)
             self._futures[future].extend(needs)
         return value, held
 
+    def assign(self, graph: Graph, leaves: list[Any]) -> list[str | None]:
+        """A task goes where its part is. Those whose part is nowhere yet are dealt in runs."""
+        threads = self._roster.threads
+        total = sum(threads.values())
+        if total > _GROWTH * self._dealt_to:
+            self._holders.update(dict.fromkeys(self._holders, _NOWHERE))
+            self._dealt_to = total
+        self._dealt_to = min(self._dealt_to, total)
+        parts = {
+            leaf: [one for one in placement.futures_in(graph[leaf]) if one in self._holders]
+            for leaf in leaves
+        }
+        lazy = any(not isinstance(one, Future) for leaf in leaves for one in _handles(graph[leaf]))
+        if lazy and not placement.absorb_inputs(graph, leaves):
+            return [None] * len(leaves)
+        homes: dict[Any, str | None] = {}
+        for leaf, futures in parts.items():
+            for holder in (self._holders[future] for future in futures):
+                if holder is None or holder in threads:
+                    homes[leaf] = holder
+        homeless = [leaf for leaf in leaves if leaf not in homes]
+        homes.update(zip(homeless, placement.deal(len(homeless), threads), strict=True))
+        for leaf, futures in parts.items():
+            self._holders.update(dict.fromkeys(futures, homes[leaf]))
+        self._homes = homes
+        return [homes[leaf] for leaf in leaves]
+
     def run(
         self, graph: Graph, result: Any, hold: list[Any], watch: list[Any], tick: Tick | None
     ) -> tuple[Any, list[Any]]:
+        homes, self._homes = self._homes, {}
+        placed = dict(self._unsent)
+        self._unsent.clear()
+        spread = placement.deal(len(placed), self._roster.threads)
+        for (future, task), home in zip(placed.items(), spread, strict=True):
+            homes[future.key] = self._holders[future] = self._holders[future] or home
+            graph[future.key] = task
+        keys = [result, *hold, *(watch if tick else [])]
+        wanted = [*keys, *(future.key for future in placed)]
         with self._explaining():
-            root, *others = self._submit(graph, [result, *hold, *(watch if tick else [])])
+            sent = placement.pinned(cull(graph, wanted)[0], homes)
+            root, *others = self._submit(sent, wanted)[: len(keys)]
+            self._roster.note(homes, result)
+            self._lingering.clear()
             held, watched = others[: len(hold)], others[len(hold) :]
             del others
+            for future in held:
+                (leaf,) = graph[future.key].dependencies
+                self._holders[future] = homes.get(leaf)
             value = self._result(root, watched, tick)
+        self._linger(root)
         self.counts.bytes_to_client += _pickled_bytes(value)
         return value, held
+
+    def _linger(self, root: Future[Any]) -> None:
+        """Release a root after the next graph has left, which the message would delay by 10 ms.
+
+        But do not wait long: if its worker died, Dask would repeat the round.
+        """
+        self._lingering[root.key] = root
+        loop: Any = self.client.loop
+        loop.add_callback(loop.call_later, _LOOK_SECONDS, self._lingering.pop, root.key, None)
 
     def share(self, value: Any) -> Any:
         size = _pickled_bytes(value)
         if size < _SHARED_BYTES:
             return value
-        if size > _GRAPH_BYTES:
-            return self.place(value)
-        # The scheduler keeps the bytes for as long as anything computed from them lives.
         key = (f"operand-{uuid.uuid4().hex}", 0)
-        task = Task(key, pickle.loads, pickle.dumps(value, protocol=5))
+        if size > _GRAPH_BYTES:
+            task, needs = self._fetching(key, value)
+        else:
+            # The scheduler keeps the bytes for as long as anything computed from them lives.
+            task, needs = Task(key, pickle.loads, pickle.dumps(value, protocol=5)), []
         with self._explaining():
-            return self._submit({key: task}, [key])[0]
+            (future,) = self._submit({key: task}, [key])
+        self._futures[future].extend(needs)
+        return future
 
     def place(self, value: Any) -> Any:
-        # In the graph, the whole input would stay with the scheduler. So a worker asks for it.
+        key = (f"input-{self._topic}", uuid.uuid4().hex)
+        task, needs = self._fetching(key, value)
+        future = self._track(Future(key, self.client))
+        self._futures[future].extend(needs)
+        self._unsent[future], self._holders[future] = task, _NOWHERE
+        return future
+
+    def _fetching(self, key: Any, value: Any) -> tuple[Task, list[_Parcel]]:
+        """Return a task that asks this process for a value, and what must live for it to answer.
+
+        In the graph, the value would stay with the scheduler.
+        """
         name, parcel = uuid.uuid4().hex, _Parcel(value)
         self._parcels[name] = parcel
-        key = (f"input-{self._topic}", name)
-        with self._explaining():
-            if not self._subscribed:
+        if not self._subscribed:
+            with self._explaining():
                 self.client.subscribe_topic(self._topic, self._send_parcel)
-                self._subscribed = True
-            (future,) = self._submit({key: Task(key, workers.fetch, self._topic, name)}, [key])
-        self._futures[future].append(parcel)
-        return future
+            self._subscribed = True
+        return Task(key, workers.fetch, self._topic, name), [parcel]
 
     async def _send_parcel(self, event: tuple[float, dict[str, str]]) -> None:
         name, address = event[1]["name"], event[1]["address"]
         if (parcel := self._parcels.get(name)) is not None:
             arguments = (workers.deliver, address, name, parcel.value)
             await self.client.run(*arguments, workers=[address], on_error="ignore")
-
-    def compute(self, collection: Any) -> Any:
-        with self._explaining():
-            return self._result(self._track(self.client.compute(collection)), [], None)
 
     def require_visible(self, check: Callable[[], None], name: str) -> None:
         with self._explaining():
@@ -207,7 +298,7 @@ class ClusterEngine(Engine):
             if failure is not None:
                 raise workers.unseen(worker, name, failure)
 
-    def _submit(self, graph: Graph, keys: list[Any]) -> list[Future[Any]]:
+    def _submit(self, graph: Any, keys: list[Any]) -> list[Future[Any]]:
         return [self._track(future) for future in self.client.get(graph, keys, sync=False)]
 
     def _track(self, future: Future[Any]) -> Future[Any]:

@@ -91,13 +91,13 @@ def address_of(client: Client) -> str:
     return str(getattr(client.scheduler, "address", None))
 
 
-def connected_workers(client: Client) -> list[dict[str, Any]]:
-    """Describe the workers as the scheduler knows them now."""
+def connected_workers(client: Client) -> dict[str, dict[str, Any]]:
+    """Describe the workers by address, as the scheduler knows them now."""
     scheduler: Any = client.scheduler
-    return list(client.sync(scheduler.identity, n_workers=-1)["workers"].values())
+    return dict(client.sync(scheduler.identity, n_workers=-1)["workers"])
 
 
-def wait_for_workers(client: Client, count: int = 1) -> list[dict[str, Any]]:
+def wait_for_workers(client: Client, count: int = 1) -> dict[str, dict[str, Any]]:
     """Return the workers once there are ``count``. There is no limit: queues take hours."""
     if len(workers := connected_workers(client)) >= count:
         return workers

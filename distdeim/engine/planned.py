@@ -24,4 +24,4 @@ class PlannedEngine(Engine):
     def _refuse(self, *arguments: Any, **options: Any) -> NoReturn:
         raise RuntimeError("A planned cluster runs nothing")
 
-    run = share = place = compute = _refuse
+    run = share = place = _refuse

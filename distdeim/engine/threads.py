@@ -59,6 +59,3 @@ class ThreadEngine(Engine):
             options["callbacks"] = [(None, None, None, lambda key, *_: tick(key in watched), None)]
         value, *held = dask.threaded.get(graph, [result, *hold], pool=self._executor(), **options)
         return value, held
-
-    def compute(self, collection: Any) -> Any:
-        return collection.compute(scheduler="threads", pool=self._executor())

@@ -1,6 +1,8 @@
 """Workers that come late, or cannot do the job."""
 
 import shutil
+import time
+from functools import partial
 
 import dask.array as da
 import pytest
@@ -8,6 +10,7 @@ import xarray
 import zarr
 
 import distdeim
+from distdeim.engine.cluster import ClusterEngine
 from tests.faults.hosts import ROOT, require
 from tests.faults.problem import OPTIONS, assert_same_picks, at_each_stage
 
@@ -37,6 +40,30 @@ def test_a_job_waits_for_its_first_worker_and_ends_on_one_that_joined_later(
     assert_same_picks(result, problem.expected)
     assert len(workers) == 3
     assert lines[0] == f"The scheduler at {address} has no workers; waiting"
+
+
+def test_a_pass_whose_only_worker_dies_ends_on_a_new_one(machine, tmp_path):
+    def wait_for(flag, part):
+        (flag.parent / "started").touch()
+        while not flag.exists():
+            time.sleep(0.01)
+        return [part]
+
+    def replace_once_started(done):
+        if (tmp_path / "started").exists() and not flag.exists():
+            first.kill_group()
+            flag.touch()
+            machine.worker(address)
+
+    _, address = machine.scheduler()
+    first, flag = machine.worker(address), tmp_path / "go"
+    with ClusterEngine(address, None) as engine:
+        calls = [(flag, engine.place(part)) for part in range(6)]
+        joined = partial(sum, start=[])
+        parts, _ = engine.map_reduce(
+            wait_for, calls, joined, name="wait", tick=replace_once_started
+        )
+    assert parts == list(range(6))
 
 
 @pytest.mark.parametrize("fault", ["sees no data", "has another version"])
