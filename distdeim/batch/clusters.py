@@ -19,6 +19,16 @@ if TYPE_CHECKING:
 LOOPBACK = "127.0.0.1"
 #: What a worker takes beyond its working memory: the interpreter and the libraries.
 _WORKER_OVERHEAD = 512 * 2**20
+_LOCAL_SETTINGS = {
+    # Otherwise a worker that is still restarting after 15 s is closed, and never replaced.
+    "distributed.deploy.lost-worker-timeout": "52w",
+    # With Dask's value, glibc maps fresh pages for every temporary of every slab.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+    # These wake each process many times a second, on the cores that the workers need.
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.tick.interval": "250ms",
+    "distributed.worker.profile.interval": "100ms",
+}
 
 
 def local_limit(workers: int, memory: str | int | None) -> int:
@@ -48,8 +58,7 @@ def local_cluster(workers: int, memory: str | int | None = None) -> Iterator[Cli
     from distributed import Client, LocalCluster
 
     with ExitStack() as stack:
-        # Otherwise a worker that is still restarting after 15 s is closed, and never replaced.
-        stack.enter_context(dask.config.set({"distributed.deploy.lost-worker-timeout": "52w"}))
+        stack.enter_context(dask.config.set(_LOCAL_SETTINGS))
         with _children_ignore_ctrl_c():
             cluster = LocalCluster(
                 n_workers=workers,
