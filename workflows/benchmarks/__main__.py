@@ -11,8 +11,9 @@ from workflows.benchmarks import costs, in_memory, others, out_of_core, text
 
 SUITES = {
     "memory": in_memory.in_memory,
+    "cur": in_memory.cur,
     "stores": out_of_core.stores,
-    "workers": out_of_core.workers,
+    "solvers": out_of_core.solvers,
     "shapes": out_of_core.shapes,
     "sparse": others.sparse,
     "text": text.text,
@@ -30,7 +31,7 @@ SUITES = {
     type=click.Path(file_okay=False, path_type=Path),
     default="build/bench",
     show_default=True,
-    help="For the results, and for 20 GB of matrices that later runs reuse.",
+    help="For the results, and for 27 GB of matrices that later runs reuse.",
 )
 def main(suites: tuple[str, ...], repeats: int, folder: Path) -> None:
     """Run the named suites, or all. The status is 1 if a target is missed."""

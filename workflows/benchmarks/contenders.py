@@ -6,16 +6,18 @@
 from __future__ import annotations
 
 import json
+import mmap
 import os
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -63,11 +65,61 @@ def select_in_memory(path: str, method: str, kernels: str = "compiled") -> Timed
     yield lambda: select(basis, b=10, method=method)
 
 
-def pandas_csv(path: str, converted: bool = False, **options: Any) -> Timed:
+class Factors(NamedTuple):
+    """A peer's CUR of A."""
+
+    A: np.ndarray
+    C: np.ndarray
+    M: np.ndarray
+    R: np.ndarray
+
+    def error(self, norm: str) -> float:
+        """Return the relative Frobenius error, computed in double precision."""
+        right, squares = self.M.astype(float) @ self.R, np.zeros(2)
+        for low in range(0, len(self.A), 1000):
+            rows = self.A[low : low + 1000].astype(float)
+            squares += np.sum((rows - self.C[low : low + 1000] @ right) ** 2), np.sum(rows**2)
+        return float(np.sqrt(squares[0] / squares[1]))
+
+
+def librla_cur(path: str, k: int) -> Timed:
+    """Columns from ``id_sketch``, rows from a pivoted QR of Cᵀ, and M = C⁺ A R⁺."""
+    from librla import id_sketch
+    from scipy.linalg import qr, solve_triangular
+
+    A = np.load(path)
+
+    def factor() -> Factors:
+        C = A.take(id_sketch(A, k, rng=np.random.default_rng(0))[1][:k], axis=1)
+        R = A[qr(C.T, mode="r", pivoting=True, check_finite=False)[1][:k]]
+        Q, triangle = qr(C, mode="economic", check_finite=False)
+        M = solve_triangular(triangle, (Q.T @ A) @ np.linalg.pinv(R), check_finite=False)
+        return Factors(A, C, M, R)
+
+    yield factor
+
+
+def numpy_svd(path: str, k: int) -> Timed:
+    A = np.load(path)
+
+    def factor() -> Factors:
+        U, values, Vh = np.linalg.svd(A, full_matrices=False)
+        return Factors(A, U[:, :k], np.diag(values[:k]), Vh[:k])
+
+    yield factor
+
+
+def cur_in_memory(path: str, k: int) -> Timed:
+    from distdeim import cur
+
+    A = np.load(path)
+    yield lambda: cur(A, k)
+
+
+def pandas_csv(path: str, **options: Any) -> Timed:
     import pandas as pd
 
-    read = partial(pd.read_csv, path, **options)
-    yield (lambda: read().to_numpy().shape) if converted else lambda: read().shape
+    yield lambda: pd.read_csv(path, **options).shape
 
 
 def mmread(path: str, converted: bool = False) -> Timed:
@@ -91,36 +143,36 @@ def load_text(path: str) -> Timed:
     yield lambda: open_source(path).shape
 
 
-def read(path: str, pipeline: str = "zarr") -> Timed:
-    """Decode the whole store once, on all cores."""
+def floor(path: str, width: int = 0) -> Timed:
+    """Decode a store of row chunks on all cores, with bare Zstd into a buffer for each thread.
+
+    With ``width``, it is a plain pass: also Y = A Ω and Aᵀ Y, in single precision.
+    """
     import zarr
+    from numcodecs import Zstd
+    from threadpoolctl import threadpool_limits
 
-    if pipeline == "zarrs":
-        zarr.config.set({"codec_pipeline.path": "zarrs.ZarrsCodecPipeline"})
-    array = zarr.open_array(path, mode="r")
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        blocks = list(np.ndindex(*array.cdata_shape))
-        yield lambda: sum(pool.map(lambda block: array.blocks[block].size, blocks))
+    array, own = zarr.open_array(path, mode="r"), threading.local()
+    cols = array.shape[1]
+    sketch = np.random.default_rng(0).standard_normal((cols, width), np.float32)
+    height = max(1, 2**19 // cols)  # Both products find such a slab in the cache.
 
+    def visit(number: int) -> np.ndarray:
+        if not hasattr(own, "chunk"):
+            own.chunk = np.empty(array.chunks, array.dtype)
+        with (
+            open(Path(path, "c", str(number), "0"), "rb") as file,
+            mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as encoded,
+        ):
+            Zstd().decode(encoded, own.chunk)
+        image = np.zeros_like(sketch)
+        for low in range(0, len(own.chunk) if width else 0, height):
+            slab = own.chunk[low : low + height].astype(np.float32, copy=False)
+            image += slab.T @ (slab @ sketch)
+        return image
 
-def own_read(path: str) -> Timed:
-    """The same, as distdeim's tasks do it."""
-    import zarr
-
-    from distdeim.matrix.zarr_chunks import ZarrMatrix
-
-    matrix = ZarrMatrix(zarr.open_array(path, mode="r"), path)
-    (rows, cols), step = matrix.shape, matrix.chunks[0]
-    bands = [slice(low, min(low + step, rows)) for low in range(0, rows, step)]
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        yield lambda: sum(pool.map(lambda band: matrix.read(band, slice(0, cols)).size, bands))
-
-
-def dask_ml_svd(path: str, k: int) -> Timed:
-    import dask.array as da
-    from dask_ml.decomposition import TruncatedSVD
-
-    yield lambda: TruncatedSVD(k, "randomized", n_iter=2, random_state=0).fit(da.from_zarr(path))
+    with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool, threadpool_limits(1):
+        yield lambda: sum(pool.map(visit, range(array.cdata_shape[0])))
 
 
 def _sparse_matrix(path: str) -> Any:
@@ -156,6 +208,8 @@ def job(task: str, path: Any, workers: int = 0, given_as: str = "path", **option
     from distdeim.batch.clusters import local_cluster
 
     _warm_up()
+    if options.get("svd") == "dask-ml":
+        import dask_ml.decomposition  # noqa: F401
     openers = {"dask": da.from_zarr, "sparse": _sparse_matrix, "path": str}
     data = problems.lazy(*path) if given_as == "generated" else openers[given_as](path)
     with ExitStack() as stack:

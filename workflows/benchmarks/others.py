@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import statistics
-import subprocess
 import sys
 import time
 from collections.abc import Iterator
@@ -12,7 +11,7 @@ from pathlib import Path
 
 from workflows.benchmarks import problems
 from workflows.benchmarks.out_of_core import cur, over, peak
-from workflows.benchmarks.racing import race
+from workflows.benchmarks.racing import python, race
 from workflows.benchmarks.report import Ratio, Table
 
 
@@ -20,14 +19,14 @@ def sparse(folder: Path, repeats: int) -> Iterator[Table]:
     table = Table("Sparse", ["Job", "Figure", "Target"])
     path = Path(os.environ.get("DISTDEIM_DATA", "."), "pkustk02.mtx")
     if path.exists():
-        options = {"given_as": "sparse", "k": 500, "write": False, "memory": None}
+        options = {"given_as": "sparse", "k": 500, "write": False, "memory": None, "errors": [2]}
         entries = {
             "svds": ("svds", {"path": str(path), "k": 500}),
             "cur": cur(str(path), **options),
         }
         runs = race(entries, repeats)
-        solvers = {svd: cur(str(path), **options, svd=svd, errors=[2]) for svd in ("auto", "exact")}
-        ours, exact = (run["errors"][0] for run in race(solvers, 1).values())
+        runs |= race({"exact": cur(str(path), **options, svd="exact")}, 1)
+        ours, exact = (runs[label]["errors"][0] for label in ("cur", "exact"))
         job = "pkustk02, k = 500"
         table.put([job, "time over `svds` alone", "1"], "Ratio", over(runs, "cur", "svds", 1))
         row = [job, "error over that from the exact SVD", "1.05"]
@@ -52,7 +51,7 @@ def start(folder: Path, repeats: int) -> Iterator[Table]:
     for _ in range(3 * repeats):
         for label, command in commands.items():
             started = time.perf_counter()
-            subprocess.run([sys.executable, *command], check=True, stdout=subprocess.DEVNULL)
+            python(*command)
             times[label].append(time.perf_counter() - started)
     peer = statistics.median(times.pop("peer"))
     table = Table("Starting a process", ["Command"])

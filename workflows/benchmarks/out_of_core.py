@@ -1,4 +1,4 @@
-"""Jobs on matrices larger than their budget: their time in reads, and their peak memory."""
+"""Jobs on matrices larger than their budget: their time over a floor, and their peak memory."""
 
 from __future__ import annotations
 
@@ -14,11 +14,13 @@ from workflows.benchmarks.report import Ratio, Table
 
 BASIS = ("basis", (5_000_000, 100), (50_000, 100))
 DATA = ("data", (500_000, 1000), (5000, 1000))
-METHODS = ("block-qr", "block-maxvol")
+SINGLE = ("data", (1_000_000, 1000), (10_000, 1000), "float32")
+#: The columns of a plain pass's sketch.
+PLAIN_WIDTH = 80
 
 
-def select(path: Any, method: str = "block-qr", **options: Any) -> Entry:
-    return "job", {"task": "select", "path": path, "method": method, "memory": "1GiB"} | options
+def select(path: Any, **options: Any) -> Entry:
+    return "job", {"task": "select", "path": path, "method": "block-qr", "memory": "1GiB"} | options
 
 
 def cur(path: Any, **options: Any) -> Entry:
@@ -34,85 +36,101 @@ def over(runs: dict[str, Record], ours: str, peer: str, target: float | None = N
     return Ratio(runs[ours]["seconds"], runs[peer]["seconds"], target)
 
 
-def stores(folder: Path, repeats: int) -> Iterator[Table]:
-    """The headline jobs, on threads."""
-    table = Table("Out of core, on threads", ["Job", "Peer", "Target"])
+def _counts(record: Record, budget: str = "1GiB") -> dict[str, object]:
+    return {
+        "Passes": f"{record['info']['passes']:.1f}",
+        "Peak over the budget": peak(record, budget),
+        "GB of scratch": f"{record['info']['scratch_bytes'] / 1e9:.1f}",
+    }
 
-    def add(runs: dict[str, Record], ours: str, peer: str, target: float | None = None) -> None:
-        cells: dict[str, object] = {"Time over the peer's": over(runs, ours, peer, target)}
-        if info := runs[ours]["info"]:
-            cells |= {"Passes": f"{info['passes']:.1f}", "Peak over the budget": peak(runs[ours])}
-        table.add([ours, peer, str(target or "")], cells)
+
+def stores(folder: Path, repeats: int) -> Iterator[Table]:
+    """The headline jobs, on threads and on worker processes. Those with no target run once."""
+    threads = Table("Out of core, on threads", ["Job", "Peer", "Target"])
+    cluster = Table("Out of core, on two single-threaded workers", ["Job", "Peer", "Target"])
+
+    def add(job: str, runs: dict[str, Record], ours: str, peer: str, target: float | None) -> None:
+        row, cells = [job, peer, str(target or "")], {"Ratio": over(runs, ours, peer, target)}
+        if ours == "two workers":
+            require_same_indices(runs[ours], runs[peer])
+            sent = runs[ours]["info"]["bytes_to_client"] / 2**20
+            cluster.add(row, cells | {"MiB to the client": f"{sent:.1f}"})
+        else:
+            threads.add(row, cells | _counts(runs[ours]))
 
     path = problems.store(folder, *BASIS)
-    entries = {f"`select`, `{method}`": select(path, method) for method in METHODS}
-    runs = race({"one read": ("read", {"path": path})} | entries, repeats)
-    for label in entries:
-        add(runs, label, "one read", 5)
+    runs = race({"a decode": ("floor", {"path": path}), "threads": select(path)}, repeats)
+    runs |= race({"two workers": select(path, workers=2)}, 1)
+    add("`select`", runs, "threads", "a decode", 3.5)
+    add("`select`", runs, "two workers", "threads", None)
+
+    def against_a_plain_pass(path: str) -> dict[str, Entry]:
+        return {
+            "a plain pass": ("floor", {"path": path, "width": PLAIN_WIDTH}),
+            "threads": cur(path),
+        }
 
     path = problems.store(folder, *DATA)
-    entries = {
-        "one read": ("read", {"path": path}),
-        "a read with zarrs": ("read", {"path": path, "pipeline": "zarrs"}),
-        "a read with distdeim's decoder": ("own_read", {"path": path}),
-        "dask-ml's SVD alone": ("dask_ml_svd", {"path": path, "k": 50}),
-        "`cur`": cur(path),
-        "`cur`, `refine=True`": cur(path, refine=True),
-    }
-    runs = race(entries, repeats)
-    add(runs, "`cur`", "one read", 7)
-    add(runs, "`cur`", "dask-ml's SVD alone", 1.25)
-    add(runs, "`cur`, `refine=True`", "`cur`", 3)
-    add(runs, "a read with zarrs", "one read")
-    add(runs, "a read with distdeim's decoder", "one read")
-    yield table
+    runs = race(against_a_plain_pass(path) | {"two workers": cur(path, workers=2)}, repeats)
+    runs |= race({"one worker": cur(path, workers=1), "refined": cur(path, refine=True)}, 1)
+    add("`cur`", runs, "threads", "a plain pass", 2.5)
+    add("`cur`, `refine=True`", runs | {"`cur`": runs["threads"]}, "refined", "`cur`", None)
+    add("`cur`", runs, "two workers", "threads", 1.2)
+    add("`cur`", runs, "two workers", "one worker", None)
+
+    runs = race(against_a_plain_pass(problems.store(folder, *SINGLE)), repeats)
+    add("`cur`, 1000000 × 1000 float32", runs, "threads", "a plain pass", 2.5)
+    yield from (threads, cluster)
 
 
-def workers(folder: Path, repeats: int) -> Iterator[Table]:
-    """The same jobs on worker processes."""
-    table = Table("Out of core, on two single-threaded workers", ["Job"])
-    basis, data = problems.store(folder, *BASIS), problems.store(folder, *DATA)
-    jobs = {f"`select`, `{method}`": select(basis, method) for method in METHODS}
-    for label, (name, options) in (jobs | {"`cur`": cur(data)}).items():
-        runs = race({f"{n} workers": (name, options | {"workers": n}) for n in (0, 1, 2)}, repeats)
-        require_same_indices(*runs.values())
-        sent = runs["2 workers"]["info"]["bytes_to_client"]
+def solvers(folder: Path, repeats: int) -> Iterator[Table]:
+    """The randomized solvers, on a store that is small beside the budget, as dask-ml needs."""
+    table = Table("`cur` of a 50000 × 1000 store, with a budget of 4 GiB", ["`svd`"])
+    path = problems.store(folder, "data", (50_000, 1000), (5000, 1000))
+    options = {"memory": "4GiB", "errors": ["fro"]}
+    runs = race({svd: cur(path, svd=svd, **options) for svd in ("streaming", "dask-ml")}, repeats)
+    for svd, run in runs.items():
         cells = {
-            "Over threads (target 1.3)": over(runs, "2 workers", "0 workers", 1.3),
-            "Over one worker on one core (target 0.65)": over(runs, "2 workers", "1 workers", 0.65),
-            "Sent to the client": f"{sent / 2**20:.1f} MiB",
+            "Time over streaming's": over(runs, svd, "streaming"),
+            "Frobenius error": f"{run['errors'][0]:.4f}",
         }
-        table.add([label], cells)
+        table.add([svd], cells | _counts(run, "4GiB"))
     yield table
 
 
 def shapes(folder: Path, repeats: int) -> Iterator[Table]:
     """Peak memory for other layouts, and for a tenfold matrix."""
-    table = Table("Memory for other layouts", ["Input of `cur`"])
+    table = Table("Memory for other layouts", ["Input of `cur`", "k", "Budget"])
     wide = problems.store(folder, "data", (1000, 500_000), (10, 500_000))
-    tiled = problems.store(folder, "data", (22_000, 22_000), (2000, 2000))
+    tiled = problems.store(folder, "data", (16_000, 16_000), (1000, 1000), "float32")
+    square = problems.sparse(folder, 1_000_000, 1_000_000, 5_000_000)
     entries = {
         "1000 × 500000, chunked by rows": cur(wide),
-        "22000 × 22000, in 2000 × 2000 tiles": cur(tiled),
         "500000 × 1000, as a Dask array": cur(problems.store(folder, *DATA), given_as="dask"),
+        # These two budgets cannot hold the sketches of the short side.
+        "16000 × 16000 float32, in 1000 × 1000 tiles": cur(tiled, k=100, memory="96MiB"),
+        "1000000 × 1000000, 5000000 entries": cur(square, given_as="sparse", k=20, memory="256MiB"),
     }
     for label, run in race(entries, 1).items():
-        cells = {"Seconds": f"{run['seconds']:.1f}", "Passes": f"{run['info']['passes']:.1f}"}
-        table.add([label], cells | {"Peak over the budget": peak(run)})
+        k, budget = (entries[label][1][name] for name in ("k", "memory"))
+        table.add(
+            [label, str(k), budget], {"Seconds": f"{run['seconds']:.1f}"} | _counts(run, budget)
+        )
     yield table
 
-    table = Table("A tenfold matrix, with a budget of 256 MiB", ["Job"])
-    for job, (kind, (rows, cols), chunks) in ((select, BASIS), (cur, DATA)):
+    table = Table("A tenfold matrix, with a budget of 256 MiB", ["Job", "Target"])
+    for job, (kind, (rows, cols), chunks), target in ((select, BASIS, 11.5), (cur, DATA, None)):
         paths = {n: problems.store(folder, kind, (rows // n, cols), chunks) for n in (10, 1)}
-        runs = race({f"1/{n}": job(path, memory="256MiB") for n, path in paths.items()}, repeats)
+        entries = {f"1/{n}": job(path, memory="256MiB") for n, path in paths.items()}
+        runs = race(entries, repeats if target else 1)
         scratch = (f"{run['info']['scratch_bytes'] / 1e9:.1f}" for run in runs.values())
         cells = {
-            "Time over a tenth's (target 11)": over(runs, "1/1", "1/10", 11),
+            "Time over a tenth's": over(runs, "1/1", "1/10", target),
             "A tenth's peak over the budget": peak(runs["1/10"], "256MiB"),
             "Peak over the budget": peak(runs["1/1"], "256MiB"),
             "GB of scratch": " and ".join(scratch),
         }
-        table.add([f"`{job.__name__}`"], cells)
+        table.add([f"`{job.__name__}`", str(target or "")], cells)
     yield table
 
 

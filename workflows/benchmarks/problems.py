@@ -41,6 +41,17 @@ def basis(folder: Path, kind: str, rows: int, cols: int) -> str:
     return _cached(folder / f"{kind}-{rows}x{cols}.npy", write)
 
 
+def dense(folder: Path, rows: int, cols: int, dtype: str) -> str:
+    """Return a matrix of full rank, with singular values near 1/j, as a ``.npy`` file."""
+
+    def write(path: Path) -> None:
+        rng = np.random.default_rng(0)
+        left = rng.standard_normal((rows, cols)) / (rows**0.5 * np.arange(1, cols + 1))
+        np.save(path, (left @ np.linalg.qr(rng.standard_normal((cols, cols)))[0]).astype(dtype))
+
+    return _cached(folder / f"dense-{rows}x{cols}-{dtype}.npy", write)
+
+
 def table(folder: Path, decimals: int | None, labelled: bool) -> str:
     """Return a CSV file as pandas writes it, with a header."""
     import pandas as pd
@@ -93,19 +104,21 @@ def lazy(kind: str, shape: tuple[int, int], chunks: tuple[int, int]) -> Any:
     return da.map_blocks(make, chunks=sizes, dtype=float, meta=np.empty((0, 0)))
 
 
-def store(folder: Path, kind: str, shape: tuple[int, int], chunks: tuple[int, int]) -> str:
+def store(
+    folder: Path, kind: str, shape: tuple[int, int], chunks: tuple[int, int], dtype: str = "float64"
+) -> str:
     """Return that matrix as a Zarr array with the default compression."""
 
     def write(path: Path) -> None:
         import zarr
         from threadpoolctl import threadpool_limits
 
-        target = zarr.create_array(path, shape=shape, chunks=chunks, dtype=float)
+        target = zarr.create_array(path, shape=shape, chunks=chunks, dtype=dtype)
         with threadpool_limits(1):
-            lazy(kind, shape, chunks).store(target, lock=False)
+            lazy(kind, shape, chunks).astype(dtype).store(target, lock=False)
 
-    name = "{}-{}x{}-in-{}x{}.zarr".format(kind, *shape, *chunks)
-    return _cached(folder / name, write)
+    name = "{}-{}x{}-in-{}x{}".format(kind, *shape, *chunks)
+    return _cached(folder / f"{name}-{dtype}.zarr".replace("-float64", ""), write)
 
 
 def sparse(folder: Path, rows: int, cols: int, entries: int) -> str:

@@ -31,8 +31,10 @@ def text(folder: Path, repeats: int) -> Iterator[Table]:
         files["Matrix Market, pkustk02"] = (str(path), "mmread", {})
     for name, (file, peer, options) in files.items():
         entries = {"ours": ("load_text", {"path": file}), "peer": (peer, {"path": file, **options})}
-        entries["converted"] = (peer, {"path": file, "converted": True, **options})
-        runs, row = race(entries, 3 * repeats), [name, f"{os.path.getsize(file) / 1e6:.0f}"]
+        if peer == "mmread":  # pandas needs no time for its conversion.
+            entries["tocsr"] = (peer, {"path": file, "converted": True})
+        runs, row = race(entries, 2 * repeats - 1), [name, f"{os.path.getsize(file) / 1e6:.0f}"]
         table.put(row, f"Over the peer (target {TARGET})", over(runs, "ours", "peer", TARGET))
-        table.put(row, "With its `to_numpy` or `tocsr`", over(runs, "ours", "converted", None))
+        if "tocsr" in runs:
+            table.put(row, "With its `tocsr`", over(runs, "ours", "tocsr"))
     yield table
