@@ -16,10 +16,10 @@ from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 from dask.optimization import cull
-from dask.task_spec import Task, TaskRef
+from dask.task_spec import Task
 from distributed import Client, Future, KilledWorker, rejoin
 from distributed.comm.core import CommClosedError
 
@@ -56,10 +56,6 @@ async def _briefly_await(future: Future[Any]) -> None:
     """Time out in the event loop: in the caller, the traceback would keep its blocks alive."""
     with suppress(TimeoutError):
         await future.exception(timeout=_LOOK_SECONDS)  # Unlike ``result``, it fetches nothing.
-
-
-def _handles(task: Task) -> list[TaskRef]:
-    return [argument for argument in task.args if isinstance(argument, TaskRef)]
 
 
 @dataclass(eq=False)
@@ -108,9 +104,12 @@ class ClusterEngine(Engine):
     def __enter__(self) -> Engine:
         # Called from a task, the job would otherwise wait for the thread that it holds.
         self._seceded = workers.leave_pool()
-        loop: Any = self.client.loop
-        self._following = asyncio.run_coroutine_threadsafe(self._roster.follow(), loop.asyncio_loop)
+        self._following = asyncio.run_coroutine_threadsafe(self._roster.follow(), self._loop)
         return self
+
+    @property
+    def _loop(self) -> Any:
+        return cast(Any, self.client.loop).asyncio_loop
 
     def _survey(self, memory: int | None) -> None:
         client = self.client
@@ -194,12 +193,12 @@ class ClusterEngine(Engine):
             self._holders.update(dict.fromkeys(self._holders, _NOWHERE))
             self._dealt_to = total
         self._dealt_to = min(self._dealt_to, total)
-        parts = {
-            leaf: [one for one in placement.futures_in(graph[leaf]) if one in self._holders]
-            for leaf in leaves
-        }
-        lazy = any(not isinstance(one, Future) for leaf in leaves for one in _handles(graph[leaf]))
-        if lazy and not placement.absorb_inputs(graph, leaves):
+        ours = {future.key for future in self._futures}
+        held = {future.key: future for future in self._holders}
+        needs = {leaf: graph[leaf].dependencies for leaf in leaves}
+        parts = {leaf: [held[key] for key in keys if key in held] for leaf, keys in needs.items()}
+        lazy = not all(keys <= ours for keys in needs.values())
+        if lazy and not placement.absorb_inputs(graph, leaves, ours):
             return [None] * len(leaves)
         homes: dict[Any, str | None] = {}
         for leaf, futures in parts.items():
@@ -246,8 +245,10 @@ class ClusterEngine(Engine):
         But do not wait long: if its worker died, Dask would repeat the round.
         """
         self._lingering[root.key] = root
-        loop: Any = self.client.loop
-        loop.add_callback(loop.call_later, _LOOK_SECONDS, self._lingering.pop, root.key, None)
+        loop = self._loop
+        loop.call_soon_threadsafe(
+            loop.call_later, _LOOK_SECONDS, self._lingering.pop, root.key, None
+        )
 
     def share(self, value: Any) -> Any:
         size = _pickled_bytes(value)

@@ -17,7 +17,7 @@ from typing import Any
 
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import GraphNode, Task
-from distributed import Client, Future
+from distributed import Client
 
 from distdeim.engine.base import Graph
 
@@ -34,11 +34,12 @@ def deal(count: int, threads: Mapping[str, int]) -> list[str | None]:
     return [names[bisect_right(ends, middle)] for middle in middles]
 
 
-def absorb_inputs(graph: Graph, leaves: list[Any]) -> bool:
+def absorb_inputs(graph: Graph, leaves: list[Any], ours: set[Any]) -> bool:
     """Let each leaf make its own block of a Dask array. Return whether all of them can.
 
     A block that is a task of its own must stay in Dask's queue, which keeps few in memory at once.
-    So must one that branches, or that lies on some worker already.
+    So must one that branches, or that lies on some worker already. ``ours`` are the keys of the
+    job's own operands and parts.
     """
     if len(leaves) == 1 or not all(isinstance(task, GraphNode) for task in graph.values()):
         return False
@@ -50,14 +51,10 @@ def absorb_inputs(graph: Graph, leaves: list[Any]) -> bool:
         while len(own := [k for k in chain[-1].dependencies if users[k] == 1 and k in graph]) == 1:
             chain.append(graph[own[0]])
         fused[leaf] = Task.fuse(*chain, key=leaf)
-        needs.update(fused[leaf].dependencies - {future.key for future in futures_in(chain[0])})
+        needs.update(fused[leaf].dependencies - ours)
     if absorbed := all(count == len(leaves) for count in needs.values()):
         graph.update(fused)
     return absorbed
-
-
-def futures_in(task: Task) -> list[Future[Any]]:
-    return [argument for argument in task.args if isinstance(argument, Future)]
 
 
 def pinned(graph: Graph, homes: Mapping[Any, str | None]) -> HighLevelGraph:

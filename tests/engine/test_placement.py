@@ -12,7 +12,7 @@ import dask.array as da
 import numpy as np
 import pytest
 from dask.task_spec import TaskRef
-from distributed import Client, LocalCluster, get_worker
+from distributed import Client, LocalCluster, get_worker, wait
 
 import distdeim
 from distdeim.engine.cluster import ClusterEngine
@@ -78,6 +78,11 @@ def large(part):
     return np.full(MB // 8, float(part))
 
 
+def blocks(array):
+    keys = array.__dask_keys__()
+    return list(map(TaskRef, keys)), dict(array.__dask_optimize__(array.dask, keys))
+
+
 def runs(places):
     return [len(list(run)) for _, run in groupby(places)]
 
@@ -108,7 +113,7 @@ def test_a_pass_gives_each_worker_one_even_run_and_moves_no_part(four, kind, par
             _, holders = engine.map_reduce(make_here, calls, joined, name="make", hold=True)
         elif kind == "lazy":
             array = 2 * da.ones(parts * MB, chunks=MB, dtype=np.uint8)
-            holders, inputs = list(map(TaskRef, array.__dask_keys__())), dict(array.dask)
+            holders, inputs = blocks(array)
         places = spread(engine, [(operand, holder) for holder in holders], inputs=inputs)
     assert runs(places) == ([1] * 3 if parts == 3 else [parts // 4] * 4)
     assert len(set(places)) == min(parts, 4)
@@ -127,11 +132,21 @@ def test_all_workers_but_one_send_one_summary(four, parts, fan_in):
 
 
 def test_a_persisted_array_is_read_where_it_lies(four):
-    owner = min(four.nthreads())
-    array = da.ones(8 * MB, chunks=MB, dtype=np.uint8).persist(workers=[owner])
-    calls = [(TaskRef(key),) for key in array.__dask_keys__()]
+    array = da.ones(8 * MB, chunks=MB, dtype=np.uint8).persist()
+    wait(array)
+    owners, (holders, inputs) = four.who_has(), blocks(array)
     with ClusterEngine(four, None) as engine:
-        assert spread(engine, calls, inputs=dict(array.dask)) == [owner] * 8
+        places = spread(engine, [(holder,) for holder in holders], inputs=inputs)
+    assert places == [owners[holder.key][0] for holder in holders]
+
+
+def test_a_result_is_fetched_once_and_then_leaves_the_cluster(four):
+    workers, scheduler = four.cluster.workers.values(), four.cluster.scheduler
+    before = sum(worker.transfer_outgoing_count_total for worker in workers)
+    with ClusterEngine(four, None) as engine:
+        engine.map_reduce(large, [(1,)], sum, name="once")
+        until(lambda: not any("once" in name for name in list(scheduler.task_groups)), "release")
+    assert sum(worker.transfer_outgoing_count_total for worker in workers) == before + 1
 
 
 def test_a_collection_costs_one_round_and_its_tasks(four):
