@@ -16,9 +16,9 @@ from distributed import Client, LocalCluster, get_worker, wait
 
 import distdeim
 from distdeim.engine.cluster import ClusterEngine
-from distdeim.engine.placement import deal
+from distdeim.engine.placement import deal, unpin
 from distdeim.engine.threads import ThreadEngine
-from tests.faults.hosts import until
+from tests.faults.hosts import free_port, until
 from tests.matrices import gaussian, stored
 
 MB = 10**6
@@ -163,6 +163,17 @@ def test_info_counts_the_tasks_of_dask_ml(tmp_path):
     theirs = distdeim.svd(path, 5, solver="dask-ml", n_iter=0).info
     assert theirs["rounds"] == ours["rounds"] + 1
     assert theirs["tasks"] > ours["tasks"] + 2 * ours["plan"]["parts"]
+
+
+def test_a_task_that_waits_for_a_lost_home_runs_on_a_worker_that_has_come_meanwhile():
+    lost = f"tcp://127.0.0.1:{free_port()}"
+    with in_process(0) as client:
+        task = client.submit(abs, -3, workers=[lost], allow_other_workers=True)
+        until(lambda: client.cluster.scheduler.unrunnable, "a stranded task")
+        client.cluster.scale(1)
+        client.wait_for_workers(1)
+        assert client.run_on_scheduler(unpin, gone={lost}, last=task.key)
+        assert task.result(timeout=5) == 3
 
 
 @pytest.mark.slow
