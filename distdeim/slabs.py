@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -109,15 +108,11 @@ def frobenius(slab: Slab) -> float:
     if isinstance(slab, Shifted):
         return float(np.sqrt(row_squares(slab).sum()))
     values = (slab if isinstance(slab, np.ndarray) else slab.data).ravel(order="K")
-    if values.dtype == np.float32:  # A long sum in single precision would drift.
-        runs = np.split(values, range(2**15, len(values), 2**15))
-        if 1e-20 < (total := math.fsum(float(np.vdot(run, run)) for run in runs)) < 1e38:
-            return math.sqrt(total)
-        values = values.astype(np.float64)
     with np.errstate(all="ignore"):
         total = float(np.vdot(values, values).real)
     # The plain sum is several times faster than LAPACK's scaled one.
-    return total**0.5 if 1e-200 < total < 1e200 else float(norm(values, check_finite=False))
+    limit = 1e20 if values.dtype == np.float32 else 1e200
+    return total**0.5 if 1 / limit < total < limit else float(norm(values, check_finite=False))
 
 
 def require_finite(slab: Slab) -> None:

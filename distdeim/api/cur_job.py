@@ -109,7 +109,7 @@ class CurJob(PlannedCur):
         return Choice(skeleton, picker.quality(skeleton, warning=True), grown, listed)
 
     def _fetch(
-        self, data: Transformed, picker: Picker, choice: Choice, *, single: bool = False
+        self, data: Transformed, picker: Picker, choice: Choice, *, quick: bool = False
     ) -> tuple[Choice, Any]:
         """Make the pass that fetches C. If rows are listed, pick again among them."""
         skeleton, quality, grown, listed = choice
@@ -117,7 +117,10 @@ class CurJob(PlannedCur):
         V: Any = picker.vectors(0 if listed is None else len(cols))
         found: Projected | ProjectedTiles
         if self.across is None:
-            found = project(self.matrix, rows, cols, V, single=single)
+            estimate = (
+                picker.triangle(cols) if quick and isinstance(picker, SingularPicker) else None
+            )
+            found = project(self.matrix, rows, cols, V, estimate)
         else:
             across = data.across(self.across, self.options.transforming)
             found = project_tiles(self.matrix, across, rows, cols, V)
@@ -163,7 +166,7 @@ class CurJob(PlannedCur):
 
     def _core(self, data: Transformed, picker: Picker, choice: Choice) -> tuple[Choice, Core]:
         picker.release()
-        choice, found = self._fetch(data, picker, choice, single=self.precision == "single")
+        choice, found = self._fetch(data, picker, choice, quick=self.precision != "double")
         rows, grown = choice.skeleton.rows, choice.grown
         core = found.core(rows)
         error = grown.errors[len(rows)] if grown else core.frobenius_error

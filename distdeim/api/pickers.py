@@ -28,6 +28,9 @@ from distdeim.skeleton.shortlist import among, shortlist
 from distdeim.skeleton.survey import Skeleton
 from distdeim.store.checkpoints import Checkpoints
 
+#: An estimate of C from V is off by η at most, and the core loses the square of that.
+_MOST_ETA = 2000.0
+
 
 class SingularPicker:
     """Picks from the singular vectors, by one of the paper's methods."""
@@ -137,6 +140,13 @@ class SingularPicker:
         # Σ is a little too small, so these columns are a little longer than 1.
         etas = max(error_constant(picked.rows), 1.0), quality.eta[not job.transposed]
         return first._replace(rows=listed[picked.indices]), self._quality(k, etas)
+
+    def triangle(self, cols: Indices) -> Array | None:
+        """Estimate the triangle of these columns' QR factors, if V observes them well enough."""
+        k, rows = len(cols), self.vectors(len(cols))[cols]
+        if len(self._constraints[1].include) or error_constant(rows) > _MOST_ETA:
+            return None
+        return np.asarray(np.linalg.qr((rows * self._values[:k]).T, mode="r"))
 
     def least_error(self, k: int, norm: float) -> float:
         if self._nested:

@@ -104,15 +104,9 @@ def _in_double(matrix: Matrix, solver: Solver, centring: _Centring | None) -> tu
 
 
 def _in_single(matrix: Matrix, k: int, solver: Solver) -> _Sketched | None:
-    """Return None if the first k singular values do not stand clear of the rounding errors."""
     sketch, sums = sketch_in_single(matrix, solver.width, solver.seed, solver.bundle_rows, _STAGE)
-    found = sums.projection()
-    if found is None:
-        return None
-    triplets = singular_triplets(found[0])
-    if len(triplets.values) < k or triplets.values[k - 1] < found[1]:
-        return None
-    return _Sketched(sketch, triplets, "mixed" if sums.in_double else "single")
+    triplets = sums.triplets(k)
+    return triplets and _Sketched(sketch, triplets, "mixed" if sums.in_double else "single")
 
 
 def decompose_once(

@@ -19,8 +19,9 @@ from scipy.linalg import lapack
 
 from distdeim.arrays import Array, aligned_empty, squares
 from distdeim.lowrank.starts import random_rows
-from distdeim.lowrank.tsqr import Projection
-from distdeim.matrix.chunked import Matrix, as_stored
+from distdeim.lowrank.subspace import Triplets
+from distdeim.lowrank.tsqr import threads_for
+from distdeim.matrix.chunked import Matrix, as_stored, lean
 from distdeim.slabs import require_finite
 
 _ROUNDING = float(np.finfo(np.float32).eps)
@@ -30,11 +31,6 @@ _MOST_SPREAD = 200.0
 _FAINTEST = 2e-5
 #: The share of σ_k by which rounding may move QᵀA.
 _MOST_DOUBT = 0.02
-
-
-def bundle_rows(cols: int, width: int) -> int:
-    """Return a height at which the two products outweigh all else that a bundle costs."""
-    return 1024 if cols <= 512 else 512 if cols <= 2048 or width > 128 else 256
 
 
 class _Piece(NamedTuple):
@@ -70,17 +66,25 @@ class Sums:
             self.product += precise.T @ rows.astype(np.float64)
             self.in_double += 1
 
-    def projection(self) -> tuple[Projection, float] | None:
-        """Return Y's factor with QᵀA, and the least σ_k that they resolve. None if out of range."""
+    def triplets(self, k: int) -> Triplets | None:
+        """Return the first k, or None if they do not stand clear of the rounding errors."""
         size = float(self.gram.diagonal().mean())
         if not 1e-50 < size < 1e60:
             return None
         values, vectors = np.linalg.eigh(self.gram)
         kept = values > 1e-13 * values[-1]
-        lengths, directions = np.sqrt(values[kept])[:, None], vectors[:, kept].T
-        doubt = math.sqrt(self.noise * squares(1 / lengths).sum())
+        whitening = vectors[:, kept] / np.sqrt(values[kept])
+        with threads_for(self.product):
+            image = whitening.T @ self.product
+            gram = image @ image.T  # In double, squaring costs less than single precision has.
+        values, vectors = np.linalg.eigh(gram)
+        values, left = np.sqrt(np.maximum(values[::-1], 0)), vectors[:, : -k - 1 : -1].copy()
+        doubt = math.sqrt(self.noise * squares(whitening).sum())
         least = max(_FAINTEST * math.sqrt(3 * size), doubt / _MOST_DOUBT)  # Ω has variance 1/3.
-        return Projection(lengths * directions, directions / lengths @ self.product), least
+        if len(values) < k or values[k - 1] < least:
+            return None
+        with threads_for(image):
+            return Triplets(whitening @ left, values, ((left / values[:k]).T @ image).T, 1.0)
 
 
 def _padded(pieces: Iterable[tuple[int, Array]], bundle: Array) -> Array:
@@ -98,6 +102,7 @@ def _is_whole(low: int, high: int, height: int, total: int) -> bool:
     return low % height == 0 and high == min(low + height, total)
 
 
+@lean
 @as_stored
 def iterate(slab: Array, start: int, seed: int, height: int, total: int, *, out: Array) -> Sums:
     """The step that fills its rows of Y."""

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 from distdeim.engine.base import Engine
 from distdeim.errors import warn
-from distdeim.lowrank.single import bundle_rows
 from distdeim.lowrank.starts import DASK_ML_COPIES
 from distdeim.matrix.layout import Demand, in_memory, stored_entries, summaries_alive
 from distdeim.matrix.source import Source
@@ -67,7 +66,8 @@ class Solver:
         ``precise`` rules single precision out, as a mean does that is not yet known.
         """
         width = min(-(-self.width // 4) * 4, cols)  # BLAS takes longer over fewer than whole fours.
-        height, data = bundle_rows(cols, width), source.data
+        # At this height, the two products outweigh all else that a bundle costs.
+        height, data = 1024 if cols <= 512 or width > 128 else 512, source.data
         suits = not precise and data.dtype.kind != "c" and stored_entries(data) is None
         pieces = summaries_alive(engine.threads) * 4 * height * cols
         pays = math.prod(source.shape) >= _FEWEST_IN_SINGLE and pieces <= engine.memory // 4

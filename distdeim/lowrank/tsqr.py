@@ -13,7 +13,7 @@ import numpy as np
 
 from distdeim.arrays import Array, Slab, squares
 from distdeim.engine.blas import all_threads
-from distdeim.slabs import along, double, times
+from distdeim.slabs import along, times
 
 
 class Projection(NamedTuple):
@@ -36,33 +36,27 @@ def _spread(triangle: Array, columns: Array, touched: Array) -> Projection:
     return Projection(triangle, image)
 
 
-def _cholesky(tall: Array) -> tuple[Array, Array, float] | None:
-    """Return R and its inverse from the Gram matrix, and the factor by which that loses digits."""
-    if len(tall) < 2 * tall.shape[1]:
-        return None
-    with np.errstate(all="ignore"):
-        gram = tall.conj().T @ tall
-    lengths = np.sqrt(gram.diagonal().real)
-    if not (lengths.min() > 1e-100 and lengths.max() < 1e100):
-        return None
-    try:
-        factor = np.linalg.cholesky(gram / np.outer(lengths, lengths), upper=True)
-        inverse = np.linalg.inv(factor)
-    except np.linalg.LinAlgError:
-        return None
-    # Orthogonality is lost in proportion to this, which is the number of columns at best.
-    return factor * lengths, inverse / lengths[:, None], float(squares(inverse).sum())
-
-
 def _cholesky_qr(tall: Array) -> tuple[Array, Array] | None:
     """Factor by one or two Cholesky steps, if the columns are far from dependent."""
-    triangle = np.eye(tall.shape[1])
-    for _ in range(2):
-        step = _cholesky(tall)
-        if step is None or not step[2] < 1e6:
+    rows, cols = tall.shape
+    triangle = np.eye(cols)
+    for _ in range(2 if rows >= 2 * cols else 0):
+        with np.errstate(all="ignore"):
+            gram = tall.conj().T @ tall
+        lengths = np.sqrt(gram.diagonal().real)
+        if not (lengths.min() > 1e-100 and lengths.max() < 1e100):
             return None
-        tall, triangle = times(tall, step[1]), step[0] @ triangle
-        if step[2] < 10 * len(triangle):
+        try:
+            factor = np.linalg.cholesky(gram / np.outer(lengths, lengths), upper=True)
+            inverse = np.linalg.inv(factor)
+        except np.linalg.LinAlgError:
+            return None
+        # Orthogonality is lost in proportion to this, which is ``cols`` at best.
+        amplification = squares(inverse).sum()
+        if not amplification < 1e6:
+            return None
+        tall, triangle = times(tall, inverse / lengths[:, None]), (factor * lengths) @ triangle
+        if amplification < 10 * cols:
             return tall, triangle
     return None
 
@@ -82,18 +76,6 @@ def project_slab(slab: Slab, columns: Array) -> Projection:
     """Return the pair for one slab of A, given its rows of Y."""
     basis, triangle = thin_qr(columns)
     return Projection(triangle, along(basis, slab))
-
-
-def project_on_columns(slab: Slab, columns: Array) -> Projection:
-    """The same, to twelve digits, in the slab's own precision. Q is formed only if it must be."""
-    precise = columns.astype(double(columns.dtype), copy=False)
-    step = _cholesky(precise) if len(columns) > slab.shape[1] else None
-    # Unscaled columns would square the slab's size, which single precision may have no room for.
-    if step is None or not step[2] < 1e5 or not 1e-12 < step[0].diagonal().real.min() < 1e12:
-        basis, triangle = thin_qr(precise)
-        image = along(basis.astype(columns.dtype, copy=False), slab)
-        return Projection(triangle, image.astype(precise.dtype, copy=False))
-    return Projection(step[0], step[1].conj().T @ along(columns, slab))
 
 
 def threads_for(tall: Array) -> AbstractContextManager[None]:

@@ -253,7 +253,7 @@ class Matrix:
             return self.rows.data[part], part * self.layout.part_rows
         return self.rows.data, 0
 
-    def _slab_rows(self, matrices: list[Matrix], product: Product | None, lean: bool) -> int:
+    def _slab_rows(self, matrices: list[Matrix], product: Product | None, step: Any) -> int:
         if self.rows.tile_cols or any(
             matrix.sparse or (matrix.stored and not matrix.at_hand) for matrix in matrices
         ):
@@ -263,8 +263,9 @@ class Matrix:
             cols += product.cols
             heights += [product.chunk_rows] if product.chunk_rows else []
         for matrix in matrices:
-            as_it_lies = matrix.dtype == np.float64 and not (matrix.transforms or matrix.unchecked)
-            cols += 0 if lean and as_it_lies and not matrix.stored else matrix.shape[1]
+            usable = matrix.dtype == np.float64 or getattr(step, "as_stored", False)
+            as_it_lies = usable and not (matrix.transforms or matrix.unchecked or matrix.stored)
+            cols += 0 if as_it_lies and getattr(step, "lean", False) else matrix.shape[1]
         return self.layout.joined_rows(cols * double(self.dtype).itemsize, heights)
 
     def _sweep(self, work: Pass, beside: Matrix | None, stage: str | None) -> tuple[Any, list[Any]]:
@@ -274,7 +275,7 @@ class Matrix:
         made_cols = 0 if product is None else product.cols
         raw = getattr(step, "as_stored", False)
         readings = tuple(replace(matrix.reading(), as_stored=raw) for matrix in matrices)
-        slab_rows = self._slab_rows(matrices, product, getattr(step, "lean", False))
+        slab_rows = self._slab_rows(matrices, product, step)
         inline = self.resident and total * (self.shape[1] + made_cols) < _INLINE_ENTRIES
         part_rows = total if inline else self.layout.part_rows
         shared = engine.share(replace(work, slab_rows=slab_rows, readings=readings))

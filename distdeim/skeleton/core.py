@@ -10,19 +10,14 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from distdeim.arrays import Array, Indices, Slab
-from distdeim.lowrank.tsqr import (
-    Projection,
-    merge_projections,
-    project_on_columns,
-    thin_qr,
-    threads_for,
-)
+from distdeim.lowrank.tsqr import Projection, merge_projections, project_slab, thin_qr, threads_for
 from distdeim.matrix.chunked import Matrix, as_stored
 from distdeim.matrix.tasks import chained, fieldwise, hypot
-from distdeim.slabs import dense, double, frobenius, stack, within
+from distdeim.slabs import along, dense, double, frobenius, stack, within
 
 #: Below this relative error, ‖A‖² − ‖QᴴA‖² has lost too many digits to report.
 TRUSTED_DIFFERENCE, _TRUSTED_IN_SINGLE = 1e-3, 0.03
+_CACHED_BYTES = 2**18
 
 
 @dataclass(frozen=True)
@@ -55,12 +50,27 @@ def _columns(
         out[...] = values
     picked = [slab[here, :]] if len(here) else []
     kept = [columns] if out is None else []
-    return project_on_columns(slab, values), frobenius(slab), picked, kept
+    return project_slab(slab, values), frobenius(slab), picked, kept
 
 
 @as_stored
-def _columns_in_single(slab: Array, start: int, rows: Indices, cols: Indices, *, out: Array) -> Any:
-    return _columns(slab.astype(np.float32, copy=False), start, rows, cols, out=out)
+def _weighted_columns(
+    slab: Array, start: int, rows: Indices, cols: Indices, weights: Array, *, out: Array
+) -> tuple[tuple[Array, Array], float, list[Slab], list[Slab]]:
+    """The same with YᵀY and YᵀA for Y = C W, in the precision of W."""
+    slab, norm = slab.astype(weights.dtype, copy=False), 0.0
+    step = max(1, _CACHED_BYTES // slab[0].nbytes)
+    for low in range(0, len(slab), step):
+        norm = math.hypot(norm, frobenius(slab[low : low + step]))
+        out[low : low + step] = slab[low : low + step, cols]
+    basis = out.astype(weights.dtype, copy=False) @ weights
+    precise, product = basis.astype(np.float64, copy=False), along(basis, slab)
+    sums = precise.T @ precise, product.astype(np.float64, copy=False)
+    return sums, norm, [slab[within(rows, start, len(slab))]], []
+
+
+def _added(arrays: list[Array]) -> Array:
+    return np.asarray(sum(arrays[1:], arrays[0]))
 
 
 def solve_least_squares(triangle: Array, right_sides: Array) -> Array:
@@ -121,22 +131,35 @@ class Projected:
 
 
 def project(
-    matrix: Matrix, ascending: Indices, cols: Indices, V: Array, *, single: bool = False
+    matrix: Matrix, listed: Indices, cols: Indices, V: Array, estimate: Array | None = None
 ) -> Projected:
-    """Make the pass. ``single`` multiplies a matrix of that precision as it is."""
-    merge = fieldwise(merge_projections, hypot, chained, chained)
-    options: dict[str, Any] = {"merge": merge, "stage": "Computing the core", "fan_in": 2}
-    single = single and matrix.dtype == np.float32 and not matrix.transforms
+    """Make the pass, and keep the rows that are listed, in ascending order.
+
+    An ``estimate`` of C's triangle, for a real dense matrix, makes C nearly orthonormal. That
+    spares each slab its QR factors, and lets it be multiplied in the matrix's own precision.
+    """
+    step, arguments, merge = _columns, [listed, cols], merge_projections
+    if estimate is not None:
+        weights = solve_triangular(estimate, np.eye(len(cols))).astype(matrix.dtype)
+        step, arguments, merge = _weighted_columns, [*arguments, weights], fieldwise(_added, _added)  # type: ignore[assignment]
+    options: dict[str, Any] = {"stage": "Computing the core", "fan_in": 2}
+    options["merge"] = fieldwise(merge, hypot, chained, chained)
     if matrix.sparse and not matrix.transforms:
-        summary = matrix.reduce(_columns, ascending, cols, **options)
+        summary = matrix.reduce(step, *arguments, **options)
         columns = stack(summary[3]).astype(matrix.dtype)
     else:
         options |= {"cols": len(cols), "dtype": matrix.dtype, "order": "C"}
-        step = _columns_in_single if single else _columns
-        columns, summary = matrix.map(step, ascending, cols, **options)
-    rows = stack(summary[2]).astype(double(matrix.dtype), copy=False)
+        columns, summary = matrix.map(step, *arguments, **options)
+    (triangle, image), rows = summary[0], stack(summary[2]).astype(double(matrix.dtype), copy=False)
+    with threads_for(image):
+        if estimate is not None:
+            factor = np.linalg.cholesky(triangle, upper=True)
+            image = np.linalg.inv(factor).T @ image
+            triangle = factor @ solve_triangular(weights.astype(np.float64), np.eye(len(cols)))
+        better = rows @ V
+    single = estimate is not None and matrix.dtype == np.float32
     return Projected(
-        columns, summary[0], summary[1], ascending, rows, rows @ V, matrix.dtype, single
+        columns, Projection(triangle, image), summary[1], listed, rows, better, matrix.dtype, single
     )
 
 
