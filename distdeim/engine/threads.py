@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import threading
+import weakref
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any
 
 import dask
 import dask.threaded
+import numpy as np
 from dask.system import CPU_COUNT
 
+from distdeim.arrays import Array
 from distdeim.engine.base import Engine, Graph
 from distdeim.engine.memory import local_budget
 from distdeim.engine.progress import Tick
@@ -22,6 +25,26 @@ def stop_if_cancelled() -> None:
     stopped = getattr(_this_thread, "stopped", None)
     if stopped is not None and stopped.is_set():
         raise CancelledError
+
+
+def recycled(size: int) -> Array:
+    """Return bytes to fill. The system clears fresh ones, at a fifth of the cost of decoding them.
+
+    A job's own thread gets its last ones again, once no array refers to them.
+    """
+    if not hasattr(_this_thread, "bytes"):  # Any other would hold them after the job.
+        return np.empty(size, np.uint8)
+    if len(_this_thread.bytes) != size or _this_thread.lent() is not None:
+        _this_thread.bytes = b""  # First, so that the thread never holds two.
+        _this_thread.bytes = np.empty(size, np.uint8).data
+    # Every view of an array over a buffer has that array as its base.
+    lent = np.frombuffer(_this_thread.bytes, np.uint8)
+    _this_thread.lent = weakref.ref(lent)
+    return lent
+
+
+def _begin_thread(stopped: threading.Event) -> None:
+    _this_thread.stopped, _this_thread.bytes, _this_thread.lent = stopped, b"", lambda: None
 
 
 class ThreadEngine(Engine):
@@ -46,7 +69,7 @@ class ThreadEngine(Engine):
         # Made late, because the plan lowers ``threads`` when memory is short.
         if self._pool is None:
             self._pool = ThreadPoolExecutor(
-                self.threads, "distdeim", setattr, (_this_thread, "stopped", self._stopped)
+                self.threads, "distdeim", _begin_thread, (self._stopped,)
             )
         return self._pool
 

@@ -11,6 +11,7 @@ import mmap
 import os
 import uuid
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -23,6 +24,7 @@ from zarr.core.sync import sync
 from zarr.storage import LocalStore, StorePath, WrapperStore
 
 from distdeim.arrays import Array
+from distdeim.engine.threads import recycled
 from distdeim.errors import StorageError
 from distdeim.files.locations import describe
 from distdeim.matrix.source import LazyMatrix
@@ -198,14 +200,17 @@ class ZarrMatrix(LazyMatrix):
     def _decode(self, files: _Files, path: str, out: Array | None = None) -> Array:
         """Return one chunk. A compressed one is decoded into ``out``, if that is given."""
         if out is None and files.compressor:
-            out = np.empty(self.chunks, self.dtype, order=files.order)
+            size = self.chunks[0] * self.chunks[1] * self.dtype.itemsize
+            out = recycled(size).view(self.dtype).reshape(self.chunks, order=files.order)
         try:
+            # Reading would copy the file first, which takes half as long as decoding it.
             with open(path, "rb") as file:
-                if out is None:
-                    pages = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-                    return np.frombuffer(pages, self.dtype).reshape(self.chunks, order=files.order)
-                encoded = np.fromfile(file, np.uint8)
-            _decompress(files.compressor, encoded, out)
+                pages = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+            if out is None:
+                return np.frombuffer(pages, self.dtype).reshape(self.chunks, order=files.order)
+            with suppress(AttributeError, OSError):  # Where it can, it reads ahead in large pages.
+                pages.madvise(mmap.MADV_HUGEPAGE)
+            _decompress(files.compressor, np.frombuffer(pages, np.uint8), out)
         except FileNotFoundError:
             # Zarr leaves out chunks that hold only the fill value, but not the whole array.
             self.check_visible()
