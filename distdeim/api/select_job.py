@@ -52,12 +52,13 @@ class SelectJob(Task[Selection]):
     def make_plan(self) -> Plan:
         source, k = self.source, self.k
         item = double(source.data.dtype).itemsize
-        width = self.method.schedule(self.options.selecting, k).width
-        self.layout = self.lay_out(source, False, Demand(k, width, k * k * item))
-        copied = not in_memory(source.data) or len(self.constraints.exclude)
-        basis_bytes = source.shape[0] * k * precision(source.data.dtype).itemsize if copied else 0
-        kept = kept_sizes(basis_bytes, source.shape[0] * width * item, self.layout.spare_bytes)
-        return self.plan_of(1, *kept)
+        method = self.method.schedule(self.options.selecting, k)
+        self.layout = layout = self.lay_out(source, False, Demand(k, method.width, k * k * item))
+        copied = not in_memory(source.data) or len(self.constraints.exclude) > 0
+        basis = (source.shape[0], k), precision(source.data.dtype)
+        kept, spilled = kept_sizes(*basis, method, layout.spare_bytes, copied)
+        # A source that is rechunked into scratch is used where it then lies.
+        return self.plan_of(1, kept, 0 if layout.rechunk_window else spilled)
 
     def request(self) -> dict[str, Any]:
         return self.options.request() | {"k": self.k} | self.constraints.request()

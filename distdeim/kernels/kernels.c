@@ -57,9 +57,28 @@ INLINE double highest(vector v) { return larger(larger(v[0], v[1]), larger(v[2],
 
 enum { GROUP = 3 * LANES };
 
-/* Four rows of A times some vectors of packed weights. */
+/* The number of rows of W that matter to some of its columns, which are few in a triangle. */
+INLINE size depth(size inner, const double *weights, size cols, size first, size count) {
+    for (; inner > 0; inner--)
+        for (size j = first; j < first + count; j++)
+            if (weights[(inner - 1) * cols + j] != 0) return inner;
+    return inner;
+}
+
+/* A projection's W ends in an identity, whose columns of A need only be added. Returns the number
+ * of rows above it, which is all if there is none. */
+INLINE size above_identity(size inner, const double *weights, size cols) {
+    if (inner < cols) return inner;
+    for (size c = 0; c < cols; c++)
+        for (size j = 0; j < cols; j++)
+            if (weights[(inner - cols + c) * cols + j] != (c == j)) return inner;
+    return inner - cols;
+}
+
+/* Four rows of A times some vectors of packed weights, plus any `added` entries of those rows. */
 INLINE void four_rows(const int vectors, size inner, const double *a, size stride,
-                      const double *weights, size cols, double *out, size out_stride) {
+                      const double *weights, size cols, const double *added, double *out,
+                      size out_stride) {
     vector sums[4][3] = {0};
     for (size c = 0; c < inner; c++, weights += GROUP)
         UNROLLED(int r = 0; r < 4; r++) {
@@ -68,27 +87,21 @@ INLINE void four_rows(const int vectors, size inner, const double *a, size strid
         }
     UNROLLED(int j = 0; j < LANES * vectors; j++) if (j < cols) {
         const int v = j / LANES, l = j % LANES;
-        *(four *)(out + j * out_stride) =
-            (four){sums[0][v][l], sums[1][v][l], sums[2][v][l], sums[3][v][l]};
+        four column = {sums[0][v][l], sums[1][v][l], sums[2][v][l], sums[3][v][l]};
+        if (added)
+            column += (four){added[j], added[stride + j], added[2 * stride + j],
+                             added[3 * stride + j]};
+        *(four *)(out + j * out_stride) = column;
     }
-}
-
-/* The number of rows of W that matter to some of its columns. A projection's W ends in an
- * identity, so its early columns end in zeros. */
-INLINE size depth(size inner, const double *weights, size cols, size first, size count) {
-    for (; inner > 1; inner--)
-        for (size j = first; j < first + count; j++)
-            if (weights[(inner - 1) * cols + j] != 0) return inner;
-    return inner;
 }
 
 /* A has contiguous rows, four at least. `work` has room for W, padded to whole groups. */
 KERNEL void multiply_rows(size rows, size inner, size cols, const double *a, size stride,
                           const double *weights, double *out, size out_stride, double *work) {
-    const size groups = (cols + GROUP - 1) / GROUP;
+    const size groups = (cols + GROUP - 1) / GROUP, above = above_identity(inner, weights, cols);
     size depths[groups];
     for (size g = 0; g < groups; g++) {
-        depths[g] = depth(inner, weights, cols, GROUP * g, least(GROUP, cols - GROUP * g));
+        depths[g] = depth(above, weights, cols, GROUP * g, least(GROUP, cols - GROUP * g));
         for (size c = 0; c < inner; c++)
             for (size j = GROUP * g; j < GROUP * g + GROUP; j++)
                 work[(g * inner + c) * GROUP + j % GROUP] = j < cols ? weights[c * cols + j] : 0;
@@ -101,21 +114,24 @@ KERNEL void multiply_rows(size rows, size inner, size cols, const double *a, siz
                 for (size c = g * share; c < least((g + 1) * share, inner) + 7; c += 8)
                     __builtin_prefetch(a + r * stride + c, 0, 2);
             const double *from = a + i * stride, *packed = work + g * inner * GROUP;
+            const double *added = above < inner ? from + above + GROUP * g : NULL;
             double *to = out + GROUP * g * out_stride + i;
             const size left = cols - GROUP * g;
             if (groups > 1 && i % 8 == 0)
                 for (size j = 0; j < least(left, GROUP); j++)
                     __builtin_prefetch(to + j * out_stride + 16, 1, 2);
-#define CASE(n) case n: four_rows(n, depths[g], from, stride, packed, left, to, out_stride); break;
+#define CASE(n) case n: four_rows(n, depths[g], from, stride, packed, left, added, to, \
+                                 out_stride); break;
             switch (least(3, (left + LANES - 1) / LANES)) { CASE(1) CASE(2) CASE(3) }
 #undef CASE
         }
     }
 }
 
-/* Two vectors of rows of A times `width` columns of the weights. */
+/* Two vectors of rows of A times `width` columns of the weights, plus any `added` columns. */
 INLINE void two_vectors(const int width, size inner, const double *a, size stride,
-                        const double *weights, size cols, double *out, size out_stride) {
+                        const double *weights, size cols, const double *added, double *out,
+                        size out_stride) {
     vector sums[6][2] = {0};
     for (size c = 0; c < inner; c++, a += stride, weights += cols) {
         UNROLLED(int line = 0; line < 2 * LANES; line += 8) __builtin_prefetch(a + 32 + line, 0, 2);
@@ -126,6 +142,12 @@ INLINE void two_vectors(const int width, size inner, const double *a, size strid
         }
     }
     UNROLLED(int j = 0; j < width; j++) {
+        if (added) {
+            const double *from = added + j * stride;
+            UNROLLED(int line = 0; line < 2 * LANES; line += 8)
+                __builtin_prefetch(from + 32 + line, 0, 2);
+            sums[j][0] += load(from), sums[j][1] += load(from + LANES);
+        }
         store(out + j * out_stride, sums[j][0]);
         store(out + j * out_stride + LANES, sums[j][1]);
     }
@@ -135,13 +157,15 @@ INLINE void two_vectors(const int width, size inner, const double *a, size strid
 KERNEL void multiply_columns(size rows, size inner, size cols, const double *a, size stride,
                              const double *weights, double *out, size out_stride) {
     const size groups = (cols + 5) / 6, width = (cols + groups - 1) / groups;
+    const size above = above_identity(inner, weights, cols);
     size depths[groups];
     for (size j = 0; j < cols; j += width)
-        depths[j / width] = depth(inner, weights, cols, j, least(width, cols - j));
+        depths[j / width] = depth(above, weights, cols, j, least(width, cols - j));
     for (size next = 0; next < rows; next += 2 * LANES) {
         const size i = least(next, rows - 2 * LANES);
         for (size j = 0, g = 0; j < cols; j += width, g++) {
-#define CASE(n) case n: two_vectors(n, depths[g], a + i, stride, weights + j, cols, \
+            const double *added = above < inner ? a + i + (above + j) * stride : NULL;
+#define CASE(n) case n: two_vectors(n, depths[g], a + i, stride, weights + j, cols, added, \
                                    out + j * out_stride + i, out_stride); break;
             switch (least(width, cols - j)) { CASE(1) CASE(2) CASE(3) CASE(4) CASE(5) CASE(6) }
 #undef CASE
@@ -179,11 +203,28 @@ INLINE double largest_norm(size width, const double *tile, size stride) {
     return peak(sums);
 }
 
-/* Bound each line's squared products over the box around a tile. That is tight where rows vary
- * slowly. Returns 0, without bounds, where the first column shows that they do not. */
-INLINE int box_bounds(size width, const double *tile, size stride, size count,
-                      const double *restrict weights, double norm, double *restrict bounds) {
-    double centre[count], reach[count];
+/* The squared norms of the rows of a block times an upper triangle, whose columns are `lines`.
+ * There is a tile of rows at least. */
+KERNEL void mapped_norms(size rows, size width, const double *block, size stride,
+                         const double *lines, double *norms) {
+    for (size next = 0; next < rows; next += TILE) {
+        const size i = least(next, rows - TILE);
+        vector squared[PIECES], sums[PIECES] = {0};
+        for (size l = 0; l < width; l++) {
+            squared_products(l + 1, block + i, stride, lines + l * width, squared);
+            UNROLLED(int p = 0; p < PIECES; p++) sums[p] += squared[p];
+        }
+        UNROLLED(int p = 0; p < PIECES; p++) store(norms + i + LANES * p, sums[p]);
+    }
+}
+
+/* Bound the squared products of four vectors of lines or more over the box around a tile, and
+ * return the highest bound. That is tight where rows vary slowly. Returns infinity, without
+ * bounds, where the first column shows that they do not. */
+INLINE double box_bounds(size width, const double *tile, size stride, size count,
+                         const double *restrict weights, double norm, double *restrict bounds) {
+    const mask no_sign = ~(mask)spread(-0.0);
+    double middles[width], halves[width];
     for (size c = 0; c < width; c++) {
         vector high = load(tile + c * stride), low = -high;
         UNROLLED(int p = 1; p < PIECES; p++) {
@@ -191,22 +232,30 @@ INLINE int box_bounds(size width, const double *tile, size stride, size count,
             low = upper(low, -load(tile + c * stride + LANES * p));
         }
         const double top = highest(high), bottom = -highest(low);
-        const double middle = (top + bottom) / 2, half = (top - bottom) / 2;
-        if (c == 0 && half * half * 8 * width > norm) return 0;
-        if (c == 0) for (size l = 0; l < count; l++) centre[l] = reach[l] = 0;
-        for (size l = 0; l < count; l++) {
-            centre[l] += middle * weights[c * count + l];
-            reach[l] += half * fabs(weights[c * count + l]);
+        middles[c] = (top + bottom) / 2, halves[c] = (top - bottom) / 2;
+        if (c == 0 && halves[0] * halves[0] * 8 * width > norm) return INFINITY;
+    }
+    vector top = {0};
+    for (size next = 0; next < count; next += 4 * LANES) {
+        const size l = least(next, count - 4 * LANES);
+        vector centres[4] = {0}, reaches[4] = {0};
+        for (size c = 0; c < width; c++)
+            UNROLLED(int p = 0; p < 4; p++) {
+                const vector line = load(weights + c * count + l + LANES * p);
+                centres[p] += spread(middles[c]) * line;
+                reaches[p] += spread(halves[c]) * (vector)((mask)line & no_sign);
+            }
+        UNROLLED(int p = 0; p < 4; p++) {
+            const vector bound = upper(centres[p], -centres[p]) + reaches[p];
+            store(bounds + l + LANES * p, bound * bound);
+            top = upper(top, bound * bound);
         }
     }
-    for (size l = 0; l < count; l++) {
-        const double bound = fabs(centre[l]) + reach[l];
-        bounds[l] = bound * bound;
-    }
-    return 1;
+    return highest(top);
 }
 
-/* peaks[choice, tile] is the largest score in the tile, or 0 if a bound puts it below `bar`.
+/* Find the tiles in which some score reaches `bar`. found[0] is their count, and their numbers
+ * follow. peaks[i, choice] is the largest score in the i-th, or 0 if a bound puts it below `bar`.
  *
  * A row has a squared product with each of `count` lines. Without `scales` those are its scores.
  * With them, its score for a choice is that scale times the sum of its squared products from that
@@ -214,11 +263,12 @@ INLINE int box_bounds(size width, const double *tile, size stride, size count,
  */
 KERNEL void tile_peaks(size rows, size width, const double *block, size stride, size count,
                        const double *lines, const double *weights, size choices,
-                       const double *scales, const double *gains, double bar, double *peaks) {
-    const size tiles = (rows + TILE - 1) / TILE;
+                       const double *scales, const double *gains, double bar, double *peaks,
+                       long long *found) {
     double padded[width * TILE], bounds[count], gain = 0;
     for (size l = 0; l < choices; l++) gain = larger(gain, gains[l]);
-    for (size t = 0; t < tiles; t++) {
+    found[0] = 0;
+    for (size t = 0; t * TILE < rows; t++) {
         const double *tile = block + t * TILE;
         if (rows - t * TILE < TILE) {
             memset(padded, 0, sizeof padded);
@@ -226,23 +276,27 @@ KERNEL void tile_peaks(size rows, size width, const double *block, size stride, 
                 memcpy(padded + c * TILE, tile + c * stride, (rows - t * TILE) * sizeof *tile);
             tile = padded, stride = TILE;
         }
+        for (size c = 0; c < width; c++)
+            UNROLLED(int i = 0; i < TILE; i += 8)
+                __builtin_prefetch(tile + c * stride + 2 * TILE + i, 0, 2);
         const double norm = largest_norm(width, tile, stride);
         if (norm * gain < bar) continue;
+        const double bound = scales || count < 4 * LANES
+                                 ? INFINITY
+                                 : box_bounds(width, tile, stride, count, weights, norm, bounds);
+        if (bound < bar) continue;
         vector squared[PIECES], sums[PIECES] = {0};
-        if (scales) {
-            for (size l = count - 1; l >= 0; l--) {
-                squared_products(width, tile, stride, lines + l * width, squared);
-                UNROLLED(int p = 0; p < PIECES; p++) sums[p] += squared[p];
-                if (l < choices) peaks[l * tiles + t] = scales[l] * peak(sums);
+        double top = 0;
+        for (size l = count - 1; l >= 0; l--) {
+            if (!scales && (norm * gains[l] < bar || (bound < INFINITY && bounds[l] < bar))) {
+                peaks[l] = 0;
+                continue;
             }
-            continue;
+            squared_products(width, tile, stride, lines + l * width, squared);
+            if (scales) UNROLLED(int p = 0; p < PIECES; p++) squared[p] = sums[p] += squared[p];
+            if (l < choices) top = larger(top, peaks[l] = (scales ? scales[l] : 1) * peak(squared));
         }
-        const int boxed = box_bounds(width, tile, stride, count, weights, norm, bounds);
-        for (size l = 0; l < count; l++)
-            if (norm * gains[l] >= bar && !(boxed && bounds[l] < bar)) {
-                squared_products(width, tile, stride, lines + l * width, squared);
-                peaks[l * tiles + t] = peak(squared);
-            }
+        if (top >= bar) found[++found[0]] = t, peaks += choices;
     }
 }
 

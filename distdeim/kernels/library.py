@@ -18,7 +18,8 @@ _SIGNATURES = {
     "count_words": "npnp",
     "exchange": "nnpnnpp",
     "exchange_chain": "nnpnnnpppnpp",
-    "tile_peaks": "nnpnnppnppdp",
+    "mapped_norms": "nnpnpp",
+    "tile_peaks": "nnpnnppnppdpp",
 }
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from distdeim.arrays import Array, squares
+from distdeim.arrays import Array, Indices, squared_norms, squares
 from distdeim.kernels.library import compiled, stride_along
 
 #: The rows in a tile. ``kernels.c`` has the same number.
@@ -26,31 +26,46 @@ def squared_scores(columns: Array, weights: Array, scales: Array | None) -> Arra
     return np.asarray(np.triu(np.outer(scales, np.ones(len(products)))) @ products)
 
 
+def mapped_norms(block: Array, triangle: Array) -> Array:
+    """Return the squared norms of the rows of ``block @ triangle``, for an upper triangle."""
+    library, stride = compiled(), stride_along(block, 0)
+    if library is None or stride is None or len(block) < TILE:
+        with np.errstate(all="ignore"):
+            return squared_norms((triangle.T @ block.T).T)
+    lines, norms = np.ascontiguousarray(triangle.T, np.float64), np.empty(len(block))
+    where = (block.ctypes.data, stride, lines.ctypes.data, norms.ctypes.data)
+    library.mapped_norms(*block.shape, *where)
+    return norms
+
+
 def tile_peaks(
     block: Array, weights: Array, scales: Array | None, gains: Array, bar: float
-) -> Array:
-    """Return the largest score of each choice in each tile. One below ``bar`` may come as zero.
+) -> tuple[Indices, Array]:
+    """Return the tiles in which a score reaches ``bar``, and each choice's largest in each.
 
-    No score of choice i exceeds ``gains[i]`` times the row's squared norm.
+    One below ``bar`` may come as zero. No score of choice i exceeds ``gains[i]`` times the row's
+    squared norm.
     """
     (rows, width), count, choices = block.shape, weights.shape[1], len(gains)
-    peaks = np.zeros((choices, -(-rows // TILE)))
     library, stride = compiled(), stride_along(block, 0)
     if library and stride is not None and width <= _MOST_WIDTH and count <= _MOST_LINES:
+        peaks = np.empty((-(-rows // TILE), choices))
+        found = np.empty(len(peaks) + 1, np.int64)
         lines, weights = (np.ascontiguousarray(each, np.float64) for each in (weights.T, weights))
         library.tile_peaks(
             *(rows, width, block.ctypes.data, stride),
             *(count, lines.ctypes.data, weights.ctypes.data),
             *(choices, None if scales is None else scales.ctypes.data, gains.ctypes.data),
-            *(bar, peaks.ctypes.data),
+            *(bar, peaks.ctypes.data, found.ctypes.data),
         )
-        return peaks
-    step = max(8, _CACHED_ENTRIES // (count * TILE)) * TILE
+        return found[1 : 1 + found[0]], np.ascontiguousarray(peaks[: found[0]].T)
+    step, tiles, pieces = max(8, _CACHED_ENTRIES // (count * TILE)) * TILE, [], []
     for low in range(0, rows, step):
         columns = block[low : low + step].T
         reach = np.flatnonzero(squares(columns).sum(axis=0) * gains.max() >= bar)
         scores = squared_scores(columns[:, reach], weights, scales)
         near = scores.max(axis=0) >= bar
-        tiles, firsts = np.unique((low + reach[near]) // TILE, return_index=True)
-        peaks[:, tiles] = np.maximum.reduceat(scores[:, near], firsts, axis=1)
-    return peaks
+        numbers, firsts = np.unique((low + reach[near]) // TILE, return_index=True)
+        tiles.append(numbers)
+        pieces.append(np.maximum.reduceat(scores[:, near], firsts, axis=1))
+    return np.concatenate(tiles), np.hstack(pieces)

@@ -45,8 +45,8 @@ class Certificate:
         """Return a line for each choice, given rows as columns. One or more beats the winner."""
         return squared_scores(columns, self.weights, self.scales)
 
-    def peaks(self, block: Array, bar: float) -> Array:
-        """Return each choice's largest ratio in each tile of rows, or zero if below ``bar``."""
+    def peaks(self, block: Array, bar: float) -> tuple[Indices, Array]:
+        """Return the tiles of rows with a ratio of ``bar``, and each choice's largest in each."""
         return tile_peaks(block, self.weights, self.scales, self.gains, bar)
 
     @property
@@ -54,6 +54,15 @@ class Certificate:
         """For each choice, no row's ratio exceeds this multiple of its squared norm."""
         # With scales, the weights are orthonormal.
         return squares(self.weights).sum(axis=0) if self.scales is None else self.scales
+
+    def gain(self, frame: Array) -> float:
+        """No ratio of the row ``y @ frame`` exceeds this multiple of the squared norm of y."""
+        lines = frame @ self.weights
+        if self.scales is None:
+            return float(squares(lines).sum(axis=0).max())
+        summed = np.triu(np.ones((len(self.scales), lines.shape[1])))
+        norms = np.linalg.svd(lines * summed[:, None], compute_uv=False)[:, 0]
+        return float((self.scales * norms**2).max())
 
 
 @dataclass(frozen=True)

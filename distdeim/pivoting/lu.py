@@ -17,6 +17,7 @@ class Step(NamedTuple):
     #: None if the column's residual is only roundoff; ``top`` is then the roundoff level.
     pivot: int | None
     top: float
+    #: Of the residual, until the next step.
     magnitudes: Array
     #: The residual is ``rows @ weights``.
     weights: Array
@@ -31,18 +32,20 @@ def eliminate(rows: Array, roundoff: Roundoff, work: Array | None = None) -> Ite
     count, width = rows.shape
     if work is None:
         work = np.empty((width, count + width), rows.dtype)
-    # The identity undergoes the same operations as the rows, and so records them.
-    work[:, count:] = np.eye(width)
     multipliers = np.zeros((width, width), rows.dtype)
     errors, pivots = roundoff.inherited[:width], list[int]()
+    magnitudes = np.empty(count)
     for col, line in enumerate(work):
         residual, weights = line[:count], line[count:]
-        removed = multipliers[:col, col] @ work[:col] if col else np.zeros(len(line))
-        np.subtract(rows[:, col], removed[:count], out=residual)
-        weights -= removed[count:]
+        if col:
+            np.matmul(-multipliers[:col, col], work[:col], out=line)
+            residual += rows[:, col]
+        else:
+            residual[:], weights[:] = rows[:, 0], 0
+        # The identity undergoes the same operations as the rows, and so records them.
+        weights[col] = 1
         residual[pivots] = 0
-        magnitudes = np.abs(residual)
-        pivot, top = first_largest(magnitudes)
+        pivot, top = first_largest(np.abs(residual, out=magnitudes))
         errors = np.maximum(errors, roundoff.relative * np.abs(rows[pivot]))
         spread = weights * errors
         level = max(math.sqrt(np.vdot(spread, spread).real), TINY)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 from distdeim.arrays import Array, Indices
@@ -12,8 +12,8 @@ from distdeim.pivoting.decision import Decision, Roundoff, Rule
 from distdeim.pivoting.lu import AdaptiveRule, LURule
 from distdeim.pivoting.maxvol import CERTIFIED_WIDTH
 from distdeim.selection import tournament
-from distdeim.selection.panels import Panels
-from distdeim.selection.pool import Pool, pool_room
+from distdeim.selection.panels import Panels, Residual
+from distdeim.selection.pool import Pool
 from distdeim.selection.trail import Trail
 
 
@@ -55,6 +55,10 @@ class Schedule:
     #: Whether an adaptive block is as wide as the number of close entries.
     variable: bool = False
 
+    def within(self, k: int) -> Schedule:
+        """Return the schedule for fewer columns."""
+        return deim_schedule(1) if k == 1 else replace(self, width=min(self.width, k))
+
 
 def deim_schedule(k: int) -> Schedule:
     """DEIM steps give the same pivots however many are taken from one projection."""
@@ -67,20 +71,18 @@ class Block:
     def __init__(self, panels: Panels, method: Schedule, picks: Indices, width: int) -> None:
         self._panels, self._method, self._picks, self._width = panels, method, picks, width
         self._basis = panels.base.matrix
-        self._exact = method.exact or self._basis.resident
-        self._entered: tuple[Matrix, Pool] | None = None
+        self._pool: Pool | None = None
 
     def pick(self, pivoting: Pivoting) -> Indices:
         """Return as many rows as there are columns."""
-        weights, roundoff = self._projection
+        roundoff = self._projection[1]
         rule = pivoting.narrow(roundoff)
-        if not self._exact and pivoting is not DEIM:
+        if not self._method.exact and pivoting is not DEIM:
             enter = partial(tournament.plain_entrants, rule=rule)
-            merge = partial(tournament.plain_match, rule)
-            pool = self._panels.columns(self._picks).residual(weights, self._picks, enter, merge)[1]
+            pool = self._residual.look(enter, partial(tournament.plain_match, rule))
             picks: Indices = pool.indices[rule.decide(pool.rows).picks]
         elif wide := pivoting.in_rounds(self._width):
-            picks = wide(self._enter(rule)[0], roundoff, Trail())
+            picks = wide(self._residual.matrix(), roundoff, Trail())
         else:
             picks = self._decide(rule, 2)[1]
         if len(picks) < self._width:
@@ -103,7 +105,7 @@ class Block:
 
     def following(self, picks: Indices, width: int) -> Block:
         """Return the block after these picks. If that is this one, its work is not repeated."""
-        same = self._exact and (len(picks), width) == (len(self._picks), self._width)
+        same = self._method.exact and (len(picks), width) == (len(self._picks), self._width)
         return self if same else Block(self._panels, self._method, picks, width)
 
     @cached_property
@@ -112,25 +114,21 @@ class Block:
             self._picks, len(self._picks) + self._width
         )
 
+    @cached_property
+    def _residual(self) -> Residual:
+        return Residual(self._panels.columns(self._picks), self._projection[0], self._picks)
+
     def _decide(self, rule: Rule, least: int) -> tuple[Decision, Indices]:
         """Return the rule's decision on all rows, and the rows that it picks."""
-        block, pool = self._enter(rule)
-        decision, pool = tournament.repair(block, rule, pool, least)
-        self._entered = block, pool
-        return decision, pool.indices[decision.picks]
+        pool = self._pool or self._enter(rule)
+        decision, self._pool = tournament.repair(self._residual, rule, pool, least)
+        self._panels.revisited = self._residual.looks > 1
+        return decision, self._pool.indices[decision.picks]
 
-    def _enter(self, rule: Rule) -> tuple[Matrix, Pool]:
-        """Return the residual, and the pool from which to decide first."""
-        if self._entered:
-            return self._entered
-        weights, rows = self._projection[0], self._basis.shape[0]
-        columns = self._panels.columns(self._picks)
+    def _enter(self, rule: Rule) -> Pool:
+        block, basis = self._residual, self._basis
+        cached = 16 * basis.shape[0] * self._method.width <= basis.layout.slab_bytes
         # A block in memory that fits the cache needs no tournament.
-        if self._basis.resident and 16 * rows * self._method.width <= self._basis.layout.slab_bytes:
-            block = columns.residual(weights, self._picks)[0]
-            return block, tournament.everyone(block.gather(), 0)
-        room = pool_room(columns.matrix.leading(self._width), tournament.MOST_ENTRANTS)
-        stride = max(1, 2 * rows // room)
-        enter = partial(tournament.entrants, share=room / rows, stride=stride)
-        merge = partial(tournament.match, rule, room, stride)
-        return columns.residual(weights, self._picks, enter, merge)
+        if basis.resident and cached and block.fits:
+            return tournament.everyone(block.matrix().gather(), 0)
+        return tournament.enter(block, rule, keep=self._panels.revisited)

@@ -45,6 +45,9 @@ def error_constant(rows: Array) -> float:
 
 
 def _gram(slab: Slab, start: int, weights: Array) -> Array:
+    if weights.ndim == 1 and 1e-50 < weights.min() <= weights.max() < 1e50:
+        columns = dense(slab)  # No square leaves the range, so the scales can wait.
+        return np.asarray(columns.conj().T @ columns * np.outer(weights, weights))
     columns = dense(slab) * weights if weights.ndim == 1 else slab @ weights
     return np.asarray(columns.conj().T @ columns)
 

@@ -8,14 +8,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from distdeim.arrays import Array, Indices
-from distdeim.matrix.chunked import Matrix, lean, multiply
+from distdeim.matrix.chunked import Matrix, lean
+from distdeim.matrix.tasks import Merge
 from distdeim.pivoting.decision import Roundoff
-from distdeim.slabs import double, within
+from distdeim.slabs import double, times, within
+
+#: Up to this condition number of a frame, leverages have nine digits.
+_MOST_CONDITION = 1e6
 
 
 def projection_weights(picked_rows: Array, done: int) -> Array:
@@ -27,29 +32,96 @@ def projection_weights(picked_rows: Array, done: int) -> Array:
     return np.concatenate([-coefficients, np.eye(picked_rows.shape[1] - done)])
 
 
-@lean
-def project(
+Look = Callable[[Array, int], Any]
+
+
+def glance(
     slab: Array,
     start: int,
     weights: Array,
     picked: Indices,
-    then: Callable[[Array, int], Any] | None,
-    *,
-    out: Array,
+    look: Look | None,
+    out: Array | None = None,
 ) -> Any:
     """The step that computes a residual, and looks at it while it is still in the cache."""
     with np.errstate(all="ignore"):  # NaN and infinity are reported properly later.
-        multiply(slab, start, weights, out=out)
-    out[within(picked, start, len(out))] = 0
-    return None if then is None else then(out, start)
+        residual = times(slab, weights, out)
+    residual[within(picked, start, len(residual))] = 0
+    return None if look is None else look(residual, start)
+
+
+@lean
+def project(slab: Array, start: int, *arguments: Any, out: Array) -> Any:
+    """The same step, where the residual is kept."""
+    return glance(slab, start, *arguments, out=out)  # type: ignore[misc]
+
+
+class Residual:
+    """Some columns times W, with zeros on the picked rows. Until it is kept, rounds compute it."""
+
+    def __init__(self, columns: Columns, weights: Array, picks: Indices) -> None:
+        self._source, self._origin = columns.matrix.leading(len(weights)), columns.origin
+        self._weights, self._picked = weights, np.sort(picks)
+        self._kept: Matrix | None = None
+        #: A matrix that is shaped and cut like it.
+        self.like = self._source.leading(weights.shape[1])
+        #: How many rounds have looked at it.
+        self.looks = 0
+
+    @property
+    def fits(self) -> bool:
+        (rows, cols), like = self.like.shape, self.like
+        return rows * cols * double(like.dtype).itemsize <= like.space.spare_bytes
+
+    @cached_property
+    def frame(self) -> Array:
+        """A triangle F such that the residual times F⁻¹ has orthogonal columns of one length.
+
+        That holds if the basis is orthonormal. Otherwise F is merely well conditioned.
+        """
+        weights = self._weights
+        if self._origin is not None:
+            weights = self._origin[:, : len(weights)] @ weights
+        frame = np.linalg.qr(weights, mode="r")
+        if np.isfinite(frame).all():
+            values = np.linalg.svd(frame, compute_uv=False)
+            if values[0] / _MOST_CONDITION < values[-1]:
+                return np.asarray(frame / values[0])
+        return np.eye(len(frame))
+
+    def matrix(self) -> Matrix:
+        """Keep it, in scratch if need be."""
+        return self._kept or self._keep(None, None)[0]
+
+    def look(self, step: Look, merge: Merge, *, keep: bool = True) -> Any:
+        """Return the merged results of a step on its slabs, and keep it if it fits.
+
+        Without ``keep``, the residual of columns in storage is not kept.
+        """
+        self.looks += 1
+        if self._kept:
+            return self._kept.reduce(step, merge=merge)
+        if (keep or not self._source.stored) and self.fits:
+            return self._keep(step, merge)[1]
+        return self._source.reduce(glance, self._weights, self._picked, step, merge=merge)
+
+    def _keep(self, step: Look | None, merge: Merge | None) -> tuple[Matrix, Any]:
+        arguments = self._weights, self._picked, step
+        made = self._source.map(project, *arguments, cols=self.like.shape[1], merge=merge)
+        self._kept = made[0]
+        return made
 
 
 class Columns:
     """Columns ``first`` to ``stop`` of the basis, less their projection on all before them."""
 
-    def __init__(self, matrix: Matrix, first: int, roundoff: Roundoff) -> None:
+    def __init__(
+        self, matrix: Matrix, first: int, roundoff: Roundoff, origin: Array | None = None
+    ) -> None:
         self.matrix, self.first, self.roundoff = matrix, first, roundoff
         self.stop = first + matrix.shape[1]
+        #: The W that made them from the basis, if any.
+        self.origin = origin
         self._picked_rows = np.empty((0, matrix.shape[1]), double(matrix.dtype))
 
     def picked_rows(self, picks: Indices) -> Array:
@@ -64,15 +136,6 @@ class Columns:
         rows = self.picked_rows(picks)[:, : stop - self.first]
         weights = projection_weights(rows, len(rows))
         return weights, self.roundoff.projected(rows, weights)
-
-    def residual(
-        self, weights: Array, picks: Indices, then: Any = None, merge: Any = None
-    ) -> tuple[Matrix, Any]:
-        """Return the columns times W, and the merged results of ``then`` on its slabs."""
-        columns = self.matrix.leading(len(weights))
-        return columns.map(
-            project, weights, np.sort(picks), then, cols=weights.shape[1], merge=merge
-        )
 
 
 def panel_width(k: int, width: int, affordable: int, stored: bool) -> int:
@@ -98,6 +161,8 @@ class Panels:
         affordable = basis.space.spare_bytes // column_bytes
         self._panel_width = panel_width(self._k, width, affordable, basis.stored)
         self._panel: Columns | None = None
+        #: Whether the last block took more than one round, so that the next is worth keeping.
+        self.revisited = False
 
     def holds_next(self, done: int) -> bool:
         """Whether the panel at hand holds the block after ``done`` picks."""
@@ -116,5 +181,6 @@ class Panels:
         else:
             self._panel = None  # Frees its memory for the next.
             weights, roundoff = self.base.weights(picks, stop)
-            self._panel = Columns(self.base.residual(weights, picks)[0], done, roundoff)
+            panel = Residual(self.base, weights, picks).matrix()
+            self._panel = Columns(panel, done, roundoff, weights)
         return self._panel or self.base

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,13 +17,13 @@ from distdeim.pivoting.decision import Roundoff
 from distdeim.pivoting.greedy import Volume
 from distdeim.selection import conditioning
 from distdeim.selection.block_deim import block_deim
-from distdeim.selection.blocks import RankError
+from distdeim.selection.blocks import RankError, Schedule
 from distdeim.selection.constraints import Constraints, vanishing_weights
 from distdeim.selection.methods import method_of
 from distdeim.selection.panels import project
 from distdeim.selection.trail import Trail
 from distdeim.selection.wide_qr import greedy_rounds
-from distdeim.slabs import double, require_finite, within
+from distdeim.slabs import dense, double, require_finite, within
 from distdeim.store.checkpoints import Checkpoints
 
 
@@ -41,9 +42,18 @@ class Picked:
 def _copy_usable(
     slab: Slab, start: int, exclude: Indices, direction: Array, *, out: Array
 ) -> float:
+    probed = conditioning.probe(slab, start, direction)
+    if not math.isfinite(probed):  # Before the rest is copied in vain.
+        require_finite(dense(slab))
     copy_rows(slab, start, out=out)
     out[within(exclude, start, len(out))] = 0
-    return conditioning.probe(slab, start, direction)
+    return probed
+
+
+def _zero_rows(exclude: Indices, slab: Array, rows: slice | Indices) -> Array:
+    numbers = np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
+    usable = exclude[np.searchsorted(exclude, numbers).clip(max=len(exclude) - 1)] != numbers
+    return np.asarray(slab * usable[:, None])
 
 
 def _largest_entry(slab: Array, start: int) -> float:
@@ -51,25 +61,50 @@ def _largest_entry(slab: Array, start: int) -> float:
     return float(np.abs(slab).max())
 
 
-def kept_sizes(basis_bytes: int, block_bytes: int, spare_bytes: int) -> tuple[list[int], int]:
-    """For the plan: the arrays that are kept in memory if they fit, and the bytes that are not."""
-    if basis_bytes == block_bytes:  # One block, which is the basis itself.
-        return [basis_bytes], 0
-    if basis_bytes + block_bytes <= spare_bytes:  # The basis must leave room for a block.
-        return [basis_bytes, block_bytes], 0
-    return [block_bytes], basis_bytes
+def kept_sizes(
+    shape: tuple[int, int], dtype: np.dtype[Any], method: Schedule, spare_bytes: int, copied: bool
+) -> tuple[list[int], int]:
+    """Return the sizes of the arrays to keep in memory, and the bytes of the basis in scratch.
+
+    A narrow block is kept only if it fits, and is otherwise computed in each round. A wide one
+    has to be kept, unless it is the basis itself, and so has the first claim on memory.
+    """
+    (rows, k), wide = shape, method.rule.in_rounds(method.width)
+    basis = rows * k * dtype.itemsize if copied else 0
+    block = 0 if wide and method.width == k else rows * method.width * double(dtype).itemsize
+    held = basis if basis + (block if wide else 0) <= spare_bytes else 0
+    return [held, block if wide or held + block <= spare_bytes else 0], basis - held
 
 
-def _prepare(basis: Matrix, exclude: Indices, width: int) -> tuple[Matrix, float]:
+def _in_taller_slabs(basis: Matrix) -> Matrix:
+    """Join the slabs of a band, since each costs a narrow block's round a file and a step.
+
+    The plan's room for temporaries holds the copy of such a slab, if that is the only one.
+    Afterwards no band is decoded, and the rounds have that room.
+    """
+    layout = basis.layout
+    if basis.sparse or basis.transforms or not basis.stored:
+        return basis
+    slabs = basis.rows.band_rows // layout.slab_rows
+    most = 4 if basis.rows.data.dtype == double(basis.dtype) else 2
+    joined = next(n for n in range(most, 0, -1) if slabs % n == 0)
+    return replace(basis, layout=replace(layout, slab_rows=joined * layout.slab_rows))
+
+
+def _prepare(basis: Matrix, exclude: Indices, method: Schedule) -> tuple[Matrix, float]:
     """Return a dense copy that rounds can read cheaply, if one is needed, and a probe's sum."""
     direction = conditioning.probe_direction(basis.shape[1])
-    if basis.at_hand and not len(exclude):
-        # The probe sees every entry, so it finds NaN without a pass of its own.
-        basis = replace(basis, unchecked=False, rows=replace(basis.rows, is_source=False))
-        return basis, basis.reduce(conditioning.probe, direction, merge=sum)
-    block_bytes = basis.shape[0] * width * double(basis.dtype).itemsize
+    # The probe sees every entry, so it finds NaN without a check of its own.
+    basis = replace(basis, unchecked=False)
+    spill = kept_sizes(basis.shape, basis.dtype, method, basis.space.spare_bytes, True)[1] > 0
+    in_scratch = basis.rows.is_source and basis.layout.rechunk_window is not None
+    if (basis.at_hand and not len(exclude)) or (in_scratch and spill):
+        local = replace(basis, rows=replace(basis.rows, is_source=False))
+        probed = (basis if in_scratch else local).reduce(conditioning.probe, direction, merge=sum)
+        return local.then(partial(_zero_rows, exclude)) if len(exclude) else local, probed
     options: dict[str, Any] = {"cols": basis.shape[1], "dtype": basis.dtype, "merge": sum}
-    spill = width < basis.shape[1] and basis.nbytes + block_bytes > basis.space.spare_bytes
+    if spill and method.exact and not method.rule.in_rounds(method.width):
+        basis = _in_taller_slabs(basis)
     stage = "Copying the basis" if spill else "Reading the basis"
     return basis.map(_copy_usable, exclude, direction, stage=stage, spill=spill, **options)
 
@@ -96,9 +131,10 @@ def select_rows(
             saved["indices"], saved["rows"], saved["orthonormal_rows"], float(saved["cosine"])
         )
     roundoff, whole = Roundoff.of_input(basis.dtype, k), basis
-    basis, probed = _prepare(
-        basis, constraints.exclude, method_of(options).schedule(options, k).width
-    )
+    method = method_of(options).schedule(options, k)
+    # A basis in memory is one chunk, whose plain tournament is exact.
+    method = replace(method, exact=method.exact or basis.resident)
+    basis, probed = _prepare(basis, constraints.exclude, method)
     basis, scale = basis.in_long_parts(), 1.0
     if not 1e-100 < probed < 1e100:
         # Scores are squares. A power of two keeps them in range and changes no digit.
@@ -106,10 +142,13 @@ def select_rows(
         scale = math.ldexp(1, min(-exponent, 1000))
         basis = basis.times(scale * np.eye(k))
 
+    # glibc hands freed memory back to the system, and has it cleared again for each block, until
+    # it has once seen a larger array go.
+    np.empty(min(basis.layout.working_bytes, 2**24), np.uint8)
     with basis.space.progress.stage(f"Selecting {side}s", k + extra) as tick:
         trail = Trail(checkpoints, f"{side}s-so-far", tick)
         try:
-            picks = _interpolation_rows(basis, options, constraints, roundoff, extra, trail)
+            picks = _interpolation_rows(basis, method, constraints, roundoff, extra, trail)
         except RankError as error:
             where = f" on the usable {side}s" if len(constraints.exclude) else ""
             hint = "" if constraints else f" (within columns 0 to {error.column})"
@@ -135,7 +174,7 @@ def select_rows(
 
 def _interpolation_rows(
     basis: Matrix,
-    options: MethodOptions,
+    method: Schedule,
     constraints: Constraints,
     roundoff: Roundoff,
     extra: int,
@@ -161,10 +200,10 @@ def _interpolation_rows(
             return included
         roundoff = roundoff.projected(rows, weights)
         basis = basis.map(project, weights, np.sort(included), None, cols=weights.shape[1])[0]
+        method = method.within(basis.shape[1])
 
     left = basis.shape[1]
-    method = method_of(options).schedule(options, left)
-    whole = method.width == left and (method.exact or basis.resident) and not method.adaptive
+    whole = method.width == left and method.exact and not method.adaptive
     # A basis that is one wide block is its own residual, and each of its rounds is a checkpoint.
     wide = method.rule.in_rounds(left) if whole else None
     picks = wide(basis, roundoff, trail) if wide else block_deim(basis, method, roundoff, trail)

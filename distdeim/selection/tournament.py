@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from distdeim.arrays import Array, Indices
-from distdeim.kernels.scores import TILE
-from distdeim.matrix.chunked import Matrix
+from distdeim.kernels.scores import TILE, mapped_norms
 from distdeim.pivoting.decision import TIE, TIED_SQUARE, Certificate, Decision, Rule
+from distdeim.selection.panels import Residual
 from distdeim.selection.pool import (
     NEAR,
     Pool,
@@ -22,8 +22,12 @@ from distdeim.selection.pool import (
 )
 from distdeim.slabs import NonFiniteError, row_squares
 
-#: In noise, the winners of a million rows are nearly always among this many of the largest.
-MOST_ENTRANTS = 8192
+#: In noise, the winners of a million rows are nearly always among this many entrants.
+_ENTRANTS = 8192
+#: With one row in this many, the leverages nearly always rule out all others too.
+_RULING_OUT = 32
+#: More than the relative error of a leverage.
+_MARGIN = 1e-6
 _TILE_ENTRIES = 2**19
 
 
@@ -44,13 +48,27 @@ def plain_match(rule: Rule, pools: list[Pool]) -> Pool:
     return pool.keeping(np.sort(picks) if len(picks) else np.arange(1))
 
 
-def entrants(block: Array, start: int, share: float, stride: int) -> Pool:
-    """Return a ``share`` of a chunk's largest rows, and an even sample.
+def enter(block: Residual, rule: Rule, *, keep: bool) -> Pool:
+    """Return the pool from which to decide first."""
+    rows, remote = block.like.shape[0], block.like.space.engine.remote
+    # What crosses a network may not grow with the rows.
+    room = pool_room(block.like, _ENTRANTS if remote else max(_ENTRANTS, rows // _RULING_OUT))
+    stride = max(1, 2 * rows // min(room, _ENTRANTS))
+    triangle = np.triu(np.linalg.inv(block.frame))
+    step = partial(entrants, triangle=triangle, share=room / rows, stride=stride)
+    pool: Pool = block.look(step, partial(match, rule, room, stride), keep=keep)
+    return pool
 
-    In noise the winners are among the large rows. In a smooth field those all lie in one spot,
-    and the sample finds the other spots.
+
+def entrants(block: Array, start: int, triangle: Array, share: float, stride: int) -> Pool:
+    """Return a ``share`` of a chunk's rows, those of highest leverage, and an even sample.
+
+    A residual is far larger in some directions than in others, and a rule picks in all of them.
+    The leverage, which is the squared norm in ``block @ triangle``, weighs them alike. In noise
+    the winners have high leverage. In a smooth field such rows lie in a few spots, and the sample
+    finds the others.
     """
-    norms = row_squares(block)
+    norms = mapped_norms(block, triangle)
     if not np.isfinite(norms.max()):  # NaN or infinity in the basis always ends up here.
         raise NonFiniteError
     top = largest(norms, block.shape[1] + int(share * len(norms)))
@@ -75,8 +93,9 @@ def _shortlist(pool: Pool, room: int, stride: int, *winners: Indices) -> Indices
 
 def challengers(block: Array, start: int, certificate: Certificate, each: int, least: int) -> Pool:
     """Return a chunk's rows that beat, or nearly beat, a choice made at the root."""
+    tiles, peaks = certificate.peaks(block, NEAR)
     # An adaptive step counts the best ``least`` rows, and each may lie in a tile of its own.
-    tiles = contenders(certificate.peaks(block, NEAR), max(least, 2 + each // 16))
+    tiles = tiles[contenders(peaks, max(least, 2 + each // 16))]
     reach = (tiles[:, None] * TILE + np.arange(TILE)).ravel()
     reach = reach[reach < len(block)]
     rows = gather_rows(block, reach)
@@ -100,17 +119,18 @@ def _merge_challengers(certificate: Certificate, each: int, pools: list[Pool]) -
     return pool.keeping(_best_contenders(pool.rows, certificate, each))
 
 
-def repair(block: Matrix, rule: Rule, pool: Pool, least: int) -> tuple[Decision, Pool]:
+def repair(block: Residual, rule: Rule, pool: Pool, least: int) -> tuple[Decision, Pool]:
     """Decide on the pool, and enlarge it until no other row of the block would change that.
 
     Chunks send ``least`` rows or more for each choice. The picks are positions in the new pool.
     """
-    decision, room = rule.decide(pool.rows), pool_room(block)
-    while pool.rest * decision.certificate.gains.max() >= TIED_SQUARE * (1 - TIE):
+    decision, room = rule.decide(pool.rows), pool_room(block.like)
+    while pool.rest > 0 and pool.rest * decision.certificate.gain(block.frame) >= 1 - _MARGIN:
         certificate = decision.certificate
         each = max(least, room // max(8, len(decision.tops)))
         merge = partial(_merge_challengers, certificate, each)
-        found: Pool = block.reduce(challengers, certificate, each, least, merge=merge)
+        step = partial(challengers, certificate=certificate, each=each, least=least)
+        found: Pool = block.look(step, merge)
         places = np.searchsorted(pool.indices, found.indices).clip(max=len(pool.indices) - 1)
         newcomers = found.rows[pool.indices[places] != found.indices]
         if certificate.ratios(newcomers.T).max(initial=0) < TIED_SQUARE * (1 - TIE):

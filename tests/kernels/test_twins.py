@@ -10,12 +10,12 @@ from hypothesis import strategies as st
 from distdeim.kernels.exchanges import chain_maxima, exchanged_maxima
 from distdeim.kernels.library import _SIGNATURES, compiled, load
 from distdeim.kernels.products import adjoint_product, tall_product
-from distdeim.kernels.scores import TILE, tile_peaks
+from distdeim.kernels.scores import TILE, mapped_norms, tile_peaks
 from distdeim.kernels.words import plain_words
 from tests.matrices import gaussian, orthonormal
 
 ROWS, SEEDS = st.integers(1, 200), st.integers(0, 999)
-ORDERS = st.sampled_from("CF")
+ORDERS, ENDS = st.sampled_from("CF"), ["any", "zeros", "identity"]
 pytestmark = pytest.mark.usefixtures("kernels")
 
 
@@ -53,11 +53,13 @@ def assert_frame_is_whole(view):
 
 @pytest.mark.runs("multiply_rows", "multiply_columns")
 @settings(max_examples=150)
-@given(ROWS, st.integers(1, 150), st.integers(1, 100), ORDERS, st.booleans(), SEEDS)
-def test_a_product_is_that_of_blas(rows, inner, cols, order, ends_in_zeros, seed):
+@given(ROWS, st.integers(1, 150), st.integers(1, 100), ORDERS, st.sampled_from(ENDS), SEEDS)
+def test_a_product_is_that_of_blas(rows, inner, cols, order, end, seed):
     tall, weights = gaussian(rows, inner, seed), gaussian(inner, cols, seed + 1)
-    if ends_in_zeros:
+    if end == "zeros":
         weights = np.triu(weights, cols - inner)
+    elif end == "identity":
+        weights[-cols:] = np.eye(cols)[-inner:]
     out = framed(np.zeros((rows, cols)), "F")
     tall_product(framed(tall, order), weights, out)
     np.testing.assert_allclose(out, tall @ weights, atol=1e-12)
@@ -71,6 +73,15 @@ def test_an_adjoint_product_is_that_of_blas(rows, cols, width, order, seed):
     narrow, tall = gaussian(rows, width, seed), gaussian(rows, cols, seed + 1)
     found = adjoint_product(framed(narrow, order), framed(tall, "C"))
     np.testing.assert_allclose(found, narrow.T @ tall, atol=1e-11)
+
+
+@pytest.mark.runs("mapped_norms")
+@settings(max_examples=50)
+@given(ROWS, st.integers(1, 20), SEEDS)
+def test_mapped_norms_are_those_of_the_product(rows, width, seed):
+    block, triangle = gaussian(rows, width, seed), np.triu(gaussian(width, width, seed + 1))
+    found = mapped_norms(framed(block, "F"), triangle)
+    np.testing.assert_allclose(found, ((block @ triangle) ** 2).sum(axis=1), atol=1e-12)
 
 
 @pytest.mark.runs("tile_peaks")
@@ -88,7 +99,10 @@ def test_a_peak_is_the_largest_score_of_its_tile_unless_that_is_below_the_bar(
         scores = scales[:, None] * scores[::-1].cumsum(axis=0)[::-1]
     expected = np.maximum.reduceat(scores, np.arange(0, rows, TILE), axis=1)
     bar = share * expected.max()
-    found = tile_peaks(framed(block, "F"), weights, scales, gains, bar)
+    tiles, peaks = tile_peaks(framed(block, "F"), weights, scales, gains, bar)
+    assert (peaks.max(axis=0) >= bar).all()
+    found = np.zeros_like(expected)
+    found[:, tiles] = peaks
     matters = expected > bar * (1 + 1e-9)
     np.testing.assert_allclose(found[matters], expected[matters], rtol=1e-6)
     assert (found[~matters] <= bar * (1 + 1e-6)).all()
