@@ -52,7 +52,10 @@ class Span:
     def residual(self, rows: Array) -> Array:
         if not len(self.basis):
             return rows
-        return np.asarray(rows - (rows @ self.basis.conj().T) @ self.basis)
+        along = rows @ self.basis.conj().T
+        # In the order of the rows, since subtracting across orders is several times slower.
+        inside = np.matmul(along, self.basis, out=np.empty_like(rows, along.dtype))
+        return np.asarray(np.subtract(rows, inside, out=inside))
 
     def after(self, row: Array) -> tuple[Span, Array]:
         unit = self.residual(self.residual(row))  # Twice, for orthogonality.

@@ -6,17 +6,15 @@ adaptive step makes them AdapBlock-RRQR and AdapBlock-MaxVol. ``methods.py`` has
 """
 
 from distdeim.arrays import Indices
-from distdeim.matrix.chunked import Matrix
-from distdeim.pivoting.decision import Roundoff
 from distdeim.selection.blocks import Block, Schedule
-from distdeim.selection.panels import Panels
+from distdeim.selection.panels import Columns, Panels
 from distdeim.selection.trail import Trail
 
 
-def block_deim(U: Matrix, method: Schedule, roundoff: Roundoff, trail: Trail) -> Indices:
+def block_deim(U: Columns, method: Schedule, trail: Trail) -> Indices:
     """Return s, one row for each of the k columns of U, continuing from the trail's picks."""
-    k, b, s = U.shape[1], method.width, trail.picks
-    panels = Panels(U, roundoff, b)
+    k, b, s = U.stop, method.width, trail.picks
+    panels = Panels(U, b)
     while (j := len(s)) < k:
         # The next b columns, less what the rows s interpolate of them:
         # X = U[:, j : j + b] − U[:, :j] U[s, :j]⁻¹ U[s, j : j + b]

@@ -91,7 +91,7 @@ class Block:
 
     def deim_steps(self) -> tuple[Indices, int]:
         """Return the DEIM steps that are clear, and the width of the block after them, or 0."""
-        method, left = self._method, self._basis.shape[1] - len(self._picks)
+        method, left = self._method, self._panels.base.stop - len(self._picks)
         narrowest, most = (2, self._width) if method.variable else (method.width, 2)
         if left < narrowest:  # The paper takes DEIM steps once fewer than b columns remain.
             return self.pick(DEIM), 0

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -56,12 +56,22 @@ def project(slab: Array, start: int, *arguments: Any, out: Array) -> Any:
     return glance(slab, start, *arguments, out=out)  # type: ignore[misc]
 
 
+class Pending(NamedTuple):
+    """The projection on included rows, where its result would not fit in memory."""
+
+    weights: Array
+    included: Indices
+
+
 class Residual:
     """Some columns times W, with zeros on the picked rows. Until it is kept, rounds compute it."""
 
     def __init__(self, columns: Columns, weights: Array, picks: Indices) -> None:
+        if pending := columns.pending:
+            weights = pending.weights[:, : len(weights)] @ weights
+            picks = np.concatenate([pending.included, picks])
         self._source, self._origin = columns.matrix.leading(len(weights)), columns.origin
-        self._weights, self._picked = weights, np.sort(picks)
+        self.weights, self._picked = weights, np.sort(picks)
         self._kept: Matrix | None = None
         #: A matrix that is shaped and cut like it.
         self.like = self._source.leading(weights.shape[1])
@@ -79,7 +89,7 @@ class Residual:
 
         That holds if the basis is orthonormal. Otherwise F is merely well conditioned.
         """
-        weights = self._weights
+        weights = self.weights
         if self._origin is not None:
             weights = self._origin[:, : len(weights)] @ weights
         frame = np.linalg.qr(weights, mode="r")
@@ -103,10 +113,10 @@ class Residual:
             return self._kept.reduce(step, merge=merge)
         if (keep or not self._source.stored) and self.fits:
             return self._keep(step, merge)[1]
-        return self._source.reduce(glance, self._weights, self._picked, step, merge=merge)
+        return self._source.reduce(glance, self.weights, self._picked, step, merge=merge)
 
     def _keep(self, step: Look | None, merge: Merge | None) -> tuple[Matrix, Any]:
-        arguments = self._weights, self._picked, step
+        arguments = self.weights, self._picked, step
         made = self._source.map(project, *arguments, cols=self.like.shape[1], merge=merge)
         self._kept = made[0]
         return made
@@ -116,19 +126,28 @@ class Columns:
     """Columns ``first`` to ``stop`` of the basis, less their projection on all before them."""
 
     def __init__(
-        self, matrix: Matrix, first: int, roundoff: Roundoff, origin: Array | None = None
+        self,
+        matrix: Matrix,
+        first: int,
+        roundoff: Roundoff,
+        *,
+        origin: Array | None = None,
+        pending: Pending | None = None,
     ) -> None:
         self.matrix, self.first, self.roundoff = matrix, first, roundoff
-        self.stop = first + matrix.shape[1]
-        #: The W that made them from the basis, if any.
-        self.origin = origin
-        self._picked_rows = np.empty((0, matrix.shape[1]), double(matrix.dtype))
+        #: The W that made the matrix from the basis, and one that it has yet to be multiplied by.
+        self.origin, self.pending = origin, pending
+        cols = (pending.weights if pending else matrix).shape[1]
+        self.stop = first + cols
+        self._picked_rows = np.empty((0, cols), double(matrix.dtype))
 
     def picked_rows(self, picks: Indices) -> Array:
         """Return the rows that were picked for these columns."""
         new = picks[self.first + len(self._picked_rows) :]
         if len(new):
-            self._picked_rows = np.concatenate([self._picked_rows, self.matrix.take(new)])
+            rows = self.matrix.take(new)
+            rows = rows @ self.pending.weights if self.pending else rows
+            self._picked_rows = np.concatenate([self._picked_rows, rows])
         return self._picked_rows
 
     def weights(self, picks: Indices, stop: int) -> tuple[Array, Roundoff]:
@@ -155,8 +174,8 @@ def panel_width(k: int, width: int, affordable: int, stored: bool) -> int:
 class Panels:
     """Supplies the columns from which each block of at most ``width`` is projected."""
 
-    def __init__(self, basis: Matrix, roundoff: Roundoff, width: int) -> None:
-        self.base, self._width, self._k = Columns(basis, 0, roundoff), width, basis.shape[1]
+    def __init__(self, base: Columns, width: int) -> None:
+        self.base, self._width, self._k, basis = base, width, base.stop, base.matrix
         column_bytes = basis.shape[0] * double(basis.dtype).itemsize
         affordable = basis.space.spare_bytes // column_bytes
         self._panel_width = panel_width(self._k, width, affordable, basis.stored)
@@ -176,11 +195,11 @@ class Panels:
         stop = min(done + self._panel_width, self._k)
         if self._panel_width == self._k or done + self._width >= self._k:
             self._panel = None
-        elif done == 0 and not self.base.matrix.stored:  # Nothing to project yet.
+        elif done == 0 and not (self.base.matrix.stored or self.base.pending):  # Nothing to do.
             self._panel = Columns(self.base.matrix.leading(stop), 0, self.base.roundoff)
         else:
             self._panel = None  # Frees its memory for the next.
             weights, roundoff = self.base.weights(picks, stop)
-            panel = Residual(self.base, weights, picks).matrix()
-            self._panel = Columns(panel, done, roundoff, weights)
+            residual = Residual(self.base, weights, picks)
+            self._panel = Columns(residual.matrix(), done, roundoff, origin=residual.weights)
         return self._panel or self.base

@@ -20,7 +20,7 @@ from distdeim.selection.block_deim import block_deim
 from distdeim.selection.blocks import RankError, Schedule
 from distdeim.selection.constraints import Constraints, vanishing_weights
 from distdeim.selection.methods import method_of
-from distdeim.selection.panels import project
+from distdeim.selection.panels import Columns, Pending, Residual
 from distdeim.selection.trail import Trail
 from distdeim.selection.wide_qr import greedy_rounds
 from distdeim.slabs import dense, double, require_finite, within
@@ -54,6 +54,10 @@ def _zero_rows(exclude: Indices, slab: Array, rows: slice | Indices) -> Array:
     numbers = np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
     usable = exclude[np.searchsorted(exclude, numbers).clip(max=len(exclude) - 1)] != numbers
     return np.asarray(slab * usable[:, None])
+
+
+def _scaled(scale: float, slab: Array, rows: slice | Indices) -> Array:
+    return scale * slab
 
 
 def _largest_entry(slab: Array, start: int) -> float:
@@ -140,7 +144,7 @@ def select_rows(
         # Scores are squares. A power of two keeps them in range and changes no digit.
         exponent = math.frexp(basis.reduce(_largest_entry, merge=max))[1]
         scale = math.ldexp(1, min(-exponent, 1000))
-        basis = basis.times(scale * np.eye(k))
+        basis = basis.then(partial(_scaled, scale))
 
     # glibc hands freed memory back to the system, and has it cleared again for each block, until
     # it has once seen a larger array go.
@@ -182,6 +186,7 @@ def _interpolation_rows(
 ) -> Indices:
     """Return the included rows, and as many more as it takes to reach full rank."""
     included, k, side = constraints.include, basis.shape[1], constraints.side
+    columns = Columns(basis, 0, roundoff)
     if len(included):
         rows = basis.take(included)
         require_finite(rows)
@@ -198,15 +203,18 @@ def _interpolation_rows(
             )
         if not weights.shape[1]:
             return included
-        roundoff = roundoff.projected(rows, weights)
-        basis = basis.map(project, weights, np.sort(included), None, cols=weights.shape[1])[0]
-        method = method.within(basis.shape[1])
+        roundoff, method = roundoff.projected(rows, weights), method.within(weights.shape[1])
+        unseen = Residual(columns, weights, included)
+        if unseen.fits or method.rule.in_rounds(method.width):
+            columns = Columns(unseen.matrix(), 0, roundoff)
+        else:
+            columns = Columns(basis, 0, roundoff, pending=Pending(weights, included))
 
-    left = basis.shape[1]
+    left = columns.stop
     whole = method.width == left and method.exact and not method.adaptive
     # A basis that is one wide block is its own residual, and each of its rounds is a checkpoint.
     wide = method.rule.in_rounds(left) if whole else None
-    picks = wide(basis, roundoff, trail) if wide else block_deim(basis, method, roundoff, trail)
+    picks = wide(columns.matrix, roundoff, trail) if wide else block_deim(columns, method, trail)
     if len(picks) < left:
         raise RankError(left - 1)
     return np.concatenate([included, picks])

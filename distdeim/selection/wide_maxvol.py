@@ -23,6 +23,7 @@ from distdeim.pivoting.decision import Roundoff
 from distdeim.pivoting.maxvol import best_exchange, exchange_bar, exchange_update
 from distdeim.selection.block_deim import block_deim
 from distdeim.selection.blocks import RankError, deim_schedule
+from distdeim.selection.panels import Columns
 from distdeim.selection.pool import Pool, contenders, join, largest, merge_positions, pool_room
 from distdeim.selection.trail import Trail
 
@@ -94,7 +95,7 @@ def _path(pool: Pool, bar: float) -> Iterator[_Exchange]:
 def wide_maxvol(block: Matrix, roundoff: Roundoff, trail: Trail, *, delta: float) -> Indices:
     """Start from DEIM's rows, or continue from the trail, and exchange while the volume grows."""
     try:
-        picks = block_deim(block, deim_schedule(block.shape[1]), roundoff, trail)
+        picks = block_deim(Columns(block, 0, roundoff), deim_schedule(block.shape[1]), trail)
     except RankError:
         return NO_ROWS
     (rows, width), bar, room = block.shape, exchange_bar(delta), pool_room(block, 8192)

@@ -119,13 +119,13 @@ def test_what_cur_allocates_stays_within_the_budget(tmp_path, shape, chunks, laz
 
 
 @pytest.mark.slow
-def test_a_block_larger_than_the_budget_goes_to_scratch_which_is_removed(tmp_path):
+def test_a_block_larger_than_the_budget_is_not_stored_and_scratch_is_removed(tmp_path):
     basis, scratch = orthonormal(200_000, 20), tmp_path / "scratch"
     path, budget = stored(tmp_path / "U", basis, (2000, 20)), 8 * 2**20
     found, peak = peak_of(lambda: distdeim.select(path, memory=budget, scratch=scratch))
     assert peak < budget < basis[:, :10].nbytes
     assert found.indices.tolist() == serial.select(basis, 20, 10, "block-qr").tolist()
-    assert found.info["scratch_bytes"] > basis.nbytes
+    assert found.info["scratch_bytes"] == basis.nbytes
     assert not list(scratch.glob("*"))
 
 

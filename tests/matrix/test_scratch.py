@@ -30,8 +30,7 @@ def test_chunks_and_slabs_nest_in_a_part_and_fit_the_plan(slab, slabs, slab_byte
 
 @pytest.mark.slow
 @pytest.mark.parametrize("rows", [96_000, 95_999])
-@pytest.mark.parametrize("method", ["block-qr", "adaptive-maxvol"])
-def test_a_narrow_block_takes_fewer_files_than_the_basis(tmp_path, monkeypatch, method, rows):
+def test_a_narrow_array_takes_fewer_files_than_the_basis(tmp_path, monkeypatch, rows):
     files, remove = [], Folder.remove_many
 
     def counting(folder, key):
@@ -41,8 +40,8 @@ def test_a_narrow_block_takes_fewer_files_than_the_basis(tmp_path, monkeypatch, 
     monkeypatch.setattr(Folder, "remove_many", counting)
     basis = orthonormal(rows, 24)
     path = stored(tmp_path / "U", basis, (500, 24), compressors=None)
-    found = distdeim.select(path, b=3, method=method, memory="3MB")
-    assert found.indices.tolist() == serial.select(basis, 24, 3, method).tolist()
+    found = distdeim.select(path, b=3, extra=2, memory="1MB")
+    assert found.indices[:24].tolist() == serial.select(basis, 24, 3, "block-qr").tolist()
     assert 0 < 3 * min(files) <= max(files)
 
 
