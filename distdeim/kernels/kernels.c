@@ -300,6 +300,75 @@ KERNEL void tile_peaks(size rows, size width, const double *block, size stride, 
     }
 }
 
+/* ---- Pivoted QR of a narrow block's rows ---------------------------------------------------- */
+
+/* Lower a tile's scores by its squared products with `count` lines, and return the highest. */
+INLINE double lowered(size rows, size width, const double *tile, size stride, size count,
+                      const double *lines, double *scores) {
+    if (rows < TILE) {
+        double top = -INFINITY;
+        for (size i = 0; i < rows; top = larger(top, scores[i++]))
+            for (size l = 0; l < count; l++) {
+                double product = 0;
+                for (size c = 0; c < width; c++)
+                    product += lines[l * width + c] * tile[c * stride + i];
+                scores[i] -= product * product;
+            }
+        return top;
+    }
+    vector squared[PIECES], *values = (vector *)scores;
+    for (size l = 0; l < count; l++) {
+        squared_products(width, tile, stride, lines + l * width, squared);
+        UNROLLED(int p = 0; p < PIECES; p++) values[p] -= squared[p];
+    }
+    return peak(values);
+}
+
+/* Make line `count` of an orthonormal basis orthogonal to those before it, and of length one. */
+INLINE void orthonormalise(size width, size count, double *basis) {
+    double *unit = basis + count * width, along[width], length = 0;
+    for (int twice = 0; twice < 2; twice++) {
+        for (size l = 0; l < count; l++) {
+            along[l] = 0;
+            for (size c = 0; c < width; c++) along[l] += unit[c] * basis[l * width + c];
+        }
+        for (size l = 0; l < count; l++)
+            for (size c = 0; c < width; c++) unit[c] -= along[l] * basis[l * width + c];
+    }
+    for (size c = 0; c < width; c++) length += unit[c] * unit[c];
+    length = sqrt(fabs(length)); /* With fabs it is one instruction, and needs no libm. */
+    for (size c = 0; c < width; c++) unit[c] /= length;
+}
+
+/* Pick the first row tied with the top score, extend the basis by it, and go on until the top is
+ * below `floor`. The basis has `done` lines at first. Scores only fall, so a tile is brought up to
+ * date only when its old peak could win: `peaks` and `ages` have room for each tile. */
+KERNEL void pivot_rows(size rows, size width, const double *block, size stride, size done,
+                       double floor, double tied, double *scores, double *basis, long long *picks,
+                       double *tops, double *peaks, long long *ages) {
+    const size tiles = (rows + TILE - 1) / TILE;
+    for (size t = 0; t < tiles; t++) peaks[t] = INFINITY, ages[t] = done;
+    for (size j = done; j < width; j++) {
+        size lead = 0;
+        for (size t = 1; t < tiles; t++) lead = peaks[t] > peaks[lead] ? t : lead;
+        double top = -INFINITY;
+        for (size next = -1; next < tiles; next++) {
+            const size t = next < 0 ? lead : next, i = t * TILE;
+            if (peaks[t] < tied * larger(top, floor)) continue;
+            peaks[t] = lowered(rows - i, width, block + i, stride, j - ages[t],
+                               basis + ages[t] * width, scores + i);
+            top = larger(top, peaks[t]), ages[t] = j;
+        }
+        if (!(top >= floor)) return;
+        size row = 0;
+        while (peaks[row / TILE] < tied * top) row += TILE;
+        while (scores[row] < tied * top) row++;
+        picks[j] = row, tops[j] = top, scores[row] = -INFINITY;
+        for (size c = 0; c < width; c++) basis[j * width + c] = block[c * stride + row];
+        orthonormalise(width, j, basis);
+    }
+}
+
 /* ---- A MaxVol exchange --------------------------------------------------------------------- */
 
 /* B -= outer(B[:, col], update) for contiguous columns, and each row's largest magnitude. */

@@ -19,6 +19,7 @@ _SIGNATURES = {
     "exchange": "nnpnnpp",
     "exchange_chain": "nnpnnnpppnpp",
     "mapped_norms": "nnpnpp",
+    "pivot_rows": "nnpnnddpppppp",
     "tile_peaks": "nnpnnppnppdpp",
 }
 

@@ -26,6 +26,26 @@ def squared_scores(columns: Array, weights: Array, scales: Array | None) -> Arra
     return np.asarray(np.triu(np.outer(scales, np.ones(len(products)))) @ products)
 
 
+def pivot_rows(
+    block: Array, basis: Array, scores: Array, floor: float, tied: float
+) -> tuple[Indices, Array, Array] | None:
+    """Return QR pivots down to a positive ``floor``, their scores, and the basis that they extend.
+
+    ``scores`` are spoilt. None leaves the work to ``greedy_picks``, which is the twin.
+    """
+    (rows, width), done = block.shape, len(basis)
+    library, stride, tiles = compiled(), stride_along(block, 0), -(-rows // TILE)
+    if library is None or stride is None:
+        return None
+    lines, picks, tops = np.empty((width, width)), np.full(width, -1, np.int64), np.empty(width)
+    lines[:done] = basis
+    arrays = scores, lines, picks, tops, np.empty(tiles), np.empty(tiles, np.int64)
+    where = (each.ctypes.data for each in arrays)
+    library.pivot_rows(rows, width, block.ctypes.data, stride, done, floor, tied, *where)
+    stop = done + np.count_nonzero(picks >= 0)
+    return picks[done:stop], tops[done:stop], lines[:stop]
+
+
 def mapped_norms(block: Array, triangle: Array) -> Array:
     """Return the squared norms of the rows of ``block @ triangle``, for an upper triangle."""
     library, stride = compiled(), stride_along(block, 0)

@@ -52,10 +52,10 @@ class MaxVolRule:
         # B, from the well-conditioned factor L. Below it X[t]⁻¹, which undergoes the same updates.
         work = tall_product(factor.T, np.linalg.inv(factor.T[picks]))
         lines, tops = [start.certificate.weights], list(start.tops)
-        maxima = exchanged_maxima(work, 0, np.zeros(width))
+        maxima, identity = exchanged_maxima(work, 0, np.zeros(width)), np.eye(width)
         while True:
             # Rounding must never get a picked row picked again.
-            work[picks], maxima[picks] = np.eye(width), 1
+            work[picks], maxima[picks] = identity, 1
             row, col, top = best_exchange(maxima[:count], work)
             tops.append(max(top, bar))
             if top < bar or width <= CERTIFIED_WIDTH:

@@ -7,8 +7,16 @@ from itertools import islice
 
 import numpy as np
 
-from distdeim.arrays import Array, squared_norms, squares
-from distdeim.pivoting.decision import TINY, Certificate, Decision, Roundoff, first_largest
+from distdeim.arrays import Array, Indices, squared_norms, squares
+from distdeim.kernels.scores import pivot_rows
+from distdeim.pivoting.decision import (
+    TIED_SQUARE,
+    TINY,
+    Certificate,
+    Decision,
+    Roundoff,
+    first_largest,
+)
 from distdeim.pivoting.greedy import STALE, Span, greedy_picks
 
 
@@ -21,6 +29,15 @@ def roundoff_score(errors: Array, residual: Array) -> float:
     return max(along, (1e-2 * float(errors.max())) ** 2, TINY**2)
 
 
+def _run(rows: Array, basis: Array, scores: Array, floor: float) -> tuple[Indices, Array, Array]:
+    """Return the picks while the top score is at least ``floor``, those scores, and the basis."""
+    if compiled := pivot_rows(rows, basis, scores, floor, TIED_SQUARE):
+        return compiled
+    run = islice(greedy_picks(Span(basis), rows, scores, floor), rows.shape[1] - len(basis))
+    picks, tops, _, states = zip(*run, strict=True)
+    return np.array(picks), np.array(tops), states[-1].basis
+
+
 @dataclass(frozen=True)
 class QRRule:
     """Take the row of largest norm, project it out, and repeat."""
@@ -28,12 +45,11 @@ class QRRule:
     roundoff: Roundoff
 
     def decide(self, rows: Array) -> Decision:
-        width = rows.shape[1]
-        state = Span(rows[:0])
+        width, basis = rows.shape[1], rows[:0]
         picks: list[int] = []
         tops: list[float] = []
         while len(picks) < width:
-            residuals = state.residual(rows)
+            residuals = Span(basis).residual(rows)
             scores = squared_norms(residuals)
             scores[picks] = -np.inf
             best = first_largest(scores)[0]
@@ -41,13 +57,11 @@ class QRRule:
             if scores[best] <= level:
                 tops.append(level)
                 break
-            run = greedy_picks(state, rows, scores, max(STALE * scores[best], level))
-            for pick in islice(run, width - len(picks)):
-                picks.append(pick.position)
-                tops.append(pick.top)
-                state = pick.state
+            new, won, basis = _run(rows, basis, scores, max(STALE * scores[best], level))
+            picks += new.tolist()
+            tops += won.tolist()
         # A row's score at step i is its energy along directions i, i + 1, ...
-        directions = state.basis.conj().T
+        directions = basis.conj().T
         if len(picks) < width:
             directions = np.linalg.qr(directions, mode="complete").Q
         certificate = Certificate(directions, 1 / np.array(tops))

@@ -4,6 +4,7 @@ import os
 
 import numpy as np
 import pytest
+import scipy.linalg
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -12,6 +13,8 @@ from distdeim.kernels.library import _SIGNATURES, compiled, load
 from distdeim.kernels.products import adjoint_product, tall_product
 from distdeim.kernels.scores import TILE, mapped_norms, tile_peaks
 from distdeim.kernels.words import plain_words
+from distdeim.pivoting.decision import Roundoff
+from distdeim.pivoting.qr import QRRule
 from tests.matrices import gaussian, orthonormal
 
 ROWS, SEEDS = st.integers(1, 200), st.integers(0, 999)
@@ -82,6 +85,21 @@ def test_mapped_norms_are_those_of_the_product(rows, width, seed):
     block, triangle = gaussian(rows, width, seed), np.triu(gaussian(width, width, seed + 1))
     found = mapped_norms(framed(block, "F"), triangle)
     np.testing.assert_allclose(found, ((block @ triangle) ** 2).sum(axis=1), atol=1e-12)
+
+
+@pytest.mark.runs("pivot_rows")
+@settings(max_examples=100)
+@given(st.integers(20, 300), st.integers(1, 20), st.floats(0.3, 1), st.integers(1, 3), SEEDS)
+def test_qr_pivots_are_lapacks_and_the_first_of_equal_rows(rows, width, decay, copies, seed):
+    block = gaussian(rows, width, seed) * decay ** np.arange(width) @ orthonormal(width, width)
+    triangle, pivots = scipy.linalg.qr(block.T, mode="r", pivoting=True)
+    rule = QRRule(Roundoff(np.zeros(width), 1e-15))
+    decision = rule.decide(framed(np.tile(block, (copies, 1)), "F"))
+    sure = np.abs(triangle.diagonal()) > 1e-3 * abs(triangle[0, 0])
+    np.testing.assert_array_equal(decision.picks[sure], pivots[:width][sure])
+    np.testing.assert_allclose(decision.tops[sure], triangle.diagonal()[sure] ** 2)
+    directions = decision.certificate.weights
+    np.testing.assert_allclose(directions.T @ directions, np.eye(width), atol=1e-12)
 
 
 @pytest.mark.runs("tile_peaks")
