@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, BinaryIO, Literal
 
 import numcodecs
 import numpy as np
@@ -30,6 +30,7 @@ from distdeim.files.locations import describe
 from distdeim.matrix.source import LazyMatrix
 
 _COMPRESSORS = ("zstd", "blosc")
+_MAPPED_BYTES = 2**20
 
 
 @dataclass(frozen=True)
@@ -203,14 +204,12 @@ class ZarrMatrix(LazyMatrix):
             size = self.chunks[0] * self.chunks[1] * self.dtype.itemsize
             out = recycled(size).view(self.dtype).reshape(self.chunks, order=files.order)
         try:
-            # Reading would copy the file first, which takes half as long as decoding it.
             with open(path, "rb") as file:
-                pages = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-            if out is None:
-                return np.frombuffer(pages, self.dtype).reshape(self.chunks, order=files.order)
-            with suppress(AttributeError, OSError):  # Where it can, it reads ahead in large pages.
-                pages.madvise(mmap.MADV_HUGEPAGE)
-            _decompress(files.compressor, np.frombuffer(pages, np.uint8), out)
+                if out is None:
+                    pages = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+                    return np.frombuffer(pages, self.dtype).reshape(self.chunks, order=files.order)
+                encoded = _contents(file)
+            _decompress(files.compressor, encoded, out)
         except FileNotFoundError:
             # Zarr leaves out chunks that hold only the fill value, but not the whole array.
             self.check_visible()
@@ -241,6 +240,17 @@ class ZarrMatrix(LazyMatrix):
                 with open(partial, "wb") as file:
                     file.write(chunk.reshape(-1, order=files.order).data)
                 partial.replace(path)
+
+
+def _contents(file: BinaryIO) -> Array:
+    """Map a file if it is large and can be. Reading it takes half as long as decoding it."""
+    if os.fstat(file.fileno()).st_size >= _MAPPED_BYTES:
+        with suppress(OSError):
+            pages = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+            with suppress(AttributeError, OSError):  # Where it can, it reads ahead in large pages.
+                pages.madvise(mmap.MADV_HUGEPAGE)
+            return np.frombuffer(pages, np.uint8)
+    return np.fromfile(file, np.uint8)
 
 
 def _decompress(compressor: str | None, encoded: Array, out: Array) -> None:
