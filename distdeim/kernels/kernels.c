@@ -336,8 +336,7 @@ INLINE void orthonormalise(size width, size count, double *basis) {
             for (size c = 0; c < width; c++) unit[c] -= along[l] * basis[l * width + c];
     }
     for (size c = 0; c < width; c++) length += unit[c] * unit[c];
-    length = sqrt(fabs(length)); /* With fabs it is one instruction, and needs no libm. */
-    for (size c = 0; c < width; c++) unit[c] /= length;
+    for (size c = 0; c < width; c++) unit[c] /= sqrt(length);
 }
 
 /* Pick the first row tied with the top score, extend the basis by it, and go on until the top is

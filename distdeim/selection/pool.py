@@ -48,10 +48,9 @@ class Pool:
 def gather_rows(slab: Slab, positions: Indices) -> Array:
     """Return rows of a slab, keeping columns contiguous if they were."""
     if isinstance(slab, np.ndarray) and slab.strides[0] == slab.itemsize:
-        lines = slab.T
-        return (
-            lines.take(positions, axis=1) if lines.flags.c_contiguous else lines[:, positions]
-        ).T
+        if slab.flags.f_contiguous:  # Otherwise ``take`` would copy all of it.
+            return slab.T.take(positions, axis=1).T
+        return np.asfortranarray(slab[positions])
     return dense(slab[positions, :])
 
 
