@@ -82,9 +82,7 @@ class PlannedCur(FactorJob[CUR]):
         else:
             solver = self.choose_solver(options.svd, k)
             if self._in_two_passes(solver):
-                solver = solver.in_one_pass(
-                    self.source, self.short, self.engine, precise or transforms > 0
-                )
+                solver = solver.in_one_pass(k, self.source, self.engine, precise or transforms > 0)
             passes = (
                 solver.passes
                 + transforms

@@ -13,7 +13,8 @@ from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
 _users = 0
-_limit: Any = None
+#: The caller's setting, while the limit holds.
+_before: list[int] | None = None
 
 
 @functools.cache
@@ -21,16 +22,30 @@ def _controller() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
+def _exchange(threads: list[int]) -> list[int]:
+    """Set each library's threads, and return what they were.
+
+    threadpoolctl 3.8 ignores other threads while one has a limit open, and here another thread may
+    be the one to undo it. So the change is made within a limit on nothing, which closes at once.
+    """
+    libraries = _controller().lib_controllers
+    before = [library.num_threads for library in libraries]
+    with _controller().select(user_api="none").limit():
+        for library, count in zip(libraries, threads, strict=True):
+            library.set_num_threads(count)
+    return before
+
+
 def _count_users(change: int) -> None:
     """The setting belongs to the process: the first user makes it and the last one undoes it."""
-    global _users, _limit
+    global _users, _before
     with _lock:
         _users += change
-        if _users > 0 and _limit is None:
-            _limit = _controller().limit(limits=1)
-        elif _users <= 0 and _limit is not None:
-            _limit.restore_original_limits()
-            _limit = None
+        if _users > 0 and _before is None:
+            _before = _exchange([1] * len(_controller()))
+        elif _users <= 0 and _before is not None:
+            _exchange(_before)
+            _before = None
 
 
 @contextmanager

@@ -60,12 +60,14 @@ class Solver:
         pieces = 4 * self.bundle_rows  # Of the bundle that a slab's edge cuts.
         return Demand(cols, self.width, cols * (self.width * item + pieces), self.bundle_rows or 1)
 
-    def in_one_pass(self, source: Source, cols: int, engine: Engine, precise: bool) -> Solver:
+    def in_one_pass(self, k: int, source: Source, engine: Engine, precise: bool) -> Solver:
         """Return the randomized solver of a default ``cur``.
 
         ``precise`` rules single precision out, as a mean does that is not yet known.
         """
-        width = min(-(-self.width // 4) * 4, cols)  # BLAS takes longer over fewer than whole fours.
+        cols = min(source.shape)
+        # Beyond this, more vectors gain less than they cost. BLAS is quickest on whole fours.
+        width = min(-(-min(self.width, k + 25 + k // 6) // 4) * 4, cols)
         # At this height, the two products outweigh all else that a bundle costs.
         height, data = 1024 if cols <= 512 or width > 128 else 512, source.data
         suits = not precise and data.dtype.kind != "c" and stored_entries(data) is None

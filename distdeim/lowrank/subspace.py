@@ -200,15 +200,15 @@ def spectrum_of(
         gram = sketch.reduce(gram_of_product, weights, merge=sum)
         weights = weights @ np.linalg.inv(np.linalg.cholesky(gram, upper=True))
     # Signs are arbitrary. Fixing them makes runs comparable.
-    peaks = right[
-        (np.abs(right) >= NEAR_PEAK * np.abs(right).max(axis=0)).argmax(axis=0), range(rank)
-    ]
+    sizes = np.abs(right)
+    peaks = right[(sizes >= NEAR_PEAK * sizes.max(axis=0)).argmax(axis=0), range(rank)]
+    del sizes
     phases = np.abs(peaks) / peaks
 
     shape, chunks = (matrix.shape[0], rank), (matrix.layout.slab_rows, rank)
     into = checkpoints.new_matrix("U", shape, chunks, matrix.dtype)
     left_vectors = sketch.times(weights * phases, dtype=matrix.dtype, into=into)
-    right = (right * phases).astype(matrix.dtype)
+    right = (right * phases).astype(matrix.dtype, copy=False)
     names = {"solver": solver, "precision": precision}
     checkpoints.remember("svd", {"s": triplets.values, "V": right, **names})
     return Spectrum(left_vectors, triplets.values, right, **names)

@@ -119,6 +119,12 @@ def slab_and_band(chunk_rows: int, wanted_rows: int) -> tuple[int, int]:
     return chunk_rows // next(divisors, 1), chunk_rows
 
 
+def _evenly(count: int, lanes: int, most: int) -> int:
+    """Return the size, from ``most`` down to half, of the groups that lanes finish soonest."""
+    sizes = range(most, most // 2, -1)
+    return min(sizes, key=lambda size: _round_up(count, lanes * size))
+
+
 def summaries_alive(threads: int) -> int:
     """Return how many there are at once: in threads as they merge, in the tree and the driver."""
     return 3 * threads + 6
@@ -156,8 +162,11 @@ def plan_layout(source: Source, transposed: bool, demand: Demand, engine: Engine
         tasks = lanes if resident and not engine.remote else lanes * _PARTS_PER_THREAD
         tasks = min(tasks, most_tasks)
         wanted = max(1, min(slab_bytes // max(row, band_copies and read_row), -(-rows // tasks)))
-        free = chunk_rows == 1 and wanted >= demand.unit_rows
-        slab, band = slab_and_band(demand.unit_rows if free else chunk_rows, wanted)
+        slab, band = slab_and_band(chunk_rows, wanted)
+        if chunk_rows == 1 < demand.unit_rows <= wanted:
+            slab = band = demand.unit_rows * _evenly(
+                -(-rows // demand.unit_rows), tasks, -(-wanted // demand.unit_rows)
+            )
         task = band_copies * band * read_row + _SLAB_COPIES * slab * row
         window = None
         if rechunk:
@@ -173,6 +182,8 @@ def plan_layout(source: Source, transposed: bool, demand: Demand, engine: Engine
             part = band  # Dask hands a task all of its blocks at once.
         elif not resident:
             part = min(part, _round_up(PART_BYTES // read_row + 1, band))
+        if demand.unit_rows > 1:
+            part = band * _evenly(-(-rows // band), lanes, part // band)
         spare = spare_bytes(engine, working, min(engine.workers, most_tasks))
         return Layout(slab, band, part, slab_bytes, threads, working, spare, window)
 

@@ -50,13 +50,13 @@ def _copy_usable(
     return probed
 
 
-def _zero_rows(exclude: Indices, slab: Array, rows: slice | Indices) -> Array:
+def _zero_rows(exclude: Indices, slab: Array, rows: slice | Indices, cols: slice) -> Array:
     numbers = np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
     usable = exclude[np.searchsorted(exclude, numbers).clip(max=len(exclude) - 1)] != numbers
     return np.asarray(slab * usable[:, None])
 
 
-def _scaled(scale: float, slab: Array, rows: slice | Indices) -> Array:
+def _scaled(scale: float, slab: Array, rows: slice | Indices, cols: slice) -> Array:
     return scale * slab
 
 

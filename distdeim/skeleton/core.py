@@ -84,9 +84,9 @@ def solve_least_squares(triangle: Array, right_sides: Array) -> Array:
 
 def _row_space(rows: Array) -> tuple[Array, Array]:
     """Return an orthonormal basis Q of the span of Rᴴ, and Qᴴ R⁺."""
-    sizes = np.abs(rows).max(axis=1)
-    sizes[sizes == 0] = 1
     basis, triangle = thin_qr(rows.conj().T)
+    sizes = np.abs(triangle).max(axis=0)
+    sizes[sizes == 0] = 1
     values = np.linalg.svd(triangle / sizes, compute_uv=False)
     independent = values > 1e-15 * values[0]
     inverse = solve_least_squares(triangle, np.eye(len(triangle))).conj().T
@@ -124,7 +124,7 @@ class Projected:
         outside = 1 - (frobenius(projected) / norm) ** 2
         inside = (frobenius(projected - triangle @ coefficients) / norm) ** 2
         error = math.sqrt(max(outside, 0) + inside)
-        factors = self.C, coefficients @ row_inverse, picked.astype(self.dtype)
+        factors = self.C, coefficients @ row_inverse, picked.astype(self.dtype, copy=False)
         return Core(
             *factors, product, error, _TRUSTED_IN_SINGLE if self.single else TRUSTED_DIFFERENCE
         )

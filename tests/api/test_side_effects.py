@@ -1,7 +1,10 @@
 """A call leaves the caller's data, process and disk as it found them."""
 
 import gc
+import subprocess
+import sys
 import tempfile
+import textwrap
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext, suppress
 
@@ -103,6 +106,31 @@ def test_calls_from_several_threads_agree_and_restore_blas():
         assert blas_threads() == before
     for result, A in zip(results, matrices, strict=True):
         assert_is_the_papers_cur(result, A, 6, 3)
+
+
+def test_blas_threads_are_restored_by_whichever_thread_ends_last():
+    """In a new process, since under the tests' own limit threadpoolctl ignores other threads."""
+    script = """
+        import numpy as np, distdeim
+        from concurrent.futures import ThreadPoolExecutor
+        from threadpoolctl import threadpool_info
+        from distdeim.engine.blas import single_threaded
+        def show():
+            print({pool["num_threads"] for pool in threadpool_info()})
+        show()
+        with ThreadPoolExecutor(1) as other:
+            held = single_threaded()
+            with single_threaded():
+                other.submit(held.__enter__).result()
+            show()
+            other.submit(held.__exit__, None, None, None).result()
+        show()
+        distdeim.cur(np.random.default_rng(0).random((4000, 700)), 5, svd="streaming")
+        show()
+    """
+    output = subprocess.check_output([sys.executable, "-c", textwrap.dedent(script)], text=True)
+    before, during, *after = output.split()
+    assert (during, after) == ("{1}", [before, before])
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
