@@ -114,6 +114,37 @@ class Job:
         matrix = open_matrix(source, False, cols, layout, space)
         return replace(matrix, rows=replace(matrix.rows, is_source=False))
 
+    def destination(
+        self, like: Matrix, name: str, dims: Sequence[str], *, eager: bool, transposed: bool = False
+    ) -> dict[str, Any]:
+        """Return the options of ``map`` that put a tall factor where users will read it.
+
+        That is the output or scratch, never the cluster's memory. There are none if it is small.
+        """
+        if eager or is_small(like.nbytes, self.engine.memory):
+            return {}
+        from distdeim.matrix.zarr_chunks import ZarrMatrix
+
+        flip = slice(None, None, -1 if transposed else 1)
+        shape: Any = like.shape[flip]
+        chunks: Any = (like.layout.slab_rows, like.shape[1])[flip]
+        if self.output is None:
+            target = self.space.new_scratch(shape, chunks, like.dtype)
+        else:
+            where = f"'{locations.redact(self.output.path)}'"
+            target = ZarrMatrix(self.output.create(name, shape, chunks, like.dtype, dims), where)
+            target.durable = True
+            self.engine.require_visible(target.check_visible, where)
+            self.written.add(name)
+        order = "F" if (self.output is None) != transposed else "C"
+        return {"into": target, "transposed": transposed, "order": order}
+
+    def delivered(self, destination: dict[str, Any]) -> Any:
+        """Return the factor in a destination as a Dask array, once it has been filled."""
+        if self.output is None:
+            self.space.scratch.outlive(destination["into"])
+        return lazy_array(destination["into"], self.engine.memory)
+
     def deliver(
         self,
         matrix: Matrix,
@@ -123,27 +154,9 @@ class Job:
         eager: bool,
         transposed: bool = False,
     ) -> Any:
-        """Return a tall factor as users get it: NumPy if ``eager`` or small, otherwise Dask.
-
-        The Dask array reads from the output or from scratch, never from the cluster's memory.
-        """
-        if eager or is_small(matrix.nbytes, self.engine.memory):
-            array: Array = np.require(matrix.gather(), requirements="W")
-            return array.T if transposed else array
-        from distdeim.matrix.zarr_chunks import ZarrMatrix
-
-        flip = slice(None, None, -1 if transposed else 1)
-        shape: Any = matrix.shape[flip]
-        chunks: Any = (matrix.layout.slab_rows, matrix.shape[1])[flip]
-        if self.output is None:
-            target = self.space.new_scratch(shape, chunks, matrix.dtype)
-        else:
-            where = f"'{locations.redact(self.output.path)}'"
-            target = ZarrMatrix(self.output.create(name, shape, chunks, matrix.dtype, dims), where)
-            self.engine.require_visible(target.check_visible, where)
-            self.written.add(name)
-        order: Any = "F" if (self.output is None) != transposed else "C"
-        matrix.copy(into=target, transposed=transposed, order=order, stage=f"Writing {name}")
-        if self.output is None:
-            self.space.scratch.outlive(target)
-        return lazy_array(target, self.engine.memory)
+        """Return a tall factor as users get it: NumPy if ``eager`` or small, otherwise Dask."""
+        if destination := self.destination(matrix, name, dims, eager=eager, transposed=transposed):
+            matrix.copy(**destination, stage=f"Writing {name}")
+            return self.delivered(destination)
+        array: Array = np.require(matrix.gather(), requirements="W")
+        return array.T if transposed else array

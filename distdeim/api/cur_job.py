@@ -11,16 +11,16 @@ import numpy as np
 
 from distdeim.api.cur_plan import PlannedCur
 from distdeim.api.pickers import Picker, PivotPicker, SingularPicker
-from distdeim.arrays import Indices
+from distdeim.arrays import Array, Indices
 from distdeim.errors import InputError, warn
 from distdeim.lowrank.one_pass import decompose_once
 from distdeim.matrix.chunked import Matrix
 from distdeim.matrix.missing import Missing
 from distdeim.options import SolverOptions
-from distdeim.results.cur import CUR, PRODUCTS, Quality
+from distdeim.results.cur import CUR, FACTORS, PRODUCTS, Quality
 from distdeim.selection.constraints import Constraints
 from distdeim.skeleton import refine
-from distdeim.skeleton.core import Core, Projected, project
+from distdeim.skeleton.core import Core, Projected, project, stays_sparse
 from distdeim.skeleton.survey import Skeleton
 from distdeim.skeleton.tiled_core import ProjectedTiles, project_tiles
 from distdeim.skeleton.tolerance import Grown, grow
@@ -109,7 +109,7 @@ class CurJob(PlannedCur):
         return Choice(skeleton, picker.quality(skeleton, warning=True), grown, listed)
 
     def _fetch(
-        self, data: Transformed, picker: Picker, choice: Choice, *, quick: bool = False
+        self, data: Transformed, picker: Picker, choice: Choice, *, last: bool = False
     ) -> tuple[Choice, Any]:
         """Make the pass that fetches C. If rows are listed, pick again among them."""
         skeleton, quality, grown, listed = choice
@@ -117,16 +117,31 @@ class CurJob(PlannedCur):
         V: Any = picker.vectors(0 if listed is None else len(cols))
         found: Projected | ProjectedTiles
         if self.across is None:
-            estimate = (
-                picker.triangle(cols) if quick and isinstance(picker, SingularPicker) else None
+            found = (
+                self._project(picker, rows, cols, V)
+                if last
+                else project(self.matrix, rows, cols, V)
             )
-            found = project(self.matrix, rows, cols, V, estimate)
         else:
             across = data.across(self.across, self.options.transforming)
             found = project_tiles(self.matrix, across, rows, cols, V)
         if listed is not None and isinstance(picker, SingularPicker):
             skeleton, quality = picker.pick_again(skeleton, quality, listed, found.image)
         return Choice(skeleton, quality, grown), found
+
+    def _project(self, picker: Picker, rows: Indices, cols: Indices, V: Array) -> Projected:
+        """Make the last pass, which writes C where users will read it."""
+        matrix, flip, estimate, destination = self.matrix, self.transposed, None, {}
+        if self.precision != "double" and isinstance(picker, SingularPicker):
+            estimate = picker.triangle(cols)
+        if not stays_sparse(matrix):
+            like = matrix.leading(len(cols))
+            destination = self.destination(like, *FACTORS[flip], eager=self.eager, transposed=flip)
+        found = project(matrix, rows, cols, V, estimate, **destination)
+        if not destination:
+            return found
+        C = self.delivered(destination)
+        return replace(found, C=C.T if flip else C)
 
     def _refine(
         self, data: Transformed, picker: Picker, start: Choice, usable: Sequence[Constraints]
@@ -166,7 +181,7 @@ class CurJob(PlannedCur):
 
     def _core(self, data: Transformed, picker: Picker, choice: Choice) -> tuple[Choice, Core]:
         picker.release()
-        choice, found = self._fetch(data, picker, choice, quick=self.precision != "double")
+        choice, found = self._fetch(data, picker, choice, last=True)
         rows, grown = choice.skeleton.rows, choice.grown
         core = found.core(rows)
         error = grown.errors[len(rows)] if grown else core.frobenius_error
@@ -236,14 +251,13 @@ class CurJob(PlannedCur):
     def _factors(self, core: Core) -> tuple[Any, Any, Any]:
         """Return C, M and R of the input, as users get them."""
         flip = self.transposed
-        names = ("C", ("row", "selected_col")), ("R", ("selected_row", "col"))
         tall, wide = core.C, core.R
         if isinstance(tall, Matrix):
-            tall = self.deliver(tall, *names[flip], eager=self.eager, transposed=flip)
+            tall = self.deliver(tall, *FACTORS[flip], eager=self.eager, transposed=flip)
         elif flip:
             tall = tall.T
         if isinstance(wide, Matrix):
-            wide = self.deliver(wide, *names[not flip], eager=self.eager, transposed=not flip)
+            wide = self.deliver(wide, *FACTORS[not flip], eager=self.eager, transposed=not flip)
         elif flip:
             wide = wide.T
         return (wide, core.M.T, tall) if flip else (tall, core.M, wide)

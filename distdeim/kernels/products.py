@@ -13,6 +13,8 @@ _MOST_COLS, _MOST_ENTRIES, _MOST_STREAMS = 96, 48_000, 256
 _WIDE_REACH = 6
 #: The rows that ``adjoint_product`` sums in one call, so that they stay in the cache.
 _SUMMED_ROWS = 128
+#: The entries that change their type at a time, for the same reason.
+_CAST_ENTRIES = 2**16
 
 
 def tall_product(tall: Array, weights: Array, out: Array | None = None) -> Array:
@@ -27,7 +29,9 @@ def tall_product(tall: Array, weights: Array, out: Array | None = None) -> Array
     if dtype == np.float64 and rows >= 16 and weights.size and _compiled(tall, weights, out):
         return out
     if not out.dtype == tall.dtype == weights.dtype:
-        out[...] = tall @ weights
+        step = max(16, _CAST_ENTRIES // max(1, tall.shape[1]))
+        for low in range(0, rows, step):
+            out[low : low + step] = tall[low : low + step] @ weights
     elif out.strides[0] == out.itemsize:  # BLAS writes in place only along the last axis.
         np.matmul(weights.T, tall.T, out=out.T)
     else:

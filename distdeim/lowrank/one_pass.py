@@ -31,7 +31,7 @@ from distdeim.slabs import NonFiniteError, times, within
 from distdeim.transforms import Transformed
 from distdeim.transforms.center import Means
 
-_STAGE = "SVD: sketch"
+_STAGE = "SVD: pass 1 of 1"
 
 
 class _Sketched(NamedTuple):

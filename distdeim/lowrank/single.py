@@ -64,7 +64,7 @@ class Sums:
             self.noise += (2 * _ROUNDING * size) ** 2
         elif size:
             self.product += precise.T @ rows.astype(np.float64)
-            self.in_double += 1
+            self.in_double += bool(sketch[-1].any())  # Not if it is merely short.
 
     def triplets(self, k: int) -> Triplets | None:
         """Return the first k, or None if they do not stand clear of the rounding errors."""

@@ -206,8 +206,9 @@ def spectrum_of(
     phases = np.abs(peaks) / peaks
 
     shape, chunks = (matrix.shape[0], rank), (matrix.layout.slab_rows, rank)
-    into = checkpoints.new_matrix("U", shape, chunks, matrix.dtype)
-    left_vectors = sketch.times(weights * phases, dtype=matrix.dtype, into=into)
+    dtype = matrix.dtype if precision == "double" else sketch.dtype  # U has no more digits than Y.
+    into = checkpoints.new_matrix("U", shape, chunks, dtype)
+    left_vectors = sketch.times(weights * phases, dtype=dtype, into=into)
     right = (right * phases).astype(matrix.dtype, copy=False)
     names = {"solver": solver, "precision": precision}
     checkpoints.remember("svd", {"s": triplets.values, "V": right, **names})

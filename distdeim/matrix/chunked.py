@@ -316,6 +316,7 @@ def as_stored(step: Step) -> Step:
 
 
 @lean
+@as_stored
 def multiply(slab: Slab, start: int, weights: Array, *, out: Array) -> None:
     """The step that computes ``slab @ weights``."""
     times(slab, weights, out)

@@ -115,6 +115,8 @@ class ZarrMatrix(LazyMatrix):
     ``whole`` says that every chunk was written, so that a missing file is an error.
     """
 
+    #: Whether it will be flushed to the disk, which may then as well begin with each write.
+    durable = False
     #: Called whenever it is pickled, since a copy may then outlive it.
     on_copy: Callable[[], object] | None = None
 
@@ -239,6 +241,9 @@ class ZarrMatrix(LazyMatrix):
                 partial = path.with_name(f"{path.name}.{uuid.uuid4().hex}.partial")
                 with open(partial, "wb") as file:
                     file.write(chunk.reshape(-1, order=files.order).data)
+                    if self.durable:
+                        with suppress(AttributeError, OSError):  # It starts that, without waiting.
+                            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
                 partial.replace(path)
 
 

@@ -27,7 +27,9 @@ if TYPE_CHECKING:
     from distdeim.store.reading import Stored
 
 _BLOCK_BYTES = 32 * 2**20
-#: The name and dimensions under which M R is stored, and C M if the job ran on the transpose.
+#: The names and dimensions under which C and R are stored.
+FACTORS = ("C", ("row", "selected_col")), ("R", ("selected_row", "col"))
+#: The same for M R, and for C M if the job ran on the transpose.
 PRODUCTS = ("MR", ("selected_col", "col")), ("CM", ("row", "selected_row"))
 _FIGURES = ("eta_rows", "eta_cols", "bound")
 
@@ -200,10 +202,10 @@ class CUR(Result):
         arrays: dict[str, Named] = {
             "rows": (self.rows, ("selected_row",)),
             "cols": (self.cols, ("selected_col",)),
-            "C": (self.C, ("row", "selected_col")),
             "M": (self.M, ("selected_col", "selected_row")),
-            "R": (self.R, ("selected_row", "col")),
         }
+        for (name, dims), factor in zip(FACTORS, (self.C, self.R), strict=True):
+            arrays[name] = (factor, dims)
         name, dims = PRODUCTS[self._transposed]
         arrays[name] = (self._product.T if self._transposed else self._product, dims)
         arrays |= mean_contents(self.mean, self.info["center"])

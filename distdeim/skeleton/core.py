@@ -17,14 +17,14 @@ from distdeim.slabs import along, dense, double, frobenius, stack, within
 
 #: Below this relative error, ‖A‖² − ‖QᴴA‖² has lost too many digits to report.
 TRUSTED_DIFFERENCE, _TRUSTED_IN_SINGLE = 1e-3, 0.03
-_CACHED_BYTES = 2**18
+_CACHED_BYTES = 2**19
 
 
 @dataclass(frozen=True)
 class Core:
     """A ≈ C M R."""
 
-    #: A chunked matrix, or a sparse array.
+    #: A chunked matrix, a sparse array, or a Dask array if it is already where users read it.
     C: Matrix | Slab
     M: Array
     #: If this or the next is a chunked matrix, it holds the transpose.
@@ -73,6 +73,11 @@ def _added(arrays: list[Array]) -> Array:
     return np.asarray(sum(arrays[1:], arrays[0]))
 
 
+def stays_sparse(matrix: Matrix) -> bool:
+    """Whether C and R are sparse."""
+    return matrix.sparse and not matrix.transforms
+
+
 def solve_least_squares(triangle: Array, right_sides: Array) -> Array:
     """Return T⁺ B. T is singular only if the user included dependent rows or columns."""
     sizes = np.abs(triangle).max(axis=0)
@@ -104,14 +109,21 @@ class Projected:
     projection: Projection
     norm: float
     listed: Indices
-    rows: Slab
+    pieces: list[Slab]
     #: Those rows times V.
     image: Array
     dtype: np.dtype[Any]
     single: bool
 
     def take(self, rows: Indices) -> Slab:
-        return self.rows[np.searchsorted(self.listed, rows)]
+        ascending, order = np.unique(np.searchsorted(self.listed, rows), return_inverse=True)
+        heights = [piece.shape[0] for piece in self.pieces]
+        places = (
+            within(ascending, *span)
+            for span in zip(np.cumsum([0, *heights[:-1]]), heights, strict=True)
+        )
+        taken = stack([piece[here, :] for piece, here in zip(self.pieces, places, strict=True)])
+        return taken[order].astype(double(self.dtype), copy=False)
 
     def core(self, rows: Indices) -> Core:
         """Return the factors for these of the listed rows."""
@@ -131,9 +143,16 @@ class Projected:
 
 
 def project(
-    matrix: Matrix, listed: Indices, cols: Indices, V: Array, estimate: Array | None = None
+    matrix: Matrix,
+    listed: Indices,
+    cols: Indices,
+    V: Array,
+    estimate: Array | None = None,
+    **keeping: Any,
 ) -> Projected:
     """Make the pass, and keep the rows that are listed, in ascending order.
+
+    ``keeping`` tells ``map`` where a dense C goes.
 
     An ``estimate`` of C's triangle, for a real dense matrix, makes C nearly orthonormal. That
     spares each slab its QR factors, and lets it be multiplied in the matrix's own precision.
@@ -144,22 +163,29 @@ def project(
         step, arguments, merge = _weighted_columns, [*arguments, weights], fieldwise(_added, _added)  # type: ignore[assignment]
     options: dict[str, Any] = {"stage": "Computing the core", "fan_in": 2}
     options["merge"] = fieldwise(merge, hypot, chained, chained)
-    if matrix.sparse and not matrix.transforms:
+    if stays_sparse(matrix):
         summary = matrix.reduce(step, *arguments, **options)
         columns = stack(summary[3]).astype(matrix.dtype)
     else:
-        options |= {"cols": len(cols), "dtype": matrix.dtype, "order": "C"}
+        options |= {"cols": len(cols), "dtype": matrix.dtype, "order": "C", **keeping}
         columns, summary = matrix.map(step, *arguments, **options)
-    (triangle, image), rows = summary[0], stack(summary[2]).astype(double(matrix.dtype), copy=False)
+    (triangle, image), pieces = summary[0], summary[2]
     with threads_for(image):
         if estimate is not None:
             factor = np.linalg.cholesky(triangle, upper=True)
             image = np.linalg.inv(factor).T @ image
             triangle = factor @ solve_triangular(weights.astype(np.float64), np.eye(len(cols)))
-        better = rows @ V
+        better = np.concatenate([piece @ V for piece in pieces])
     single = estimate is not None and matrix.dtype == np.float32
     return Projected(
-        columns, Projection(triangle, image), summary[1], listed, rows, better, matrix.dtype, single
+        columns,
+        Projection(triangle, image),
+        summary[1],
+        listed,
+        pieces,
+        better,
+        matrix.dtype,
+        single,
     )
 
 

@@ -14,12 +14,8 @@ from distdeim.lowrank.tiles import Operand
 from distdeim.matrix.chunked import Matrix, copy_rows
 from distdeim.matrix.strips import copy_columns, tiles_of
 from distdeim.matrix.tasks import chained, fieldwise, hypot
-from distdeim.skeleton.core import Core
+from distdeim.skeleton.core import Core, stays_sparse
 from distdeim.slabs import double, frobenius, stack, within
-
-
-def _stays_sparse(matrix: Matrix) -> bool:
-    return matrix.sparse and not matrix.transforms
 
 
 def _columns(
@@ -69,7 +65,7 @@ class ProjectedTiles:
 
     def core(self, rows: Indices) -> Core:
         """Make the second pass."""
-        across, k, sparse = self.across, len(rows), _stays_sparse(self.across)
+        across, k, sparse = self.across, len(rows), stays_sparse(self.across)
         left = tiles.conjugate_basis(self.dense_columns)
         assert left is not None
         arguments = rows, Operand.of(left[0], across), sparse
@@ -95,7 +91,7 @@ def project_tiles(
 ) -> ProjectedTiles:
     """Make the first pass. The rows are listed in ascending order."""
     factor = tiles.published(V, copy_rows, cols=V.shape[1]) if V.shape[1] else None
-    sparse = _stays_sparse(matrix)
+    sparse = stays_sparse(matrix)
     columns, (norm, image, pieces) = matrix.map(
         _columns,
         *(listed, cols, factor and Operand.of(factor, matrix), sparse),
