@@ -1,6 +1,7 @@
 """Where the tasks of a pass run, and what crosses between workers."""
 
 import logging
+import pickle
 import threading
 import time
 from collections import Counter
@@ -11,6 +12,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+import scipy.sparse
 from dask.task_spec import TaskRef
 from distributed import Client, LocalCluster, get_worker, wait
 
@@ -18,6 +20,7 @@ import distdeim
 from distdeim.engine.cluster import ClusterEngine
 from distdeim.engine.placement import deal, unpin
 from distdeim.engine.threads import ThreadEngine
+from distdeim.lowrank.tsqr import project_slab
 from tests.faults.hosts import free_port, until
 from tests.matrices import gaussian, stored
 
@@ -214,3 +217,35 @@ def test_an_svd_pass_moves_one_operand_and_one_summary_for_each_further_worker(t
     # The rest is U, on its way to the client.
     summaries = sum(size for name, size in moved if name == "iterate")
     assert summaries == pytest.approx(3 * (workers - 1) * 8 * (1000 + 40) * 40, rel=0.02)
+
+
+def traffic_of_cur(data, workers):
+    with in_process(workers) as client:
+        info = distdeim.cur(data, 20, client=client, memory="1GiB").info
+        return traffic(client), info["plan"]["parts"]
+
+
+@pytest.mark.slow
+def test_a_small_sparse_matrix_costs_no_more_traffic_on_more_workers():
+    A = scipy.sparse.random_array((20_000, 20_000), density=5e-4, format="csr", rng=0)
+    (few, _), (many, parts) = traffic_of_cur(A, 2), traffic_of_cur(A, 16)
+    assert parts == 2
+    assert many <= 1.1 * few < 2 * 8 * 20_000 * (40 + 20)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("workers", [2, 16])
+def test_a_cur_moves_two_summaries_for_each_further_worker(tmp_path, workers):
+    path = stored(tmp_path / "A.zarr", gaussian(32_768, 500), (512, 500), compressors=None)
+    with in_process(workers) as client:
+        distdeim.cur(path, 20, client=client, memory="1GiB", out=tmp_path / "out")
+        moved = Counter(key[0].split("-")[0] for key, _ in arrivals(client))
+    assert moved["iterate"] == moved["weighted"] == workers - 1
+
+
+def test_a_summary_travels_without_the_columns_that_its_rows_do_not_touch():
+    band = scipy.sparse.eye_array(100, 10_000, k=4000, format="csr")
+    summary = project_slab(band, gaussian(100, 8))
+    sent = pickle.dumps(summary)
+    assert len(sent) < summary.image.nbytes / 20
+    assert all(map(np.array_equal, pickle.loads(sent), summary))

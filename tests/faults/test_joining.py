@@ -28,7 +28,7 @@ def test_a_job_waits_for_its_first_worker_and_ends_on_one_that_joined_later(
         lines.append(line)
         if "no workers" in line:
             workers.append(machine.worker(address))
-        elif line == "Selecting rows":
+        elif line == "Selecting rows" and len(workers) == 1:
             workers.append(machine.worker(address))
             workers[1].expect("Registered to")
             workers[0].kill_group()
@@ -86,7 +86,7 @@ def test_an_unfit_worker_is_refused_at_the_start_and_when_it_joins(machine, prob
     fit, lines = machine.worker(address), []
 
     def swap(line):
-        if line.startswith("SVD: pass 2"):
+        if line.startswith("Computing the core"):
             machine.worker(address, *wrapper, **variables).expect("Registered to")
             fit.kill_group()
 

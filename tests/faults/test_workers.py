@@ -40,7 +40,7 @@ def mortal():
         yield client, killer
 
 
-@pytest.mark.parametrize("case", ["checkpoints", "input in memory", "scratch", "dask-ml"])
+@pytest.mark.parametrize("case", ["checkpoints", "input in memory", "scratch", "dask-ml", "tiles"])
 def test_workers_killed_in_the_svd_the_selection_and_the_core_change_nothing(
     mortal, tmp_path, case
 ):
@@ -48,26 +48,27 @@ def test_workers_killed_in_the_svd_the_selection_and_the_core_change_nothing(
     # With 900 columns the operands of the SVD are too large to travel inside the tasks.
     shape = (120_000, 60) if case == "scratch" else (3000, 900)
     values = with_spectrum(*shape, np.logspace(0, -3, 60))
-    path = stored(tmp_path / "A.zarr", values, (500, shape[1]))
+    path = stored(tmp_path / "A.zarr", values, (100, 100) if case == "tiles" else (500, shape[1]))
     options = (
         OPTIONS
         | {
-            "checkpoints": {"out": tmp_path / "cur.zarr"},
+            "checkpoints": {"out": tmp_path / "cur.zarr", "n_iter": 2},
             "input in memory": {},
             # The sketch goes to scratch, and is needed again for the parts of U that are lost.
             "scratch": {"memory": "32MiB", "scratch": tmp_path / "scratch"},
             "dask-ml": {"svd": "dask-ml"},
+            "tiles": {"memory": "2MiB", "scratch": tmp_path / "scratch"},
         }[case]
     )
     data = values if case == "input in memory" else path
     client.wait_for_workers(2)
     expected = distdeim.cur(data, client=client, **options | {"out": None})
-    stages = ["SVD: first" if case == "dask-ml" else "SVD: pass 2", "Selecting rows", "Computing"]
+    stages = ["SVD: first" if case == "dask-ml" else "SVD: pass 1", "Selecting rows", "Computing"]
     killer.struck.clear()
 
     def arm(line):
         for stage in stages:
-            if line.startswith(stage):
+            if line.startswith(stage) and stage not in killer.struck:
                 until(lambda: len(client.run(os.getpid, on_error="ignore")) == 2, "two workers")
                 killer.pids, killer.armed = client.run(os.getpid), stage
 
@@ -75,7 +76,7 @@ def test_workers_killed_in_the_svd_the_selection_and_the_core_change_nothing(
         result = distdeim.cur(data, client=client, **options)
     assert killer.struck == stages
     assert_same_picks(result, expected)
-    assert (result.info["scratch_bytes"] > 0) == (case == "scratch")
+    assert (result.info["scratch_bytes"] > 0) == ("scratch" in options)
     assert client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.tasks)) == []
 
 
