@@ -18,6 +18,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from distdeim.arrays import Array, aligned_empty, squares
+from distdeim.engine.threads import stop_if_cancelled
 from distdeim.lowrank.starts import random_rows
 from distdeim.lowrank.subspace import Triplets
 from distdeim.lowrank.tsqr import threads_for
@@ -111,6 +112,7 @@ def iterate(slab: Array, start: int, seed: int, height: int, total: int, *, out:
     sums = Sums(np.zeros((width, width)), np.zeros((width, cols)))
     rows, sketch = (aligned_empty((height, n), np.float32, "C") for n in (cols, width))
     for top in range(start - start % height, stop, height):
+        stop_if_cancelled()
         low, high = max(top, start), min(top + height, stop)
         given, own = slab[low - start : high - start], slice(low - top, high - top)
         with np.errstate(all="ignore"):
@@ -121,7 +123,7 @@ def iterate(slab: Array, start: int, seed: int, height: int, total: int, *, out:
             else:
                 sums.pieces.append(_Piece(low, rows[own].copy(), sketch[own].copy()))
         if not np.isfinite(sketch[:, 0]).all():  # Ω has no zero, so any column would show it.
-            require_finite(given)  # If so, it is only too large for single precision.
+            require_finite(given)  # If it is finite, it is only too large for single precision.
     return sums
 
 
@@ -132,9 +134,8 @@ def _merge(height: int, total: int, parts: list[Sums]) -> Sums:
         waiting, sums.pieces = sums.pieces, []
         for _, group in groupby(waiting, lambda piece: piece.start // height):
             pieces = list(group)
-            if not _is_whole(
-                pieces[0].start, pieces[-1].start + len(pieces[-1].rows), height, total
-            ):
+            low, high = pieces[0].start, pieces[-1].start + len(pieces[-1].rows)
+            if not _is_whole(low, high, height, total):
                 sums.pieces += pieces
                 continue
             starts, *sides = zip(*pieces, strict=True)

@@ -57,13 +57,13 @@ def _columns(
 def _weighted_columns(
     slab: Array, start: int, rows: Indices, cols: Indices, weights: Array, *, out: Array
 ) -> tuple[tuple[Array, Array], float, list[Slab], list[Slab]]:
-    """The same with YᵀY and YᵀA for Y = C W, in the precision of W."""
-    slab, norm = slab.astype(weights.dtype, copy=False), 0.0
+    """The same with YᵀY and YᵀA for Y = C W, in the precision of C."""
+    slab, norm = slab.astype(out.dtype, copy=False), 0.0
     step = max(1, _CACHED_BYTES // slab[0].nbytes)
     for low in range(0, len(slab), step):
         norm = math.hypot(norm, frobenius(slab[low : low + step]))
         out[low : low + step] = slab[low : low + step, cols]
-    basis = out.astype(weights.dtype, copy=False) @ weights
+    basis = (out @ weights).astype(out.dtype, copy=False)
     precise, product = basis.astype(np.float64, copy=False), along(basis, slab)
     sums = precise.T @ precise, product.astype(np.float64, copy=False)
     return sums, norm, [slab[within(rows, start, len(slab))]], []
@@ -159,7 +159,7 @@ def project(
     """
     step, arguments, merge = _columns, [listed, cols], merge_projections
     if estimate is not None:
-        weights = solve_triangular(estimate, np.eye(len(cols))).astype(matrix.dtype)
+        weights = solve_triangular(estimate, np.eye(len(cols)))
         step, arguments, merge = _weighted_columns, [*arguments, weights], fieldwise(_added, _added)  # type: ignore[assignment]
     options: dict[str, Any] = {"stage": "Computing the core", "fan_in": 2}
     options["merge"] = fieldwise(merge, hypot, chained, chained)
@@ -173,8 +173,7 @@ def project(
     with threads_for(image):
         if estimate is not None:
             factor = np.linalg.cholesky(triangle, upper=True)
-            image = np.linalg.inv(factor).T @ image
-            triangle = factor @ solve_triangular(weights.astype(np.float64), np.eye(len(cols)))
+            triangle, image = factor @ estimate, np.linalg.inv(factor).T @ image
         better = np.concatenate([piece @ V for piece in pieces])
     single = estimate is not None and matrix.dtype == np.float32
     return Projected(

@@ -154,6 +154,14 @@ def test_what_single_precision_cannot_resolve_is_done_in_double(single, values, 
     assert found.error("fro") < 1.1 * exact
 
 
+def test_a_large_mean_costs_the_core_of_a_single_precision_matrix_nothing(single):
+    values = (A + 1).astype(np.float32)
+    found = distdeim.cur(values, 10, **SKETCH)
+    assert found.info["precision"] == "mixed"
+    best = serial.cur_error(dense(values), found.rows, found.cols, "fro")
+    assert found.error("fro") == pytest.approx(best, rel=1e-4)
+
+
 def test_a_low_rank_is_found_in_double(single):
     with pytest.warns(distdeim.DistdeimWarning, match="rank of the array is 4"):
         found = distdeim.cur(with_spectrum(2500, 90, [1, 1, 0.5, 1e-9]), 10, **SKETCH)

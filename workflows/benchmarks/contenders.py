@@ -200,6 +200,14 @@ def _warm_up(core: int | None = None) -> None:
         os.sched_setaffinity(int(thread), {core})
 
 
+def _sent_to_workers(dask_worker: Any) -> int:
+    """Return the bytes on the wire. Dask's own total guesses at sizes, and includes the client."""
+    log = dask_worker.transfer_outgoing_log
+    if len(log) == log.maxlen:
+        raise SystemExit("A worker has made more transfers than it records.")
+    return sum(transfer["compressed"] for transfer in log if transfer["who"])
+
+
 def job(task: str, path: Any, workers: int = 0, given_as: str = "path", **options: Any) -> Timed:
     """Run ``select`` or ``cur`` on threads or on worker processes. One worker gets one core."""
     import dask.array as da
@@ -218,7 +226,10 @@ def job(task: str, path: Any, workers: int = 0, given_as: str = "path", **option
         if workers:
             client = stack.enter_context(local_cluster(workers, options.get("memory")))
             client.run(_warm_up, min(os.sched_getaffinity(0)) if workers == 1 else None)
-        yield lambda: getattr(distdeim, task)(data, **options)
+        results: list[Any] = []
+        yield lambda: results.append(getattr(distdeim, task)(data, **options)) or results[0]
+        if workers:
+            results[0].info["bytes_between_workers"] = sum(client.run(_sent_to_workers).values())
 
 
 def _resident_bytes(field: str) -> int:

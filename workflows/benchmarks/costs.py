@@ -1,56 +1,161 @@
-"""The cost model of docs/performance.md, beside the counts of real runs."""
+"""The cost model of docs/performance.md: fitted to two runs of a shape, checked on others."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from distdeim.api.cur_job import CurJob
+from distdeim.api.task import Plan
+from distdeim.engine.planned import PlannedEngine
+from distdeim.job import Settings
+from distdeim.matrix.source import LazyMatrix, Source
+from distdeim.options import CurOptions
 from workflows.benchmarks import problems
 from workflows.benchmarks.out_of_core import cur
-from workflows.benchmarks.racing import race
+from workflows.benchmarks.racing import Record, run_once
 from workflows.benchmarks.report import Table
 
-K, B, WIDTH = 50, 10, 75
+#: The rank, the sketch's width, the rows of a bundle, and the entries in a sparse row.
+K, WIDTH, BUNDLE, PER_ROW = 50, 76, 512, 10
+CORES = 2
+
+
+class Case(NamedTuple):
+    rows: int
+    cols: int
+    workers: int
+    #: Zero for a sparse matrix, which is cut along both sides.
+    chunk_rows: int = 0
+
+    @property
+    def entries(self) -> int:
+        return self.rows * (self.cols if self.chunk_rows else PER_ROW)
+
+    @property
+    def summary_bytes(self) -> int:
+        """What a worker sends in the two passes. On tiles, products go through scratch."""
+        return self.cols * (8 * (WIDTH + K) + 4 * BUNDLE) if self.chunk_rows else 0
+
+    def __str__(self) -> str:
+        return f"{self.rows} × {self.cols}" + ("" if self.chunk_rows else ", sparse")
+
+
+TALL = [
+    Case(200_000, 400, 2, 5000),
+    Case(500_000, 1000, 2, 5000),
+    Case(2_000_000, 400, 2, 500),
+    Case(500_000, 1000, 4, 5000),
+]
+SPARSE = [
+    Case(n, n, workers) for n, workers in ((100_000, 2), (300_000, 2), (500_000, 2), (200_000, 4))
+]
+#: Each shape's runs, of which the model sees the first two, and the job that it predicts.
+SHAPES = [(TALL, Case(1_250_000_000, 1000, 1000, 5000)), (SPARSE, Case(10**7, 10**7, 1000))]
+FITTED = 2
 
 
 class Costs(NamedTuple):
-    passes: int
-    parts: int
-    rounds: int
+    rounds: float
     tasks: float
-    bytes_to_client: float
+    between_workers: float
+    seconds: float
+
+    @classmethod
+    def of(cls, run: Record) -> Costs:
+        info = run["info"]
+        return cls(info["rounds"], info["tasks"], info["bytes_between_workers"], run["seconds"])
+
+    def cells(self) -> list[str]:
+        sizes = self.rounds, self.tasks, self.between_workers / 1e6, self.seconds
+        return [f"{size:.{int(size < 20)}f}".removesuffix(".0") for size in sizes]
 
 
-def model(rows: int, cols: int, chunk_rows: int, threads: int) -> Costs:
-    """A default ``cur`` of a float64 Zarr array, on a cluster with this many threads in all."""
-    chunks, blocks = rows // chunk_rows, K // B
-    parts = min(chunks, max(4 * threads, math.ceil(8 * rows * cols / 2**29)))
-    return Costs(
-        passes=4,
-        parts=parts,
-        rounds=8 + 3 * blocks,
-        tasks=parts * (12 + 2.5 * blocks),
-        bytes_to_client=8 * (4 * cols * WIDTH + K * cols + blocks * 12_000 * (B + 2)),
-    )
+@dataclass(frozen=True)
+class Model:
+    rounds: float
+    tasks_per_part: float
+    #: What each further worker sends beyond its summaries: candidates, and the listed rows.
+    bytes_per_worker: float
+    fixed_seconds: float
+    core_seconds_per_entry: float
+
+    @classmethod
+    def fitted(cls, cases: list[Case], runs: list[Record]) -> Model:
+        rounds, tasks, sent, seconds = np.array([*map(Costs.of, runs)]).T
+        parts = [run["info"]["plan"]["parts"] for run in runs]
+        more = [
+            size / (case.workers - 1) - case.summary_bytes
+            for size, case in zip(sent, cases, strict=True)
+        ]
+        slope, fixed = np.polyfit([case.entries / CORES for case in cases], seconds, 1)
+        return cls(rounds.mean(), tasks.sum() / sum(parts), float(np.mean(more)), fixed, slope)
+
+    def costs(self, case: Case, parts: int, cores: int) -> Costs:
+        sent = (case.workers - 1) * (case.summary_bytes + self.bytes_per_worker)
+        seconds = self.fixed_seconds + self.core_seconds_per_entry * case.entries / cores
+        return Costs(self.rounds, self.tasks_per_part * parts, sent, seconds)
+
+
+class _Unwritten(LazyMatrix):
+    """A stored matrix, as far as a plan looks at it."""
+
+    def __init__(self, case: Case) -> None:
+        self.shape, self.dtype = (case.rows, case.cols), np.dtype(float)
+        self.chunks = (case.chunk_rows or 1000, case.cols)
+        self.nnz = None if case.chunk_rows else case.entries
+
+    def read(self, rows: slice, cols: slice) -> Any:
+        raise OSError("It has no values")
+
+    def check_visible(self) -> None:
+        raise OSError("It lies nowhere")
+
+
+def plan(case: Case) -> Plan:
+    """Return the plan of a default ``cur`` on single-threaded workers with a budget of 2 GiB."""
+    source = Source(_Unwritten(case), str(case), str, path="unwritten")
+    settings = Settings("2GiB", PlannedEngine(case.workers, 1, 2**32))
+    return CurJob(source, CurOptions(K), settings).dry_run()[0]
+
+
+def _run(folder: Path, case: Case) -> Record:
+    shape = case.rows, case.cols
+    if case.chunk_rows:
+        path = problems.store(folder, "data", shape, (case.chunk_rows, case.cols))
+        return run_once(cur(path, workers=case.workers))
+    path = problems.sparse(folder, *shape, case.entries)
+    return run_once(cur(path, workers=case.workers, memory="256MiB"))
 
 
 def costs(folder: Path, repeats: int) -> Iterator[Table]:
-    table = Table("Counts on two workers: measured (and modelled)", ["Matrix", "Chunks"])
-    for rows, chunk_rows in ((200_000, 5000), (200_000, 500), (200_000, 50), (2_000_000, 500)):
-        path = problems.store(folder, "data", (rows, 400), (chunk_rows, 400))
-        (run,) = race({path: cur(path, workers=2, svd="streaming")}, 1).values()
-        info, expected = run["info"], model(rows, 400, chunk_rows, 2)
-        cells = {
-            "Passes": f"{info['passes']:g} ({expected.passes})",
-            "Parts": f"{info['plan']['parts']} ({expected.parts})",
-            "Rounds": f"{info['rounds']} ({expected.rounds})",
-            "Tasks": f"{info['tasks']} ({expected.tasks:.0f})",
-            "MB to the client": "{:.1f} ({:.1f})".format(
-                info["bytes_to_client"] / 1e6, expected.bytes_to_client / 1e6
-            ),
-            "Seconds": f"{run['seconds']:.1f}",
-        }
-        table.add([f"{rows} × 400", str(rows // chunk_rows)], cells)
-    yield table
+    names = ["Rounds", "Tasks", "MB between workers", "Seconds"]
+    checks = Table("Costs: measured (and modelled)", ["Matrix", "Workers", "Used to"])
+    constants, predictions = (
+        Table("The constants", ["Shape"]),
+        Table("Predictions, not run", ["Matrix"]),
+    )
+    for cases, huge in SHAPES:
+        runs = [_run(folder, case) for case in cases]
+        model = Model.fitted(cases[:FITTED], runs[:FITTED])
+        constants.add([str(huge)], {name: f"{size:.3g}" for name, size in vars(model).items()})
+        for number, (case, run) in enumerate(zip(cases, runs, strict=True)):
+            info, parts = run["info"], run["info"]["plan"]["parts"]
+            pairs = zip(Costs.of(run).cells(), model.costs(case, parts, CORES).cells(), strict=True)
+            cells = {"Passes": f"{info['passes']:g}", "Parts": parts}
+            cells |= {
+                name: "{} ({})".format(*pair) for name, pair in zip(names, pairs, strict=True)
+            }
+            cells["GB of scratch"] = f"{info['scratch_bytes'] / 1e9:.1f}"
+            checks.add([str(case), str(case.workers), "fit" if number < FITTED else "check"], cells)
+        planned = plan(huge)
+        cells = {"Passes": planned.passes, "Parts": planned.parts}
+        cells |= zip(names, model.costs(huge, planned.parts, huge.workers).cells(), strict=True)
+        predictions.add(
+            [str(huge)], cells | {"GB of scratch": f"{planned.scratch_bytes / 1e9:.0f}"}
+        )
+    yield from (checks, constants, predictions)
