@@ -58,11 +58,10 @@ class CurJob(PlannedCur):
         if self.options.refine:
             choice, proposal = self._refine(data, picker, choice, usable)
         self.selecting_seconds += self.space.progress.total - before
-        choice, core = (
-            self._confirm(picker, choice, proposal)
-            if proposal
-            else self._core(data, picker, choice)
-        )
+        if proposal:
+            choice, core = self._confirm(picker, choice, proposal)
+        else:
+            choice, core = self._core(data, picker, choice)
         return self._result(data, choice, core, self._info(picker, choice, proposal))
 
     def _prepare(
@@ -84,28 +83,20 @@ class CurJob(PlannedCur):
         else:
             data = data.by(self.options.transforming)
             spectrum = self.decompose(data, self.goal.cap) if self.tiling and not given else None
-        self.matrix = data.matrix
+        self.matrix, removed = data.matrix, data.removed
         if not self.method.uses_svd:
-            return (
-                data,
-                usable,
-                PivotPicker(usable, self.checkpoints, self.source.name, data.removed),
-            )
-        return (
-            data,
-            usable,
-            SingularPicker(self, self.options, usable, data.removed, spectrum or given),
-        )
+            return data, usable, PivotPicker(usable, self.checkpoints, self.source.name, removed)
+        return data, usable, SingularPicker(self, self.options, usable, removed, spectrum or given)
 
     def _choose(self, picker: Picker) -> Choice:
-        grown = None
+        grown = listed = None
         if self.options.tol is None:
             skeleton = picker.pick(picker.reach(self.matrix, self.goal.cap, self.checkpoints))
         else:
             grown = grow(picker, self.goal, partial(self._make_room, picker), self.checkpoints)
             skeleton = grown.skeleton
-        rough = self.solver.one_pass and isinstance(picker, SingularPicker)
-        listed = picker.shortlist(skeleton) if rough else None  # type: ignore[union-attr]
+        if self.solver.one_pass and isinstance(picker, SingularPicker):
+            listed = picker.shortlist(skeleton)
         return Choice(skeleton, picker.quality(skeleton, warning=True), grown, listed)
 
     def _fetch(
@@ -116,15 +107,13 @@ class CurJob(PlannedCur):
         rows, cols = np.sort(skeleton.rows) if listed is None else listed, skeleton.cols
         V: Any = picker.vectors(0 if listed is None else len(cols))
         found: Projected | ProjectedTiles
-        if self.across is None:
-            found = (
-                self._project(picker, rows, cols, V)
-                if last
-                else project(self.matrix, rows, cols, V)
-            )
-        else:
+        if self.across:
             across = data.across(self.across, self.options.transforming)
             found = project_tiles(self.matrix, across, rows, cols, V)
+        elif last:
+            found = self._project(picker, rows, cols, V)
+        else:
+            found = project(self.matrix, rows, cols, V)
         if listed is not None and isinstance(picker, SingularPicker):
             skeleton, quality = picker.pick_again(skeleton, quality, listed, found.image)
         return Choice(skeleton, quality, grown), found
@@ -147,15 +136,13 @@ class CurJob(PlannedCur):
         self, data: Transformed, picker: Picker, start: Choice, usable: Sequence[Constraints]
     ) -> tuple[Choice, refine.Proposal]:
         """Return what the job would choose without refining, and a proposal to better that."""
-        checkpoints, fetched = self.checkpoints.within("refine"), list[Any]([None])
-        if start.listed is None:
-            fetched.clear()
-        elif (saved := checkpoints.recall("picked-again")) is not None:
-            skeleton, fetched = start.skeleton._replace(rows=saved["rows"]), []
+        checkpoints, fetched = self.checkpoints.within("refine"), list[Any]()
+        if (saved := checkpoints.recall("picked-again")) is not None:
+            skeleton = start.skeleton._replace(rows=saved["rows"])
             eta, bound = tuple(saved["eta"].tolist()), float(saved["bound"])
             start = Choice(skeleton, replace(start.quality, eta=eta, bound=bound))
-        else:
-            start, fetched[0] = self._fetch(data, picker, start)
+        elif start.listed is not None:
+            start, *fetched = self._fetch(data, picker, start)
             figures = {"eta": start.quality.eta, "bound": start.quality.bound}
             checkpoints.remember("picked-again", {"rows": start.skeleton.rows, **figures})
         return start, refine.propose(
@@ -195,11 +182,8 @@ class CurJob(PlannedCur):
         elif grown.limit and quality.errors["fro"] > self.goal.tol:
             self._warn_of_miss(grown, quality.errors["fro"])
         indices = Skeleton(*skeleton[:: -1 if self.transposed else 1])
-        factors, product, origin = (
-            self._factors(core),
-            self._product(core),
-            self.origin(data.missing),
-        )
+        factors, product = self._factors(core), self._product(core)
+        origin = self.origin(data.missing)
         return CUR(indices, factors, product, data.mean, quality, origin, info | self.info())
 
     def _info(

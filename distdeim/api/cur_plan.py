@@ -83,11 +83,8 @@ class PlannedCur(FactorJob[CUR]):
             solver = self.choose_solver(options.svd, k)
             if self._in_two_passes(solver):
                 solver = solver.in_one_pass(k, self.source, self.engine, precise or transforms > 0)
-            passes = (
-                solver.passes
-                + transforms
-                - (solver.one_pass and options.transforming.only_centring)
-            )
+            joined = solver.one_pass and options.transforming.only_centring
+            passes = solver.passes + transforms - joined
         width, passes = solver.width, passes + 1  # The core.
         if options.refine:
             sketch = refine.sketch_width(k, (self.long, self.short)) + 1
@@ -95,11 +92,10 @@ class PlannedCur(FactorJob[CUR]):
         if options.tol is not None:
             width, passes = max(width, min(BREADTH * k, self.short)), passes + 1
         plain = method.uses_svd and not options.refine and options.tol is None
-        tiled_cols = max(width, 2 * k) * (plain and solver.suits_tiles(options.svd))
+        in_tiles = plain and solver.suits_tiles(options.svd) and not solver.bundle_rows
+        tiled_cols = max(width, 2 * k) * in_tiles  # R and CᴴA come from one pass.
         try:
-            plan = self.plan_passes(
-                replace(solver, width=width), k, passes, 0 if solver.bundle_rows else tiled_cols
-            )
+            plan = self.plan_passes(replace(solver, width=width), k, passes, tiled_cols)
         except InputError:
             if not solver.bundle_rows:
                 raise

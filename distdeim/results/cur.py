@@ -127,12 +127,10 @@ class CUR(Result):
                     return norms.frobenius_error(data.matrix, kept, np.asarray(product))
                 if job.across is None:
                     return norms.spectral_error(data.matrix, kept, np.asarray(product), largest)
-                tall, across = (
-                    job.open_array(product.T, "M R"),
-                    data.across(job.across, transforming),
-                )
+                tall = job.open_array(product.T, "M R")
                 if norm == "fro":
                     return tiled_norms.frobenius_error(data.matrix, kept, tall)
+                across = data.across(job.across, transforming)
                 return tiled_norms.spectral_error(data.matrix, across, kept, tall, largest)
             except NonFiniteError:
                 raise InputError(

@@ -16,7 +16,7 @@ from distdeim.matrix.tasks import chained, fieldwise, hypot
 from distdeim.slabs import along, dense, double, frobenius, stack, within
 
 #: Below this relative error, ‖A‖² − ‖QᴴA‖² has lost too many digits to report.
-TRUSTED_DIFFERENCE, _TRUSTED_IN_SINGLE = 1e-3, 0.03
+_TRUSTED_DIFFERENCE, _TRUSTED_IN_SINGLE = 1e-3, 0.03
 _CACHED_BYTES = 2**19
 
 
@@ -33,7 +33,7 @@ class Core:
     MR: Any
     #: The relative Frobenius error by difference, and the least at which that can be reported.
     rough_error: float
-    trusted: float = TRUSTED_DIFFERENCE
+    trusted: float = _TRUSTED_DIFFERENCE
 
     @property
     def frobenius_error(self) -> float | None:
@@ -113,16 +113,13 @@ class Projected:
     #: Those rows times V.
     image: Array
     dtype: np.dtype[Any]
-    single: bool
+    trusted: float
 
     def take(self, rows: Indices) -> Slab:
         ascending, order = np.unique(np.searchsorted(self.listed, rows), return_inverse=True)
-        heights = [piece.shape[0] for piece in self.pieces]
-        places = (
-            within(ascending, *span)
-            for span in zip(np.cumsum([0, *heights[:-1]]), heights, strict=True)
-        )
-        taken = stack([piece[here, :] for piece, here in zip(self.pieces, places, strict=True)])
+        ends = np.cumsum([0, *(piece.shape[0] for piece in self.pieces)]).tolist()
+        spans = zip(self.pieces, ends, strict=False)
+        taken = stack([part[within(ascending, low, part.shape[0]), :] for part, low in spans])
         return taken[order].astype(double(self.dtype), copy=False)
 
     def core(self, rows: Indices) -> Core:
@@ -137,9 +134,7 @@ class Projected:
         inside = (frobenius(projected - triangle @ coefficients) / norm) ** 2
         error = math.sqrt(max(outside, 0) + inside)
         factors = self.C, coefficients @ row_inverse, picked.astype(self.dtype, copy=False)
-        return Core(
-            *factors, product, error, _TRUSTED_IN_SINGLE if self.single else TRUSTED_DIFFERENCE
-        )
+        return Core(*factors, product, error, self.trusted)
 
 
 def project(
@@ -157,10 +152,11 @@ def project(
     An ``estimate`` of C's triangle, for a real dense matrix, makes C nearly orthonormal. That
     spares each slab its QR factors, and lets it be multiplied in the matrix's own precision.
     """
-    step, arguments, merge = _columns, [listed, cols], merge_projections
+    step: Any = _columns
+    arguments, merge = [listed, cols], merge_projections
     if estimate is not None:
-        weights = solve_triangular(estimate, np.eye(len(cols)))
-        step, arguments, merge = _weighted_columns, [*arguments, weights], fieldwise(_added, _added)  # type: ignore[assignment]
+        arguments.append(solve_triangular(estimate, np.eye(len(cols))))
+        step, merge = _weighted_columns, fieldwise(_added, _added)  # type: ignore[assignment]
     options: dict[str, Any] = {"stage": "Computing the core", "fan_in": 2}
     options["merge"] = fieldwise(merge, hypot, chained, chained)
     if stays_sparse(matrix):
@@ -176,16 +172,8 @@ def project(
             triangle, image = factor @ estimate, np.linalg.inv(factor).T @ image
         better = np.concatenate([piece @ V for piece in pieces])
     single = estimate is not None and matrix.dtype == np.float32
-    return Projected(
-        columns,
-        Projection(triangle, image),
-        summary[1],
-        listed,
-        pieces,
-        better,
-        matrix.dtype,
-        single,
-    )
+    known = Projection(triangle, image), summary[1], listed, pieces, better, matrix.dtype
+    return Projected(columns, *known, _TRUSTED_IN_SINGLE if single else _TRUSTED_DIFFERENCE)
 
 
 def compute_core(matrix: Matrix, rows: Indices, cols: Indices) -> Core:
