@@ -38,6 +38,7 @@ def job_facts(info: Mapping[str, Any], accuracy: dict[str, str], uses_b: bool) -
         info.get("tol") and f"tol = {info['tol']:g}",
         info.get("refine") and "refined",
     ]
+    tiles = " in tiles" if info.get("plan", {}).get("tile_cols") else ""
     precision = info.get("precision", "double")
     return {
         "centred": f"by {info['center']}" if info.get("center") else "",
@@ -45,7 +46,7 @@ def job_facts(info: Mapping[str, Any], accuracy: dict[str, str], uses_b: bool) -
         "solver": (info.get("solver") or "")
         + ("" if precision == "double" else f", in {precision} precision"),
         **accuracy,
-        "cost": f"{info['seconds']:.2f} s, {counted(info['passes'], 'pass', 'passes')}",
+        "cost": f"{info['seconds']:.2f} s, {counted(info['passes'], 'pass', 'passes')}{tiles}",
     }
 
 

@@ -119,6 +119,7 @@ def test_the_reads_are_the_planned_four(tmp_path):
     array, reads = watched(tmp_path, A, (70, 60))
     found = distdeim.cur(array, 6, **TIGHT)
     assert reads() == found.info["passes"] == found.info["plan"]["passes"] == 4
+    assert "4 passes in tiles" in found._repr_html_()
 
 
 @pytest.mark.slow
