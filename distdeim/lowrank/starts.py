@@ -12,9 +12,8 @@ import numpy as np
 from scipy.linalg import eigh
 
 from distdeim.arrays import Array, Indices, Slab
-from distdeim.engine.blas import all_threads
 from distdeim.errors import one_at_a_time
-from distdeim.lowrank.tsqr import thin_qr, triangle_of
+from distdeim.lowrank.tsqr import thin_qr, threads_for, triangle_of
 from distdeim.matrix.chunked import Matrix
 from distdeim.matrix.opening import band_array
 from distdeim.slabs import dense, double
@@ -110,6 +109,10 @@ def gram_start(matrix: Matrix, width: int) -> Array | None:
     cols, count = matrix.shape[1], width + max(8, width // 4)
     if not matrix.resident or cols < max(_FEWEST_FOR_GRAM, 3 * count):
         return None
+    sample = dense(matrix.take(np.linspace(0, matrix.shape[0] - 1, 2 * count).astype(np.int64)))
+    rough = np.linalg.svd(triangle_of(sample.T), compute_uv=False)
+    if not rough[width - 2] > rough[0] / math.sqrt(_MOST_SQUARING):  # It would be in vain.
+        return None
     gram = matrix.reduce(_gram, merge=sum, stage="SVD: Gram matrix", fan_in=2)
     if not 1e-200 < gram.diagonal().real.max() < 1e200:
         return None
@@ -128,7 +131,7 @@ def gram_start(matrix: Matrix, width: int) -> Array | None:
 def lapack_start(matrix: Matrix, width: int) -> Array:
     """Return the leading right singular vectors, from LAPACK's SVD of the TSQR triangle."""
     short = tall_triangle(matrix, "SVD: triangle")
-    with all_threads():
+    with threads_for(short):
         if len(short) > short.shape[1]:
             short = triangle_of(short)
         return np.asarray(np.linalg.svd(short, full_matrices=False).Vh[:width].conj().T)

@@ -243,10 +243,11 @@ def test_two_passes_lose_little_on_real_matrices(data):
     [
         (with_spectrum(600, 210, 1 / np.arange(1, 211)), 3),
         (with_spectrum(600, 210, 1 / np.arange(1, 211), dtype=complex), 3),
-        (with_spectrum(600, 210, np.logspace(0, -100, 210)), 4),
-        (with_spectrum(600, 210, 1 / np.arange(1, 211)) + 100, 4),
+        (with_spectrum(600, 210, np.logspace(0, -100, 210)), 3),
+        (with_spectrum(600, 210, [*1 / np.arange(1, 13), *[1e-9] * 50]), 4),
+        (with_spectrum(600, 210, 1 / np.arange(1, 211)) + 100, 3),
     ],
-    ids=["real", "complex", "steep", "mean"],
+    ids=["real", "complex", "steep", "cliff", "mean"],
 )
 def test_the_exact_solver_keeps_a_gram_matrix_only_if_the_spectrum_allows(values, passes):
     found = distdeim.cur(values, 12, 4)
