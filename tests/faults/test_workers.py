@@ -74,10 +74,10 @@ def test_workers_killed_in_the_svd_the_selection_and_the_core_change_nothing(
 
     with at_each_stage(arm):
         result = distdeim.cur(data, client=client, **options)
+    assert client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.tasks)) == []
     assert killer.struck == stages
     assert_same_picks(result, expected)
     assert (result.info["scratch_bytes"] > 0) == ("scratch" in options)
-    assert client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.tasks)) == []
 
 
 def test_a_task_that_kills_every_worker_ends_the_job(mortal):
