@@ -109,7 +109,7 @@ def shapes(folder: Path, repeats: int) -> Iterator[Table]:
         "500000 × 1000, as a Dask array": cur(problems.store(folder, *DATA), given_as="dask"),
         # These two budgets cannot hold the sketches of the short side.
         "16000 × 16000 float32, in 1000 × 1000 tiles": cur(tiled, k=100, memory="96MiB"),
-        "1000000 × 1000000, 5000000 entries": cur(square, given_as="sparse", k=20, memory="256MiB"),
+        "1000000 × 1000000, 5000000 entries": cur(square, k=20, memory="256MiB"),
     }
     for label, run in race(entries, 1).items():
         k, budget = (entries[label][1][name] for name in ("k", "memory"))
