@@ -79,5 +79,5 @@ class Table:
         axes.invert_yaxis()
         axes.set(title=self.title, xlabel="shorter is faster")
         axes.spines[["top", "right"]].set_visible(False)
-        axes.legend(loc="lower right", frameon=False, fontsize=9)
+        axes.legend(loc="lower right", frameon=False, fontsize=9, ncols=2)
         figure.savefig(path, dpi=110)
