@@ -39,7 +39,7 @@ class Demand:
     made_cols: int
     #: The bytes of the largest summary or operand, such as the n × l sketch.
     summary_bytes: int
-    #: Where it has the choice, slabs are best cut at multiples of this.
+    #: The rows that it multiplies at a time. Slabs are best cut at multiples of that.
     unit_rows: int = 1
 
 
@@ -168,6 +168,8 @@ def plan_layout(source: Source, transposed: bool, demand: Demand, engine: Engine
                 -(-rows // demand.unit_rows), tasks, -(-wanted // demand.unit_rows)
             )
         task = band_copies * band * read_row + _SLAB_COPIES * slab * row
+        if demand.unit_rows > 1:  # A whole unit in single precision, and perhaps in double too.
+            task += demand.unit_rows * demand.cols * (4 + item)
         window = None
         if rechunk:
             chunk_bytes = band * chunk_cols * data.dtype.itemsize
