@@ -31,11 +31,15 @@ GATE = threading.Event()
 
 @contextmanager
 def in_process(workers, stealing=False):
-    """Workers in this process that talk over loopback. Stealing would depend on timing."""
+    """Workers in this process that talk over loopback.
+
+    Stealing, and the memory manager's dropping of an operand's copies, would depend on timing.
+    """
     options = {"processes": False, "protocol": "tcp://", "host": "127.0.0.1", "memory_limit": 0}
     options |= {"dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
     with (
         dask.config.set({"distributed.scheduler.work-stealing": stealing}),
+        dask.config.set({"distributed.scheduler.active-memory-manager.start": False}),
         LocalCluster(n_workers=workers, threads_per_worker=1, **options) as cluster,
         Client(cluster) as client,
     ):
