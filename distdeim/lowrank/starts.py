@@ -95,7 +95,7 @@ def tall_triangle(matrix: Matrix, stage: str | None = None) -> Array:
     return np.asarray(matrix.reduce(_shorten, merge=_merge_triangles, stage=stage, fan_in=2))
 
 
-def _gram(slab: Slab, start: int) -> Array:
+def gram_of_slab(slab: Slab, start: int) -> Array:
     rows = dense(slab)
     with np.errstate(all="ignore"):
         return np.asarray(rows.conj().T @ rows)
@@ -113,7 +113,7 @@ def gram_start(matrix: Matrix, width: int) -> Array | None:
     rough = np.linalg.svd(triangle_of(sample.T), compute_uv=False)
     if not rough[width - 2] > rough[0] / math.sqrt(_MOST_SQUARING):  # It would be in vain.
         return None
-    gram = matrix.reduce(_gram, merge=sum, stage="SVD: Gram matrix", fan_in=2)
+    gram = matrix.reduce(gram_of_slab, merge=sum, stage="SVD: Gram matrix", fan_in=2)
     if not 1e-200 < gram.diagonal().real.max() < 1e200:
         return None
     leading = cols - count, cols - 1

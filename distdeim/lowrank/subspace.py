@@ -14,7 +14,14 @@ from distdeim.arrays import Array, Slab
 from distdeim.errors import InputError
 from distdeim.lowrank import starts
 from distdeim.lowrank.solvers import Solver
-from distdeim.lowrank.tsqr import Projection, merge_projections, project_slab, thin_qr, threads_for
+from distdeim.lowrank.tsqr import (
+    Projection,
+    merge_projections,
+    project_slab,
+    thin_qr,
+    threads_for,
+    whitening,
+)
 from distdeim.matrix.chunked import Matrix
 from distdeim.slabs import NonFiniteError, along, double, times
 from distdeim.store.checkpoints import Checkpoints
@@ -23,6 +30,8 @@ from distdeim.store.checkpoints import Checkpoints
 _MOST_SPREAD = 1e4
 #: A right vector's first entry that reaches this share of its largest is made positive.
 NEAR_PEAK = 0.999
+#: Y W is orthonormal only to as many rounding errors as its condition. Above this, it is redone.
+ONE_STEP_CONDITION = 1e3
 
 
 @dataclass(frozen=True)
@@ -112,7 +121,7 @@ def rank_tolerance(matrix: Matrix, largest: float, removed: float) -> float:
     return max(stored, computed) * (largest + removed)
 
 
-def gram_of_product(slab: Array, start: int, weights: Array) -> Array:
+def _gram_of_product(slab: Array, start: int, weights: Array) -> Array:
     product = slab @ weights
     return np.asarray(product.conj().T @ product)
 
@@ -173,15 +182,17 @@ def decompose(
     return spectrum_of(matrix, sketch, triplets, rank, checkpoints, str(state["solver"]))
 
 
+def all_zero(name: str, removed: float) -> InputError:
+    what = "zero once it is centred" if removed else "zero"
+    return InputError(f"All of {name} is {what}, so it has no singular vectors. Check the input.")
+
+
 def numerical_rank(matrix: Matrix, values: Array, k: int, name: str, removed: float) -> int:
     """Return k, or the numerical rank if that is lower. Refuse a rank of zero."""
     tolerance = rank_tolerance(matrix, values.max(initial=0), removed)
     rank = min(k, int((values > tolerance).sum()))
     if not rank:
-        what = "zero once it is centred" if removed else "zero"
-        raise InputError(
-            f"All of {name} is {what}, so it has no singular vectors. Check the input."
-        )
+        raise all_zero(name, removed)
     return rank
 
 
@@ -196,8 +207,8 @@ def spectrum_of(
 ) -> Spectrum:
     """Make U from Y, and checkpoint the decomposition."""
     weights, right = triplets.weights[:, :rank], triplets.right[:, :rank]
-    if triplets.condition > 1e3:  # Y W would be orthonormal only to that many rounding errors.
-        gram = sketch.reduce(gram_of_product, weights, merge=sum)
+    if triplets.condition > ONE_STEP_CONDITION:
+        gram = sketch.reduce(_gram_of_product, weights, merge=sum)
         weights = weights @ np.linalg.inv(np.linalg.cholesky(gram, upper=True))
     # Signs are arbitrary. Fixing them makes runs comparable.
     sizes = np.abs(right)
@@ -216,17 +227,13 @@ def spectrum_of(
 
 
 def singular_triplets(last: Projection) -> Triplets:
-    sizes = np.abs(last.triangle).max(axis=0)
-    sizes[sizes < np.finfo(np.float64).tiny] = 1
-    rotation, spread, mixing = np.linalg.svd(last.triangle / sizes, full_matrices=False)
-    kept = int((spread > 1e-14 * spread[0]).sum())
-    if not kept:
-        return Triplets(mixing.T[:, :0], spread[:0], last.image.T[:, :0], 1.0)
+    weights, rotation, condition = whitening(last.triangle)
+    if not weights.size:
+        return Triplets(weights, np.empty(0), last.image.T[:, :0], condition)
     with threads_for(last.image):
         basis, triangle = thin_qr(last.image.conj().T)
-    small = (triangle @ rotation[:, :kept]).conj().T
+    small = (triangle @ rotation).conj().T
     small_left, values, small_right = np.linalg.svd(small, full_matrices=False)
-    weights = (mixing[:kept].conj().T / spread[:kept] / sizes[:, None]) @ small_left
     with threads_for(basis):
         right = basis @ small_right.conj().T
-    return Triplets(weights, values, right, float(spread[0] / spread[kept - 1]))
+    return Triplets(weights @ small_left, values, right, condition)

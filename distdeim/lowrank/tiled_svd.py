@@ -13,7 +13,7 @@ from distdeim.arrays import Array
 from distdeim.lowrank import tiles
 from distdeim.lowrank.solvers import Solver
 from distdeim.lowrank.starts import random_rows
-from distdeim.lowrank.subspace import NEAR_PEAK, Spectrum, numerical_rank
+from distdeim.lowrank.subspace import NEAR_PEAK, Spectrum, all_zero, numerical_rank
 from distdeim.matrix.chunked import Matrix, multiply
 from distdeim.store.checkpoints import Checkpoints
 
@@ -75,8 +75,7 @@ def decompose_tiles(
         image = tiles.multiplied((matrix, across)[side], bases[1 - side], stage)
         found = tiles.conjugate_basis(image)
         if found is None:
-            numerical_rank(matrix, np.empty(0), k, name, removed)  # Which refuses it.
-        assert found is not None
+            raise all_zero(name, removed)
         bases[side] = found[0]
     # A ≈ conj(bases[0]) small bases[1]ᴴ
     small = image.reduce(tiles.inner_product, beside=bases[1], merge=sum, fan_in=2)

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from distdeim.arrays import Array, Slab
-from distdeim.lowrank.starts import tall_triangle
-from distdeim.lowrank.subspace import gram_of_product
+from distdeim.lowrank.starts import gram_of_slab, tall_triangle
+from distdeim.lowrank.subspace import ONE_STEP_CONDITION
+from distdeim.lowrank.tsqr import whitening
 from distdeim.matrix.chunked import Matrix
 from distdeim.matrix.source import LazyMatrix, Transposed
 from distdeim.matrix.strips import tiles_of
@@ -118,17 +119,13 @@ def conjugate_basis(tall: Matrix) -> tuple[Matrix, Array] | None:
 
     The transpose of A times that operand is (QᴴA)ᵀ. Return None if ``tall`` is zero.
     """
-    triangle = tall_triangle(tall)
-    sizes = np.abs(triangle).max(axis=0)
-    sizes[sizes < np.finfo(np.float64).tiny] = 1
-    _, spread, mixing = np.linalg.svd(triangle / sizes, full_matrices=False)
-    kept = int((spread > 1e-14 * spread[0]).sum())
-    if not kept:
+    weights, _, condition = whitening(tall_triangle(tall))
+    if not weights.size:
         return None
-    weights = last = mixing[:kept].conj().T / spread[:kept] / sizes[:, None]
-    if spread[0] > 1e3 * spread[kept - 1]:  # One step is orthonormal only to that many roundings.
+    last = weights
+    if condition > ONE_STEP_CONDITION:
         tall = tall.times(weights, spill=True)
-        gram = tall.reduce(gram_of_product, np.eye(kept), merge=sum, fan_in=2)
+        gram = tall.reduce(gram_of_slab, merge=sum, fan_in=2)
         last = np.linalg.inv(np.linalg.cholesky(gram, upper=True))
         weights = weights @ last
-    return published(tall, conjugate_product, last, cols=kept), weights
+    return published(tall, conjugate_product, last, cols=last.shape[1]), weights

@@ -72,6 +72,19 @@ def triangle_of(tall: Array) -> Array:
     return factors[1] if factors else np.asarray(np.linalg.qr(tall, mode="r"))
 
 
+def whitening(triangle: Array) -> tuple[Array, Array, float]:
+    """Return W and P with ``triangle`` W = P, and the condition of the triangle's scaled columns.
+
+    P is orthonormal. Directions that only rounding spans are left out, which for zeros is all.
+    """
+    sizes = np.abs(triangle).max(axis=0)
+    sizes[sizes < np.finfo(np.float64).tiny] = 1
+    rotation, spread, mixing = np.linalg.svd(triangle / sizes, full_matrices=False)
+    kept = int((spread > 1e-14 * spread[0]).sum())
+    weights = mixing[:kept].conj().T / spread[:kept] / sizes[:, None]
+    return weights, rotation[:, :kept], float(spread[0] / spread[kept - 1]) if kept else 1.0
+
+
 def project_slab(slab: Slab, columns: Array) -> Projection:
     """Return the pair for one slab of A, given its rows of Y."""
     basis, triangle = thin_qr(columns)

@@ -77,9 +77,8 @@ class ProjectedTiles:
         assert right is not None
         projected = both.reduce(tiles.inner_product, beside=right[0], merge=sum, fan_in=2)[k:]
         coefficients = left[1] @ projected
-        product = right[0].map(tiles.conjugate_product, coefficients.conj().T, cols=k, spill=True)[
-            0
-        ]
+        weights = coefficients.conj().T
+        product = right[0].map(tiles.conjugate_product, weights, cols=k, spill=True)[0]
         error = math.sqrt(max(1 - (frobenius(projected) / self.norm) ** 2, 0))
         R = replace(both.leading(k), dtype=across.dtype)
         R = stack(pieces).T.tocsr().astype(across.dtype) if sparse else R
