@@ -40,7 +40,7 @@ def select(
     extra: int = 0,
     include: Any = None,
     exclude: Any = None,
-    key: str | None = None,
+    key: str | Sequence[str] | None = None,
     row_dims: Sequence[str | int] | str | None = None,
     csv: Mapping[str, Any] | None = None,
     memory: int | str | None = None,
@@ -101,14 +101,18 @@ def select(
 
 def svd(
     matrix: Any,
-    k: int,
+    k: int | None = None,
     *,
+    tol: float | None = None,
     solver: str = "auto",
     seed: int = 0,
     n_iter: int | None = None,
     n_oversamples: int | None = None,
+    gaps: Literal["fill"] | None = None,
     center: Literal["columns", "rows"] | None = None,
-    key: str | None = None,
+    scale: Literal["variables", "rows", "columns"] | None = None,
+    weights: Any = None,
+    key: str | Sequence[str] | None = None,
     row_dims: Sequence[str | int] | str | None = None,
     csv: Mapping[str, Any] | None = None,
     memory: int | str | None = None,
@@ -141,8 +145,10 @@ def svd(
     """
     settings = Settings(memory, client, out, overwrite, scratch, storage_options, progress)
     reading = ReadOptions(key, row_dims, csv, storage_options)
-    solving, transforming = SolverOptions(seed, n_iter, n_oversamples), TransformOptions(center)
-    return SvdJob(matrix, SvdOptions(k, solver, solving, transforming, reading), settings).run()
+    solving = SolverOptions(seed, n_iter, n_oversamples)
+    transforming = TransformOptions(gaps, center, scale, weights)
+    options = SvdOptions(k, solver, solving, transforming, reading, tol)
+    return SvdJob(matrix, options, settings).run()
 
 
 def cur(
@@ -164,8 +170,11 @@ def cur(
     seed: int = 0,
     n_iter: int | None = None,
     n_oversamples: int | None = None,
+    gaps: Literal["fill"] | None = None,
     center: Literal["columns", "rows"] | None = None,
-    key: str | None = None,
+    scale: Literal["variables", "rows", "columns"] | None = None,
+    weights: Any = None,
+    key: str | Sequence[str] | None = None,
     row_dims: Sequence[str | int] | str | None = None,
     csv: Mapping[str, Any] | None = None,
     memory: int | str | None = None,
@@ -206,7 +215,8 @@ def cur(
     settings = Settings(memory, client, out, overwrite, scratch, storage_options, progress)
     reading = ReadOptions(key, row_dims, csv, storage_options)
     selecting = MethodOptions(b, method, exact, delta, rho)
-    solving, transforming = SolverOptions(seed, n_iter, n_oversamples), TransformOptions(center)
+    solving = SolverOptions(seed, n_iter, n_oversamples)
+    transforming = TransformOptions(gaps, center, scale, weights)
     places = include_rows, exclude_rows, include_cols, exclude_cols
     options = CurOptions(k, selecting, tol, refine, svd, *places, solving, transforming, reading)
     return CurJob(matrix, options, settings).run()

@@ -97,14 +97,14 @@ def _parse(document: dict[str, Any], folder: Path) -> JobFile:
     forms = {key: option.form for key, option in declared.items() if key not in _SET_ELSEWHERE}
     _check(options, "options.", {key: keys.FORMS.get(form) for key, form in forms.items()})
     _check_sweep(task, sweep, options)
-    if task == "svd":
+    if task == "svd" and "tol" not in options:
         _require(options, "options.", ("k",))
     # A solver's name has neither; any other path can be written as "./name".
     if set(options.get("svd", "")) & set("./$"):
         options["svd"] = _locate(options["svd"], "options.svd", folder)
 
     for key, value in options.items():
-        if forms[key] == "path":
+        if forms[key] == "path" or (forms[key] == "weights" and _is_file_name(value)):
             options[key] = _locate(value, f"options.{key}", folder)
         elif forms[key] == "places" and isinstance(value, str):
             options[key] = _load_places(_locate(value, f"options.{key}", folder), key)
@@ -115,6 +115,10 @@ def _parse(document: dict[str, Any], folder: Path) -> JobFile:
     storage = _expand(document.get("storage_options"), "storage_options")
     overwrite = document.get("overwrite", False)
     return JobFile(task, source, out, overwrite, report, options, sweep, storage, kind, cluster)
+
+
+def _is_file_name(weights: Any) -> bool:
+    return isinstance(weights, str) and weights != "coslat"
 
 
 def _load_places(path: str, key: str) -> Any:

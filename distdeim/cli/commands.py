@@ -43,6 +43,8 @@ def svd(matrix: str, **given: Any) -> None:
 
     MATRIX is a path or URL. Pass --out to keep the vectors for select or cur.
     """
+    if given["k"] is None and given["tol"] is None:
+        raise click.UsageError("Missing option '-k' or '--tol'.")
     _compute("svd", matrix, **given)
 
 

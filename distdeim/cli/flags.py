@@ -25,6 +25,7 @@ _FORMS: dict[Form, tuple[str | None, Callable[[Any], Any] | None, dict[str, Any]
     "width": ("B", values.block_width, {}),
     "size": ("SIZE", None, {}),
     "path": ("PATH", None, {}),
+    "weights": ("coslat|FILE", None, {}),
     "places": ("LIST", values.indices, {"multiple": True}),
     "dims": ("A,B", values.dimensions, {}),
     "csv": ("NAME=VALUE", values.csv_options, {"multiple": True}),

@@ -160,6 +160,11 @@ def lazy_array(data: LazyMatrix, memory: int, confirm: Confirm = None) -> Any:
     return _in_blocks(data, data.shape, (-1, length) if long else (length, -1), confirm)
 
 
+def vector_fits(nbytes: int, memory: int) -> bool:
+    """Whether means or the like stay in memory. Collecting and storing them takes a few copies."""
+    return nbytes <= max(memory // 16, 2**20)
+
+
 def lazy_vector(data: Any, length: int, confirm: Confirm = None) -> Any:
     """Return a stored vector, or the only column of a matrix, as a Dask array in such blocks."""
     return _in_blocks(data, data.shape[:1], (length,), confirm)

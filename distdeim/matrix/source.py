@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -163,6 +163,10 @@ class Source:
     valid_range: tuple[float, ...] | None = None
     #: The file that an object was opened from. Reading that again may give another matrix.
     came_from: str | None = None
+    #: The name of the variable that it is, if it is one and has a name.
+    variable: str | None = None
+    #: The units, long name and standard name of its variables and coordinates, by their names.
+    attrs: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -7,7 +7,7 @@ import math
 import numbers
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import MISSING, dataclass
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal
 
@@ -36,8 +36,16 @@ _delta = partial(checks.number, low=0, high=1e300, wanted=">= 0, such as 0.01")
 _rho = partial(checks.number, low=1e-300, high=1, wanted="above 0 and at most 1, such as 0.95")
 _tol = partial(_rho, high=math.nextafter(1, 0), wanted="above 0 and below 1, such as 1e-3")
 _center = partial(checks.choice, known=("columns", "rows"))
+_scale = partial(checks.choice, known=("variables", "rows", "columns"))
+_gaps = partial(checks.choice, known=("fill",))
 _solver = partial(checks.choice, known=SOLVERS)
 _STORAGE = "For the file system of a URL; repeat for several, or pass a JSON object."
+_TOL = "Choose the rank for this relative error; -k caps it."
+
+
+def _require_rank(k: int | None, tol: float | None) -> None:
+    if k is None and tol is None:
+        raise InputError("Neither k nor tol is given. Pass the rank k, or a relative error tol.")
 
 
 @dataclass(frozen=True)
@@ -68,8 +76,21 @@ class ReadOptions(Options):
 class TransformOptions(Options):
     """Each names its module in ``transforms``. They apply in this order, unless they are None."""
 
+    gaps: Literal["fill"] | None = option(
+        None, "text", "Fill scattered missing values from a low-rank fit.", "fill", check=_gaps
+    )
     center: Literal["columns", "rows"] | None = _always(
         None, "text", "Subtract each column's mean, or each row's.", "columns|rows", check=_center
+    )
+    scale: Literal["variables", "rows", "columns"] | None = option(
+        None,
+        "text",
+        "Give each of these the same variance.",
+        "variables|rows|columns",
+        check=_scale,
+    )
+    weights: Any = _never(
+        None, "weights", "Of the rows: a file of cell sizes (grid.nc:area), or a mass matrix."
     )
 
     def used(self) -> dict[str, Any]:
@@ -119,20 +140,23 @@ class SelectOptions(Options):
 
 @dataclass(frozen=True)
 class SvdOptions(Options):
-    k: int = _rank(MISSING, help="How many singular triplets to compute.")
+    k: int | None = _rank(None, help="How many singular triplets to compute.")
     solver: str = _always("auto", "text", f"{_SOLVERS}.", check=_solver)
     solving: SolverOptions = group(SolverOptions)
     transforming: TransformOptions = group(TransformOptions)
     reading: ReadOptions = group(ReadOptions)
+    tol: float | None = option(None, "number", _TOL, check=_tol)
+
+    def __post_init__(self) -> None:
+        _require_rank(self.k, self.tol)
+        super().__post_init__()
 
 
 @dataclass(frozen=True)
 class CurOptions(Options):
     k: int | None = _rank(None, help="How many rows and columns to select.")
     selecting: MethodOptions = group(MethodOptions)
-    tol: float | None = _always(
-        None, "number", "Choose the rank for this relative error; -k caps it.", check=_tol
-    )
+    tol: float | None = _always(None, "number", _TOL, check=_tol)
     refine: bool = _always(False, "flag", "Exchange rows and columns while that lowers the error.")
     svd: Any = _never(
         "auto", "text", f"The solver: {_SOLVERS}; or the output of the svd command.", "NAME|PATH"
@@ -146,10 +170,7 @@ class CurOptions(Options):
     reading: ReadOptions = group(ReadOptions)
 
     def __post_init__(self) -> None:
-        if self.k is None and self.tol is None:
-            raise InputError(
-                "Neither k nor tol is given. Pass the rank k, or a relative error tol."
-            )
+        _require_rank(self.k, self.tol)
         super().__post_init__()
 
     def of_svd(self, k: int) -> SvdOptions:

@@ -11,7 +11,18 @@ from distdeim.options import checks
 
 #: How a value is written, on the command line and in a job file.
 Form = Literal[
-    "integer", "number", "text", "flag", "width", "size", "path", "places", "dims", "csv", "secrets"
+    "integer",
+    "number",
+    "text",
+    "flag",
+    "width",
+    "size",
+    "path",
+    "places",
+    "dims",
+    "csv",
+    "secrets",
+    "weights",
 ]
 #: What is checked unless an option says otherwise.
 _CHECKS = {

@@ -15,11 +15,10 @@ from distdeim.display.tables import Table, write_csv
 from distdeim.errors import InputError
 from distdeim.files.locations import redact
 from distdeim.job import Job, Settings, is_small
-from distdeim.matrix.opening import blocks_of, self_contained
+from distdeim.matrix.opening import blocks_of, self_contained, vector_fits
 from distdeim.matrix.source import Named
 from distdeim.results.origin import Origin
 from distdeim.selection.methods import METHODS
-from distdeim.transforms.center import means_fit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -202,10 +201,9 @@ def read_factor(stored: Stored, name: str, origin: Origin) -> Any:
     """Return a stored array: lazily if it is large, unless the input was not."""
     if origin.transient or stored.is_sparse(name):
         return stored.read(name)
-    fits, memory = means_fit if name == "mean" else is_small, origin.settings.budget
-    return (
-        stored.read(name) if fits(stored.array(name).nbytes, memory) else stored.lazy(name, memory)
-    )
+    array, memory = stored.array(name), origin.settings.budget
+    fits = vector_fits if array.ndim == 1 else is_small
+    return stored.read(name) if fits(array.nbytes, memory) else stored.lazy(name, memory)
 
 
 def mean_contents(mean: Any, center: str | None) -> dict[str, Named]:

@@ -35,6 +35,9 @@ class Origin:
     settings: Settings = field(default_factory=Settings)
     tabular: bool = False
     dims: tuple[str | None, ...] = (None, None)
+    #: Those of the source. An older pickle has neither.
+    variable: str | None = None
+    attrs: Mapping[str, Mapping[str, str]] | None = None
 
     @classmethod
     def of(
@@ -43,9 +46,8 @@ class Origin:
         address = {**reading, "path": source.path, "key": source.key}
         later = replace(settings, out=None, overwrite=False)
         axes = source.row_axis, source.col_axis
-        return cls(
-            source.shape, *axes, missing, address, source, later, source.tabular, source.dims
-        )
+        described = source.tabular, source.dims, source.variable, source.attrs
+        return cls(source.shape, *axes, missing, address, source, later, *described)
 
     def places(self, side: int) -> Places:
         noun, axis = (("row", self.row_axis), ("column", self.col_axis))[side]
@@ -141,6 +143,7 @@ class Origin:
         arrays: dict[str, Named] = {}
         attrs: dict[str, Any] = {"shape": list(self.shape), "input": self._full_address()}
         attrs |= {"tabular": self.tabular, "dims": list(self.dims)}
+        attrs |= {"variable": self.variable, "described": dict(self.attrs or {})}
         sides = {
             "row": (self.row_axis, self.missing.rows),
             "col": (self.col_axis, self.missing.cols),
@@ -168,7 +171,8 @@ class Origin:
         rows, cols = stored.attrs["shape"]
         address, tabular = stored.attrs["input"], stored.attrs.get("tabular", False)
         axes, dims = (axis("row"), axis("col")), tuple(stored.attrs.get("dims", (None, None)))
-        return cls((rows, cols), *axes, Missing(*gaps), address, None, settings, tabular, dims)
+        described = tabular, dims, stored.attrs.get("variable"), stored.attrs.get("described")
+        return cls((rows, cols), *axes, Missing(*gaps), address, None, settings, *described)
 
 
 def _changed(source: Source, option: str) -> InputError:

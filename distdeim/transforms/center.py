@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from distdeim.arrays import Array, Indices, Slab
-from distdeim.matrix.opening import blocks_of, lazy_vector
+from distdeim.matrix.opening import blocks_of, lazy_vector, vector_fits
 from distdeim.slabs import Shifted, double, frobenius
 from distdeim.transforms import Transformed
 
@@ -53,11 +53,6 @@ def _less_row_means(
     return Shifted(slab, means, np.ones(slab.shape[1]))
 
 
-def means_fit(nbytes: int, memory: int) -> bool:
-    """Whether means are kept in memory. Collecting and storing them takes a few copies."""
-    return nbytes <= max(memory // 16, 2**20)
-
-
 def _axis_and_count(data: Transformed, center: str) -> tuple[int, int]:
     """Return the axis to average along, where 0 gives each column's mean, and its usable length."""
     axis = int((center == "rows") != data.transposed)
@@ -77,7 +72,7 @@ class Means:
     def to_find(cls, data: Transformed, center: str) -> Means:
         matrix, (axis, count) = data.with_gaps, _axis_and_count(data, center)
         space, total, dtype = matrix.space, matrix.shape[0], double(matrix.dtype)
-        if not axis or data.eager or means_fit(total * dtype.itemsize, space.engine.memory):
+        if not axis or data.eager or vector_fits(total * dtype.itemsize, space.engine.memory):
             return cls(axis, count)
         layout = (total, 1), (matrix.layout.slab_rows, 1), dtype
         stored = data.checkpoints.new_matrix("long-mean", *layout) or space.new_scratch(*layout)

@@ -27,6 +27,7 @@ VALUES = {
     **{"exact": False, "refine": True, "overwrite": True, "progress": False, "row_dims": [0]},
     **{"include": [1], "exclude": [2], "include_rows": [3], "exclude_rows": [4]},
     **{"include_cols": [5], "exclude_cols": [6]},
+    **{"gaps": "fill", "scale": "columns", "weights": "coslat"},
 }
 
 
