@@ -17,6 +17,7 @@ from distdeim.display.text import cells, printable, readable_cells
 from distdeim.errors import InputError
 from distdeim.files.locations import redact
 from distdeim.matrix.layout import chunk_shape, in_memory, stored_entries
+from distdeim.matrix.stacked import Stacked
 from distdeim.results.cur import CUR
 from distdeim.results.selection import Selection
 from distdeim.results.svd import SVD
@@ -106,6 +107,13 @@ def record(result: Result) -> dict[str, Any]:
 def _labels(axis: Axis | None, indices: Indices) -> list[Any] | None:
     if axis is None:
         return None
+    if isinstance(axis, Stacked):
+        labels = {
+            place: [each.name, *label]
+            for each, inside, own in axis.split(indices)
+            for place, *label in zip(inside, *map(_plain, each.columns(own).values()), strict=True)
+        }
+        return [labels[place] for place in range(len(indices))]
     columns = [_plain(values) for values in axis.columns(indices).values()]
     return list(columns[0] if len(columns) == 1 else zip(*columns, strict=True))
 

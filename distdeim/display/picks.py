@@ -43,6 +43,8 @@ class Side:
     #: Real values, or None if there are none at hand.
     values: Array | None
     caption: str
+    #: Its name, if it is one of several variables.
+    variable: str = ""
 
     @property
     def positions(self) -> tuple[Coordinate, Coordinate] | None:
@@ -85,7 +87,7 @@ class Side:
 def draw_picks(panel: Axes, side: Side) -> None:
     count = len(side.picks)
     heading = f"{count} selected {side.noun}{'s' * (count > 1)}" if count else side.caption
-    panel.set_title(heading)
+    panel.set_title(f"{literal(side.variable)}: {heading}" if side.variable else heading)
     if side.is_field:
         _draw_field(panel, side)
     else:

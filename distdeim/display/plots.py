@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -88,21 +89,26 @@ def _sides(layers: list[Layer], places: list[Places], missing: Missing, field: A
         if values is not None and values.dtype.kind == "c":
             values, caption = np.abs(values), f"{caption}, modulus"
         own, gaps = places[number], (missing.rows, missing.cols)[number]
-        sides.append(Side(own.noun, own.length, own.axis, picks, gaps, values, caption))
+        for name, span, part in own.variables or [("", slice(0, own.length), own)]:
+            rows = (each[(span.start <= each) & (each < span.stop)] for each in (picks, gaps))
+            inside, absent = (each - span.start for each in rows)
+            shown = None if values is None else values[span]
+            sides.append(
+                Side(own.noun, part.length, part.axis, inside, absent, shown, caption, name)
+            )
     return sides
 
 
 def _aligned(field: Any, sides: list[Places]) -> tuple[int, Array]:
     """Return the side that a field is of, and its values there, with NaN where it is masked."""
-    size = int(np.size(field))
-    if not has_labels(field) and all(size != side.length for side in sides):
+    labelled = has_labels(field) or isinstance(field, Mapping)
+    size = 0 if isinstance(field, Mapping) else int(np.size(field))
+    if not labelled and all(size != side.length and not side.variables for side in sides):
         wanted = " or ".join(f"{side.length} {side.noun}s" for side in sides)
         raise InputError(f"field has {size} values. Pass one for each of the {wanted}.")
     failures = []
     # Labels are better evidence than a length.
-    for side in sorted(
-        sides, key=lambda side: (has_labels(field) and not side.axis, size != side.length)
-    ):
+    for side in sorted(sides, key=lambda side: (labelled and not side.axis, size != side.length)):
         try:
             values: Any = np.ma.asarray(side.align(field, "field"))
         except InputError as error:

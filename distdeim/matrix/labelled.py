@@ -13,6 +13,7 @@ from distdeim.arrays import Array, is_instance
 from distdeim.errors import InputError, warn
 from distdeim.matrix.matching import same_labels
 from distdeim.matrix.source import Axis, Coordinate
+from distdeim.matrix.stacked import VARIABLE
 
 
 def label_array(values: Any, encoding: str = "utf-8") -> Array:
@@ -63,9 +64,14 @@ class Labelled:
     labels: tuple[Coordinate, ...]
 
     @classmethod
-    def of(cls, value: Any, levels: int = 1) -> Labelled | None:
-        """Return None for what cannot have labels. A tuple of ``levels`` labels is taken apart."""
+    def of(cls, value: Any, levels: int | None = 1) -> Labelled | None:
+        """Return None for what cannot have labels.
+
+        Tuples of ``levels`` labels are taken apart, or of any number if that is None.
+        """
         labels: list[Coordinate] = []
+        if isinstance(value, Labelled):
+            return value
         if isinstance(value, Axis):  # It stands for its own row numbers.
             values = np.arange(np.prod(value.shape)).reshape(value.shape)
             return cls(values, value.names if value.grid else ("",), value.all_coordinates)
@@ -73,11 +79,11 @@ class Labelled:
             return None
         if is_instance(value, "pandas", "Series", "DataFrame"):
             for dim, index in enumerate(value.axes):
-                tuples = (isinstance(each, tuple) and len(each) == levels for each in index)
-                if levels > 1 == index.nlevels and len(index) and all(tuples):
+                tuples = (isinstance(x, tuple) and levels in (None, len(x)) for x in index)
+                if levels != 1 == index.nlevels and len(index) and all(tuples):
                     import pandas as pd
 
-                    index = pd.MultiIndex.from_tuples(index)
+                    index = pd.MultiIndex.from_arrays([*itertools.zip_longest(*index)])
                 for level, name in enumerate(index.names):
                     values = label_array(index.get_level_values(level))
                     labels.append(Coordinate("" if name is None else str(name), (dim,), values))
@@ -103,6 +109,41 @@ class Labelled:
             replace(each, dims=(1 - each.dims[0],)) for each in self.labels if not each.dims[1:]
         )
         return Labelled(self.values.T, self.dims[::-1], tuple(labels))
+
+    def by_variable(self, names: list[str], needed: list[str]) -> dict[str, Labelled] | None:
+        """Return each variable's share, if a dimension or a label tells the variables apart."""
+        flat = [each for each in self.labels if len(each.dims) == 1]
+        found = [each for each in flat if each.name == VARIABLE] or [
+            each for each in flat if each.values.dtype.kind == "U" and {*needed} <= {*each.values}
+        ]
+        if not found and VARIABLE in self.dims:
+            dim = self.dims.index(VARIABLE)
+            if self.values.shape[dim] == len(names):
+                found = [Coordinate(VARIABLE, (dim,), np.array(names))]
+        if not found:
+            return None
+        rest = replace(self, labels=tuple(each for each in self.labels if each is not found[0]))
+        entries = {name: np.flatnonzero(found[0].values == name) for name in names}
+        (dim,) = found[0].dims
+        alone = self.dims[dim] == VARIABLE or not rest.along(dim)
+        return {
+            name: rest._taken(dim, at[0] if alone and len(at) == 1 else at)
+            for name, at in entries.items()
+            if len(at)
+        }
+
+    def _taken(self, dim: int, at: Any) -> Labelled:
+        """Index a dimension. A number removes it, and labels that are then all blank go too."""
+        kept = [n for n in range(self.values.ndim) if n != dim or np.ndim(at)]
+        labels = []
+        for each in self.labels:
+            values = each.values.take(at, each.dims.index(dim)) if dim in each.dims else each.values
+            blank = np.isin(values, ("", "nan")) if values.dtype.kind == "U" else values != values
+            if values.ndim and not blank.all():
+                dims = tuple(kept.index(n) for n in each.dims if n in kept)
+                labels.append(Coordinate(each.name, dims, values))
+        values = np.asarray(self.values.take(at, dim))
+        return Labelled(values, tuple(self.dims[n] for n in kept), tuple(labels))
 
     def renamed_by_value(self, axis: Axis) -> Labelled:
         """Give a coordinate the axis's name for it, if it alone holds the very same labels."""

@@ -11,7 +11,7 @@ from typing import Any
 from distdeim.arrays import Array
 from distdeim.errors import InputError, warn
 from distdeim.matrix.labelled import label_array
-from distdeim.matrix.source import Axis
+from distdeim.matrix.stacked import restored_axis
 from distdeim.readers import limits
 from distdeim.readers.anndata import is_anndata, sparse_node, stored_labels
 from distdeim.readers.labels import coordinate
@@ -48,7 +48,7 @@ def tree_input(tree: Tree, base: str, request: Request) -> tuple[RawInput, str]:
     if parent and record:
         for side in ("rows", "cols"):
             read = partial(_saved_labels, tree, posixpath.join(parent.path, side))
-            raw.labels.append(Axis.restored(record[side], read) if side in record else None)
+            raw.labels.append(restored_axis(record[side], read) if side in record else None)
     elif raw.dims:
         raw.attach(_coordinates(tree, node, raw.dims))
     elif len(raw.data.shape) == 2 and not raw.labels:

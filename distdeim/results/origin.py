@@ -13,6 +13,7 @@ from distdeim.matrix.layout import in_memory
 from distdeim.matrix.missing import NOTHING_MISSING, Missing
 from distdeim.matrix.opening import self_contained
 from distdeim.matrix.source import Axis, Named, Source
+from distdeim.matrix.stacked import restored_axis
 from distdeim.options import ReadOptions
 from distdeim.readers import open_source
 
@@ -162,7 +163,7 @@ class Origin:
             described = stored.attrs.get(f"{side}_axis")
             if described is None:
                 return None
-            return Axis.restored(described, lambda number: stored.read(f"{side}_axis_{number}"))
+            return restored_axis(described, lambda number: stored.read(f"{side}_axis_{number}"))
 
         gaps = [
             stored.read(name) if name in stored else NOTHING_MISSING.rows

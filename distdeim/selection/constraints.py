@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from hashlib import sha256
 from typing import Any
@@ -26,6 +27,9 @@ def parse_rows(value: Any, places: Places, option: str) -> Indices:
         return np.empty(0, np.int64)
     if isinstance(value, tuple) and len(value) == 1 and isinstance(value[0], np.ndarray):
         value = value[0]  # As ``numpy.where`` returns it.
+    named = isinstance(value, Mapping) and any(each[0] in value for each in places.variables)
+    if named or (isinstance(value, dict) and places.variables):
+        return _of_variables(value, places, option)
     value = as_array_like(value, option)
     if np.ma.is_masked(value) or (has_labels(value) and np.any(np.asarray(value.isnull()))):
         raise InputError(
@@ -65,13 +69,34 @@ def parse_rows(value: Any, places: Places, option: str) -> Indices:
     return given[np.sort(np.unique(given, return_index=True)[1])].astype(np.int64)
 
 
+def _of_variables(value: Mapping[Any, Any], places: Places, option: str) -> Indices:
+    """Each variable's entry is what it would take alone. One without an entry has no rows named."""
+    variables = {name: (span, own) for name, span, own in places.variables}
+    found = []
+    for name in value:
+        if name in variables:
+            span, own = variables[name]
+            found.append(span.start + parse_rows(value[name], own, f"{option} for {name!r}"))
+        elif not is_instance(value, "xarray", "Dataset"):
+            raise InputError(
+                f"{option} names {name!r}, which is no variable. Choose from "
+                f"{', '.join(map(repr, variables))}."
+            )
+    return np.concatenate([np.empty(0, np.int64), *found])
+
+
 def _is_index(item: object) -> bool:
     return isinstance(item, int | np.integer) and not isinstance(item, bool | np.timedelta64)
 
 
 def _is_one_label(value: tuple[Any, ...], places: Places) -> bool:
     """Whether a tuple holds a label of each level, and is no list of several places."""
-    axis = places.axis
+    axis, names = places.axis, [name for name, _, _ in places.variables]
+    if names and value:
+        named = [isinstance(item, str) and item in names for item in value]
+        if named[0]:
+            return not all(named)
+        return any(_is_one_label(value, own) for _, _, own in places.variables)
     if not axis or not len(value) == len(axis.names) > 1:
         return False
     if all(_is_index(item) or isinstance(item, tuple | bool) for item in value):
