@@ -166,14 +166,14 @@ class Task(Job, ABC, Generic[R]):
             raise changed_meanwhile(source)
         request = self.request()
         if source.watched and source.path and not is_url(source.path):
-            request["sample"] = local_sample(source.path, source.key)
+            request["sample"] = local_sample(source.path, source.keys[0])
         return Output(
             settings.out,
             self.result_type._kind,
             {**request, "input": self._fingerprint},
             overwrite=settings.overwrite,
             storage_options=settings.storage_options,
-            inputs=[path for path in (source.location, self.also_reads) if path],
+            inputs=[path for path in (*source.locations, self.also_reads) if path],
         )
 
     def _work_in(self, output: Output) -> None:

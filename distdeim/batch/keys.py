@@ -46,6 +46,10 @@ _SIZE = Kind('a size such as "2GiB"', _is_size)
 WORD = _matching("one word, without spaces or shell syntax", r"[\w.:,=+@/-]+")
 _NODE_PATH = _matching("a path without spaces; $NAME may stand in it", r"[\w.${}/-]+")
 _LINES = _list_of("a list of single lines", TEXT)
+_TEXTS = Kind(
+    "text in quotes, or a list of such",
+    lambda value: TEXT.accepts(value) or (_LINES.accepts(value) and bool(value)),
+)
 
 TOP = {
     "task": TEXT,
@@ -60,6 +64,7 @@ FORMS = {
     "integer": _INTEGER,
     "number": _NUMBER,
     "text": TEXT,
+    "names": _TEXTS,
     "path": TEXT,
     "flag": _FLAG,
     "width": _WIDTH,

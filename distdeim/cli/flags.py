@@ -21,6 +21,7 @@ _FORMS: dict[Form, tuple[str | None, Callable[[Any], Any] | None, dict[str, Any]
     "integer": ("N", None, {"type": int}),
     "number": ("X", None, {"type": float}),
     "text": ("NAME", None, {}),
+    "names": ("NAME", None, {}),
     "flag": (None, None, {"is_flag": True, "default": None}),
     "width": ("B", values.block_width, {}),
     "size": ("SIZE", None, {}),

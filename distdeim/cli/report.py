@@ -145,7 +145,7 @@ def show_source(source: Source, as_json: bool) -> None:
         print_json({"kind": "matrix", "key": source.key, **layout, **names})
         return
     facts = {
-        "input": summary.input_name(source.path, source.key),
+        "input": summary.input_name(source.path, ",".join(filter(None, source.keys))),
         "read": "whole" if chunks is None else "lazily, in chunks of {} x {}".format(*chunks),
         "rows": _describe_axis(source.row_axis),
         "columns": _describe_axis(source.col_axis),

@@ -50,7 +50,7 @@ def convert(
     data: Any,
     out: str | os.PathLike[str],
     *,
-    key: str | None = None,
+    key: str | Sequence[str] | None = None,
     row_dims: str | int | Sequence[str | int] | None = None,
     csv: Mapping[str, Any] | None = None,
     storage_options: Mapping[str, Any] | None = None,
@@ -69,15 +69,20 @@ def convert(
     reading = ReadOptions(key, row_dims, csv, storage_options)
     # A file is opened late, because text is unpacked into the output's scratch folder.
     source = None if isinstance(data, str | os.PathLike) else open_source(data, reading)
-    location = source.location if source else data
+    locations = source.locations if source else [data]
     folder = Folder(out, storage_options)
-    with _Conversion(folder, [location] if location else [], overwrite) as target:
+    with _Conversion(folder, list(locations), overwrite) as target:
         with (
             closing(Scratch(folder.join(work.SCRATCH), storage_options)) as scratch,
             open_engine(client, memory) as engine,
             _spill_folder(folder, engine.remote) as spill,
         ):
             source = source or open_source(data, reading, spill)
+            if len(source.keys) > 1:
+                raise InputError(
+                    f"A conversion holds one variable, not {source.name}. Convert each by itself, "
+                    "or pass the same key to svd or cur."
+                )
             layout = plan_copy(source, engine)
             space = Workspace(engine, scratch, Progress(progress))
             chunks, nnz, axes = _write(source, layout, folder, target.begin(), space)

@@ -30,6 +30,8 @@ class LazyMatrix(ABC):
     chunks: tuple[int, int]
     #: The number of stored entries if ``read`` returns sparse arrays, otherwise None.
     nnz: int | None = None
+    #: Whether it lies in many files, so that each pass has to open them all.
+    scattered = False
 
     @abstractmethod
     def read(self, rows: slice, cols: slice) -> Slab:
@@ -147,8 +149,8 @@ class Source:
     fingerprint: Callable[..., str]
     #: The absolute path or URL that it came from, if any.
     path: str | None = None
-    #: The array's name within that file, if it has one.
-    key: str | None = None
+    #: The array's name within that file, if it has one, or those of stacked variables.
+    key: str | tuple[str, ...] | None = None
     row_axis: Axis | None = None
     col_axis: Axis | None = None
     #: Whether it is of a kind that can have labels, so that having none means 0, 1, 2 and so on.
@@ -167,6 +169,8 @@ class Source:
     variable: str | None = None
     #: The units, long name and standard name of its variables and coordinates, by their names.
     attrs: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    #: Where its parts lie, if it has several.
+    files: tuple[str, ...] = ()
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -174,9 +178,13 @@ class Source:
         return int(rows), int(cols)
 
     @property
-    def location(self) -> str | None:
-        """Where it lies, if that is known. No output may overlap that place."""
-        return self.path or self.came_from
+    def locations(self) -> tuple[str, ...]:
+        """Where it lies, if that is known. No output may overlap those places."""
+        return self.files or tuple(filter(None, [self.path or self.came_from]))
+
+    @property
+    def keys(self) -> tuple[str | None, ...]:
+        return self.key if isinstance(self.key, tuple) else (self.key,)
 
     @property
     def range_note(self) -> str:

@@ -52,8 +52,8 @@ def _require_rank(k: int | None, tol: float | None) -> None:
 class ReadOptions(Options):
     """How an input is read."""
 
-    key: str | None = _never(
-        None, "text", "Which array of a file or group to read.", check=checks.array_name
+    key: str | Sequence[str] | None = _never(
+        None, "names", "Which array of a file or group to read; u,v stacks several as rows."
     )
     row_dims: Sequence[str | int] | str | int | None = _never(
         None, "dims", "The dimensions that form the rows."

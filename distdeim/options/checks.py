@@ -52,10 +52,16 @@ def block_width(name: str, value: Any) -> int | str:
     return "auto" if isinstance(value, str) and value == "auto" else integer(name, value, 1)
 
 
-def array_name(name: str, value: Any) -> str:
-    if not isinstance(value, str):
-        raise InputError(f"{name}={value!r} is not a name. Pass a string, such as {name}='X'.")
-    return value
+def array_names(name: str, value: Any) -> str | tuple[str, ...]:
+    """Return one name, or a tuple of several."""
+    names = tuple(value) if isinstance(value, list | tuple) else (value,)
+    if not names or not all(isinstance(each, str) for each in names):
+        raise InputError(
+            f"{name}={value!r} is not a name. Pass a string, such as {name}='X', or a list of them."
+        )
+    if len({each.strip("/") for each in names}) < len(names):
+        raise InputError(f"{name}={value!r} names an array twice. Name each once.")
+    return names if names[1:] else names[0]
 
 
 def path(name: str, value: Any) -> Any:

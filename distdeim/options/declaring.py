@@ -14,6 +14,7 @@ Form = Literal[
     "integer",
     "number",
     "text",
+    "names",
     "flag",
     "width",
     "size",
@@ -27,6 +28,7 @@ Form = Literal[
 #: What is checked unless an option says otherwise.
 _CHECKS = {
     "integer": partial(checks.integer, least=0),
+    "names": checks.array_names,
     "flag": checks.flag,
     "width": checks.block_width,
     "path": checks.path,

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import os
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from distdeim.matrix.source import Source
 from distdeim.options import ReadOptions
-from distdeim.readers.flattening import as_source
 from distdeim.readers.objects import object_input
-from distdeim.readers.request import Request
+from distdeim.readers.request import Request, UnknownKeyError
+from distdeim.readers.stacking import stacked_source
 
 __all__ = ["open_source"]
 
@@ -21,10 +23,23 @@ def open_source(data: Any, options: ReadOptions | None = None, spill: str | None
     """
     if isinstance(data, Source):
         return data
-    request = Request(**vars(options) if options else {}, spill=spill)
+    options = options or ReadOptions()
+    key = options.key
+    given = vars(options) | ({"key": None, "keys": key} if isinstance(key, tuple) else {})
+    try:
+        return _open(data, Request(**given, spill=spill))
+    except UnknownKeyError:
+        if not isinstance(key, str) or "," not in key:
+            raise
+    # No array has this name, so it is a list as the command line writes one.
+    return open_source(data, replace(options, key=[x.strip() for x in key.split(",")]), spill)
+
+
+def _open(data: Any, request: Request) -> Source:
     if isinstance(data, str | os.PathLike):
         from distdeim.readers.paths import read_path
 
         return read_path(os.fsdecode(data), request)
     request.refuse_csv("the input")
-    return as_source(object_input(data, request), request.row_dims)
+    raws = request.each(partial(object_input, data))
+    return stacked_source(list(raws.values()), request.keys, request.row_dims)

@@ -70,4 +70,5 @@ class File:
 
     def holding(self, data: Any, key: str | None = None) -> RawInput:
         """Return the input of an array that came from this file."""
-        return RawInput(data, self.name_of(key), key=key).versioned(self.stamp, self.location)
+        raw = RawInput(data, self.name_of(key), key=key, variable=key and key.rpartition("/")[2])
+        return raw.versioned(self.stamp, self.location)

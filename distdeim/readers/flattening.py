@@ -15,16 +15,21 @@ from distdeim.readers.request import Shape, shape_text
 from distdeim.readers.windows import Flattened, Stored
 
 
-def as_source(raw: RawInput, row_dims: Any) -> Source:
-    """Check the input, decode it and flatten it, all lazily if it is lazy."""
+def as_source(raw: RawInput, row_dims: Any, *, part: bool = False) -> Source:
+    """Check the input, decode it and flatten it, all lazily if it is lazy.
+
+    A ``part`` of a larger matrix may have all of its dimensions on one side.
+    """
     shape = raw.data.shape
-    check_array(raw.name, shape, raw.data.dtype)
+    check_array(raw.name, shape, raw.data.dtype, vector=part)
     if any(axis and math.prod(axis.shape) != n for axis, n in zip(raw.labels, shape, strict=False)):
         raise InputError(f"The labels of {raw.name} do not fit its shape. Pass it without them.")
-    rows, cols = _split(raw, row_dims)
+    rows, cols = _split(raw, row_dims, part)
     data = _matrix(raw, rows, cols)
     axes = _axis(raw, rows), _axis(raw, cols)
-    hashed = [raw.hashed_labels[side[0]] for side in (rows, cols)] if raw.hashed_labels else axes
+    hashed: Any = axes
+    if raw.hashed_labels and rows and cols:
+        hashed = [raw.hashed_labels[side[0]] for side in (rows, cols)]
     stamp, version, packing = raw.stamp, raw.version, raw.packing
     recoding = packing if packing and packing.recodes else None
     valid = packing.valid if packing else None
@@ -43,7 +48,7 @@ def as_source(raw: RawInput, row_dims: Any) -> Source:
 
     source = Source(data, raw.name, fingerprint, raw.path, raw.key, *axes, bool(raw.labels))
     watched = bool(opened) and stamp is version
-    dims = tuple(raw.dims[side[0]] if raw.dims and not side[1:] else None for side in (rows, cols))
+    dims = tuple(raw.dims[x[0]] if raw.dims and len(x) == 1 else None for x in (rows, cols))
     return dataclasses.replace(
         source,
         dims=dims,
@@ -51,14 +56,28 @@ def as_source(raw: RawInput, row_dims: Any) -> Source:
         watched=watched,
         valid_range=valid,
         came_from=raw.came_from,
+        variable=raw.variable,
+        attrs=_attrs(raw, axes),
     )
 
 
-def _split(raw: RawInput, row_dims: Any) -> tuple[Shape, Shape]:
+def _attrs(raw: RawInput, axes: tuple[Axis | None, ...]) -> dict[str, dict[str, str]]:
+    """Describe the variable and the coordinates that it keeps. Dates have no units any more."""
+    kinds = {x.name: x.values.dtype.kind for axis in axes if axis for x in axis.all_coordinates}
+    found = {}
+    for name, kind in ({raw.variable: "f"} | kinds if raw.variable else kinds).items():
+        dropped = ("calendar", "units" if kind in "mMU" else "")
+        found[name] = {key: x for key, x in raw.attrs.get(name, {}).items() if key not in dropped}
+    return {name: attrs for name, attrs in found.items() if attrs}
+
+
+def _split(raw: RawInput, row_dims: Any, part: bool) -> tuple[Shape, Shape]:
     """Return the axes that form the rows, and those that form the columns."""
     ndim = len(raw.data.shape)
     if row_dims is None and ndim == 2:
         return (0,), (1,)
+    if row_dims is None and ndim == 1:
+        check_array(raw.name, raw.data.shape, raw.data.dtype)
     names: tuple[str | int, ...] = raw.dims or tuple(range(ndim))
     if raw.dims:
         sizes = ", ".join(f"{dim} {n}" for dim, n in zip(names, raw.data.shape, strict=True))
@@ -70,7 +89,7 @@ def _split(raw: RawInput, row_dims: Any) -> tuple[Shape, Shape]:
             f"with row_dims, such as {','.join(map(str, names[1:]))}."
         )
     rows, numbers = [], {str(number): number % ndim for number in range(-ndim, ndim)}
-    for item in _items(row_dims, names):
+    for item in listed_dims(row_dims, names):
         if (named := isinstance(item, str) and item in names) or str(item) in numbers:
             rows.append(names.index(item) if named else numbers[str(item)])
         else:
@@ -80,7 +99,7 @@ def _split(raw: RawInput, row_dims: Any) -> tuple[Shape, Shape]:
             )
     if len(set(rows)) < len(rows):
         raise InputError(f"row_dims={row_dims!r} names a dimension twice. Name each once.")
-    if not 0 < len(rows) < ndim:
+    if not 0 < len(rows) < ndim and not part:
         raise InputError(
             f"row_dims={row_dims!r} leaves {raw.name} ({sizes}) without "
             f"{'columns' if rows else 'rows'}. Name some of its dimensions, but not all."
@@ -88,12 +107,12 @@ def _split(raw: RawInput, row_dims: Any) -> tuple[Shape, Shape]:
     return tuple(rows), tuple(axis for axis in range(ndim) if axis not in rows)
 
 
-def _items(row_dims: Any, names: tuple[str | int, ...]) -> list[Any]:
+def listed_dims(row_dims: Any, names: tuple[str | int, ...]) -> list[Any]:
     """List the dimensions, also from the command line's "lat,lon"."""
     if isinstance(row_dims, str):
         return [row_dims] if row_dims in names else [part.strip() for part in row_dims.split(",")]
     if isinstance(row_dims, list | tuple | range | np.ndarray):
-        return [item for entry in row_dims for item in _items(entry, names)]
+        return [item for entry in row_dims for item in listed_dims(entry, names)]
     return [row_dims]
 
 
@@ -105,6 +124,8 @@ def _matrix(raw: RawInput, rows: Shape, cols: Shape) -> Any:
         data = raw.packing(data) if raw.packing else data
         height = math.prod(data.shape[axis] for axis in rows)
         return data if rows + cols == (0, 1) else data.transpose(rows + cols).reshape(height, -1)
+    if isinstance(data, LazyMatrix) and not (rows and cols):
+        raise InputError(f"{raw.name} is a matrix. Name one of its two dimensions in row_dims.")
     if isinstance(data, LazyMatrix):
         return data if rows == (0,) else Transposed(data)
     if hasattr(data, "dask"):
@@ -120,7 +141,7 @@ def _matrix(raw: RawInput, rows: Shape, cols: Shape) -> Any:
 def _axis(raw: RawInput, side: Shape) -> Axis | None:
     labels = [raw.labels[axis] if raw.labels else None for axis in side]
     dims = tuple(raw.dims[axis] if raw.dims else f"dim_{axis}" for axis in side)
-    found = labels[0]
+    found = labels[0] if side else raw.moment
     if len(side) > 1:
         counts = (np.arange(raw.data.shape[axis]) for axis in side)
         values = tuple(own.values[0] if own else n for own, n in zip(labels, counts, strict=True))

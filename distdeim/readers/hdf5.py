@@ -8,6 +8,7 @@ import posixpath
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -249,9 +250,9 @@ def _tree(handle: Any, file: File | None, name: str) -> Hdf5Tree:
     return (_Netcdf4Tree if _is_netcdf4(handle) else Hdf5Tree)(handle, file, name)
 
 
-def hdf5_input(file: File, request: Request) -> RawInput:
+def hdf5_input(file: File, request: Request) -> dict[str, RawInput]:
     with opened(file) as handle:
-        return _tree(handle, file, file.name).read("", request)
+        return request.each(partial(_tree(handle, file, file.name).read, ""))
 
 
 def hdf5_object_input(item: Any, request: Request) -> RawInput:

@@ -19,6 +19,18 @@ def text(value: Any) -> str:
     return value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)
 
 
+def described(attrs: Mapping[Any, Any]) -> dict[str, str]:
+    """Return the attributes that say what values mean. Not every file spells units as CF does."""
+    found = {name: attrs.get(name) for name in ("long_name", "standard_name", "calendar")}
+    found["units"] = next((attrs[x] for x in ("units", "Units", "unit", "Unit") if x in attrs), "")
+    texts = {
+        name: " ".join(map(text, np.ravel(value))).strip()
+        for name, value in found.items()
+        if value is not None
+    }
+    return {name: value for name, value in texts.items() if value}
+
+
 def label_axis(names: Iterable[str], columns: Iterable[Any]) -> Axis:
     """Return columns of labels under distinct names."""
     distinct: list[str] = []

@@ -103,7 +103,7 @@ class ClassicTree(Tree):
         return self._arrays[path]
 
 
-def classic_input(file: File, request: Request) -> RawInput:
+def classic_input(file: File, request: Request) -> dict[str, RawInput]:
     with file.open() as stream:
-        raw, _ = tree_input(ClassicTree(file, stream), "", request)
-    return raw.versioned(file.stamp, file.location)
+        tree = ClassicTree(file, stream)
+    return request.each(lambda x: tree_input(tree, "", x)[0].versioned(file.stamp, file.location))

@@ -70,9 +70,9 @@ def npy_input(file: File, request: Request) -> RawInput:
     with file.open() as stream:
         header = _Header.read(stream)
     header.check(file.name, file.size())
-    check_array(file.name, header.shape, header.dtype)
+    check_array(file.name, header.shape, header.dtype, vector=True)
     stored = header.stored(file)
-    return file.holding(stored if header.nbytes > SMALL_BYTES else stored.whole())
+    return file.holding(stored if header.nbytes > SMALL_BYTES or request.joined else stored.whole())
 
 
 class _Members:
@@ -125,7 +125,8 @@ def npz_input(file: File, archive: zipfile.ZipFile, request: Request) -> RawInpu
     named = request.key if request.key in headers else None
     key = named or (next(iter(headers)) if len(headers) == 1 and not request.key else None)
     key = key or request.choose(file.name, shapes)
-    stored = members.lazy(key, request.spill) if headers[key].nbytes > SMALL_BYTES else None
+    lazy = headers[key].nbytes > SMALL_BYTES or request.joined
+    stored = members.lazy(key, request.spill) if lazy else None
     return file.holding(stored or members.load(key), key)
 
 

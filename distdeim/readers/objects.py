@@ -71,7 +71,8 @@ def _mapping_input(arrays: Mapping[Any, Any], request: Request) -> RawInput:
     }
     key = request.choose("the mapping", shapes)
     raw = object_input(arrays[key], Request())
-    raw.name = f"the array {key!r}"
+    raw.name, own = f"the array {key!r}", raw.attrs.pop(raw.variable or "", {})
+    raw.variable, raw.attrs[key] = key, own
     return raw
 
 

@@ -7,15 +7,17 @@ import os
 import pkgutil
 import re
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from distdeim.errors import InputError, StorageError
 from distdeim.files.locations import describe, filesystem
 from distdeim.matrix.source import Source, changed_meanwhile
 from distdeim.readers.files import File
-from distdeim.readers.flattening import as_source
 from distdeim.readers.raw_input import RawInput
 from distdeim.readers.request import FORMATS, Request
+from distdeim.readers.stacking import stacked_source
 from distdeim.readers.text import TextFile
 
 #: The reader for each beginning. HDF5's may lie further in.
@@ -26,6 +28,8 @@ _SIGNATURES = {
     rb"CDF[\x01\x02\x05]": "netcdf:classic_input",
     rb"MATLAB.{120}(IM|MI)": "matlab:matlab_input",
 }
+#: These open their file once for all keys, and return a ``RawInput`` for each.
+_SEVERAL = ("netcdf:classic_input", "hdf5:hdf5_input")
 _BINARY_SUFFIXES = (".npy", ".npz", ".zip", ".h5", ".hdf5", ".h5ad", ".nc", ".nc4", ".parquet")
 _MTX = r"\.mtx(\.(gz|bz2|xz))?.$"  # The name is in quotes.
 _REMEDIES = {
@@ -44,17 +48,25 @@ def read_path(path: str, request: Request) -> Source:
     if not path.strip():
         raise InputError("The path is empty. Pass the path or URL of a matrix.")
     file = File.at(path, request.storage_options)
-    try:
+    with explaining(file, request):
         # What is loaded whole could otherwise pass for a later version of its file.
         before = file.stamp() if os.path.isfile(file.location) else None
-        source = as_source(_path_input(file, request), request.row_dims)
+        raws = path_inputs(file, request)
+        source = stacked_source(list(raws.values()), request.keys, request.row_dims)
         if before and before != file.stamp():
             raise changed_meanwhile(source)
         return source
+
+
+@contextmanager
+def explaining(file: File, request: Request) -> Iterator[None]:
+    """Report any failure to open a file in one line that names it."""
+    try:
+        yield
     except (InputError, MemoryError):
         raise
     except Exception as error:  # Each library fails on a damaged file with a type of its own.
-        cause = describe(error, path, request.storage_options)
+        cause = describe(error, file.location, request.storage_options)
         if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise StorageError(f"Cannot unpack {file.name} in '{request.spill}': {cause}") from None
         usual = "It may be truncated or damaged." if file.local else "Check the URL and file."
@@ -65,17 +77,18 @@ def read_path(path: str, request: Request) -> Source:
         raise refusal from (error if file.local else None)
 
 
-def _path_input(file: File, request: Request) -> RawInput:
+def path_inputs(file: File, request: Request) -> dict[str, RawInput]:
+    """Return the variables that the request means, by key."""
     system, path = filesystem(file.location, file.options)
     # A web server answers for a folder as it does for a file, so the suffix says what to try first.
     if (file.local or file.suffix not in ("", ".zarr")) and system.isfile(path):
         return _file_input(file, request)
-    raw: RawInput | None = _read("zarr_stores:zarr_path_input", file, request)
-    if raw is None and file.local and os.path.isdir(path):
-        raw = _read("parquet:folder_input", file, request)
-    if raw:
+    raws: dict[str, RawInput] | None = _read("zarr_stores:zarr_path_input", file, request)
+    if raws is None and file.local and os.path.isdir(path):
+        raws = request.each(lambda one: _read("parquet:folder_input", file, one))
+    if raws and all(raws.values()):
         request.refuse_csv(file.name)
-        return raw
+        return raws
     try:
         kind = system.info(path)["type"]
     except (FileNotFoundError, NotADirectoryError):
@@ -87,7 +100,7 @@ def _path_input(file: File, request: Request) -> RawInput:
     return _file_input(file, request)
 
 
-def _file_input(file: File, request: Request) -> RawInput:
+def _file_input(file: File, request: Request) -> dict[str, RawInput]:
     with file.open() as stream:
         head = stream.read(4096)
     if not head:
@@ -104,10 +117,12 @@ def _file_input(file: File, request: Request) -> RawInput:
             f"{file.name} does not begin as a {file.suffix} file does, but with {head[:12]!r}. "
             "Copy or write it again."
         )
-    raw: RawInput = _read(reader, file, request) if reader else _text_input(file, head, request)
-    if reader:
-        request.refuse_csv(file.name)
-    return raw
+    if reader is None:
+        return request.each(lambda one: _text_input(file, head, one))
+    request.refuse_csv(file.name)
+    if reader in _SEVERAL:
+        return dict(_read(reader, file, request))
+    return request.each(lambda one: _read(reader, file, one))
 
 
 def _is_hdf5(file: File, head: bytes) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -43,6 +43,11 @@ class RawInput:
     path: str | None = None
     key: str | None = None
     came_from: str | None = None
+    variable: str | None = None
+    #: What ``described`` keeps of its own attributes, and of those of its coordinates, by name.
+    attrs: dict[str, Mapping[str, str]] = dataclasses.field(default_factory=dict)
+    #: If it is one of many files: the time that it has beside its dimensions.
+    moment: Axis | None = None
 
     def versioned(self, stamp: Stamp, location: str | None) -> RawInput:
         """Say that all of the data lies in files, which this stamps."""
@@ -60,8 +65,8 @@ class RawInput:
             )
 
 
-def check_array(name: str, shape: Shape, dtype: np.dtype[Any]) -> None:
-    """Refuse what cannot become a matrix."""
+def check_array(name: str, shape: Shape, dtype: np.dtype[Any], *, vector: bool = False) -> None:
+    """Refuse what cannot become a matrix, or a ``vector`` of one."""
     if dtype.kind not in "biufc":
         raise InputError(
             f"{name} holds values of type {dtype}, not numbers. Convert it to a numeric type."
@@ -72,7 +77,7 @@ def check_array(name: str, shape: Shape, dtype: np.dtype[Any]) -> None:
         raise InputError(
             f"{name} is empty (shape {shape_text(shape)}). Pass at least one row and one column."
         )
-    if len(shape) == 1:
+    if len(shape) == 1 and not vector:
         raise InputError(
             f"{name} is one-dimensional (length {shape[0]}), not a matrix. "
             "Make it one column with reshape(-1, 1), or one row with reshape(1, -1)."

@@ -2,24 +2,48 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import TypeAlias
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import TypeAlias, TypeVar
 
 from distdeim.errors import InputError
 from distdeim.options import ReadOptions
 
 Shape: TypeAlias = tuple[int, ...]
+T = TypeVar("T")
 
 FORMATS = "a Zarr, NumPy, HDF5, NetCDF, MATLAB, Matrix Market, Parquet, CSV or TSV input"
 _LISTED = 20
+
+
+class UnknownKeyError(InputError):
+    """A container lacks the array that was asked for."""
 
 
 @dataclass(frozen=True)
 class Request(ReadOptions):
     """The arguments of ``open_source``."""
 
+    key: str | None = None
     spill: str | None = None
+    #: In place of ``key``, the variables to stack.
+    keys: tuple[str, ...] = ()
+    #: Whether the file is one of many. It may then hold a vector, and only some of the keys.
+    joined: bool = False
+
+    def each(self, read: Callable[[Request], T]) -> dict[str, T]:
+        """Return, by key, what ``read`` makes of the request for each variable."""
+        if not self.keys:
+            return {"": read(self)}
+        found, lacking = {}, []
+        for key in self.keys:
+            try:
+                found[key] = read(replace(self, key=key, keys=()))
+            except UnknownKeyError as error:
+                lacking.append(error)
+        if lacking and not (found and self.joined):
+            raise lacking[0]
+        return found
 
     def refuse_key(self, name: str) -> None:
         if self.key is not None:
@@ -43,10 +67,12 @@ class Request(ReadOptions):
                 return self.key
             choices = _listing(_plausible(shapes) or shapes)
             remedy = f"Choose from {choices}." if choices else "It holds none at all."
-            raise InputError(f"{name} has no numeric array with key={self.key!r}. {remedy}")
+            raise UnknownKeyError(f"{name} has no numeric array with key={self.key!r}. {remedy}")
         if usual is not None and usual in shapes:
             return usual
         plausible = _plausible(shapes)
+        if self.joined and not plausible:
+            plausible = {key: shape for key, shape in shapes.items() if shape > (1,)}
         if len(plausible) == 1:
             return next(iter(plausible))
         if plausible:

@@ -39,7 +39,7 @@ def canonical(matrix: Any) -> Any:
 
 def sparse_matrix(array: Any, rows: Shape, cols: Shape) -> Any:
     """Flatten a SciPy or pydata sparse array."""
-    if array.ndim == 2:
+    if len(rows) == len(cols) == 1:
         return canonical(array if rows == (0,) else array.T)
     shape = tuple(math.prod(array.shape[axis] for axis in side) for side in (rows, cols))
     return canonical(array.transpose(rows + cols).reshape(shape))

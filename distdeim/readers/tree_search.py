@@ -14,7 +14,7 @@ from distdeim.matrix.labelled import label_array
 from distdeim.matrix.stacked import restored_axis
 from distdeim.readers import limits
 from distdeim.readers.anndata import is_anndata, sparse_node, stored_labels
-from distdeim.readers.labels import coordinate
+from distdeim.readers.labels import coordinate, described
 from distdeim.readers.packing import find_packing
 from distdeim.readers.raw_input import RawInput, check_array
 from distdeim.readers.request import Request, is_proper
@@ -44,13 +44,15 @@ def tree_input(tree: Tree, base: str, request: Request) -> tuple[RawInput, str]:
     record = parent and _converted(tree, parent)
     name = f"{key!r} in {tree.name}" if key and not record else tree.name
     raw = node.layout(tree, node, name) if node.layout else _dense(tree, node, name, request)
-    raw.key = key
+    raw.key, raw.variable = key, posixpath.basename(node.path) or None
+    raw.attrs[raw.variable or ""] = described(node.attrs)
     if parent and record:
+        raw.variable, raw.attrs = record.get("variable"), dict(record.get("described", {}))
         for side in ("rows", "cols"):
             read = partial(_saved_labels, tree, posixpath.join(parent.path, side))
             raw.labels.append(restored_axis(record[side], read) if side in record else None)
     elif raw.dims:
-        raw.attach(_coordinates(tree, node, raw.dims))
+        raw.attach(_coordinates(tree, node, raw))
     elif len(raw.data.shape) == 2 and not raw.labels:
         raw.labels = stored_labels(tree, node.path, raw.data.shape)
     return raw, node.path
@@ -112,17 +114,18 @@ def _choose(tree: Tree, group: Node, request: Request) -> Node:
 
 
 def _dense(tree: Tree, node: Node, name: str, request: Request) -> RawInput:
-    check_array(name, node.shape or (), node.dtype)
+    check_array(name, node.shape or (), node.dtype, vector=True)
     limits.check_dense_shape(name, node.shape or ())
     packing, stored = find_packing(node.attrs, node.dtype, name), tree.stored(node.path)
     chunk_bytes = math.prod(stored.chunks) * stored.dtype.itemsize
     limits.check_fits(f"one chunk of {name}", chunk_bytes, "Write it with smaller chunks.")
-    plain = packing is None and request.row_dims is None
+    plain = packing is None and request.row_dims is None and not request.joined
     return RawInput((plain and stored.matrix) or stored, name, dims=node.dims, packing=packing)
 
 
-def _coordinates(tree: Tree, node: Node, dims: tuple[str, ...]) -> Iterator[Any]:
+def _coordinates(tree: Tree, node: Node, raw: RawInput) -> Iterator[Any]:
     """Yield, for ``RawInput.attach``, the coordinates that CF and UGRID give a variable."""
+    dims = raw.dims or ()
     scales = dict(zip(node.scales or dims, dims, strict=True))
     sizes = dict(zip(dims, node.shape or (), strict=True))
     names = [*scales, *node.words("coordinates")]
@@ -138,6 +141,7 @@ def _coordinates(tree: Tree, node: Node, dims: tuple[str, ...]) -> Iterator[Any]
             letters = other.dtype == "S1" and len(other.shape) == 2
             own = (other.dims or (scales.get(name, name),))[: 1 if letters else None]
             if tuple(map(sizes.get, own)) == other.shape[: 1 if letters else None]:
+                raw.attrs[posixpath.basename(name)] = described(other.attrs)
                 yield (
                     posixpath.basename(name),
                     own,

@@ -81,8 +81,8 @@ def reading(name: str, rows: slice) -> Iterator[None]:
 
 def boxes(start: int, stop: int, shape: Sequence[int]) -> Iterator[Box]:
     """Cover a range of C-order positions with few boxes, in order."""
-    if len(shape) == 1:
-        yield (slice(start, stop),)
+    if len(shape) <= 1:
+        yield (slice(start, stop),) * len(shape)
         return
     plane = math.prod(shape[1:])
     while start < stop:

@@ -14,7 +14,7 @@ from distdeim.arrays import Array
 from distdeim.files.locations import absolute
 from distdeim.matrix.labelled import label_array
 from distdeim.readers.graphs import Inputs
-from distdeim.readers.labels import index_axis
+from distdeim.readers.labels import described, index_axis
 from distdeim.readers.packing import find_packing
 from distdeim.readers.raw_input import RawInput
 from distdeim.readers.request import Request
@@ -56,6 +56,9 @@ def xarray_input(
         if variable.chunks is not None:
             Inputs(variable.data).require_virtual_sources(str(item.name))
     raw.name, raw.dims = name, tuple(map(str, item.dims))
+    raw.variable = None if item.name is None else str(item.name)
+    raw.attrs = {str(key): described(coord.attrs) for key, coord in item.coords.items()}
+    raw.attrs[raw.variable or ""] = described(item.attrs)
     stacked = {dim: index for dim, index in item.indexes.items() if dim in item.dims}
     stacked = {dim: index for dim, index in stacked.items() if index.nlevels > 1}
     raw.attach(

@@ -180,7 +180,7 @@ def node_stamp(store: Store, path: str) -> str | None:
     return state.hexdigest()
 
 
-def zarr_path_input(file: File, request: Request) -> RawInput | None:
+def zarr_path_input(file: File, request: Request) -> dict[str, RawInput] | None:
     """Open a folder or a URL. Return None if it holds no Zarr array or group."""
     tree, base = _ZarrTree(zarr_store(file.location, file.options, read_only=True), file.name), ""
     if (node := tree.node("")) is None:
@@ -194,7 +194,7 @@ def zarr_path_input(file: File, request: Request) -> RawInput | None:
         with suppress(OSError, ValueError):  # What lies above a URL may be out of bounds.
             above = zarr_store(posixpath.dirname(file.location), file.options, read_only=True)
             tree = _ZarrTree(tree.store, file.name, _is_ours(_ZarrTree(above, "").open("")))
-    return tree.read(base, request, file.location)
+    return request.each(lambda one: tree.read(base, one, file.location))
 
 
 def _enclosing(path: str) -> tuple[str, str]:

@@ -44,11 +44,19 @@ class Origin:
     def of(
         cls, source: Source, missing: Missing, reading: Mapping[str, Any], settings: Settings
     ) -> Origin:
-        address = {**reading, "path": source.path, "key": source.key}
+        address = _address(source, reading)
         later = replace(settings, out=None, overwrite=False)
-        axes = source.row_axis, source.col_axis
         described = source.tabular, source.dims, source.variable, source.attrs
-        return cls(source.shape, *axes, missing, address, source, later, *described)
+        return cls(
+            source.shape,
+            source.row_axis,
+            source.col_axis,
+            missing,
+            address,
+            source,
+            later,
+            *described,
+        )
 
     def places(self, side: int) -> Places:
         noun, axis = (("row", self.row_axis), ("column", self.col_axis))[side]
@@ -67,7 +75,7 @@ class Origin:
 
     def is_outdated_by(self, other: Source, reading: Mapping[str, Any]) -> bool:
         """Whether a matrix is from this one's file, read in the same way, since that changed."""
-        address = {**reading, "path": other.path, "key": other.key}
+        address = _address(other, reading)
         if not other.path or any(self.address.get(name) != address[name] for name in address):
             return False
         if self.source is not None:
@@ -173,7 +181,14 @@ class Origin:
         address, tabular = stored.attrs["input"], stored.attrs.get("tabular", False)
         axes, dims = (axis("row"), axis("col")), tuple(stored.attrs.get("dims", (None, None)))
         described = tabular, dims, stored.attrs.get("variable"), stored.attrs.get("described")
-        return cls((rows, cols), *axes, Missing(*gaps), address, None, settings, *described)
+        return cls(
+            (rows, cols), axes[0], axes[1], Missing(*gaps), address, None, settings, *described
+        )
+
+
+def _address(source: Source, reading: Mapping[str, Any]) -> dict[str, Any]:
+    key = list(source.key) if isinstance(source.key, tuple) else source.key
+    return {**reading, "path": source.path, "key": key}
 
 
 def _changed(source: Source, option: str) -> InputError:

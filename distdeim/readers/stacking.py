@@ -1,0 +1,116 @@
+"""Several variables become one matrix, with the rows of each below those of the last."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from distdeim.arrays import Indices
+from distdeim.errors import InputError
+from distdeim.matrix.matching import numbered
+from distdeim.matrix.source import Source
+from distdeim.matrix.stacked import Stacked, Variable
+from distdeim.readers.blocks import below_each_other
+from distdeim.readers.fingerprints import digest
+from distdeim.readers.flattening import as_source, listed_dims
+from distdeim.readers.raw_input import RawInput
+
+_REMEDY = "Stack variables that share their columns, and name all other dimensions in row_dims."
+
+
+def own_row_dims(raws: Sequence[RawInput], row_dims: Any) -> list[Any]:
+    """Return those of the dimensions that each variable has. Numbers apply to all."""
+    if row_dims is None or len(raws) == 1:
+        return [row_dims] * len(raws)
+    known = tuple(dict.fromkeys(dim for raw in raws for dim in raw.dims or ()))
+    items = listed_dims(row_dims, known)
+    for item in items:
+        if item not in known and not str(item).lstrip("-").isdigit():
+            raise InputError(
+                f"row_dims names {item!r}, which is no dimension of {raws[0].name} or of the other "
+                f"variables. Choose from {', '.join(known) or 'their numbers'}."
+            )
+    return [[x for x in items if x in (raw.dims or ()) or x not in known] for raw in raws]
+
+
+def stacked_source(raws: Sequence[RawInput], keys: Sequence[str], row_dims: Any) -> Source:
+    if len(raws) == 1:
+        return as_source(raws[0], row_dims)
+    dims = own_row_dims(raws, row_dims)
+    return stack(
+        [as_source(raw, own, part=True) for raw, own in zip(raws, dims, strict=True)], keys
+    )
+
+
+def stack(parts: Sequence[Source], keys: Sequence[str]) -> Source:
+    """Stack the sources of these keys. The first that labels its columns gives their order."""
+    first = next((part for part in parts if part.col_axis), parts[0])
+    orders = [_column_order(part, first) for part in parts]
+    names = [part.variable or key for part, key in zip(parts, keys, strict=True)]
+    names = names if len(set(names)) == len(names) else list(keys)
+    variables, attrs = [], dict[str, Any]()
+    for name, part in zip(names, parts, strict=True):
+        variables.append(Variable(name, part.shape[0], part.row_axis, part.dims[0]))
+        attrs |= {name if own == part.variable else own: x for own, x in part.attrs.items()}
+    stamps, watches = [part.fingerprint for part in parts], [part.changed for part in parts]
+
+    def fingerprint(compute: Callable[[Any], Any] | None = None) -> str:
+        return digest(names, [stamp(compute) for stamp in stamps])
+
+    _, within, place = first.name.partition(" in ")
+    return replace(
+        first,
+        data=below_each_other([part.data for part in parts], orders),
+        name=f"the stack of {', '.join(map(repr, keys))}{within}{place}",
+        fingerprint=fingerprint,
+        path=first.path if all(part.path == first.path for part in parts) else None,
+        key=tuple(part.keys[0] or key for part, key in zip(parts, keys, strict=True)),
+        row_axis=Stacked(variables),
+        tabular=True,
+        dims=(None, first.dims[1]),
+        changed=lambda: any(changed and changed() for changed in watches),
+        watched=all(part.watched for part in parts),
+        valid_range=next(filter(None, (part.valid_range for part in parts)), None),
+        files=tuple(dict.fromkeys(path for part in parts for path in part.locations)),
+        variable=None,
+        attrs=attrs,
+    )
+
+
+def _column_order(part: Source, first: Source) -> Indices | None:
+    """Return where each column of the first variable lies in another, if not in the same place."""
+    own, wanted, count = part.col_axis, first.col_axis, first.shape[1]
+    dims = [
+        sorted(x.col_axis.names) if x.col_axis and x.col_axis.grid else x.dims[1]
+        for x in (part, first)
+    ]
+    dated = all(axis and [x.dtype.kind for x in axis.values] == ["M"] for axis in (own, wanted))
+    if all(dims) and dims[0] != dims[1] and not dated:
+        raise InputError(
+            f"The columns of {part.name} run along {dims[0]!r}, but those of {first.name} along "
+            f"{dims[1]!r}. {_REMEDY}"
+        )
+    if own and wanted and len(own.names) == len(wanted.names) and own is not wanted:
+        theirs, ours = own.columns(np.arange(part.shape[1])), wanted.columns(np.arange(count))
+        names = wanted.names if set(own.names) == set(wanted.names) else own.names
+        numbers, found = numbered([theirs[name] for name in names], list(ours.values()))
+        if np.array_equal(numbers, found):
+            return None
+        if (found < 0).any():
+            label = ", ".join(f"{name} {values[found.argmin()]}" for name, values in ours.items())
+            raise InputError(f"{part.name} lacks {label}, which {first.name} has. {_REMEDY}")
+        if part.shape[1] == count:
+            if len(np.unique(found)) < count:
+                raise InputError(
+                    f"The columns of {part.name} and {first.name} repeat labels, and differ in "
+                    "order. Give each column a label of its own."
+                )
+            return np.argsort(numbers)[found]
+    if part.shape[1] != count:
+        raise InputError(
+            f"{part.name} has {part.shape[1]} columns, but {first.name} has {count}. {_REMEDY}"
+        )
+    return None
