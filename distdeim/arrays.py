@@ -8,8 +8,10 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 Indices: TypeAlias = NDArray[np.int64]
-#: Some rows of a matrix in memory: a NumPy array, a SciPy sparse array, or a ``Shifted`` one.
+#: Some rows of a matrix in memory: a NumPy array, a SciPy sparse array, or an ``Implicit`` one.
 Slab: TypeAlias = Any
+#: An entry for each row or column: a NumPy array, or a Dask array if that would be too long.
+Vector: TypeAlias = Any
 
 NO_ROWS: Indices = np.empty(0, np.int64)
 
@@ -55,3 +57,19 @@ def is_sparse(data: Any) -> bool:
 
 def is_dask(data: Any) -> bool:
     return is_instance(data, "dask.array", "Array")
+
+
+def random_rows(rows: Indices, width: int, seed: int, dtype: Any = np.float64) -> Array:
+    """Return some rows of a matrix that depends on the seed alone: uniform in ±1, and never zero.
+
+    Each is a hash of its number (Steele, Lea and Flood's SplitMix), so a task makes what it needs.
+    """
+    words = -(-width // 4)
+    state = rows.astype(np.uint64)[:, None] * np.uint64(words) + np.arange(words, dtype=np.uint64)
+    state *= np.uint64(0x9E3779B97F4A7C15)
+    state += np.random.SeedSequence(seed).generate_state(1, np.uint64)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        state ^= state >> np.uint64(shift)
+        state *= np.uint64(factor)
+    odd = state.astype("<u8", copy=False).view("<i2")[:, :width] | np.int16(1)
+    return np.asarray(np.multiply(odd, 2.0**-15, dtype=dtype))

@@ -51,6 +51,9 @@ class Settings(RunOptions):
 class Job:
     """A context manager that leaves nothing behind: no task, no scratch, no BLAS setting."""
 
+    #: Whether it uses no cluster, because its input is an operator of this process.
+    stays_here = False
+
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.output: Output | None = None
@@ -62,7 +65,11 @@ class Job:
 
     def __enter__(self) -> Self:
         settings = self.settings
-        self.engine = open_engine(settings.client, settings.memory)
+        self.engine = (
+            ThreadEngine(parse_memory(settings.memory))
+            if self.stays_here
+            else open_engine(settings.client, settings.memory)
+        )
         parent = None if settings.scratch is None else os.fspath(settings.scratch)
         scratch = Scratch(parent, settings.storage_options)
         self.space = self._here = Workspace(self.engine, scratch, Progress(settings.progress))

@@ -1,8 +1,9 @@
-"""What a task sees of a matrix: slabs of rows, which are dense, sparse or implicitly centred."""
+"""What a task sees of a matrix: slabs of rows, which are dense, sparse or implicit."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +17,7 @@ from distdeim.kernels.products import adjoint_product, tall_product
 #: Those are a slice, or indices if a few rows are fetched: ``weights[rows]`` serves for both. Its
 #: columns come last. They are all, unless the slab is a tile.
 Transform = Callable[[Slab, slice | Indices, slice], Slab]
+_TILE_ENTRIES = 2**17
 
 
 class NonFiniteError(Exception):
@@ -35,19 +37,33 @@ def precision(dtype: Any) -> np.dtype[Any]:
     return np.dtype(np.complex64) if dtype.kind == "c" and dtype.itemsize == 8 else double(dtype)
 
 
+class Implicit(ABC):
+    """A slab that is never formed. It multiplies, slices and transposes as a sparse one does."""
+
+    __array_ufunc__ = None  # Makes ``array @ self`` defer to ``__rmatmul__``.
+
+    @abstractmethod
+    def row_squares(self) -> Array: ...
+
+    @abstractmethod
+    def scaled(self, rows: Array | None, cols: Array | None) -> Implicit: ...
+
+
 @dataclass(frozen=True)
-class Shifted:
-    """``sparse - outer(left, right)``, never formed."""
+class Shifted(Implicit):
+    """``sparse - outer(left, right)``. An operator may stand in for the sparse array."""
 
     sparse: Any
     left: Array
     right: Array
 
-    __array_ufunc__ = None  # Makes ``array @ self`` defer to ``__rmatmul__``.
-
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.left), len(self.right)
+
+    @property
+    def T(self) -> Shifted:
+        return Shifted(self.sparse.T, self.right, self.left)
 
     def __matmul__(self, other: Array) -> Any:
         return self.sparse @ other - np.multiply.outer(self.left, self.right @ other)
@@ -60,7 +76,37 @@ class Shifted:
         return Shifted(self.sparse[rows, cols], self.left[rows], self.right[cols])
 
     def toarray(self) -> Any:
-        return self.sparse.toarray() - np.outer(self.left, self.right)
+        return dense(self.sparse) - np.outer(self.left, self.right)
+
+    def row_squares(self) -> Array:
+        cross = (self.left.conj() * (self.sparse @ self.right.conj())).real
+        shift = squares(self.left) * squares(self.right).sum()
+        return np.asarray(np.maximum(row_squares(self.sparse) - 2 * cross + shift, 0))
+
+    def scaled(self, rows: Array | None, cols: Array | None) -> Shifted:
+        left = self.left if rows is None else self.left * rows
+        right = self.right if cols is None else self.right * cols
+        return Shifted(scaled(self.sparse, rows, cols), left, right)
+
+
+def is_operator(slab: Slab) -> bool:
+    """Whether each of a slab's rows or columns costs a product."""
+    return is_operator(slab.sparse) if isinstance(slab, Shifted) else isinstance(slab, Implicit)
+
+
+def scaled(slab: Slab, rows: Array | None, cols: Array | None) -> Slab:
+    """Return a slab with its rows and columns multiplied by these factors, where there are any."""
+    if rows is None and cols is None:
+        return slab
+    if isinstance(slab, Implicit):
+        return slab.scaled(rows, cols)
+    if isinstance(slab, np.ndarray):
+        slab = slab if rows is None else slab * rows[:, None]
+        return slab if cols is None else slab * cols
+    slab = slab.tocsr()
+    values = slab.data if rows is None else slab.data * np.repeat(rows, np.diff(slab.indptr))
+    values = values if cols is None else values * cols[slab.indices]
+    return type(slab)((values, slab.indices, slab.indptr), slab.shape)
 
 
 def dense(slab: Slab) -> Array:
@@ -70,7 +116,7 @@ def dense(slab: Slab) -> Array:
 
 def stack(slabs: list[Slab]) -> Slab:
     """Join slabs from top to bottom. Only plain sparse ones stay sparse."""
-    if isinstance(slabs[0], np.ndarray | Shifted):
+    if isinstance(slabs[0], np.ndarray | Implicit):
         return np.concatenate([dense(slab) for slab in slabs])
     import scipy.sparse
 
@@ -94,10 +140,8 @@ def along(basis: Array, slab: Slab) -> Array:
 
 def row_squares(slab: Slab) -> Array:
     """Return the squared norm of each row."""
-    if isinstance(slab, Shifted):
-        cross = (slab.left.conj() * (slab.sparse @ slab.right.conj())).real
-        shift = squares(slab.left) * squares(slab.right).sum()
-        return np.asarray(np.maximum(row_squares(slab.sparse) - 2 * cross + shift, 0))
+    if isinstance(slab, Implicit):
+        return slab.row_squares()
     if not isinstance(slab, np.ndarray):
         return np.asarray(abs(slab).power(2).sum(axis=1))
     return squared_norms(slab)
@@ -105,7 +149,7 @@ def row_squares(slab: Slab) -> Array:
 
 def frobenius(slab: Slab) -> float:
     """Return the Frobenius norm, without overflow."""
-    if isinstance(slab, Shifted):
+    if isinstance(slab, Implicit):
         return float(np.sqrt(row_squares(slab).sum()))
     values = (slab if isinstance(slab, np.ndarray) else slab.data).ravel(order="K")
     with np.errstate(all="ignore"):
@@ -115,8 +159,17 @@ def frobenius(slab: Slab) -> float:
     return total**0.5 if 1 / limit < total < limit else float(norm(values, check_finite=False))
 
 
+def residual_tiles(slab: Slab, left: Array, right: Array) -> Iterator[Array]:
+    """Yield ``slab - left @ right``, a few rows at a time."""
+    tile = max(8, _TILE_ENTRIES // slab.shape[1])
+    for low in range(0, slab.shape[0], tile):
+        yield dense(slab[low : low + tile, :]) - left[low : low + tile] @ right
+
+
 def require_finite(slab: Slab) -> None:
     """Raise ``NonFiniteError`` if the slab holds NaN or infinity."""
+    if isinstance(slab, Implicit):  # An operator checks its products.
+        return
     if not np.isfinite(slab if isinstance(slab, np.ndarray) else slab.data).all():
         raise NonFiniteError
 

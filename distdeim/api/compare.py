@@ -19,6 +19,7 @@ from distdeim.errors import InputError, warning_once
 from distdeim.job import Settings
 from distdeim.options import CurOptions, MethodOptions, TransformOptions, checks
 from distdeim.readers import open_source
+from distdeim.readers.operators import allowing_operator
 from distdeim.results.comparison import Comparison
 from distdeim.selection.methods import ADAPTIVE_METHODS, BASIS_METHODS, METHODS, method_of
 
@@ -62,7 +63,7 @@ def compare(
         )
     settings, common = Settings.among(options), CurOptions.among({**options, "k": 1, "b": b})
     chosen, norm = _methods(methods, common.selecting), checks.norm("norm", norm)
-    source = open_source(matrix, common.reading)
+    source = open_source(allowing_operator(matrix, common.reading), common.reading)
     given = (checks.integer("k", k, 1) for k in _several("ks", ks, numbers.Number))
     ranks = sorted({checked_rank(k, source) for k in given})
     shared = (
@@ -70,7 +71,8 @@ def compare(
     )
     if len(shared.s) < shared.info["requested_k"] >= ranks[-1]:
         ranks = sorted({min(k, len(shared.s)) for k in ranks})
-    transforming = replace(TransformOptions.among(shared.info), **common.transforming.used())
+    made = TransformOptions.among({**shared.info, "weights": shared.weights})
+    transforming = replace(made, **common.transforming.used())
 
     runs, lines = [(name, k) for name in chosen for k in ranks], {}
     with (
@@ -79,8 +81,12 @@ def compare(
     ):
         # The largest rank goes first, so that options which do not suit it fail early.
         for name, k in sorted(runs, key=lambda run: -run[1]):
-            svd = shared if METHODS[name].uses_svd else "auto"
-            own = replace(common, k=k, selecting=chosen[name], svd=svd, transforming=transforming)
+            uses = (
+                {"svd": shared}
+                if METHODS[name].uses_svd
+                else {"svd": "auto", "transforming": transforming}
+            )
+            own = replace(common, k=k, selecting=chosen[name], **uses)
             lines[name, k] = _figures(CurJob(source, own, replace(settings, progress=False)), norm)
             tick(1)
 

@@ -13,6 +13,7 @@ from distdeim.api.cur_plan import PlannedCur
 from distdeim.api.pickers import Picker, PivotPicker, SingularPicker
 from distdeim.arrays import Array, Indices
 from distdeim.errors import InputError, warn
+from distdeim.lowrank.mass import with_mass
 from distdeim.lowrank.one_pass import decompose_once
 from distdeim.matrix.chunked import Matrix
 from distdeim.matrix.missing import Missing
@@ -21,6 +22,7 @@ from distdeim.results.cur import CUR, FACTORS, PRODUCTS, Quality
 from distdeim.selection.constraints import Constraints
 from distdeim.skeleton import refine
 from distdeim.skeleton.core import Core, Projected, project, stays_sparse
+from distdeim.skeleton.own_units import in_own_units
 from distdeim.skeleton.survey import Skeleton
 from distdeim.skeleton.tiled_core import ProjectedTiles, project_tiles
 from distdeim.skeleton.tolerance import Grown, grow
@@ -49,7 +51,14 @@ class CurJob(PlannedCur):
         if self.solver.one_pass:  # An earlier release's picks were from other vectors.
             self.checkpoints = self.checkpoints.within("sketch")
         raw = self.open()
-        return allowing_gaps(self._factor, raw, self.source, self.transposed, self.checkpoints)
+        return allowing_gaps(
+            self._factor,
+            raw,
+            self.source,
+            self.transposed,
+            self.checkpoints,
+            bool(self.options.transforming.gaps),
+        )
 
     def _factor(self, raw: Matrix, missing: Missing) -> CUR:
         data, usable, picker = self._prepare(raw, missing)
@@ -74,7 +83,7 @@ class CurJob(PlannedCur):
         gaps = missing.rows, missing.cols
         usable = list(map(Constraints.without, self.constraints[::flip], gaps))
         self.goal = self._goal(usable[::flip])
-        data, spectrum = self.untransformed(raw, missing, given.mean if given else None), None
+        data, spectrum = self.untransformed(raw, missing), None
         if self.solver.one_pass and not self.tiling:
             data, spectrum = decompose_once(
                 data, self.options.transforming, self.goal.cap, self.solver, self.source.name
@@ -83,7 +92,7 @@ class CurJob(PlannedCur):
         else:
             data = data.by(self.options.transforming)
             spectrum = self.decompose(data, self.goal.cap) if self.tiling and not given else None
-        self.matrix, removed = data.matrix, data.removed
+        self._data, self.matrix, removed = data, with_mass(data), data.removed
         if not self.method.uses_svd:
             return data, usable, PivotPicker(usable, self.checkpoints, self.source.name, removed)
         return data, usable, SingularPicker(self, self.options, usable, removed, spectrum or given)
@@ -182,9 +191,10 @@ class CurJob(PlannedCur):
         elif grown.limit and quality.errors["fro"] > self.goal.tol:
             self._warn_of_miss(grown, quality.errors["fro"])
         indices = Skeleton(*skeleton[:: -1 if self.transposed else 1])
+        core = in_own_units(core, data.scaling, *skeleton)
         factors, product = self._factors(core), self._product(core)
         origin = self.origin(data.missing)
-        return CUR(indices, factors, product, data.mean, quality, origin, info | self.info())
+        return CUR(indices, factors, product, data.fitted, quality, origin, info | self.costs(data))
 
     def _info(
         self, picker: Picker, choice: Choice, proposal: refine.Proposal | None
@@ -211,10 +221,8 @@ class CurJob(PlannedCur):
         except InputError:
             return None
         picker.release()
-        self.space.spare_bytes, old = self.layout.spare_bytes, self.matrix
-        sizes = self.layout.working_bytes, self.layout.spare_bytes
-        if replace(old.layout, working_bytes=sizes[0], spare_bytes=sizes[1]) != self.layout:
-            self.matrix = replace(self.open(), transforms=old.transforms, unchecked=old.unchecked)
+        if (data := self.recut(self._data)) is not self._data:
+            self._data, self.matrix = data, with_mass(data)
         return self.matrix, self.ceiling
 
     def _warn_of_miss(self, grown: Grown, error: float) -> None:

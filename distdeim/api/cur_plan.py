@@ -6,11 +6,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from distdeim.api.factor_job import FactorJob
 from distdeim.api.given_svd import check_fit, describe, given_svd
-from distdeim.api.svd_job import FactorJob
 from distdeim.api.task import Plan
 from distdeim.errors import InputError
 from distdeim.job import Settings
+from distdeim.lowrank.mass import is_mass
 from distdeim.lowrank.solvers import Solver
 from distdeim.matrix.alignment import Places
 from distdeim.options import CurOptions, SolverOptions, TransformOptions
@@ -40,7 +41,9 @@ class PlannedCur(FactorJob[CUR]):
             Constraints.parse(options.include_cols, options.exclude_cols, cols, "_cols"),
         ]
         if given:
-            check_fit(given, self.source, self.reading, options)
+            check_fit(given, self.source, self.reading, options, self.weighting)
+            self.known = given._fitted
+            self.weighting = {name: given.info[name] for name in {"weights"} & given.info.keys()}
             self.options = replace(options, transforming=TransformOptions.among(given.info))
             self.also_reads = given._stored_at
         self.given_svd = given
@@ -55,7 +58,7 @@ class PlannedCur(FactorJob[CUR]):
     def request(self) -> dict[str, Any]:
         solver = describe(self.given_svd) if self.given_svd else self.options.svd
         rows, cols = (side.request() for side in self.constraints)
-        return self.options.request() | {"solver": solver} | rows | cols
+        return super().request() | {"solver": solver} | rows | cols
 
     def _goal(self, constraints: Sequence[Constraints]) -> Goal:
         """Return the ranks that these constraints on the input's sides allow, or refuse them."""
@@ -73,18 +76,17 @@ class PlannedCur(FactorJob[CUR]):
     def _plan(self, k: int, *, precise: bool = False) -> Plan:
         """Plan for rank k, or refuse it and change nothing."""
         options, method, seed = self.options, self.method, self.options.solving.seed
-        transforms = len(options.transforming.used())
         if method.own_width:
             solver = Solver("streaming", seed, method.own_width(k, self.short), 0)
-            passes = transforms + method.own_passes
+            passes = method.own_passes
         elif self.given_svd:
             solver, passes = Solver("streaming", seed, k, 0), 0
         else:
             solver = self.choose_solver(options.svd, k)
             if self._in_two_passes(solver):
-                solver = solver.in_one_pass(k, self.source, self.engine, precise or transforms > 0)
-            joined = solver.one_pass and options.transforming.only_centring
-            passes = solver.passes + transforms - joined
+                precise = precise or bool(options.transforming.used())
+                solver = solver.in_one_pass(k, self.source, self.engine, precise)
+            passes = solver.passes
         width, passes = solver.width, passes + 1  # The core.
         if options.refine:
             sketch = refine.sketch_width(k, (self.long, self.short)) + 1
@@ -108,7 +110,7 @@ class PlannedCur(FactorJob[CUR]):
         options = self.options
         tuned = options.solving != SolverOptions(solver.seed)
         asked = tuned or options.svd == solver.name == "dask-ml" or options.tol is not None
-        return solver.name != "exact" and not asked
+        return solver.name != "exact" and not asked and not is_mass(self.known.weights)
 
     def _plan_up_to(self, wanted: int, above: int) -> Plan:
         """Plan for ``wanted``, or else for a lower rank above ``above`` that fits, or refuse."""

@@ -35,7 +35,13 @@ def given_svd(svd: Any, settings: Settings) -> SVD | None:
     return loaded
 
 
-def check_fit(given: SVD, source: Source, reading: Mapping[str, Any], options: CurOptions) -> None:
+def check_fit(
+    given: SVD,
+    source: Source,
+    reading: Mapping[str, Any],
+    options: CurOptions,
+    weighting: Mapping[str, str],
+) -> None:
     """Raise unless the decomposition suits this matrix and these options."""
     if given._origin.shape != source.shape:
         raise InputError(
@@ -53,7 +59,7 @@ def check_fit(given: SVD, source: Source, reading: Mapping[str, Any], options: C
             f"k={k} exceeds the {len(given.s)} singular vectors of the SVD. "
             "Lower k, or compute more."
         )
-    for name, value in options.transforming.used().items():
+    for name, value in {**options.transforming.used(), **weighting}.items():
         if value != (made := given.info.get(name)):
             raise InputError(
                 f"{name}={value!r}, but the SVD was made with {name}={made!r}. "

@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from distdeim.api.svd_job import FactorJob
+from distdeim.api.factor_job import FactorJob
 from distdeim.arrays import Array, Indices
 from distdeim.errors import InputError
-from distdeim.lowrank.starts import gaussian_start, lapack_start
+from distdeim.lowrank.starts import gaussian_start, lapack_svd
 from distdeim.lowrank.subspace import Spectrum, decompose
 from distdeim.matrix.chunked import Matrix
+from distdeim.matrix.scaling import unscaled
 from distdeim.options import CurOptions
 from distdeim.results.cur import Quality
 from distdeim.results.svd import SVD
@@ -58,6 +59,7 @@ class SingularPicker:
     def reach(self, matrix: Matrix, k: int, checkpoints: Checkpoints) -> int:
         self.release()
         spectrum = self._spectrum(matrix, k, checkpoints)
+        self._stretch = matrix.inner.stretch if matrix.inner else 1.0
         self._values, self.solver, short = spectrum.s, spectrum.solver, spectrum.V
         self._vectors = short
         if not isinstance(short, Matrix):
@@ -78,23 +80,25 @@ class SingularPicker:
             # Conjugation changes no pivot, so the transpose's tall vectors need none.
             tall, short = (given.V, given.U) if job.transposed else (given.U, given.V)
             vectors, right = job.open_array(tall[:, :k], "the singular vectors"), short[:, :k]
+            scaling = unscaled(matrix)[1]
             if job.tiling:
-                right = job.open_array(right, "the singular vectors")
+                right = scaling.cols.on(job.open_array(right, "the singular vectors"))
             else:
-                right = np.conj(np.asarray(right)) if job.transposed else np.asarray(right)
-            return Spectrum(vectors, given._values, right, given.info["solver"])
+                right = scaling.cols.applied(np.asarray(right))
+                right = np.conj(right) if job.transposed else right
+            return Spectrum(scaling.rows.on(vectors), given._values, right, given.info["solver"])
         solver = job.solver
         start: Callable[[], Array] | None = None
         if solver.name != "exact" and self._vectors is not None:
             solver = replace(solver, name="streaming")
             start = partial(_continued, self._vectors, solver.width, solver.seed)
-        elif solver.name == "exact" and self._growing and not solver.lanczos:
+        elif solver.name == "exact" and self._growing and not (solver.lanczos or matrix.inner):
             start = partial(self._exact_start, matrix, solver.width)
         return decompose(matrix, k, solver, checkpoints, job.source.name, self._removed, start)
 
     def _exact_start(self, matrix: Matrix, width: int) -> Array:
         if self._all_vectors is None:
-            self._all_vectors = lapack_start(matrix, matrix.shape[1])
+            self._all_vectors = lapack_svd(matrix)[1]
         return self._all_vectors[:, :width]
 
     def _select(self, k: int, checkpoints: Checkpoints) -> list[Picked]:
@@ -166,7 +170,7 @@ class SingularPicker:
                 rows = self._top[side].rows[:k, :k]
             else:
                 rows = basis.leading(k).take(picks)
-            etas.append(error_constant(rows))
+            etas.append(error_constant(rows) * (1 if side else self._stretch))
             if warning:
                 warn_if_ill_conditioned(rows, self._constraints[side], basis.shape[0])
         return self._quality(k, etas)

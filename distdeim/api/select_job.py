@@ -68,7 +68,7 @@ class SelectJob(Task[Selection]):
         raw = open_matrix(source, False, self.k, self.layout, self.space)
         picked, missing = allowing_gaps(self._select, raw, source, False, self.checkpoints)
         warn_if_ill_conditioned(picked.orthonormal_rows, self.constraints, source.shape[0])
-        if picked.cosine:
+        if picked.cosine and not self.modes:
             warn(
                 f"The columns of {source.name} are far from orthogonal (cosine {picked.cosine:.2f})"
                 ". If they are snapshots, and no basis such as singular vectors, use cur."
@@ -79,7 +79,8 @@ class SelectJob(Task[Selection]):
         return Selection(picked.indices, *rows, centring, self.origin(missing), info)
 
     def _select(self, raw: Matrix, missing: Missing) -> tuple[Picked, Missing]:
-        name, options, known = self.source.name, self.options, self.modes is not None
+        name, options = self.source.name, self.options
+        known = self.modes is not None and self.modes.orthonormal
         if len(missing.cols):
             raise InputError(
                 f"Column {missing.cols[0]} of {name} is NaN or missing throughout, so it is no "

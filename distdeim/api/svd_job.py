@@ -1,125 +1,82 @@
-"""A call of ``svd``, and what ``cur`` shares with it."""
+"""A call of ``svd``."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from distdeim.api.task import Plan, R, Task, checked_rank
-from distdeim.arrays import Array, Indices
-from distdeim.errors import warn
-from distdeim.job import Settings
-from distdeim.lowrank.solvers import Solver, choose_solver
-from distdeim.lowrank.subspace import Spectrum, decompose
-from distdeim.lowrank.tiled_svd import decompose_tiles
+from distdeim.api.factor_job import FactorJob
+from distdeim.api.task import Plan
+from distdeim.arrays import Array
+from distdeim.errors import InputError, warn
+from distdeim.lowrank.mass import with_mass
+from distdeim.lowrank.own_units import conjugated, in_own_units
+from distdeim.lowrank.solvers import Solver
+from distdeim.lowrank.subspace import Spectrum
+from distdeim.lowrank.to_tolerance import FIRST_RANK, Tolerance, decompose_to
 from distdeim.matrix.chunked import Matrix
-from distdeim.matrix.layout import in_memory, stored_entries
 from distdeim.matrix.missing import Missing
-from distdeim.matrix.opening import load_if_cheap, should_transpose
-from distdeim.options import CurOptions, SvdOptions
-from distdeim.readers import open_source
+from distdeim.matrix.scaling import faint_limit
+from distdeim.options import SvdOptions
 from distdeim.results.svd import SVD
-from distdeim.slabs import double, precision
 from distdeim.transforms import Transformed
 from distdeim.transforms.mask import allowing_gaps
+from distdeim.transforms.weights import diagonal
 
-
-class FactorJob(Task[R]):
-    """A job that starts from the SVD of a matrix, which is cut along its long side."""
-
-    options: SvdOptions | CurOptions
-    #: Settled by the plan.
-    solver: Solver
-
-    def __init__(self, matrix: Any, options: SvdOptions | CurOptions, settings: Settings) -> None:
-        super().__init__(settings)
-        self.options, self.source = options, open_source(matrix, options.reading)
-        self.reading, self.eager = options.reading.recorded(), in_memory(self.source.data)
-        checked_rank(options.k or 1, self.source)
-
-    def former_fault(self) -> str:
-        missed = "exact sparse solver could miss repeated singular values"
-        return missed if self.solver.lanczos else super().former_fault()
-
-    def orient(self) -> None:
-        """Settle which way the matrix is cut."""
-        self.source = load_if_cheap(self.source, self.engine)
-        self.transposed = should_transpose(self.source)
-        self.long, self.short = self.source.shape[:: -1 if self.transposed else 1]
-
-    def choose_solver(self, name: str, k: int) -> Solver:
-        solving = self.options.solving
-        return choose_solver(name, solving, k, self.source, self.transposed, self.engine)
-
-    def plan_passes(self, solver: Solver, k: int, passes: int, tiled_cols: int = 0) -> Plan:
-        """Plan for so many passes, which hold as many vectors as an SVD of rank k.
-
-        On tiles each of them is two, but that of the means.
-        """
-        source, dtype = self.source, self.source.data.dtype
-        demand = solver.demand(source, self.short)
-        self.layout = self.lay_out(source, self.transposed, demand, tiled_cols)
-        sketch = solver.width * (4 if solver.bundle_rows else double(dtype).itemsize)
-        sizes = sketch, k * precision(dtype).itemsize
-        if self.tiling is None:
-            return self.plan_of(passes, [self.long * size for size in sizes])
-        fits = len(self.options.transforming.used()) * (passes > 1)  # A given SVD has none.
-        joined = solver.one_pass and self.options.transforming.only_centring
-        passes = 2 * (passes + joined) - fits
-        shuffled = stored_entries(source.data) is not None and not in_memory(source.data)
-        row = 3 * solver.width * double(dtype).itemsize + sizes[1]
-        return self.plan_of(passes + shuffled, [], (self.long + self.short) * row)
-
-    def decompose(self, data: Transformed, k: int) -> Spectrum:
-        arguments = k, self.solver, self.checkpoints, self.source.name, data.removed
-        if self.across is None:
-            return decompose(data.matrix, *arguments)
-        across = data.across(self.across, self.options.transforming)
-        return decompose_tiles(data.matrix, across, *arguments)
-
-    def solver_info(self, used: str | None, k: int) -> dict[str, Any]:
-        """Return the options of the SVD as they were used."""
-        return {
-            "solver": used,
-            "n_iter": self.solver.n_iter,
-            "n_oversamples": self.solver.width - k,
-        }
-
-    def open(self) -> Matrix:
-        return self.open_input(self.source, self.transposed, self.layout)
-
-    def untransformed(self, raw: Matrix, missing: Missing, mean: Any = None) -> Transformed:
-        return Transformed(raw, missing, self.transposed, self.eager, self.checkpoints, mean)
-
-    def warn_of_rank(self, rank: int, k: int) -> None:
-        if rank < k:
-            finding = f"The numerical rank of {self.source.name} is {rank}, below k={k}"
-            warn(f"{finding}, so the result has rank {rank}.", "rank")
+_REMEDIES = {
+    "cap": "Raise k, or tol.",
+    "memory": "A higher rank does not fit. Raise memory, or tol.",
+    "rank": "The rest is below the precision of its values. Raise tol.",
+}
 
 
 class SvdJob(FactorJob[SVD]):
     result_type = SVD
     options: SvdOptions
 
+    @property
+    def cap(self) -> int:
+        return self.options.k or min(self.source.shape)
+
     def make_plan(self) -> Plan:
         options = self.options
         self.orient()
-        self.solver = self.choose_solver(options.solver, options.k)
-        passes = self.solver.passes + len(options.transforming.used())
-        tiled_cols = self.solver.width * self.solver.suits_tiles(options.solver)
-        return self.plan_passes(self.solver, options.k, passes, tiled_cols)
+        if options.tol is None:
+            return self._plan(self.choose_solver(options.solver, self.cap), self.cap)
+        self.solver = self.choose_solver(options.solver, first := min(FIRST_RANK, self.cap))
+        if (options.solver, self.solver.name) == ("auto", "dask-ml"):  # Its start is one more pass.
+            self.solver = replace(self.solver, name="streaming")
+        return self._plan_up_to(first, 0)
 
-    def request(self) -> dict[str, Any]:
-        return self.options.request()
+    def _plan(self, solver: Solver, k: int) -> Plan:
+        """Plan for rank k, or refuse it and change nothing."""
+        weights = self.known.weights
+        refits = weights is not None and faint_limit(diagonal(weights)) is not None
+        in_tiles = solver.suits_tiles(self.options.solver) and self.options.tol is None
+        plan = self.plan_passes(solver, k, solver.passes, solver.width * in_tiles)
+        self.solver, self.ceiling = solver, k
+        return replace(plan, passes=plan.passes + refits)
+
+    def _plan_up_to(self, wanted: int, above: int) -> Plan:
+        """Plan for ``wanted``, or else for a lower rank above ``above`` that fits, or refuse."""
+        while True:
+            try:
+                return self._plan(self.choose_solver(self.solver.name, wanted), wanted)
+            except InputError:
+                if (wanted := (wanted + above) // 2) <= above:
+                    raise
 
     def compute(self) -> SVD:
-        raw, k, transposed = self.open(), self.options.k, self.transposed
+        raw, transposed, fill = self.open(), self.transposed, bool(self.options.transforming.gaps)
         spectrum, data = allowing_gaps(
-            self._decompose, raw, self.source, transposed, self.checkpoints
+            self._decompose, raw, self.source, transposed, self.checkpoints, fill
         )
-        self.warn_of_rank(spectrum.rank, k)
-        tall, short = spectrum.U, spectrum.V
+        requested = self.cap if self.options.tol is None else spectrum.rank
+        self.warn_of_rank(spectrum.rank, requested)
+        across = self.across and data.across(self.across, self.options.transforming)
+        tall, short = in_own_units(spectrum, data.matrix, across)
         if isinstance(short, np.ndarray):
             short[data.missing.cols] = 0
         sides = zip(
@@ -128,21 +85,40 @@ class SvdJob(FactorJob[SVD]):
             strict=True,
         )
         U, V = (self._vectors(vectors, name, dim) for (name, dim), vectors in sides)
-        info = self.request() | self.solver_info(spectrum.solver, k)
-        info |= {"k": spectrum.rank, "requested_k": k, "shape": list(self.source.shape)}
-        return SVD((U, V), spectrum.s, data.mean, self.origin(data.missing), info | self.info())
+        info = self.request() | self.solver_info(spectrum.solver, self.ceiling)
+        info |= {"k": spectrum.rank, "requested_k": requested, "shape": list(self.source.shape)}
+        found = spectrum.s, spectrum.norm or None, data.fitted
+        return SVD((U, V), *found, self.origin(data.missing), info | self.costs(data))
 
     def _decompose(self, raw: Matrix, missing: Missing) -> tuple[Spectrum, Transformed]:
-        data = self.untransformed(raw, missing).by(self.options.transforming)
-        return self.decompose(data, self.options.k), data
+        data, tol = self.untransformed(raw, missing).by(self.options.transforming), self.options.tol
+        if tol is None:
+            return self.decompose(data, self.cap), data
+        matrix = with_mass(data)
+
+        def make_room(wanted: int, above: int) -> tuple[Matrix, Solver, int] | None:
+            nonlocal data, matrix
+            try:
+                if wanted > self.ceiling:
+                    self.adopt(self._plan_up_to(wanted, max(above, self.ceiling)))
+            except InputError:
+                return None if above else (matrix, self.solver, self.ceiling)
+            if (recut := self.recut(data)) is not data:
+                data, matrix = recut, with_mass(recut)
+            return matrix, self.solver, self.ceiling
+
+        name = self.source.name
+        spectrum, error, limit = decompose_to(
+            Tolerance(tol, self.cap), make_room, self.checkpoints, name, data.removed
+        )
+        if limit:
+            finding = f"The error of {name} is {error:.3g} at k={spectrum.rank}, above tol={tol}."
+            warn(f"{finding} {_REMEDIES[limit]}")
+        return spectrum, data
 
     def _vectors(self, vectors: Array | Matrix, name: str, dim: str) -> Any:
-        conjugate = self.transposed and vectors.dtype.kind == "c"  # Aᵀ = U Σ Vᴴ gives A = V̄ Σ Uᵀ.
+        """Aᵀ = U Σ Vᴴ gives A = V̄ Σ Uᵀ."""
         if isinstance(vectors, np.ndarray):
-            return vectors.conj() if conjugate else vectors
-        vectors = vectors.then(_conjugate) if conjugate else vectors
+            return vectors.conj() if self.transposed else vectors
+        vectors = conjugated(vectors) if self.transposed else vectors
         return self.deliver(vectors, name, (dim, "mode"), eager=self.eager)
-
-
-def _conjugate(slab: Array, rows: slice | Indices, cols: slice) -> Array:
-    return slab.conj()

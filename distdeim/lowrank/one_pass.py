@@ -10,10 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distdeim.arrays import Array, Slab
+from distdeim.arrays import Array, Slab, random_rows
 from distdeim.lowrank.single import sketch_in_single
 from distdeim.lowrank.solvers import Solver
-from distdeim.lowrank.starts import random_rows
 from distdeim.lowrank.subspace import (
     Spectrum,
     Triplets,
@@ -125,7 +124,7 @@ def decompose_once(
     if found is None:
         found, sums = _in_double(matrix, solver, centring)
         if centring:
-            data = replace(data, mean=centring.means.finish(sums, data)).by(transforming)
+            data = data.knowing(mean=centring.means.finish(sums, data)).by(transforming)
     sketch, triplets, precision = found
     rank = numerical_rank(matrix, triplets.values, k, name, data.removed)
     names = solver.name, precision

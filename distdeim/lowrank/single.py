@@ -17,9 +17,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from distdeim.arrays import Array, aligned_empty, squares
+from distdeim.arrays import Array, aligned_empty, random_rows, squares
 from distdeim.engine.threads import stop_if_cancelled
-from distdeim.lowrank.starts import random_rows
 from distdeim.lowrank.subspace import Triplets
 from distdeim.lowrank.tsqr import threads_for
 from distdeim.matrix.chunked import Matrix, as_stored, lean

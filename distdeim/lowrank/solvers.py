@@ -9,6 +9,7 @@ from distdeim.engine.base import Engine
 from distdeim.errors import warn
 from distdeim.lowrank.starts import DASK_ML_COPIES
 from distdeim.matrix.layout import Demand, in_memory, stored_entries, summaries_alive
+from distdeim.matrix.operators import Operator
 from distdeim.matrix.source import Source
 from distdeim.options import SolverOptions
 from distdeim.slabs import double
@@ -89,6 +90,7 @@ def choose_solver(
     if name == "auto":
         cheap = rows * cols**2 <= _CHEAP_FLOPS or cols <= 2 * width
         fits = DASK_ML_COPIES * rows * cols * dtype.itemsize <= engine.memory * engine.workers // 2
+        cheap &= cols <= width or not isinstance(source.data, Operator)
         if cheap and 64 * cols**2 * dtype.itemsize <= engine.memory:
             name = "exact"
         elif suits_dask_ml and fits and not in_memory(source.data):

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from scipy.linalg import eigh
 
-from distdeim.arrays import Array, Indices, Slab
+from distdeim.arrays import Array, Slab
 from distdeim.errors import one_at_a_time
-from distdeim.lowrank.tsqr import thin_qr, threads_for, triangle_of
+from distdeim.lowrank.tsqr import tall_triangle, thin_qr, threads_for, triangle_of
 from distdeim.matrix.chunked import Matrix
 from distdeim.matrix.opening import band_array
 from distdeim.slabs import dense, double
@@ -31,22 +31,6 @@ _MOST_SQUARING = 1e4
 def gaussian_start(length: int, width: int, seed: int) -> Array:
     """Return random directions that depend on the seed alone."""
     return np.random.default_rng(seed).standard_normal((length, width))
-
-
-def random_rows(rows: Indices, width: int, seed: int, dtype: Any = np.float64) -> Array:
-    """Return some rows of a matrix that depends on the seed alone: uniform in ±1, and never zero.
-
-    Each is a hash of its number (Steele, Lea and Flood's SplitMix), so a task makes what it needs.
-    """
-    words = -(-width // 4)
-    state = rows.astype(np.uint64)[:, None] * np.uint64(words) + np.arange(words, dtype=np.uint64)
-    state *= np.uint64(0x9E3779B97F4A7C15)
-    state += np.random.SeedSequence(seed).generate_state(1, np.uint64)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
-        state ^= state >> np.uint64(shift)
-        state *= np.uint64(factor)
-    odd = state.astype("<u8", copy=False).view("<i2")[:, :width] | np.int16(1)
-    return np.asarray(np.multiply(odd, 2.0**-15, dtype=dtype))
 
 
 def dask_ml_start(matrix: Matrix, width: int, seed: int) -> Array:
@@ -81,20 +65,6 @@ def dask_ml_start(matrix: Matrix, width: int, seed: int) -> Array:
     return thin_qr(start)[0]
 
 
-def _shorten(slab: Slab, start: int = 0) -> Array:
-    rows = dense(slab)
-    return triangle_of(rows) if len(rows) > 2 * rows.shape[1] else np.array(rows)
-
-
-def _merge_triangles(parts: list[Array]) -> Array:
-    return _shorten(np.concatenate(parts))
-
-
-def tall_triangle(matrix: Matrix, stage: str | None = None) -> Array:
-    """Return a few rows with the matrix's singular values and right vectors, by TSQR."""
-    return np.asarray(matrix.reduce(_shorten, merge=_merge_triangles, stage=stage, fan_in=2))
-
-
 def gram_of_slab(slab: Slab, start: int) -> Array:
     rows = dense(slab)
     with np.errstate(all="ignore"):
@@ -107,7 +77,7 @@ def gram_start(matrix: Matrix, width: int) -> Array | None:
     Return None unless the spectrum shows that the pass after it leaves them as good as LAPACK's.
     """
     cols, count = matrix.shape[1], width + max(8, width // 4)
-    if not matrix.resident or cols < max(_FEWEST_FOR_GRAM, 3 * count):
+    if not matrix.resident or matrix.operator or cols < max(_FEWEST_FOR_GRAM, 3 * count):
         return None
     sample = dense(matrix.take(np.linspace(0, matrix.shape[0] - 1, 2 * count).astype(np.int64)))
     rough = np.linalg.svd(triangle_of(sample.T), compute_uv=False)
@@ -128,19 +98,26 @@ def gram_start(matrix: Matrix, width: int) -> Array | None:
     return np.asarray(vectors[:, ::-1]) if distinct and clear and seen else None
 
 
-def lapack_start(matrix: Matrix, width: int) -> Array:
-    """Return the leading right singular vectors, from LAPACK's SVD of the TSQR triangle."""
+def lapack_svd(matrix: Matrix) -> tuple[Array, Array]:
+    """Return the singular values and right vectors, from LAPACK's SVD of the TSQR triangle."""
     short = tall_triangle(matrix, "SVD: triangle")
     with threads_for(short):
         if len(short) > short.shape[1]:
             short = triangle_of(short)
-        return np.asarray(np.linalg.svd(short, full_matrices=False).Vh[:width].conj().T)
+        _, values, right = np.linalg.svd(short, full_matrices=False)
+    return values, right.conj().T
 
 
-def gram_product(slab: Slab, start: int, vectors: Array, scale: float) -> Array:
-    """The step that computes AᴴA times some vectors, for A scaled to keep that in range."""
+def _gram_product(slab: Slab, start: int, vectors: Array, scale: float) -> Array:
     image = slab @ (scale * vectors)
     return np.asarray((scale * image.conj().T @ slab).conj().T)
+
+
+def gram_product(matrix: Matrix, vectors: Array, scale: float, fan_in: int = 8) -> Array:
+    """Return AᴴA times some vectors, for A scaled to keep that in range."""
+    if matrix.inner:
+        return matrix.inner.gram(vectors, scale)
+    return np.asarray(matrix.reduce(_gram_product, vectors, scale, merge=sum, fan_in=fan_in))
 
 
 def _largest_product(slab: Slab, start: int, vector: Array) -> float:
@@ -160,7 +137,7 @@ def lanczos_start(matrix: Matrix, width: int, seed: int) -> Array:
     def apply(vectors: Array, known: Array | None = None) -> Any:
         """Multiply by AᴴA, within the complement of the ``known`` vectors."""
         if known is None:
-            return matrix.reduce(gram_product, vectors, scale, merge=sum)
+            return gram_product(matrix, vectors, scale)
         image = apply(vectors - known @ (known.conj().T @ vectors))
         return image - known @ (known.conj().T @ image)
 

@@ -6,11 +6,12 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from distdeim.arrays import Array, Slab
+from distdeim.arrays import Array, Slab, random_rows
 from distdeim.errors import InputError
 from distdeim.lowrank import starts
 from distdeim.lowrank.solvers import Solver
@@ -23,7 +24,16 @@ from distdeim.lowrank.tsqr import (
     whitening,
 )
 from distdeim.matrix.chunked import Matrix
-from distdeim.slabs import NonFiniteError, along, double, times
+from distdeim.matrix.tasks import fieldwise, hypot
+from distdeim.slabs import (
+    NonFiniteError,
+    along,
+    double,
+    frobenius,
+    is_operator,
+    residual_tiles,
+    times,
+)
 from distdeim.store.checkpoints import Checkpoints
 
 #: A step with AᴴA stands if its largest direction is less than this many times its smallest.
@@ -32,6 +42,8 @@ _MOST_SPREAD = 1e4
 NEAR_PEAK = 0.999
 #: Y W is orthonormal only to as many rounding errors as its condition. Above this, it is redone.
 ONE_STEP_CONDITION = 1e3
+#: The random vectors from which the norm of the rest of an operator is estimated.
+_PROBES = 32
 
 
 @dataclass(frozen=True)
@@ -46,6 +58,8 @@ class Spectrum:
     solver: str
     #: That of the products with A.
     precision: str = "double"
+    #: The Frobenius norm of A, or zero if the solver has not measured it.
+    norm: float = 0.0
 
     @property
     def rank(self) -> int:
@@ -68,6 +82,60 @@ def _iterate(slab: Slab, start: int, directions: Array, *, out: Array | None = N
     if not np.isfinite(out).all():
         raise NonFiniteError
     return project_slab(slab, out)
+
+
+class Swept(NamedTuple):
+    """What a pass gives that may be the last."""
+
+    #: Y, from which the weights of the triplets make U.
+    sketch: Matrix
+    triplets: Triplets
+    norm: float
+    #: The norm of what the triplets miss, or more, if that was measured and is no difference.
+    outside: float | None
+
+
+def _measuring(
+    slab: Slab, start: int, directions: Array, precise: bool, *, out: Array
+) -> tuple[Projection, float, float]:
+    projection = _iterate(slab, start, directions, out=out)
+    if is_operator(slab):
+        return projection, 0, 0
+    tiles = residual_tiles(slab, out, directions.conj().T) if precise else ()
+    return projection, frobenius(slab), hypot([*map(frobenius, tiles)])
+
+
+def _probed(slab: Slab, sketch: Array, start: int, probes: Array, weights: Array) -> float:
+    return frobenius(slab @ probes - sketch @ weights)
+
+
+def _projected(directions: Array, slab: Array) -> Array:
+    return np.asarray(slab @ directions @ directions.conj().T)
+
+
+def sweep(matrix: Matrix, directions: Array, stage: str, *, precise: bool = False) -> Swept:
+    """Make a pass that keeps Y = A Ω, so that U = Y W costs no further one.
+
+    If it is ``precise``, Ω must be orthonormal. The norms of an operator are estimates.
+    """
+    if inner := matrix.inner:
+        sketch, *last = inner.project(directions, stage)
+        triplets = singular_triplets(Projection(*last))._replace(condition=1.0)
+        missed = inner.norm(partial(_projected, directions)) if precise else None
+        return Swept(sketch, triplets, inner.norm(), missed)
+    options: dict[str, Any] = {"cols": directions.shape[1], "fan_in": 2, "stage": stage}
+    options["order"] = "C" if matrix.sparse else "F"  # As each kind's product comes.
+    options["merge"] = fieldwise(merge_projections, hypot, hypot)
+    sketch, (projection, norm, outside) = matrix.map(_measuring, directions, precise, **options)
+    del directions
+    triplets = singular_triplets(projection)
+    if not matrix.operator:
+        return Swept(sketch, triplets, norm, outside if precise else None)
+    probes = np.sign(random_rows(np.arange(matrix.shape[1]), _PROBES, 2**32)) / math.sqrt(_PROBES)
+    probes = probes if len(probes) > _PROBES else np.eye(len(probes))
+    weights = triplets.weights * triplets.values @ (triplets.right.conj().T @ probes)
+    outside = matrix.reduce(_probed, probes, weights, beside=sketch, merge=hypot)
+    return Swept(sketch, triplets, math.hypot(frobenius(triplets.values), outside), outside)
 
 
 def _normal_product(slab: Slab, start: int, directions: Array) -> Array:
@@ -94,19 +162,26 @@ def _squared_step(matrix: Matrix, directions: Array, stage: str) -> Array | None
 
 def _power_step(matrix: Matrix, directions: Array, stage: str) -> Array:
     """Return a basis of Aᴴ Q, for a basis Q of A Ω."""
-    projection = matrix.reduce(_iterate, directions, stage=stage, merge=merge_projections, fan_in=2)
-    with threads_for(projection.image):
-        return thin_qr(projection.image.conj().T)[0]
+    if matrix.inner:
+        image = matrix.inner.power(directions, stage)
+    else:
+        image = matrix.reduce(_iterate, directions, stage=stage, merge=merge_projections, fan_in=2)[
+            1
+        ]
+    with threads_for(image):
+        return thin_qr(image.conj().T)[0]
 
 
-def _first_subspace(matrix: Matrix, solver: Solver) -> Array:
+def first_subspace(matrix: Matrix, solver: Solver) -> Array:
     if solver.name == "dask-ml":
         return starts.dask_ml_start(matrix, solver.width, solver.seed)
     if solver.lanczos:
         return starts.lanczos_start(matrix, solver.width, solver.seed)
+    if solver.name == "exact" and matrix.inner:
+        return np.eye(matrix.shape[1])
     if solver.name == "exact":
         quick = starts.gram_start(matrix, solver.width)
-        return starts.lapack_start(matrix, solver.width) if quick is None else quick
+        return starts.lapack_svd(matrix)[1][:, : solver.width] if quick is None else quick
     return starts.gaussian_start(matrix.shape[1], solver.width, solver.seed)
 
 
@@ -131,7 +206,7 @@ def recall_spectrum(matrix: Matrix, checkpoints: Checkpoints) -> Spectrum | None
     if done is None or stored is None:
         return None
     names = str(done["solver"]), str(done.get("precision", "double"))
-    return Spectrum(matrix.alike(stored), done["s"], done["V"], *names)
+    return Spectrum(matrix.alike(stored), done["s"], done["V"], *names, float(done.get("norm", 0)))
 
 
 def decompose(
@@ -152,7 +227,7 @@ def decompose(
     state = checkpoints.recall("subspace")
     if state is None:
         state = {
-            "directions": start() if start else _first_subspace(matrix, solver),
+            "directions": start() if start else first_subspace(matrix, solver),
             "left": np.array(solver.own_passes),
             "solver": np.array(solver.name),
         }
@@ -160,6 +235,7 @@ def decompose(
     directions, left = state.pop("directions").astype(double(matrix.dtype)), int(state["left"])
     total = max(left, solver.own_passes)
     squaring = matrix.sparse and matrix.resident  # Where a pass in vain costs little.
+    squaring &= not (matrix.inner or matrix.operator)
     for number in range(total - left + 1, total):
         stage = f"SVD: pass {number} of {total}"
         following = _squared_step(matrix, directions, stage) if squaring else None
@@ -170,16 +246,12 @@ def decompose(
             "subspace", {**state, "directions": directions, "left": total - number}
         )
 
-    # The last pass keeps Y = A Ω, so that U = Y W costs no further pass over A.
-    stage, width = f"SVD: pass {total} of {total}", directions.shape[1]
-    options: dict[str, Any] = {"merge": merge_projections, "fan_in": 2, "stage": stage}
-    options["order"] = "C" if matrix.sparse else "F"  # As each kind's product comes.
-    sketch, last = matrix.map(_iterate, directions, cols=width, **options)
+    held = [directions]  # So that the pass can free them.
     del directions
-    triplets = singular_triplets(last)
+    sketch, triplets, norm, _ = sweep(matrix, held.pop(), f"SVD: pass {total} of {total}")
     triplets = triplets._replace(values=triplets.values[: solver.width])
     rank = numerical_rank(matrix, triplets.values, k, name, removed)
-    return spectrum_of(matrix, sketch, triplets, rank, checkpoints, str(state["solver"]))
+    return spectrum_of(matrix, sketch, triplets, rank, checkpoints, str(state["solver"]), norm=norm)
 
 
 def all_zero(name: str, removed: float) -> InputError:
@@ -204,6 +276,7 @@ def spectrum_of(
     checkpoints: Checkpoints,
     solver: str,
     precision: str = "double",
+    norm: float = 0.0,
 ) -> Spectrum:
     """Make U from Y, and checkpoint the decomposition."""
     weights, right = triplets.weights[:, :rank], triplets.right[:, :rank]
@@ -221,7 +294,7 @@ def spectrum_of(
     into = checkpoints.new_matrix("U", shape, chunks, dtype)
     left_vectors = sketch.times(weights * phases, dtype=dtype, into=into)
     right = (right * phases).astype(matrix.dtype, copy=False)
-    names = {"solver": solver, "precision": precision}
+    names: dict[str, Any] = {"solver": solver, "precision": precision, "norm": norm}
     checkpoints.remember("svd", {"s": triplets.values, "V": right, **names})
     return Spectrum(left_vectors, triplets.values, right, **names)
 

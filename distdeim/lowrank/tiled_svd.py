@@ -9,10 +9,9 @@ from functools import partial
 
 import numpy as np
 
-from distdeim.arrays import Array
+from distdeim.arrays import Array, random_rows
 from distdeim.lowrank import tiles
 from distdeim.lowrank.solvers import Solver
-from distdeim.lowrank.starts import random_rows
 from distdeim.lowrank.subspace import NEAR_PEAK, Spectrum, all_zero, numerical_rank
 from distdeim.matrix.chunked import Matrix, multiply
 from distdeim.store.checkpoints import Checkpoints
@@ -67,12 +66,19 @@ def decompose_tiles(
     checkpoints = checkpoints.within("tiles")
     done, (U, V) = checkpoints.recall("svd"), map(checkpoints.recall_matrix, "UV")
     if done is not None and U is not None and V is not None:
-        return Spectrum(matrix.alike(U), done["s"], across.alike(V), "streaming")
+        return Spectrum(
+            matrix.alike(U),
+            done["s"],
+            across.alike(V),
+            "streaming",
+            norm=float(done.get("norm", 0)),
+        )
 
     bases, total = [matrix, _start(across, solver)], 2 * (solver.n_iter + 1)
     for number in range(total):
         side, stage = number % 2, f"SVD: pass {number + 1} of {total}"
-        image = tiles.multiplied((matrix, across)[side], bases[1 - side], stage)
+        last = number == total - 1
+        image, norm = tiles.measured_product((matrix, across)[side], bases[1 - side], stage, last)
         found = tiles.conjugate_basis(image)
         if found is None:
             raise all_zero(name, removed)
@@ -90,5 +96,5 @@ def decompose_tiles(
         into = checkpoints.new_matrix(letter, shape, chunks, matrix.dtype)
         made = basis.map(step, weights, cols=rank, dtype=matrix.dtype, into=into, spill=True)
         vectors.append(made[0])
-    checkpoints.remember("svd", {"s": values})
-    return Spectrum(vectors[0], values, vectors[1], "streaming")
+    checkpoints.remember("svd", {"s": values, "norm": norm})
+    return Spectrum(vectors[0], values, vectors[1], "streaming", norm=norm)

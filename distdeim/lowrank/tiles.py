@@ -5,6 +5,7 @@ The other factor lies in scratch, row by row, and a task reads the rows that its
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -12,14 +13,14 @@ from typing import Any
 import numpy as np
 
 from distdeim.arrays import Array, Slab
-from distdeim.lowrank.starts import gram_of_slab, tall_triangle
+from distdeim.lowrank.starts import gram_of_slab
 from distdeim.lowrank.subspace import ONE_STEP_CONDITION
-from distdeim.lowrank.tsqr import whitening
+from distdeim.lowrank.tsqr import tall_triangle, whitening
 from distdeim.matrix.chunked import Matrix
 from distdeim.matrix.source import LazyMatrix, Transposed
 from distdeim.matrix.strips import tiles_of
-from distdeim.matrix.tasks import Reading, take_rows
-from distdeim.slabs import Shifted, along, double, require_finite, times
+from distdeim.matrix.tasks import Reading, hypot, take_rows
+from distdeim.slabs import Shifted, along, double, frobenius, require_finite, times
 
 
 @dataclass(frozen=True)
@@ -34,13 +35,8 @@ class Operand:
 
     @classmethod
     def of(cls, factor: Matrix, matrix: Matrix) -> Operand:
-        shift = None
-        if matrix.sparse and matrix.transforms:
-            import scipy.sparse
-
-            no_rows = scipy.sparse.csr_array((0, matrix.shape[1]), dtype=matrix.dtype)
-            right = matrix.reading().finish(no_rows, slice(0, 0)).right
-            shift = factor.reduce(weighted_sum, right, merge=sum)
+        right = common_shift(matrix)
+        shift = None if right is None else factor.reduce(weighted_sum, right, merge=sum)
         return cls(factor.rows.data, matrix.layout.tile_cols, shift)
 
     def rows(self, window: slice) -> Array:
@@ -54,12 +50,27 @@ class Operand:
         if isinstance(tile, Shifted):
             out -= np.multiply.outer(tile.left, self.shift)
             tile = tile.sparse
-        touched, places = np.unique(tile.indices, return_inverse=True)
-        narrow = type(tile)((tile.data, places, tile.indptr), (tile.shape[0], len(touched))).tocsc()
-        reading = Reading(self.stored.shape[1], 1)
-        for low in range(0, len(touched), self.most_rows):
-            block = slice(low, low + self.most_rows)
-            out += narrow[:, block] @ take_rows(reading, touched[block], self.stored)
+        add_sparse_product(tile, Reading(self.stored.shape[1], 1), self.stored, self.most_rows, out)
+
+
+def common_shift(matrix: Matrix) -> Array | None:
+    """Return the ``right`` of a sparse matrix's slabs, if its transforms make them ``Shifted``."""
+    if not (matrix.sparse and matrix.transforms):
+        return None
+    import scipy.sparse
+
+    no_rows = scipy.sparse.csr_array((0, matrix.shape[1]), dtype=matrix.dtype)
+    slab = matrix.reading().finish(no_rows, slice(0, 0))
+    return slab.right if isinstance(slab, Shifted) else None
+
+
+def add_sparse_product(tile: Any, reading: Reading, holder: Any, most: int, out: Array) -> None:
+    """Add a sparse tile times a matrix. Read only the rows that it touches, ``most`` at once."""
+    touched, places = np.unique(tile.indices, return_inverse=True)
+    narrow = type(tile)((tile.data, places, tile.indptr), (tile.shape[0], len(touched))).tocsc()
+    for low in range(0, len(touched), most):
+        block = slice(low, low + most)
+        out += narrow[:, block] @ take_rows(reading, touched[block], holder)
 
 
 def weighted_sum(slab: Array, start: int, weights: Array) -> Array:
@@ -78,19 +89,28 @@ def conjugate_product(slab: Array, start: int, weights: Array, *, out: Array) ->
         np.conjugate(out, out=out)
 
 
-def _multiply(slab: Slab, start: int, operand: Operand, *, out: Array) -> None:
-    out[...] = 0
+def _multiply(slab: Slab, start: int, operand: Operand, measure: bool, *, out: Array) -> float:
+    out[...], norm = 0, 0.0
     with np.errstate(over="ignore", invalid="ignore"):
         for window, tile in tiles_of(slab):
             operand.add_product(tile, window, out)
+            norm = math.hypot(norm, frobenius(tile)) if measure else 0
             del tile  # Before the next is read.
     require_finite(out)
+    return norm
 
 
 def multiplied(matrix: Matrix, factor: Matrix, stage: str | None = None) -> Matrix:
     """Return the product with a factor from ``published``, in scratch."""
-    options: dict[str, Any] = {"cols": factor.shape[1], "order": "C", "spill": True}
-    return matrix.map(_multiply, Operand.of(factor, matrix), stage=stage, **options)[0]
+    return measured_product(matrix, factor, stage, False)[0]
+
+
+def measured_product(
+    matrix: Matrix, factor: Matrix, stage: str | None, measure: bool
+) -> tuple[Matrix, float]:
+    """The same, with the matrix's Frobenius norm if that is to be measured."""
+    options: dict[str, Any] = {"cols": factor.shape[1], "order": "C", "spill": True, "merge": hypot}
+    return matrix.map(_multiply, Operand.of(factor, matrix), measure, stage=stage, **options)
 
 
 def _by_rows(like: Matrix, cols: int) -> Any:

@@ -13,7 +13,8 @@ import numpy as np
 
 from distdeim.arrays import Array, Slab, squares
 from distdeim.engine.blas import all_threads
-from distdeim.slabs import along, times
+from distdeim.matrix.chunked import Matrix
+from distdeim.slabs import along, dense, times
 
 
 class Projection(NamedTuple):
@@ -104,3 +105,17 @@ def merge_projections(parts: list[Projection]) -> Projection:
     for piece, part in zip(pieces[1:], parts[1:], strict=True):
         image += piece.conj().T @ part.image
     return Projection(triangle, image)
+
+
+def _shorten(slab: Slab, start: int = 0) -> Array:
+    rows = dense(slab)
+    return triangle_of(rows) if len(rows) > 2 * rows.shape[1] else np.array(rows)
+
+
+def _merge_triangles(parts: list[Array]) -> Array:
+    return _shorten(np.concatenate(parts))
+
+
+def tall_triangle(matrix: Matrix, stage: str | None = None) -> Array:
+    """Return a few rows with the matrix's singular values and right vectors, by TSQR."""
+    return np.asarray(matrix.reduce(_shorten, merge=_merge_triangles, stage=stage, fan_in=2))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import weakref
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
@@ -26,7 +27,7 @@ from distdeim.matrix.tasks import (
     run_part,
     take_rows,
 )
-from distdeim.slabs import NonFiniteError, Transform, dense, double, stack, times
+from distdeim.slabs import Implicit, NonFiniteError, Transform, dense, double, stack, times
 
 if TYPE_CHECKING:
     from distdeim.matrix.zarr_chunks import ZarrMatrix
@@ -85,6 +86,34 @@ class Rows:
     tile_cols: int = 0
 
 
+class InnerProduct(ABC):
+    """Takes the place of passes over A where ⟨x, y⟩ = xᴴ M y, and M ties rows to each other."""
+
+    @property
+    @abstractmethod
+    def stretch(self) -> float:
+        """The most by which a vector's plain norm exceeds this one."""
+
+    @abstractmethod
+    def norm(self, less: Callable[[Array], Array] | None = None) -> float:
+        """Return the Frobenius norm of A, or of A − less(A), where that mixes only columns."""
+
+    @abstractmethod
+    def gram(self, vectors: Array, scale: float) -> Array:
+        """Return AᴴMA times the vectors, for A times ``scale``."""
+
+    @abstractmethod
+    def power(self, directions: Array, stage: str) -> Array:
+        """Return QᴴMA for some basis Q of A times the directions."""
+
+    @abstractmethod
+    def project(self, directions: Array, stage: str | None) -> tuple[Matrix, Array, Array]:
+        """Return Y, T and QᴴMA, where Y = Q T and QᴴMQ = I.
+
+        Y spans A times the directions, or the columns of A that a vector of indices names.
+        """
+
+
 @dataclass(frozen=True)
 class Matrix:
     """A matrix cut into parts of rows. Matrices made from it are cut alike.
@@ -106,6 +135,13 @@ class Matrix:
     transforms: tuple[Transform, ...] = ()
     #: Whether passes look for NaN and infinity, until one has covered the whole source.
     unchecked: bool = False
+    #: If that of its columns is not the plain one.
+    inner: InnerProduct | None = None
+
+    @property
+    def operator(self) -> bool:
+        """Whether it is known by its products alone, and so is one slab."""
+        return isinstance(self.rows.data, Implicit)
 
     @property
     def nbytes(self) -> int:
@@ -218,7 +254,7 @@ class Matrix:
     def take(self, indices: Indices) -> Slab:
         """Return a few rows, in the order given, in double precision."""
         reading, data, engine = self.reading(), self.rows.data, self.space.engine
-        if isinstance(data, np.ndarray):
+        if isinstance(data, np.ndarray | Implicit):
             return take_rows(reading, indices, data)
         wanted, positions = np.unique(indices, return_inverse=True)
         if getattr(data, "mapped", False) and not self.rows.is_source:  # Cheaper than a round.
@@ -277,6 +313,7 @@ class Matrix:
         readings = tuple(replace(matrix.reading(), as_stored=raw) for matrix in matrices)
         slab_rows = self._slab_rows(matrices, product, step)
         inline = self.resident and total * (self.shape[1] + made_cols) < _INLINE_ENTRIES
+        inline |= any(matrix.operator for matrix in matrices)
         part_rows = total if inline else self.layout.part_rows
         shared = engine.share(replace(work, slab_rows=slab_rows, readings=readings))
         calls: list[tuple[Any, ...]] = []

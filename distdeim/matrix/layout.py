@@ -16,7 +16,7 @@ from distdeim.arrays import is_dask
 from distdeim.engine.base import Engine
 from distdeim.engine.memory import refusal
 from distdeim.matrix.source import LazyMatrix, Source
-from distdeim.slabs import double
+from distdeim.slabs import Implicit, double
 
 #: Large enough to hide Python's overhead, small enough to stay in the last-level cache.
 SLAB_BYTES = 8 * 2**20
@@ -163,7 +163,9 @@ def plan_layout(source: Source, transposed: bool, demand: Demand, engine: Engine
         tasks = min(tasks, most_tasks)
         wanted = max(1, min(slab_bytes // max(row, band_copies and read_row), -(-rows // tasks)))
         slab, band = slab_and_band(chunk_rows, wanted)
-        if chunk_rows == 1 < demand.unit_rows <= wanted:
+        if isinstance(data, Implicit):
+            slab = band = rows
+        elif chunk_rows == 1 < demand.unit_rows <= wanted:
             slab = band = demand.unit_rows * _evenly(
                 -(-rows // demand.unit_rows), tasks, -(-wanted // demand.unit_rows)
             )

@@ -25,12 +25,14 @@ class Missing:
 
     rows: Indices
     cols: Indices
+    #: How many values are missing outside those, and are to be filled.
+    scattered: int = 0
 
     def __bool__(self) -> bool:
-        return bool(len(self.rows) or len(self.cols))
+        return bool(len(self.rows) or len(self.cols) or self.scattered)
 
     def flipped(self, transposed: bool) -> Missing:
-        return Missing(self.cols, self.rows) if transposed else self
+        return Missing(self.cols, self.rows, self.scattered) if transposed else self
 
 
 NOTHING_MISSING = Missing(NO_ROWS, NO_ROWS)
@@ -76,15 +78,21 @@ def _labels(source: Source, row: int, col: int) -> str:
     return f" ({'; '.join(named)})" if named else ""
 
 
-def find_missing(matrix: Matrix, source: Source, transposed: bool) -> Missing:
-    """Return what is missing throughout. Any other NaN or infinity is an error that says where."""
+def find_missing(matrix: Matrix, source: Source, transposed: bool, fill: bool | None) -> Missing:
+    """Return what is missing. Infinity, or NaN that is scattered, is an error that says where.
+
+    Scattered NaN is counted if it is to be filled. ``fill`` is None if it cannot be.
+    """
     name, raw = source.name, replace(matrix, unchecked=False)
     merge = fieldwise(np.concatenate, sum, partial(np.min, axis=0), chained)
     empty, values, first_gap, faults = raw.reduce(_count, merge=merge, stage=_STAGE)
     missing = Missing(empty, np.flatnonzero(values == 0))
     gaps = np.where(values > 0, first_gap, _NOWHERE)
     fault = min(faults, default=None)
-    if fault is None and gaps.min() < _NOWHERE:
+    if fault is None and gaps.min() < _NOWHERE and fill:
+        holes = matrix.shape[0] - len(empty) - values[values > 0]
+        missing = replace(missing, scattered=int(holes.sum()))
+    elif fault is None and gaps.min() < _NOWHERE:
         fault = (int(gaps.min()), int(gaps.argmin()), "NaN")
     elif fault is None and missing and (min(matrix.shape) == 1 or not values.any()):
         # One entry is no evidence of a mask, and a mask over everything leaves no matrix.
@@ -94,8 +102,11 @@ def find_missing(matrix: Matrix, source: Source, transposed: bool) -> Missing:
         row, col = fault[1::-1] if transposed else fault[:2]
         what = "NaN (a missing value)" if fault[2] == "NaN" and missing else fault[2]
         where = f"row {row}, column {col}{_labels(source, row, col)}"
-        remedy = f"Fill it in, or mask the whole row.{source.range_note}"
-        raise InputError(f"{name} holds {what} at {where}. {remedy}")
+        remedy = "Fill it in, or mask the whole row."
+        if fault[2] == "NaN" and fill is not None and values.any() and min(matrix.shape) > 1:
+            dense = " a dense matrix and" if matrix.sparse else ""
+            remedy += f" To have scattered gaps filled, pass{dense} gaps='fill'."
+        raise InputError(f"{name} holds {what} at {where}. {remedy}{source.range_note}")
     if not missing:
         raise InputError(f"The values of {name} are so large that they overflow. Scale it down.")
     return missing

@@ -17,7 +17,7 @@ from distdeim.errors import one_at_a_time
 from distdeim.matrix.chunked import Matrix, Rows, Workspace
 from distdeim.matrix.layout import Layout, chunk_shape, in_memory, stored_entries
 from distdeim.matrix.source import LazyMatrix, Source, Transposed
-from distdeim.slabs import precision
+from distdeim.slabs import Implicit, precision
 
 if TYPE_CHECKING:
     from distdeim.matrix.zarr_chunks import ZarrMatrix
@@ -29,7 +29,7 @@ Confirm = Callable[[], None] | None
 def _transpose(data: Any) -> Any:
     if isinstance(data, LazyMatrix):
         return Transposed(data)
-    if stored_entries(data) is None:
+    if stored_entries(data) is None or isinstance(data, Implicit):
         return data.T
     if is_dask(data):
         import dask.array as da

@@ -97,6 +97,12 @@ class TransformOptions(Options):
         return {name: value for name, value in vars(self).items() if value is not None}
 
     @property
+    def scales_what_it_centres(self) -> bool:
+        """Whether one pass gives the means and the divisors, because they are of the same side."""
+        sides = {self.center == "columns", self.scale == "columns"}
+        return bool(self.center and self.scale) and len(sides) == 1
+
+    @property
     def only_centring(self) -> bool:
         """Whether they can be fitted during a sketch, which can be centred afterwards."""
         return [*self.used()] == ["center"]

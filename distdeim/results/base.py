@@ -204,8 +204,3 @@ def read_factor(stored: Stored, name: str, origin: Origin) -> Any:
     array, memory = stored.array(name), origin.settings.budget
     fits = vector_fits if array.ndim == 1 else is_small
     return stored.read(name) if fits(array.nbytes, memory) else stored.lazy(name, memory)
-
-
-def mean_contents(mean: Any, center: str | None) -> dict[str, Named]:
-    """Return the array that stores what centring subtracted."""
-    return {} if mean is None else {"mean": (mean, ("col" if center == "columns" else "row",))}

@@ -12,16 +12,18 @@ from distdeim.arrays import Array, Indices, is_dask
 from distdeim.display.plots import Layer
 from distdeim.display.summary import cur_accuracy
 from distdeim.display.tables import Table, picks_table
-from distdeim.errors import InputError, one_at_a_time
-from distdeim.job import Job, is_small
-from distdeim.matrix.opening import load_if_cheap
+from distdeim.errors import one_at_a_time
+from distdeim.job import is_small
+from distdeim.lowrank.mass import with_mass
 from distdeim.matrix.source import Named
 from distdeim.options import TransformOptions, checks
-from distdeim.results.base import Result, mean_contents, read_factor
+from distdeim.results.base import Result, read_factor
+from distdeim.results.fitted import WithTransforms, fitted_contents, reopened, stored_fitted
 from distdeim.results.origin import Origin
 from distdeim.skeleton import norms, tiled_norms
-from distdeim.slabs import NonFiniteError, dense, double
-from distdeim.transforms import Transformed
+from distdeim.skeleton.own_units import weighted_product
+from distdeim.slabs import dense, double
+from distdeim.transforms import Fitted
 
 if TYPE_CHECKING:
     from distdeim.store.reading import Stored
@@ -48,7 +50,7 @@ class Quality:
     errors: dict[str, float] = field(default_factory=dict)
 
 
-class CUR(Result):
+class CUR(Result, WithTransforms):
     """A − mean ≈ C M R, where C holds columns and R rows of A − mean."""
 
     _kind = "cur"
@@ -58,7 +60,7 @@ class CUR(Result):
         indices: tuple[Indices, Indices],
         factors: tuple[Any, Array, Any],
         product: Any,
-        mean: Any,
+        fitted: Fitted,
         quality: Quality,
         origin: Origin,
         info: dict[str, Any],
@@ -68,8 +70,7 @@ class CUR(Result):
         self.rows, self.cols = indices
         #: C and R are sparse if A is and is not centred, and Dask arrays if they are large.
         self.C, self.M, self.R = factors
-        #: What ``center`` subtracted, or None. A Dask array if it is too long for memory.
-        self.mean = mean
+        self._keep(fitted)
         #: (η_rows + η_cols) σ_{k+1} / σ_1 bounds ``error(2)``; an estimate if σ is.
         #: None for pivoted QR.
         self.bound = quality.bound
@@ -99,7 +100,7 @@ class CUR(Result):
         return None if axis is None else axis.take(self.cols)
 
     def error(self, norm: Literal[2, "fro"] = 2, *, matrix: Any = None) -> float:
-        """Return ‖A − C M R‖ / ‖A‖, of the centred matrix if it was centred.
+        """Return ‖A − C M R‖ / ‖A‖, of the matrix as it was centred, scaled and weighted.
 
         The Frobenius norm is known from the job, or takes one pass. The spectral norm takes one
         pass if the short side is at most 256, and otherwise iterates. A loaded result needs
@@ -111,32 +112,20 @@ class CUR(Result):
         return known[name]
 
     def _measure(self, norm: str, given: Any) -> float:
-        transposed, product = self._transposed, self._product
-        (k, cols), kept = product.shape, self.rows if transposed else self.cols
-        transforming, largest = TransformOptions.among(self.info), self._quality.norm
-        with Job(self._origin.current_settings()) as job:
-            source = load_if_cheap(self._origin.open(given, "matrix"), job.engine)
-            if given is not None:
-                self._origin.refuse_reordered(source, "the result")
-            demand = norms.error_demand(cols, k, double(product.dtype).itemsize)
-            raw = job.open_input(source, transposed, job.lay_out(source, transposed, demand, k))
-            gaps = self._origin.missing.flipped(transposed)
-            data = Transformed(raw, gaps, transposed, mean=self.mean).by(transforming)
-            try:
-                if job.across is None and norm == "fro":
-                    return norms.frobenius_error(data.matrix, kept, np.asarray(product))
-                if job.across is None:
-                    return norms.spectral_error(data.matrix, kept, np.asarray(product), largest)
-                tall = job.open_array(product.T, "M R")
+        product, largest = self._product, self._quality.norm
+        (k, cols), kept = product.shape, self.rows if self._transposed else self.cols
+        demand = norms.error_demand(cols, k, double(product.dtype).itemsize)
+        with reopened(self, given, demand, k) as (job, data):
+            if job.across is None:
+                product = weighted_product(np.asarray(product).T, data.scaling, kept).T
                 if norm == "fro":
-                    return tiled_norms.frobenius_error(data.matrix, kept, tall)
-                across = data.across(job.across, transforming)
-                return tiled_norms.spectral_error(data.matrix, across, kept, tall, largest)
-            except NonFiniteError:
-                raise InputError(
-                    f"{source.name} holds NaN or infinity, so it is not the matrix that was "
-                    "factored. Pass that one as matrix=."
-                ) from None
+                    return norms.frobenius_error(with_mass(data), kept, product)
+                return norms.spectral_error(with_mass(data), kept, product, largest)
+            tall = weighted_product(job.open_array(product.T, "M R"), data.scaling, kept)
+            if norm == "fro":
+                return tiled_norms.frobenius_error(data.matrix, kept, tall)
+            across = data.across(job.across, TransformOptions.among(self.info))
+            return tiled_norms.spectral_error(data.matrix, across, kept, tall, largest)
 
     def reconstruct(self) -> Any:
         """Return C M R, plus the mean, as a lazy Dask array.
@@ -194,7 +183,9 @@ class CUR(Result):
 
     def _contents(self) -> tuple[dict[str, Named], dict[str, Any]]:
         quality = self._quality
-        if self._origin.transient:  # A loaded result could not measure them.
+        if (
+            self._origin.transient and "products" not in self.info
+        ):  # A loaded result could not measure them.
             self.error(2)
             self.error("fro")
         arrays: dict[str, Named] = {
@@ -206,7 +197,7 @@ class CUR(Result):
             arrays[name] = (factor, dims)
         name, dims = PRODUCTS[self._transposed]
         arrays[name] = (self._product.T if self._transposed else self._product, dims)
-        arrays |= mean_contents(self.mean, self.info["center"])
+        arrays |= fitted_contents(self._fitted, self.info)
         if quality.eta is None:
             return arrays, {"norm": quality.norm, "errors": quality.errors}
         arrays["spectrum"] = (quality.spectrum, ("estimate",))
@@ -233,7 +224,7 @@ class CUR(Result):
             (stored.read("rows"), stored.read("cols")),
             (read_factor(stored, "C", origin), stored.read("M"), read_factor(stored, "R", origin)),
             product.T if name == "CM" else product,
-            read_factor(stored, "mean", origin) if "mean" in stored else None,
+            stored_fitted(stored, origin),
             quality,
             origin,
             attrs["info"],

@@ -12,6 +12,7 @@ from distdeim.matrix.alignment import Places
 from distdeim.matrix.layout import in_memory
 from distdeim.matrix.missing import NOTHING_MISSING, Missing
 from distdeim.matrix.opening import self_contained
+from distdeim.matrix.operators import Operator
 from distdeim.matrix.source import Axis, Named, Source
 from distdeim.matrix.stacked import restored_axis
 from distdeim.options import ReadOptions
@@ -85,6 +86,8 @@ class Origin:
     def __getstate__(self) -> dict[str, Any]:
         """Pickle as ``save`` stores: a file by its address, and without the client."""
         source = self.source
+        if source is not None and isinstance(source.data, Operator):  # It may be a closure.
+            source = None
         if source is not None:  # Only a file's fingerprint is ever needed, and it is a closure.
             data = None if source.path else self_contained(source.data)
             source = (
@@ -182,7 +185,14 @@ class Origin:
         axes, dims = (axis("row"), axis("col")), tuple(stored.attrs.get("dims", (None, None)))
         described = tabular, dims, stored.attrs.get("variable"), stored.attrs.get("described")
         return cls(
-            (rows, cols), axes[0], axes[1], Missing(*gaps), address, None, settings, *described
+            (rows, cols),
+            axes[0],
+            axes[1],
+            Missing(gaps[0], gaps[1]),
+            address,
+            None,
+            settings,
+            *described,
         )
 
 

@@ -8,32 +8,41 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from distdeim.arrays import NO_ROWS, Array
+from distdeim.arrays import NO_ROWS, Array, Slab
 from distdeim.display.plots import Layer
 from distdeim.display.tables import Table
 from distdeim.files.locations import redact
 from distdeim.job import Settings
+from distdeim.matrix.layout import Demand
 from distdeim.matrix.missing import NOTHING_MISSING, Missing
 from distdeim.matrix.source import Named, Source
+from distdeim.matrix.strips import tiles_of
+from distdeim.matrix.tasks import hypot
 from distdeim.options import ReadOptions
 from distdeim.readers import open_source
-from distdeim.results.base import Result, mean_contents, read_factor
+from distdeim.results.base import Result, read_factor
+from distdeim.results.fitted import WithTransforms, fitted_contents, reopened, stored_fitted
 from distdeim.results.origin import Origin
+from distdeim.slabs import frobenius
+from distdeim.transforms import Fitted
 
 if TYPE_CHECKING:
     from distdeim.store.reading import Stored
 
 
-class SVD(Result):
+class SVD(Result, WithTransforms):
     """A truncated singular value decomposition: A − mean ≈ U diag(s) Vᴴ."""
 
     _kind = "svd"
+    #: The Frobenius norm of the matrix as it was transformed. An older result does not know it.
+    _norm: float | None = None
 
     def __init__(
         self,
         vectors: tuple[Any, Any],
         values: Array,
-        mean: Any,
+        norm: float | None,
+        fitted: Fitted,
         origin: Origin,
         info: dict[str, Any],
     ) -> None:
@@ -42,9 +51,20 @@ class SVD(Result):
         self.U, self.V = vectors
         #: The singular values, largest first.
         self.s: Array = values[: self.U.shape[1]].astype(self.U.real.dtype)
-        #: What ``center`` subtracted, or None. A Dask array if it is too long for memory.
-        self.mean = mean
-        self._values = values
+        self._values, self._norm = values, norm
+        self._keep(fitted)
+
+    @property
+    def explained_variance_ratio(self) -> Array:
+        """Each σ² over the squared norm of the whole centred, scaled and weighted matrix.
+
+        For a result of an earlier release, it takes a pass over the input.
+        """
+        if self._norm is None:
+            short = self._origin.shape[not self.info["plan"]["transposed"]]
+            with reopened(self, None, Demand(short, 0, 0), 1) as (_, data):
+                self._norm = data.matrix.reduce(_norm, merge=hypot, stage="Measuring the variance")
+        return np.square(self._values[: len(self.s)] / self._norm)
 
     def __repr__(self) -> str:
         return f"<{self._title()}, by {self.info['solver']}>"
@@ -69,13 +89,17 @@ class SVD(Result):
             "V": (self.V, ("col", "mode")),
             "spectrum": (self._values, ("estimate",)),
         }
-        return arrays | mean_contents(self.mean, self.info["center"]), {}
+        return arrays | fitted_contents(self._fitted, self.info), {"norm": self._norm}
 
     @classmethod
     def _from_stored(cls, stored: Stored, origin: Origin) -> Self:
         vectors = read_factor(stored, "U", origin), read_factor(stored, "V", origin)
-        mean = read_factor(stored, "mean", origin) if "mean" in stored else None
-        return cls(vectors, stored.read("spectrum"), mean, origin, stored.attrs["info"])
+        found = stored.read("spectrum"), stored.attrs.get("norm"), stored_fitted(stored, origin)
+        return cls(vectors, *found, origin, stored.attrs["info"])
+
+
+def _norm(slab: Slab, start: int) -> float:
+    return hypot([frobenius(tile) for _, tile in tiles_of(slab)])
 
 
 def is_svd(basis: Any, settings: Settings) -> bool:
@@ -107,6 +131,12 @@ class Vectors:
         side = svd._origin.places(key == "V")
         source = replace(source, row_axis=side.axis, col_axis=None, tabular=side.tabular)
         return cls(svd, key, replace(source, dims=(side.dim, None)))
+
+    @property
+    def orthonormal(self) -> bool:
+        """Whether they are so in the plain inner product, which scales and weights undo."""
+        scaled = {"columns": "V", None: ""}.get(self.svd.info.get("scale"), "U")
+        return self.key != scaled and (self.key == "V" or self.svd.weights is None)
 
     @property
     def gaps(self) -> Missing:

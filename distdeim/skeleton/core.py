@@ -10,10 +10,12 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from distdeim.arrays import Array, Indices, Slab
+from distdeim.lowrank.tiles import common_shift
 from distdeim.lowrank.tsqr import Projection, merge_projections, project_slab, thin_qr, threads_for
-from distdeim.matrix.chunked import Matrix, as_stored
+from distdeim.matrix.chunked import InnerProduct, Matrix, as_stored
+from distdeim.matrix.scaling import Scaling, unscaled
 from distdeim.matrix.tasks import chained, fieldwise, hypot
-from distdeim.slabs import along, dense, double, frobenius, stack, within
+from distdeim.slabs import along, dense, double, frobenius, is_operator, scaled, stack, within
 
 #: Below this relative error, ‖A‖² − ‖QᴴA‖² has lost too many digits to report.
 _TRUSTED_DIFFERENCE, _TRUSTED_IN_SINGLE = 1e-3, 0.03
@@ -22,7 +24,7 @@ _CACHED_BYTES = 2**19
 
 @dataclass(frozen=True)
 class Core:
-    """A ≈ C M R."""
+    """A ≈ C M R. C and R are in the user's units, and the rest is of the matrix as it is scaled."""
 
     #: A chunked matrix, a sparse array, or a Dask array if it is already where users read it.
     C: Matrix | Slab
@@ -34,6 +36,8 @@ class Core:
     #: The relative Frobenius error by difference, and the least at which that can be reported.
     rough_error: float
     trusted: float = _TRUSTED_DIFFERENCE
+    #: The transpose of R, if M R is a chunked matrix.
+    dense_rows: Matrix | None = None
 
     @property
     def frobenius_error(self) -> float | None:
@@ -41,7 +45,13 @@ class Core:
 
 
 def _columns(
-    slab: Slab, start: int, rows: Indices, cols: Indices, *, out: Array | None = None
+    slab: Slab,
+    start: int,
+    rows: Indices,
+    cols: Indices,
+    scaling: Scaling,
+    *,
+    out: Array | None = None,
 ) -> tuple[Projection, float, list[Slab], list[Slab]]:
     """Return QᴴA and the norm of a slab, with its part of R, and of C if that is not stored."""
     columns, here = slab[:, cols], within(rows, start, slab.shape[0])
@@ -50,7 +60,9 @@ def _columns(
         out[...] = values
     picked = [slab[here, :]] if len(here) else []
     kept = [columns] if out is None else []
-    return project_slab(slab, values), frobenius(slab), picked, kept
+    span = slice(start, start + slab.shape[0])
+    slab, values = scaling(slab, span), scaled(values, scaling.rows.at(span), scaling.cols.at(cols))
+    return project_slab(slab, values), 0 if is_operator(slab) else frobenius(slab), picked, kept
 
 
 @as_stored
@@ -75,7 +87,7 @@ def _added(arrays: list[Array]) -> Array:
 
 def stays_sparse(matrix: Matrix) -> bool:
     """Whether C and R are sparse."""
-    return matrix.sparse and not matrix.transforms
+    return matrix.sparse and not matrix.operator and common_shift(matrix) is None
 
 
 def solve_least_squares(triangle: Array, right_sides: Array) -> Array:
@@ -107,15 +119,21 @@ class Projected:
 
     C: Matrix | Slab
     projection: Projection
+    #: Zero for an operator, whose norm would cost a product for each column.
     norm: float
     listed: Indices
+    #: The listed rows, in the user's units.
     pieces: list[Slab]
     #: Those rows times V.
     image: Array
     dtype: np.dtype[Any]
     trusted: float
+    scaling: Scaling
 
     def take(self, rows: Indices) -> Slab:
+        return self.scaling(self._own(rows), rows)
+
+    def _own(self, rows: Indices) -> Slab:
         ascending, order = np.unique(np.searchsorted(self.listed, rows), return_inverse=True)
         ends = np.cumsum([0, *(piece.shape[0] for piece in self.pieces)]).tolist()
         spans = zip(self.pieces, ends, strict=False)
@@ -124,9 +142,9 @@ class Projected:
 
     def core(self, rows: Indices) -> Core:
         """Return the factors for these of the listed rows."""
-        (triangle, image), norm, picked = self.projection, self.norm, self.take(rows)
+        (triangle, image), norm, picked = self.projection, self.norm or math.nan, self._own(rows)
         with threads_for(image):
-            row_basis, row_inverse = _row_space(dense(picked))
+            row_basis, row_inverse = _row_space(dense(self.scaling(picked, rows)))
             projected = image @ row_basis
             coefficients = solve_least_squares(triangle, projected)
             product = coefficients @ row_basis.conj().T
@@ -149,13 +167,15 @@ def project(
 
     ``keeping`` tells ``map`` where a dense C goes.
 
-    An ``estimate`` of C's triangle, for a real dense matrix, makes C nearly orthonormal. That
-    spares each slab its QR factors, and lets it be multiplied in the matrix's own precision.
+    An ``estimate`` of C's triangle, for a real dense matrix that is not scaled, makes C nearly
+    orthonormal. That spares each slab its QR factors, and lets it be multiplied in the matrix's
+    own precision.
     """
     step: Any = _columns
-    arguments, merge = [listed, cols], merge_projections
+    inner, (matrix, scaling) = matrix.inner, unscaled(matrix)
+    arguments, merge = [listed, cols, scaling], merge_projections
     if estimate is not None:
-        arguments.append(solve_triangular(estimate, np.eye(len(cols))))
+        arguments[-1] = solve_triangular(estimate, np.eye(len(cols)))
         step, merge = _weighted_columns, fieldwise(_added, _added)  # type: ignore[assignment]
     options: dict[str, Any] = {"stage": "Computing the core", "fan_in": 2}
     options["merge"] = fieldwise(merge, hypot, chained, chained)
@@ -165,15 +185,28 @@ def project(
     else:
         options |= {"cols": len(cols), "dtype": matrix.dtype, "order": "C", **keeping}
         columns, summary = matrix.map(step, *arguments, **options)
-    (triangle, image), pieces = summary[0], summary[2]
+    (triangle, image), norm, pieces = summary[:3]
+    if inner:
+        (triangle, image), norm = on_columns(inner, cols), inner.norm()
     with threads_for(image):
         if estimate is not None:
             factor = np.linalg.cholesky(triangle, upper=True)
             triangle, image = factor @ estimate, np.linalg.inv(factor).T @ image
-        better = np.concatenate([piece @ V for piece in pieces])
+        right = scaling.cols.applied(V)
+        better = scaling.rows.applied(np.concatenate([piece @ right for piece in pieces]), listed)
     single = estimate is not None and matrix.dtype == np.float32
-    known = Projection(triangle, image), summary[1], listed, pieces, better, matrix.dtype
-    return Projected(columns, *known, _TRUSTED_IN_SINGLE if single else _TRUSTED_DIFFERENCE)
+    known = Projection(triangle, image), norm, listed, pieces, better, matrix.dtype
+    return Projected(
+        columns, *known, _TRUSTED_IN_SINGLE if single else _TRUSTED_DIFFERENCE, scaling
+    )
+
+
+def on_columns(inner: InnerProduct, cols: Indices) -> Projection:
+    """Return the projection of A on some of its columns, in another inner product."""
+    image = inner.project(cols, None)[2]
+    image = np.pad(image, ((0, len(cols) - len(image)), (0, 0)))  # If they are dependent.
+    rotation, triangle = np.linalg.qr(image[:, cols])
+    return Projection(triangle, rotation.conj().T @ image)
 
 
 def compute_core(matrix: Matrix, rows: Indices, cols: Indices) -> Core:

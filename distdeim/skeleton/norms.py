@@ -18,6 +18,7 @@ from distdeim.errors import warn
 from distdeim.lowrank.starts import gaussian_start, gram_product
 from distdeim.matrix.chunked import Matrix
 from distdeim.matrix.layout import Demand
+from distdeim.matrix.operators import blocks
 from distdeim.matrix.tasks import fieldwise, hypot
 from distdeim.slabs import dense, frobenius
 
@@ -42,10 +43,26 @@ def _residual_norms(slab: Slab, start: int, cols: Indices, product: Array) -> tu
     return residual, whole
 
 
+def _of_operator(slab: Slab, start: int, cols: Indices, product: Array) -> tuple[float, float]:
+    columns, residual, whole = dense(slab[:, cols]), 0.0, 0.0
+    for block in blocks(slab.shape[1]):
+        values = dense(slab[:, block])
+        residual = math.hypot(residual, frobenius(values - columns @ product[:, block]))
+        whole = math.hypot(whole, frobenius(values))
+    return residual, whole
+
+
+def _approximation(cols: Indices, product: Array, rows: Array) -> Array:
+    return np.asarray(rows[:, cols] @ product)
+
+
 def frobenius_error(matrix: Matrix, cols: Indices, product: Array) -> float:
     """Return ‖E‖_F / ‖A‖_F in one pass."""
+    if inner := matrix.inner:
+        return inner.norm(partial(_approximation, cols, product)) / inner.norm()
     merge, stage = fieldwise(hypot, hypot), "Measuring the error"
-    residual, whole = matrix.reduce(_residual_norms, cols, product, merge=merge, stage=stage)
+    step = _of_operator if matrix.operator else _residual_norms
+    residual, whole = matrix.reduce(step, cols, product, merge=merge, stage=stage)
     return float(residual / whole)
 
 
@@ -114,7 +131,7 @@ def spectral_error(matrix: Matrix, cols: Indices, product: Array, largest: float
     with matrix.space.progress.stage("Measuring the error", 1):
         return ratio_of_norms(
             partial(_top_eigenvalue, matrix.shape[1], roundoff),
-            lambda vectors: matrix.reduce(gram_product, vectors, 1 / largest, merge=sum, fan_in=2),
+            lambda vectors: gram_product(matrix, vectors, 1 / largest, fan_in=2),
             cols,
             lambda vectors: product @ vectors,
             lambda few: product.conj().T @ few,

@@ -22,16 +22,9 @@ from distdeim.selection.constraints import Constraints
 from distdeim.selection.refine_rounds import improving_rounds
 from distdeim.skeleton.core import Core, Projected, compute_core
 from distdeim.skeleton.norms import frobenius_error
-from distdeim.skeleton.sketch import (
-    Sketch,
-    in_range,
-    merge_sketches,
-    normalised,
-    residual_tiles,
-    sketch_slab,
-)
+from distdeim.skeleton.sketch import Sketch, in_range, merge_sketches, normalised, sketch_slab
 from distdeim.skeleton.survey import SLACK, TRUSTED, Skeleton, survey
-from distdeim.slabs import row_squares, times
+from distdeim.slabs import residual_tiles, row_squares, times
 from distdeim.store.checkpoints import Checkpoints
 
 #: The passes that it always adds: the start's error, and the sketch.
@@ -55,7 +48,7 @@ class Proposal:
         if not all(map(np.array_equal, self.start, self.refined)):
             core = compute_core(matrix, *self.refined)
             error = core.rough_error
-            if error < TRUSTED:
+            if not error >= TRUSTED:
                 error = frobenius_error(matrix, self.refined.cols, core.MR)
             if error < self.start_error * (1 - SLACK):
                 return self.refined, core, error

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -12,9 +11,7 @@ import numpy as np
 from distdeim.arrays import Array, Indices, Slab, squares
 from distdeim.lowrank.tsqr import Projection, merge_projections, thin_qr
 from distdeim.matrix.chunked import Matrix
-from distdeim.slabs import Shifted, along, dense, row_squares
-
-_TILE_ENTRIES = 2**17
+from distdeim.slabs import Shifted, along, residual_tiles, row_squares, scaled
 
 
 class Sketch(NamedTuple):
@@ -25,16 +22,7 @@ class Sketch(NamedTuple):
 
 def column_squares(slab: Slab) -> Array:
     """Return the squared norm of each column."""
-    if isinstance(slab, Shifted):
-        return row_squares(Shifted(slab.sparse.T, slab.right, slab.left))
     return row_squares(slab.T)
-
-
-def residual_tiles(slab: Slab, left: Array, right: Array) -> Iterator[Array]:
-    """Yield ``slab - left @ right``, a few rows at a time."""
-    tile = max(8, _TILE_ENTRIES // slab.shape[1])
-    for low in range(0, slab.shape[0], tile):
-        yield dense(slab[low : low + tile, :]) - left[low : low + tile] @ right
 
 
 def sketch_slab(slab: Slab, columns: Array, precise: bool) -> Sketch:
@@ -69,10 +57,11 @@ def merge_sketches(precise: bool, parts: list[Sketch]) -> Sketch:
 
 def _scaled(factor: float, slab: Slab, rows: slice | Indices, cols: slice) -> Slab:
     if not isinstance(slab, Shifted):
-        return slab * factor
-    if (slab.left == 1).all():  # One factor of the shift is all ones.
-        return Shifted(slab.sparse * factor, slab.left, slab.right * factor)
-    return Shifted(slab.sparse * factor, slab.left * factor, slab.right)
+        return scaled(slab, np.full(slab.shape[0], factor), None)
+    sparse = _scaled(factor, slab.sparse, rows, cols)
+    if (slab.left == 1).all():  # Then the other factor of the shift is the one out of range.
+        return Shifted(sparse, slab.left, slab.right * factor)
+    return Shifted(sparse, slab.left * factor, slab.right)
 
 
 def in_range(matrix: Matrix, size: float) -> tuple[Matrix, float]:

@@ -14,7 +14,7 @@ from distdeim.arrays import Array, Indices, Slab
 from distdeim.lowrank.tsqr import Projection, merge_projections, project_slab
 from distdeim.matrix.chunked import Matrix
 from distdeim.matrix.tasks import fieldwise, hypot
-from distdeim.skeleton.core import Projected, solve_least_squares
+from distdeim.skeleton.core import Projected, on_columns, solve_least_squares
 from distdeim.skeleton.norms import frobenius_error
 from distdeim.slabs import dense, frobenius
 
@@ -68,8 +68,14 @@ def survey(
     A pass that is ``known`` to have fetched these columns and rows takes the place of the first.
     """
     rows, cols = union(skeletons)
-    if known:
+    if known and known.norm:
         (triangle, image), norm, picked = known.projection, known.norm, dense(known.take(rows))
+    elif inner := matrix.inner:
+        (triangle, image), norm, picked = (
+            on_columns(inner, cols),
+            inner.norm(),
+            dense(matrix.take(rows)),
+        )
     else:
         merge = fieldwise(merge_projections, hypot)
         (triangle, image), norm = matrix.reduce(_project, cols, merge=merge, stage=stage, fan_in=2)

@@ -12,6 +12,7 @@ from distdeim.arrays import Array, Indices, Slab
 from distdeim.lowrank import tiles
 from distdeim.lowrank.tiles import Operand
 from distdeim.matrix.chunked import Matrix, copy_rows
+from distdeim.matrix.scaling import Scaling, unscaled
 from distdeim.matrix.strips import copy_columns, tiles_of
 from distdeim.matrix.tasks import chained, fieldwise, hypot
 from distdeim.skeleton.core import Core, stays_sparse
@@ -25,6 +26,7 @@ def _columns(
     cols: Indices,
     V: Operand | None,
     sparse: bool,
+    scaling: Scaling,
     *,
     out: Array,
 ) -> tuple[float, Array, list[Slab]]:
@@ -33,6 +35,7 @@ def _columns(
     product = np.zeros((len(here), V.stored.shape[1] if V else 0), double(out.dtype))
     for window, tile in tiles_of(slab):
         copy_columns(tile, window, cols, out)
+        tile = scaling(tile, slice(start, start + len(out)), window)
         norm = math.hypot(norm, frobenius(tile))
         if V and len(here):
             V.add_product(tile[here, :], window, product)
@@ -41,15 +44,28 @@ def _columns(
 
 
 def _rows(
-    slab: Slab, start: int, rows: Indices, basis: Operand, sparse: bool, *, out: Array
+    slab: Slab,
+    start: int,
+    rows: Indices,
+    basis: Operand,
+    sparse: bool,
+    scaling: Scaling,
+    *,
+    out: Array,
 ) -> list[Slab]:
     """Fill Rᵀ, and beside it (QᴴA)ᵀ, from the transpose. Return Rᵀ again if it is sparse."""
     out[...] = 0
     for window, tile in tiles_of(slab):
         copy_columns(tile, window, rows, out)
+        tile = scaling(tile, slice(start, start + len(out)), window)
         basis.add_product(tile, window, out[:, len(rows) :])
         del tile
     return [slab[:, rows]] if sparse else []
+
+
+def _scaled(columns: Matrix, scaling: Scaling, cols: Indices) -> Matrix:
+    """Return some columns in the user's units as the scaled matrix has them."""
+    return columns.then(replace(scaling, cols=scaling.cols.among(cols))) if scaling else columns
 
 
 @dataclass(frozen=True)
@@ -57,6 +73,7 @@ class ProjectedTiles:
     """What the first pass gives."""
 
     across: Matrix
+    #: Those of the matrix as it is scaled.
     dense_columns: Matrix
     C: Matrix | Slab
     norm: float
@@ -68,12 +85,13 @@ class ProjectedTiles:
         across, k, sparse = self.across, len(rows), stays_sparse(self.across)
         left = tiles.conjugate_basis(self.dense_columns)
         assert left is not None
-        arguments = rows, Operand.of(left[0], across), sparse
+        plain, scaling = unscaled(across)
+        arguments = rows, Operand.of(left[0], across), sparse, scaling
         options: dict[str, Any] = {"order": "C", "spill": True, "stage": "Computing the core"}
-        both, pieces = across.map(
+        both, pieces = plain.map(
             _rows, *arguments, cols=k + left[0].shape[1], merge=chained, **options
         )
-        right = tiles.conjugate_basis(both.leading(k))
+        right = tiles.conjugate_basis(_scaled(both.leading(k), scaling, rows))
         assert right is not None
         projected = both.reduce(tiles.inner_product, beside=right[0], merge=sum, fan_in=2)[k:]
         coefficients = left[1] @ projected
@@ -82,7 +100,9 @@ class ProjectedTiles:
         error = math.sqrt(max(1 - (frobenius(projected) / self.norm) ** 2, 0))
         R = replace(both.leading(k), dtype=across.dtype)
         R = stack(pieces).T.tocsr().astype(across.dtype) if sparse else R
-        return Core(self.C, coefficients @ right[1].T, R, product, error)
+        return Core(
+            self.C, coefficients @ right[1].T, R, product, error, dense_rows=both.leading(k)
+        )
 
 
 def project_tiles(
@@ -90,10 +110,10 @@ def project_tiles(
 ) -> ProjectedTiles:
     """Make the first pass. The rows are listed in ascending order."""
     factor = tiles.published(V, copy_rows, cols=V.shape[1]) if V.shape[1] else None
-    sparse = stays_sparse(matrix)
-    columns, (norm, image, pieces) = matrix.map(
+    sparse, (plain, scaling) = stays_sparse(matrix), unscaled(matrix)
+    columns, (norm, image, pieces) = plain.map(
         _columns,
-        *(listed, cols, factor and Operand.of(factor, matrix), sparse),
+        *(listed, cols, factor and Operand.of(factor, matrix), sparse, scaling),
         cols=len(cols),
         dtype=matrix.dtype,
         spill=True,
@@ -101,4 +121,4 @@ def project_tiles(
         stage="Fetching the columns",
     )
     C = stack(pieces).astype(matrix.dtype) if sparse else columns
-    return ProjectedTiles(across, columns, C, norm, image)
+    return ProjectedTiles(across, _scaled(columns, scaling, cols), C, norm, image)

@@ -1,21 +1,40 @@
 """From an input to the matrix that is factored, by steps that apply as its slabs are read.
 
-Each of the ``TransformOptions`` has a module of its name here, whose ``fit(data, value)`` returns
+Each of the ``TransformOptions`` has a module of its name here, whose ``fit(data, options)`` returns
 ``data.then(step)``. Steps see NaN in the rows and columns that are missing, and leave it there.
 """
 
 from __future__ import annotations
 
 import importlib
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
+from distdeim.arrays import Vector
 from distdeim.matrix.chunked import Matrix
 from distdeim.matrix.missing import Missing
+from distdeim.matrix.scaling import Scaling, unscaled
+from distdeim.matrix.vectors import block_length, entries
 from distdeim.options import TransformOptions
-from distdeim.slabs import Transform
+from distdeim.slabs import Transform, frobenius
 from distdeim.store.checkpoints import Checkpoints
+from distdeim.transforms.filling import Filling
 from distdeim.transforms.mask import masked
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """What the transforms have found or were given. A step that is known here takes no pass."""
+
+    filling: Filling | None = None
+    mean: Vector | None = None
+    #: The divisors of the input's rows, or of its columns.
+    scale: Vector | None = None
+    #: A vector for the input's rows, or a sparse mass matrix.
+    weights: Any = None
 
 
 @dataclass(frozen=True)
@@ -26,30 +45,70 @@ class Transformed:
     #: Of the matrix as it is cut, which is the input's transpose if ``transposed``.
     missing: Missing
     transposed: bool
+    fitted: Fitted = field(default_factory=Fitted)
     #: Whether what is fitted is kept in memory, however long it is.
     eager: bool = False
     checkpoints: Checkpoints = field(default_factory=Checkpoints)
-    #: What centring subtracts, once it is known. A Dask array if it is too long for memory.
-    mean: Any = None
-    #: The spectral norm of what was subtracted.
-    removed: float = 0.0
+    #: Where each of the input's variables ends, among its rows.
+    ends: tuple[int, ...] = ()
+    #: The rank that is wanted of it, and the seed.
+    rank: int = 0
+    seed: int = 0
+    #: The axis along which centring has averaged, if it has.
+    centred: int | None = None
 
     @property
     def matrix(self) -> Matrix:
         """What the algorithms see: zeros in the gaps."""
         return masked(self.with_gaps, self.missing)
 
+    @property
+    def scaling(self) -> Scaling:
+        return unscaled(self.with_gaps)[1]
+
+    @property
+    def removed(self) -> float:
+        """The spectral norm of what centring subtracted, as it was scaled afterwards."""
+        if self.centred is None:
+            return 0.0
+        step, norm = block_length(self.with_gaps.space.engine.memory), 1.0
+        for side, factors in enumerate((self.scaling.rows, self.scaling.cols)):
+            length, size = self.with_gaps.shape[side], 0.0
+            for low in range(0, length, step):
+                span = slice(low, min(low + step, length))
+                ones = side == self.centred
+                block = np.ones(span.stop - low) if ones else entries(self.fitted.mean, span)
+                size = math.hypot(size, frobenius(factors.applied(block[:, None], span)))
+            norm *= size
+        return norm
+
+    def axis_of(self, side: str) -> int:
+        """Return the axis along which each of the input's ``"columns"``, or else rows, runs."""
+        return int((side != "columns") != self.transposed)
+
+    def knowing(self, **found: Any) -> Transformed:
+        return replace(self, fitted=replace(self.fitted, **found))
+
     def then(self, step: Transform) -> Transformed:
         return replace(self, with_gaps=self.with_gaps.then(step))
+
+    def scaled(self, side: str, **factors: Any) -> Transformed:
+        """Give one of the input's sides more ``Factors``. All of them make one step."""
+        plain, scaling = unscaled(self.with_gaps)
+        if self.axis_of(side):
+            scaling = replace(scaling, rows=replace(scaling.rows, **factors))
+        else:
+            scaling = replace(scaling, cols=replace(scaling.cols, **factors).among(slice(None)))
+        return replace(self, with_gaps=plain.then(scaling))
 
     def by(self, options: TransformOptions) -> Transformed:
         """Fit and add the transforms that the options ask for. Each may take a pass."""
         data = self
-        for name, value in options.used().items():
-            data = importlib.import_module(f"{__name__}.{name}").fit(data, value)
+        for name in options.used():
+            data = importlib.import_module(f"{__name__}.{name}").fit(data, options)
         return data
 
     def across(self, transpose: Matrix, options: TransformOptions) -> Matrix:
         """Return the input's transpose with the transforms that were fitted to the input."""
         gaps = self.missing.flipped(True)
-        return Transformed(transpose, gaps, not self.transposed, mean=self.mean).by(options).matrix
+        return Transformed(transpose, gaps, not self.transposed, self.fitted).by(options).matrix

@@ -2,31 +2,33 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from distdeim.arrays import Array, Indices, Slab
-from distdeim.matrix.opening import blocks_of, lazy_vector, vector_fits
-from distdeim.slabs import Shifted, double, frobenius
+from distdeim.arrays import Array, Indices, Slab, Vector
+from distdeim.options import TransformOptions
+from distdeim.slabs import Shifted, double
 from distdeim.transforms import Transformed
-
-if TYPE_CHECKING:
-    from distdeim.matrix.zarr_chunks import ZarrMatrix
-
-_STAGE = "Computing the means"
+from distdeim.transforms.collected import Collected, recalled
+from distdeim.transforms.spreads import find_spreads
 
 
-def fit(data: Transformed, center: str) -> Transformed:
+def fit(data: Transformed, options: TransformOptions) -> Transformed:
     """Centre a matrix. That takes a pass, unless its mean is known or in a checkpoint."""
-    shape, (axis, count) = data.with_gaps.shape, _axis_and_count(data, center)
-    mean = _recalled_or_found(data, center) if data.mean is None else data.mean
-    removed = math.hypot(*map(frobenius, blocks_of(mean))) * math.sqrt(shape[axis])
-    data = replace(data, mean=mean, removed=removed)
-    if axis and data.with_gaps.rows.tile_cols:
+    center = str(options.center)
+    axis, count = _axis_and_count(data, center)
+    mean = recalled(data, "mean") if data.fitted.mean is None else data.fitted.mean
+    if mean is None and options.scales_what_it_centres:
+        scale, mean = find_spreads(data, options, with_means=True)
+        data = data.knowing(scale=scale)
+    elif mean is None:
+        means = Means.to_find(data, center)
+        sums = data.matrix.reduce(means.of_slab, merge=means.merge, stage="Computing the means")
+        mean = means.finish(sums, data)
+    data = replace(data.knowing(mean=mean), centred=axis)
+    if axis and (data.with_gaps.rows.tile_cols or data.with_gaps.operator):
         return data.then(partial(_less_known_row_means, np.asarray(mean)))
     if axis:
         return data.then(partial(_less_row_means, count, bool(data.missing)))
@@ -40,7 +42,9 @@ def _less_column_means(means: Array, slab: Slab, rows: slice | Indices, cols: sl
 
 
 def _less_known_row_means(means: Array, tile: Array, rows: slice | Indices, cols: slice) -> Slab:
-    return tile - means[rows, None]
+    if isinstance(tile, np.ndarray):
+        return tile - means[rows, None]
+    return Shifted(tile, means[rows], np.ones(tile.shape[1]))
 
 
 def _less_row_means(
@@ -55,7 +59,7 @@ def _less_row_means(
 
 def _axis_and_count(data: Transformed, center: str) -> tuple[int, int]:
     """Return the axis to average along, where 0 gives each column's mean, and its usable length."""
-    axis = int((center == "rows") != data.transposed)
+    axis = data.axis_of(center)
     return axis, data.with_gaps.shape[axis] - len(data.missing.cols if axis else data.missing.rows)
 
 
@@ -65,50 +69,20 @@ class Means:
 
     axis: int
     count: int
-    #: Where tasks write means that are too many for memory.
-    stored: ZarrMatrix | None = None
+    collected: Collected
 
     @classmethod
     def to_find(cls, data: Transformed, center: str) -> Means:
-        matrix, (axis, count) = data.with_gaps, _axis_and_count(data, center)
-        space, total, dtype = matrix.space, matrix.shape[0], double(matrix.dtype)
-        if not axis or data.eager or vector_fits(total * dtype.itemsize, space.engine.memory):
-            return cls(axis, count)
-        layout = (total, 1), (matrix.layout.slab_rows, 1), dtype
-        stored = data.checkpoints.new_matrix("long-mean", *layout) or space.new_scratch(*layout)
-        return cls(axis, count, stored)
+        axis, count = _axis_and_count(data, center)
+        return cls(axis, count, Collected.along(data, "mean", axis, double(data.with_gaps.dtype)))
 
     def of_slab(self, slab: Slab, start: int) -> Array:
         sums = np.asarray(slab.sum(axis=self.axis))
-        if self.stored is None:
-            return sums
-        self.stored.write(start, 0, sums[:, None] / self.count)
-        return sums[:0]
+        return self.collected.put(sums / self.count, start) if self.axis else sums
 
     def merge(self, sums: list[Array]) -> Array:
         return np.concatenate(sums) if self.axis else np.sum(sums, axis=0)
 
-    def finish(self, sums: Array, data: Transformed) -> Any:
+    def finish(self, sums: Array, data: Transformed) -> Vector:
         """Return the means, and checkpoint them."""
-        if self.stored is None:
-            data.checkpoints.remember("mean", {"mean": sums / self.count})
-            return sums / self.count
-        data.checkpoints.remember("long-mean", {"whole": True})
-        if data.checkpoints.output is None:
-            data.with_gaps.space.scratch.outlive(self.stored)
-        return _lazy(self.stored, data)
-
-
-def _lazy(stored: ZarrMatrix, data: Transformed) -> Any:
-    length = min(data.with_gaps.space.engine.memory // 256, 2**20)
-    return lazy_vector(stored, stored.chunks[0] * max(1, length // stored.chunks[0]))
-
-
-def _recalled_or_found(data: Transformed, center: str) -> Any:
-    checkpoints = data.checkpoints
-    if (saved := checkpoints.recall("mean")) is not None:
-        return saved["mean"]
-    if stored := checkpoints.recall("long-mean") and checkpoints.recall_matrix("long-mean"):
-        return _lazy(stored, data)
-    means = Means.to_find(data, center)
-    return means.finish(data.matrix.reduce(means.of_slab, merge=means.merge, stage=_STAGE), data)
+        return self.collected.finish(sums if self.axis else sums / self.count, data)

@@ -32,10 +32,12 @@ def allowing_gaps(
     source: Source,
     transposed: bool,
     checkpoints: Checkpoints,
+    fill: bool | None = None,
 ) -> Outcome:
     """Call ``run`` as if nothing were missing. If it meets NaN, find the gaps and call it again.
 
     Clean data thus pays for no extra pass. ``run`` gets the gaps of the matrix as it is cut.
+    ``fill`` says whether scattered ones are filled, for a job that has that option.
     """
     saved = checkpoints.recall("missing")
     if saved is None:
@@ -43,10 +45,10 @@ def allowing_gaps(
             return run(matrix, NOTHING_MISSING)
         except NonFiniteError:
             pass  # Leaving the handler frees what the attempt held.
-        missing = find_missing(matrix, source, transposed)
-        checkpoints.remember("missing", {"rows": missing.rows, "cols": missing.cols})
+        missing = find_missing(matrix, source, transposed, fill)
+        checkpoints.remember("missing", vars(missing))
     else:
-        missing = Missing(saved["rows"], saved["cols"])
+        missing = Missing(saved["rows"], saved["cols"], int(saved.get("scattered", 0)))
     try:
         outcome = run(matrix, missing)
     except NonFiniteError:
@@ -54,6 +56,7 @@ def allowing_gaps(
     given = missing.flipped(transposed)
     sides = zip((given.rows, given.cols), source.shape, ("rows", "columns"), strict=True)
     counts = " and ".join(f"{len(gaps)} of {all} {side}" for gaps, all, side in sides if len(gaps))
-    message = f"Left out {counts} of {source.name}, which are missing throughout."
-    warn(message + source.range_note, "gaps")
+    if counts:
+        message = f"Left out {counts} of {source.name}, which are missing throughout."
+        warn(message + source.range_note, "gaps")
     return outcome

@@ -12,10 +12,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import distdeim
+from distdeim.arrays import random_rows
 from distdeim.job import Job, Settings
 from distdeim.lowrank import solvers
 from distdeim.lowrank.single import sketch_in_single
-from distdeim.lowrank.starts import random_rows
 from distdeim.matrix.layout import Demand
 from distdeim.readers import open_source
 from tests import serial

@@ -1,0 +1,149 @@
+"""What ``svd`` and ``cur`` share: a transformed matrix, cut along its long side, and its SVD."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import replace
+from typing import Any
+
+from distdeim.api.task import Plan, R, Task, checked_rank
+from distdeim.errors import warn
+from distdeim.job import Settings
+from distdeim.lowrank.mass import is_mass, with_mass
+from distdeim.lowrank.solvers import Solver, choose_solver
+from distdeim.lowrank.subspace import Spectrum, decompose
+from distdeim.lowrank.tiled_svd import decompose_tiles
+from distdeim.matrix.chunked import Matrix
+from distdeim.matrix.layout import in_memory, stored_entries
+from distdeim.matrix.missing import Missing
+from distdeim.matrix.opening import load_if_cheap, should_transpose
+from distdeim.matrix.operators import Operator
+from distdeim.matrix.stacked import Stacked
+from distdeim.options import CurOptions, SvdOptions
+from distdeim.readers import open_source
+from distdeim.readers.operators import allowing_operator
+from distdeim.readers.weights import weights_file
+from distdeim.slabs import double, precision
+from distdeim.transforms import Fitted, Transformed, gaps
+from distdeim.transforms.weights import checked_weights
+
+
+class FactorJob(Task[R]):
+    """A job that starts from the SVD of a matrix."""
+
+    options: SvdOptions | CurOptions
+    #: Settled by the plan.
+    solver: Solver
+
+    def __init__(self, matrix: Any, options: SvdOptions | CurOptions, settings: Settings) -> None:
+        super().__init__(settings)
+        self.options, given = options, options.transforming.weights
+        self.source = source = open_source(
+            allowing_operator(matrix, options.reading), options.reading
+        )
+        self.reading, self.eager = options.reading.recorded(), in_memory(source.data)
+        self.stays_here = isinstance(source.data, Operator)
+        self._products = Counter(source.data.counts if self.stays_here else ())
+        checked_rank(options.k or 1, source)
+        #: What is known of the transforms before any pass, and the weights as a request has them.
+        self.known, self.weighting = Fitted(), dict[str, str]()
+        if given is not None:
+            weights, text = checked_weights(given, source, options.reading, settings.budget)
+            self.known, self.weighting = Fitted(weights=weights), {"weights": text}
+            self.also_reads = (weights_file(given) or (None,))[0]
+
+    def request(self) -> dict[str, Any]:
+        return self.options.request() | self.weighting
+
+    def former_fault(self) -> str:
+        missed = "exact sparse solver could miss repeated singular values"
+        return missed if self.solver.lanczos else super().former_fault()
+
+    def orient(self) -> None:
+        """Settle which way the matrix is cut."""
+        self.source = load_if_cheap(self.source, self.engine)
+        self.transposed = should_transpose(self.source) and not is_mass(self.known.weights)
+        self.long, self.short = self.source.shape[:: -1 if self.transposed else 1]
+
+    def choose_solver(self, name: str, k: int) -> Solver:
+        solving = self.options.solving
+        return choose_solver(name, solving, k, self.source, self.transposed, self.engine)
+
+    @property
+    def fitting_passes(self) -> int:
+        """The passes that the transforms take, unless a sketch finds the means on its way."""
+        options, known = self.options.transforming, self.known
+        if known.mean is not None or known.scale is not None or known.filling:
+            return 0
+        fits = bool(options.center) + bool(options.scale) - options.scales_what_it_centres
+        return fits + gaps.USUAL_PASSES * bool(options.gaps)
+
+    def plan_passes(self, solver: Solver, k: int, passes: int, tiled_cols: int = 0) -> Plan:
+        """Plan for the transforms and so many passes, which hold the vectors of an SVD of rank k.
+
+        On tiles each of those is two.
+        """
+        source, dtype, options = self.source, self.source.data.dtype, self.options.transforming
+        demand, item, fits = (
+            solver.demand(source, self.short),
+            double(dtype).itemsize,
+            self.fitting_passes,
+        )
+        sizes = [solver.width * (4 if solver.bundle_rows else item), k * precision(dtype).itemsize]
+        if mass := is_mass(self.known.weights):  # It keeps A and M A, and reads those.
+            demand = replace(demand, made_cols=demand.made_cols + self.short)
+            sizes += [self.short * item] * (1 + (not self.eager))
+            passes = 1 + max(passes - solver.own_passes, 0)
+        whole_rows = mass or options.gaps or self.stays_here
+        self.layout = self.lay_out(source, self.transposed, demand, 0 if whole_rows else tiled_cols)
+        if self.tiling is None:
+            fits -= solver.one_pass and options.only_centring
+            return self.plan_of(fits + passes, [self.long * size for size in sizes])
+        shuffled = stored_entries(source.data) is not None and not in_memory(source.data)
+        row = 3 * solver.width * item + sizes[1]
+        return self.plan_of(fits + 2 * passes + shuffled, [], (self.long + self.short) * row)
+
+    def open(self) -> Matrix:
+        return self.open_input(self.source, self.transposed, self.layout)
+
+    def untransformed(self, raw: Matrix, missing: Missing) -> Transformed:
+        axis, k = self.source.row_axis, self.options.k
+        ends = [x.stop for x in axis.spans] if isinstance(axis, Stacked) else self.source.shape[:1]
+        rank = k if k and self.options.tol is None else min(k or self.short, gaps.RANK_FOR_TOL)
+        context = self.eager, self.checkpoints, tuple(ends), rank, self.options.solving.seed
+        return Transformed(raw, missing, self.transposed, self.known, *context)
+
+    def recut(self, data: Transformed) -> Transformed:
+        """Return the matrix as a new plan cuts it."""
+        self.space.spare_bytes, old = self.layout.spare_bytes, data.with_gaps
+        sizes = self.layout.working_bytes, self.layout.spare_bytes
+        if replace(old.layout, working_bytes=sizes[0], spare_bytes=sizes[1]) == self.layout:
+            return data
+        matrix = replace(self.open(), transforms=old.transforms, unchecked=old.unchecked)
+        return replace(data, with_gaps=matrix)
+
+    def decompose(self, data: Transformed, k: int) -> Spectrum:
+        arguments = k, self.solver, self.checkpoints, self.source.name, data.removed
+        if self.across is None:
+            return decompose(with_mass(data), *arguments)
+        across = data.across(self.across, self.options.transforming)
+        return decompose_tiles(data.matrix, across, *arguments)
+
+    def solver_info(self, used: str | None, k: int) -> dict[str, Any]:
+        """Return the options of the SVD as they were used."""
+        return {
+            "solver": used,
+            "n_iter": self.solver.n_iter,
+            "n_oversamples": self.solver.width - k,
+        }
+
+    def costs(self, data: Transformed) -> dict[str, Any]:
+        """Return ``info``, with what filling found and the products that an operator made."""
+        filling = data.fitted.filling
+        products = self.source.data.counts - self._products if self.stays_here else {}
+        return {**(filling.report if filling else {}), **products, **self.info()}
+
+    def warn_of_rank(self, rank: int, k: int) -> None:
+        if rank < k:
+            finding = f"The numerical rank of {self.source.name} is {rank}, below k={k}"
+            warn(f"{finding}, so the result has rank {rank}.", "rank")

@@ -1,0 +1,141 @@
+"""Multiply each row by the root of its weight in the inner product ⟨x, y⟩ = xᴴ W y.
+
+Of a mass matrix this step takes the diagonal. ``lowrank/mass.py`` accounts for the rest.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from distdeim.arrays import Array, Indices, is_sparse
+from distdeim.errors import InputError
+from distdeim.matrix.alignment import Places
+from distdeim.matrix.labelled import counts, has_labels
+from distdeim.matrix.layout import in_memory
+from distdeim.matrix.opening import blocks_of
+from distdeim.matrix.scaling import faint_limit
+from distdeim.matrix.source import Axis, Coordinate, Source
+from distdeim.matrix.stacked import Stacked
+from distdeim.matrix.vectors import from_formula
+from distdeim.options import ReadOptions, TransformOptions
+from distdeim.readers.fingerprints import content_stamp
+from distdeim.readers.weights import read_weights
+from distdeim.transforms import Transformed
+from distdeim.transforms.mass_matrix import checked_mass
+
+_LATITUDE = re.compile(r"(^|_)[a-z]?lat(itude)?s?($|[_\d])", re.IGNORECASE)
+_NORTH = re.compile(r"degrees?[_ ]?n(orth)?", re.IGNORECASE)
+
+
+def fit(data: Transformed, options: TransformOptions) -> Transformed:
+    """The job has put the checked weights among what is known."""
+    weights = diagonal(data.fitted.weights)
+    return data.scaled("rows", weights=weights, faint_limit=faint_limit(weights))
+
+
+def diagonal(weights: Any) -> Any:
+    return weights.diagonal() if is_sparse(weights) else weights
+
+
+def checked_weights(
+    given: Any, source: Source, reading: ReadOptions, memory: int
+) -> tuple[Any, str]:
+    """Return a weight for each row or a mass matrix, and what stands for that in a request."""
+    rows = source.shape[0]
+    if isinstance(given, str) and given == "coslat":
+        weights = _coslat(source, None if in_memory(source.data) else memory)
+        return _not_all_zero(weights), "coslat"
+    given, places = read_weights(given, reading.storage_options), Places.of(source, 0)
+    square = not has_labels(given) and getattr(given, "shape", None) == (rows, rows) and rows > 1
+    if square or (is_sparse(given) and given.shape[0] == given.shape[-1] > 1):
+        mass = checked_mass(given, rows)
+        if mass.nnz > rows:
+            parts = mass.data, mass.indices.astype(np.int64), mass.indptr.astype(np.int64)
+            return mass, f"mass matrix {content_stamp(*parts)[:16]}"
+        given = mass.diagonal()
+    try:
+        values = places.align(given.toarray() if is_sparse(given) else given, "weights")
+    except InputError:
+        raise
+    except (ValueError, TypeError):
+        values = np.array([None])
+    if values.dtype.kind not in "biuf":
+        raise InputError(
+            f"weights has the type {values.dtype}. Pass 'coslat', a real number for each row, or "
+            "a sparse mass matrix."
+        )
+    weights = np.ma.filled(values.astype(float), np.nan)
+    if len(bad := np.flatnonzero(~(np.isfinite(weights) & (weights >= 0)))):
+        label = f" ({source.row_axis.take(bad[:1])[0]!r})" if source.row_axis else ""
+        raise InputError(
+            f"weights holds {weights[bad[0]]} for row {bad[0]}{label}, but weights must be finite "
+            "and not negative. A zero leaves a row out."
+        )
+    return _not_all_zero(weights), f"cell sizes {content_stamp(weights)[:16]}"
+
+
+def _not_all_zero(weights: Any) -> Any:
+    if not any(block.any() for block in blocks_of(weights)):
+        raise InputError("All weights are zero, which leaves no row. Pass some above zero.")
+    return weights
+
+
+def _coslat(source: Source, memory: int | None) -> Any:
+    axis, parts = source.row_axis, []
+    if isinstance(axis, Stacked):
+        spans = zip(axis.variables, axis.spans, strict=True)
+        sides = [(each.axis, span.start, f"{each.name!r} in ") for each, span in spans]
+    else:
+        sides = [(axis, 0, "")]
+    for own, start, name in sides:
+        if own is None or not (found := _latitude(own, source.attrs)):
+            across = source.col_axis and _latitude(source.col_axis, source.attrs)
+            raise InputError(
+                f"weights='coslat' needs a latitude along the rows, and {name}{source.name} has "
+                + (
+                    f"it along the columns. Name {across.name!r} in row_dims."
+                    if across
+                    else "none. Give it a coordinate named lat, or pass the cells' sizes."
+                )
+            )
+        parts.append((start, _cosines(found, source), own.shape))
+    return from_formula(source.shape[0], partial(_on_grids, parts), memory)
+
+
+def _latitude(axis: Axis, attrs: Mapping[str, Mapping[str, str]]) -> Coordinate | None:
+    """A dimension's own labels come first: a rotated grid's cells shrink with its own latitude."""
+    for each in axis.all_coordinates:
+        known = attrs.get(each.name, {})
+        described = known.get("standard_name", "").endswith("latitude")
+        described |= bool(_NORTH.fullmatch(known.get("units", "")))
+        # A dimension without a coordinate is numbered, and those numbers are no degrees.
+        named = _LATITUDE.search(each.name) and not (each.values.ndim == 1 and counts(each.values))
+        if each.values.dtype.kind in "iuf" and (described or named):
+            return each
+    return None
+
+
+def _cosines(latitude: Coordinate, source: Source) -> Coordinate:
+    degrees = latitude.values.astype(float)
+    if source.attrs.get(latitude.name, {}).get("units", "").lower().startswith("rad"):
+        degrees = np.degrees(degrees)
+    if len(bad := degrees[~(np.abs(degrees) <= 90.0001)]):
+        raise InputError(
+            f"weights='coslat' needs degrees from -90 to 90, but {latitude.name!r} of "
+            f"{source.name} holds {bad[0]:g}. Pass the cells' sizes."
+        )
+    cosines = np.where(np.abs(degrees) < 90, np.cos(np.radians(degrees)), 0)
+    return Coordinate(latitude.name, latitude.dims, cosines)
+
+
+def _on_grids(parts: list[tuple[int, Coordinate, tuple[int, ...]]], rows: Indices) -> Array:
+    which = np.searchsorted([start for start, _, _ in parts], rows, side="right") - 1
+    weights = np.empty(len(rows))
+    for number, (start, cosines, grid) in enumerate(parts):
+        weights[which == number] = cosines.at(rows[which == number] - start, grid)
+    return weights
