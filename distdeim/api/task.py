@@ -165,8 +165,10 @@ class Task(Job, ABC, Generic[R]):
         if in_memory(source.data) and source.has_changed():  # It was read before that change.
             raise changed_meanwhile(source)
         request = self.request()
-        if source.watched and source.path and not is_url(source.path):
-            request["sample"] = local_sample(source.path, source.keys[0])
+        local = [path for path in source.locations if not is_url(path)]
+        if source.watched and source.path and local:
+            some = dict.fromkeys(local[n] for n in (0, len(local) // 2, -1))
+            request["sample"] = "".join(local_sample(path, source.keys[0]) for path in some)
         return Output(
             settings.out,
             self.result_type._kind,

@@ -32,7 +32,8 @@ class JobFile:
     """A checked job file, with its variables expanded and its paths made absolute."""
 
     task: str
-    input: str
+    #: A path, a glob or a folder, or a list of them.
+    input: str | list[str]
     out: str
     overwrite: bool
     report: str | None
@@ -41,6 +42,10 @@ class JobFile:
     storage_options: dict[str, Any] | None
     cluster_kind: str
     cluster: dict[str, Any]
+
+    @property
+    def inputs(self) -> list[str]:
+        return [self.input] if isinstance(self.input, str) else self.input
 
 
 def read_job(path: str | os.PathLike[str]) -> JobFile:
@@ -110,7 +115,12 @@ def _parse(document: dict[str, Any], folder: Path) -> JobFile:
             options[key] = _load_places(_locate(value, f"options.{key}", folder), key)
 
     kind, cluster = _parse_cluster(dict(document.get("cluster", {"kind": "threads"})), folder)
-    source, out = (_locate(document[key], key, folder) for key in ("input", "out"))
+    given, out = document["input"], _locate(document["out"], "out", folder)
+    source: str | list[str]
+    if isinstance(given, list):
+        source = [_locate(path, "input", folder) for path in given]
+    else:
+        source = _locate(given, "input", folder)
     report = _locate(document["report"], "report", folder) if "report" in document else None
     storage = _expand(document.get("storage_options"), "storage_options")
     overwrite = document.get("overwrite", False)

@@ -53,7 +53,7 @@ _TEXTS = Kind(
 
 TOP = {
     "task": TEXT,
-    "input": TEXT,
+    "input": _TEXTS,
     "out": TEXT,
     "overwrite": _FLAG,
     "report": _matching("the path of an .html file", r".+\.html"),

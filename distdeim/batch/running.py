@@ -17,6 +17,7 @@ from distdeim.batch.steps import Step, open_input, steps_of
 from distdeim.errors import InputError, logger
 from distdeim.files.folder import Folder
 from distdeim.files.locations import absolute, redact
+from distdeim.readers.listing import places_read
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -82,7 +83,8 @@ def _check_report(job: JobFile) -> None:
             "Add [cluster], or pass --workers."
         )
     # A sweep's output is a plain folder. A single result's must be empty when it starts.
-    for name, path in {"input": job.input, "output": None if job.sweep else job.out}.items():
+    inputs = [("input", path) for path in places_read(job.input, job.storage_options, job.report)]
+    for name, path in [*inputs, ("output", None if job.sweep else job.out)]:
         if path and f"{redact(job.report)}/".startswith(f"{redact(absolute(path))}/"):
             raise InputError(f"report lies within the {name}. Choose a path beside it.")
     if not all(map(importlib.util.find_spec, ("bokeh", "jinja2"))):

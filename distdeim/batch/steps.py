@@ -55,7 +55,7 @@ class Step:
 
 def open_input(job: JobFile) -> Any:
     """Open the input once for all steps. A stored SVD stays a path, by which it is recognised."""
-    if result_kind(job.input, job.storage_options):
+    if isinstance(job.input, str) and result_kind(job.input, job.storage_options):
         return job.input
     reading = ReadOptions.among({**job.options, "storage_options": job.storage_options})
     return open_source(job.input, reading)

@@ -18,15 +18,17 @@ from distdeim.options import CurOptions, ReadOptions, SelectOptions, SvdOptions
 if TYPE_CHECKING:
     from distdeim.results.base import Result
 
+Paths = str | list[str]
+
 #: Up to this many entries, a pass to measure the error is too quick to ask about.
 _QUICK_ENTRIES = 2**25
 
 
 @click.command()
-@click.argument("basis")
+@flags.paths("basis")
 @flags.of(SelectOptions)
 @flags.storing
-def select(basis: str, **given: Any) -> None:
+def select(basis: Paths, **given: Any) -> None:
     """Select k rows of a basis, such as singular vectors.
 
     BASIS is a path or URL, or the output of the svd command. For raw data, use cur.
@@ -35,13 +37,14 @@ def select(basis: str, **given: Any) -> None:
 
 
 @click.command()
-@click.argument("matrix")
+@flags.paths("matrix")
 @flags.of(SvdOptions)
 @flags.storing
-def svd(matrix: str, **given: Any) -> None:
+def svd(matrix: Paths, **given: Any) -> None:
     """Compute the k leading singular values and vectors.
 
-    MATRIX is a path or URL. Pass --out to keep the vectors for select or cur.
+    MATRIX is a path or URL, or many files: a folder, a quoted glob or a list. Pass --out to keep
+    the vectors for select or cur.
     """
     if given["k"] is None and given["tol"] is None:
         raise click.UsageError("Missing option '-k' or '--tol'.")
@@ -49,15 +52,16 @@ def svd(matrix: str, **given: Any) -> None:
 
 
 @click.command()
-@click.argument("matrix")
+@flags.paths("matrix")
 @flags.of(CurOptions)
 @flags.error
 @flags.storing
-def cur(matrix: str, **given: Any) -> None:
+def cur(matrix: Paths, **given: Any) -> None:
     """Approximate a matrix by k of its rows and columns.
 
     MATRIX is a path or URL: Zarr, NumPy, HDF5, NetCDF, MATLAB, Matrix Market, AnnData, Parquet or
-    CSV. Indices start at 0, and errors are relative. Pass --out to keep C, M and R.
+    CSV. A folder, a quoted glob or a list of them is joined along the columns. Indices start at 0,
+    and errors are relative. Pass --out to keep C, M and R.
     """
     if given["k"] is None and given["tol"] is None:
         raise click.UsageError("Missing option '-k' or '--tol'.")
@@ -65,12 +69,14 @@ def cur(matrix: str, **given: Any) -> None:
 
 
 @click.command()
-@click.argument("path")
+@flags.paths("path")
 @flags.error
 @flags.of(ReadOptions)
 @flags.export
 @flags.running
-def info(path: str, norms: Sequence[str], export: str | None, as_json: bool, **given: Any) -> None:
+def info(
+    path: Paths, norms: Sequence[str], export: str | None, as_json: bool, **given: Any
+) -> None:
     """Describe a stored result, or how an input is read."""
     from distdeim.cli import report
     from distdeim.readers import open_source
@@ -78,7 +84,7 @@ def info(path: str, norms: Sequence[str], export: str | None, as_json: bool, **g
 
     reading = ReadOptions(**{name: given.pop(name) for name in ReadOptions.declared()})
     storage = reading.storage_options
-    if reading.key is not None or result_kind(path, storage) is None:
+    if isinstance(path, list) or reading.key is not None or result_kind(path, storage) is None:
         source = open_source(path, reading)
         if norms or export:
             raise InputError(
@@ -87,7 +93,7 @@ def info(path: str, norms: Sequence[str], export: str | None, as_json: bool, **g
         report.show_source(source, as_json)
         return
     result = distdeim.load(path, storage_options=storage)
-    protected = [path, result._origin.address.get("path")]
+    protected = [path, *result._origin.locations(None if export == "-" else export)]
     report.check_export(export, given.pop("overwrite"), as_json, protected)
     if norms:
         with job_options(**given) as options:
@@ -98,11 +104,11 @@ def info(path: str, norms: Sequence[str], export: str | None, as_json: bool, **g
 
 
 @click.command()
-@click.argument("matrix")
+@flags.paths("matrix")
 @click.argument("out")
 @flags.of(ReadOptions)
 @flags.running
-def convert(matrix: str, out: str, as_json: bool, **given: Any) -> None:
+def convert(matrix: Paths, out: str, as_json: bool, **given: Any) -> None:
     """Copy any input to well-chunked Zarr.
 
     OUT keeps the labels, and needs no --key, --row-dims or --csv. Sparse matrices stay sparse.
@@ -116,11 +122,18 @@ def convert(matrix: str, out: str, as_json: bool, **given: Any) -> None:
 
 
 def _compute(
-    task: str, data: str, export: str | None, as_json: bool, norms: Sequence[str] = (), **given: Any
+    task: str,
+    data: Paths,
+    export: str | None,
+    as_json: bool,
+    norms: Sequence[str] = (),
+    **given: Any,
 ) -> None:
     from distdeim.cli import report
+    from distdeim.readers.listing import places_read
 
-    protected = [data, given["out"], given.get("svd")]
+    read = places_read(data, given["storage_options"], export) if export not in (None, "-") else []
+    protected = [*read, given["out"], given.get("svd")]
     report.check_export(export, given["overwrite"], as_json, protected)
     with job_options(**given) as options:
         result = getattr(distdeim, task)(data, **options)

@@ -63,6 +63,15 @@ def of(kind: type[Options], *names: str) -> Decorator[Any]:
     return _together(*(_flag(name, declared[name]) for name in names or declared))
 
 
+def paths(name: str) -> Decorator[Any]:
+    """Return the argument for an input: one path, or a list if there are several."""
+
+    def parsed(ctx: click.Context, parameter: click.Parameter, given: tuple[str, ...]) -> Any:
+        return list(given) if given[1:] else given[0]
+
+    return click.argument(name, nargs=-1, required=True, callback=parsed)
+
+
 def _start_log(ctx: click.Context, parameter: click.Parameter, wanted: bool) -> None:
     if wanted:
         ctx.find_root().with_resource(log_to_stderr())

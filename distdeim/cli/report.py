@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+import os
 import sys
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict
@@ -139,18 +140,39 @@ def show_source(source: Source, as_json: bool) -> None:
     """Print how an input is read."""
     data, axes = source.data, {"row": source.row_axis, "col": source.col_axis}
     chunks, entries = None if in_memory(data) else chunk_shape(data), stored_entries(data)
+    variables = source.row_axis.variables if isinstance(source.row_axis, Stacked) else ()
+    rows = {each.name: each.length for each in variables}
     if as_json:
         names = {f"{side}_label_names": axis and axis.names for side, axis in axes.items()}
         layout = {"shape": source.shape, "dtype": data.dtype, "chunks": chunks, "nnz": entries}
-        print_json({"kind": "matrix", "key": source.key, **layout, **names})
+        more: dict[str, Any] = {"variables": rows} if rows else {}
+        if source.joined:
+            record = {name: x for name, x in source.joined.items() if name not in ("root", "names")}
+            more["joined"] = {**record, "files": source.files}
+        print_json({"kind": "matrix", "key": source.key, **layout, **names, **more})
         return
     facts = {
         "input": summary.input_name(source.path, ",".join(filter(None, source.keys))),
+        **_describe_files(source),
         "read": "whole" if chunks is None else "lazily, in chunks of {} x {}".format(*chunks),
-        "rows": _describe_axis(source.row_axis),
+        "rows": "; ".join(f"{x.name}, {summary.grid_shape(x.axis) or x.length}" for x in variables)
+        or _describe_axis(source.row_axis),
         "columns": _describe_axis(source.col_axis),
     }
     show_facts(_describe_matrix(source.shape, data.dtype, entries), facts)
+
+
+def _describe_files(source: Source) -> dict[str, str]:
+    if not (joined := source.joined):
+        return {}
+    ends = dict.fromkeys(os.path.basename(source.files[n]) for n in (0, -1))
+    strays = joined.get("first_strays", [])
+    more = joined.get("strays", 0) - len(strays)
+    return {
+        "joined": f"{summary.counted(joined['count'], 'file')}, {joined['order']}",
+        "files": (" ... " if joined["count"] > 2 else ", ").join(ends),
+        "left out": ", ".join(strays) + f" and {more} more" * bool(more),
+    }
 
 
 def _describe_axis(axis: Axis | None) -> str:

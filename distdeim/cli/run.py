@@ -74,7 +74,7 @@ def _show_plan(job: JobFile, as_json: bool) -> None:
         columns[heading] = [format_bytes(getattr(it.plan, name)) for it in forecasts]
     columns["output"] = [it.output for it in forecasts]
     say(
-        f"input    {redact(job.input)}",
+        *(f"input    {redact(path)}" for path in job.inputs),
         f"out      {redact(job.out)}",
         f"cluster  {job.cluster_kind}: {plan.workers} x {plan.threads} threads",
         f"memory   {format_bytes(plan.memory)} for each",

@@ -25,6 +25,7 @@ from distdeim.matrix.scratch import Scratch
 from distdeim.matrix.source import Source, changed_meanwhile
 from distdeim.options import ReadOptions
 from distdeim.readers import open_source
+from distdeim.readers.listing import is_paths, places_read
 from distdeim.readers.tree_search import CONVERTED, CONVERTED_VERSION
 from distdeim.store import work
 from distdeim.store.header import WORK, group_document
@@ -68,8 +69,8 @@ def convert(
         raise InputError(f"out={out!r} is not a path. Pass a new path such as 'A.zarr'.")
     reading = ReadOptions(key, row_dims, csv, storage_options)
     # A file is opened late, because text is unpacked into the output's scratch folder.
-    source = None if isinstance(data, str | os.PathLike) else open_source(data, reading)
-    locations = source.locations if source else [data]
+    source = None if is_paths(data) else open_source(data, reading)
+    locations = source.locations if source else places_read(data, storage_options, os.fspath(out))
     folder = Folder(out, storage_options)
     with _Conversion(folder, list(locations), overwrite) as target:
         with (
@@ -168,7 +169,7 @@ def _write(
         chunks = copy_dense(source, layout, folder, f"{prefix}X", space)
     else:
         nnz = copy_sparse(source, layout, folder, f"{prefix}X", space)
-    axes = {}
+    axes: dict[str, Any] = {"variable": source.variable, "described": dict(source.attrs)}
     for side, axis in (("rows", source.row_axis), ("cols", source.col_axis)):
         if axis is not None:
             axes[side], arrays = axis.stored(f"{side}_", side)

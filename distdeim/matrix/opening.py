@@ -39,11 +39,20 @@ def _transpose(data: Any) -> Any:
 
 
 def load_if_cheap(source: Source, engine: Engine) -> Source:
-    """Read a sparse matrix into memory if it takes a small share: its passes are then free."""
+    """Read a matrix into memory if it takes a small share, so that its passes are free.
+
+    That pays if it is sparse, or lies in files so small that a pass would hold much of it anyway.
+    """
     data = source.data
-    if not isinstance(data, LazyMatrix) or data.nnz is None or engine.remote:
+    if not isinstance(data, LazyMatrix) or engine.remote:
         return source
-    if (data.nnz + sum(data.shape)) * (data.dtype.itemsize + 8) > engine.memory // 8:
+    if data.nnz is not None:
+        nbytes = (data.nnz + sum(data.shape)) * (data.dtype.itemsize + 8)
+    elif data.scattered and 8 * data.chunks[0] >= data.shape[0]:
+        nbytes = data.shape[0] * data.shape[1] * data.dtype.itemsize
+    else:
+        return source
+    if nbytes > engine.memory // 8:
         return source
     return replace(source, data=data.read(slice(0, data.shape[0]), slice(0, data.shape[1])))
 

@@ -171,6 +171,8 @@ class Source:
     attrs: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
     #: Where its parts lie, if it has several.
     files: tuple[str, ...] = ()
+    #: If it is many files, as JSON: their ``count`` and ``order``, and those of a list by name.
+    joined: Mapping[str, Any] | None = None
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -9,6 +9,7 @@ from typing import Any
 
 from distdeim.matrix.source import Source
 from distdeim.options import ReadOptions
+from distdeim.readers.listing import Listing
 from distdeim.readers.objects import object_input
 from distdeim.readers.request import Request, UnknownKeyError
 from distdeim.readers.stacking import stacked_source
@@ -17,7 +18,7 @@ __all__ = ["open_source"]
 
 
 def open_source(data: Any, options: ReadOptions | None = None, spill: str | None = None) -> Source:
-    """Open a path, a URL or an array as a matrix, reading as little of it as possible.
+    """Open a path, a URL, many files or an array as a matrix, reading as little of it as possible.
 
     Given a folder to ``spill`` to, text and compressed arrays are unpacked there, not in memory.
     """
@@ -25,7 +26,9 @@ def open_source(data: Any, options: ReadOptions | None = None, spill: str | None
         return data
     options = options or ReadOptions()
     key = options.key
-    given = vars(options) | ({"key": None, "keys": key} if isinstance(key, tuple) else {})
+    given: dict[str, Any] = dict(vars(options))
+    if isinstance(key, tuple):
+        given |= {"key": None, "keys": key}
     try:
         return _open(data, Request(**given, spill=spill))
     except UnknownKeyError:
@@ -36,6 +39,10 @@ def open_source(data: Any, options: ReadOptions | None = None, spill: str | None
 
 
 def _open(data: Any, request: Request) -> Source:
+    if listing := Listing.of(data, request.storage_options):
+        from distdeim.readers.joining import joined_source
+
+        return joined_source(listing, request)
     if isinstance(data, str | os.PathLike):
         from distdeim.readers.paths import read_path
 

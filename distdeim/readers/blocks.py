@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -75,15 +75,22 @@ class Blocks(LazyMatrix):
             count, self.chunks[self._axis]
         )
         cuts = [0, *np.flatnonzero(np.diff(owners) | np.diff(runs)) + 1, count]
-        for first, stop in pairwise(cuts):
-            block, own = self._blocks[owners[first]], wanted[first:stop] - starts[owners[first]]
+
+        def piece(ends: tuple[int, int]) -> tuple[slice | Indices, Slab]:
+            run, owner = slice(*ends), owners[ends[0]]
+            block, own = self._blocks[owner], wanted[run] - starts[owner]
             span = slice(int(own[0]), int(own[-1]) + 1)
             window = (across, span) if self._axis else (span, across)
-            piece = block.read(*window) if isinstance(block, LazyMatrix) else block[window]
-            piece = piece.T if self._axis else piece
-            if len(own) < piece.shape[0]:
-                piece = (piece.tocsr() if is_sparse(piece) else piece)[own - own[0]]
-            yield slice(first, stop) if self._order is None else places[first:stop], piece
+            lines = block.read(*window) if isinstance(block, LazyMatrix) else block[window]
+            lines = lines.T if self._axis else lines
+            if len(own) < lines.shape[0]:
+                lines = (lines.tocsr() if is_sparse(lines) else lines)[own - own[0]]
+            return run if self._order is None else places[run], lines
+
+        return self._map(piece, pairwise(cuts))
+
+    def _map(self, call: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        return map(call, items)
 
 
 def below_each_other(matrices: Sequence[Any], orders: Sequence[Indices | None]) -> Any:

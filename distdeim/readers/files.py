@@ -42,6 +42,8 @@ class File:
         return cast(BinaryIO, system.open(path, "rb", block_size=2**20))
 
     def size(self) -> int:
+        if self.local:
+            return os.path.getsize(self.location)
         system, path = filesystem(self.location, self.options)
         return int(system.size(path))
 

@@ -31,6 +31,12 @@ def described(attrs: Mapping[Any, Any]) -> dict[str, str]:
     return {name: value for name, value in texts.items() if value}
 
 
+def is_time(name: str, attrs: Mapping[str, str]) -> bool:
+    """Judge a coordinate by its name, and by what ``described`` returns."""
+    named = {name.lower(), attrs.get("standard_name")} & {"time", "times", "t"}
+    return bool(named) or " since " in attrs.get("units", "")
+
+
 def label_axis(names: Iterable[str], columns: Iterable[Any]) -> Axis:
     """Return columns of labels under distinct names."""
     distinct: list[str] = []

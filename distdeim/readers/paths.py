@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import functools
 import os
 import pkgutil
 import re
@@ -39,14 +40,15 @@ _REMEDIES = {
 }
 
 
+_resolved = functools.cache(pkgutil.resolve_name)
+
+
 def _read(reader: str, *arguments: Any) -> Any:
     """Call a format's reader, which is imported only now."""
-    return pkgutil.resolve_name(f"distdeim.readers.{reader}")(*arguments)
+    return _resolved(f"distdeim.readers.{reader}")(*arguments)
 
 
 def read_path(path: str, request: Request) -> Source:
-    if not path.strip():
-        raise InputError("The path is empty. Pass the path or URL of a matrix.")
     file = File.at(path, request.storage_options)
     with explaining(file, request):
         # What is loaded whole could otherwise pass for a later version of its file.
@@ -79,9 +81,11 @@ def explaining(file: File, request: Request) -> Iterator[None]:
 
 def path_inputs(file: File, request: Request) -> dict[str, RawInput]:
     """Return the variables that the request means, by key."""
+    if file.local and os.path.isfile(file.location):
+        return _file_input(file, request)
     system, path = filesystem(file.location, file.options)
     # A web server answers for a folder as it does for a file, so the suffix says what to try first.
-    if (file.local or file.suffix not in ("", ".zarr")) and system.isfile(path):
+    if not file.local and file.suffix not in ("", ".zarr") and system.isfile(path):
         return _file_input(file, request)
     raws: dict[str, RawInput] | None = _read("zarr_stores:zarr_path_input", file, request)
     if raws is None and file.local and os.path.isdir(path):
@@ -94,7 +98,10 @@ def path_inputs(file: File, request: Request) -> dict[str, RawInput]:
     except (FileNotFoundError, NotADirectoryError):
         raise InputError(f"{file.name} does not exist. Check the path.") from None
     if kind == "directory":
-        raise InputError(f"{file.name} is a folder, but not a Zarr array or group. Pass {FORMATS}.")
+        raise InputError(
+            f"{file.name} is a folder, but not a Zarr array or group, and holds no data files. "
+            f"Pass {FORMATS}, or a pattern such as '**/*.nc'."
+        )
     if file.local:
         raise InputError(f"{file.name} is a pipe or a device. Save its contents to a file first.")
     return _file_input(file, request)

@@ -62,7 +62,7 @@ class RawArray(Stored):
         if out.size:
             with self._file.open() as stream:
                 self._fill(stream, out, start, strides)
-        return out.transpose(np.argsort(self._order))
+        return out.transpose(sorted(range(out.ndim), key=self._order.__getitem__))
 
     def _fill(self, stream: Any, out: Array, start: int, strides: Shape) -> None:
         extent = _extent(out.shape, strides, out.itemsize)

@@ -21,28 +21,29 @@ from distdeim.readers.raw_input import RawInput
 _REMEDY = "Stack variables that share their columns, and name all other dimensions in row_dims."
 
 
-def own_row_dims(raws: Sequence[RawInput], row_dims: Any) -> list[Any]:
-    """Return those of the dimensions that each variable has. Numbers apply to all."""
-    if row_dims is None or len(raws) == 1:
-        return [row_dims] * len(raws)
+def own_row_dims(raw: RawInput, row_dims: Any) -> Any:
+    """Return those of the dimensions that a variable has. Numbers apply to all."""
+    if row_dims is None:
+        return None
+    dims = raw.dims or ()
+    return [x for x in listed_dims(row_dims, dims) if x in dims or str(x).lstrip("-").isdigit()]
+
+
+def check_row_dims(raws: Sequence[RawInput], row_dims: Any) -> None:
     known = tuple(dict.fromkeys(dim for raw in raws for dim in raw.dims or ()))
-    items = listed_dims(row_dims, known)
-    for item in items:
+    for item in () if row_dims is None else listed_dims(row_dims, known):
         if item not in known and not str(item).lstrip("-").isdigit():
             raise InputError(
                 f"row_dims names {item!r}, which is no dimension of {raws[0].name} or of the other "
                 f"variables. Choose from {', '.join(known) or 'their numbers'}."
             )
-    return [[x for x in items if x in (raw.dims or ()) or x not in known] for raw in raws]
 
 
 def stacked_source(raws: Sequence[RawInput], keys: Sequence[str], row_dims: Any) -> Source:
     if len(raws) == 1:
         return as_source(raws[0], row_dims)
-    dims = own_row_dims(raws, row_dims)
-    return stack(
-        [as_source(raw, own, part=True) for raw, own in zip(raws, dims, strict=True)], keys
-    )
+    check_row_dims(raws, row_dims)
+    return stack([as_source(raw, own_row_dims(raw, row_dims), part=True) for raw in raws], keys)
 
 
 def stack(parts: Sequence[Source], keys: Sequence[str]) -> Source:

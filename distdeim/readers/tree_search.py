@@ -4,22 +4,22 @@ from __future__ import annotations
 
 import math
 import posixpath
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 from distdeim.arrays import Array
 from distdeim.errors import InputError, warn
 from distdeim.matrix.labelled import label_array
+from distdeim.matrix.source import Axis
 from distdeim.matrix.stacked import restored_axis
 from distdeim.readers import limits
 from distdeim.readers.anndata import is_anndata, sparse_node, stored_labels
-from distdeim.readers.labels import coordinate, described
+from distdeim.readers.labels import coordinate, described, is_time
 from distdeim.readers.packing import find_packing
 from distdeim.readers.raw_input import RawInput, check_array
 from distdeim.readers.request import Request, is_proper
 from distdeim.readers.trees import MAX_DEPTH, Node, Tree, UnreadableError, load
-from distdeim.readers.windows import Stored
 
 #: The attribute of a group written by ``convert``.
 CONVERTED = "distdeim_matrix"
@@ -52,9 +52,11 @@ def tree_input(tree: Tree, base: str, request: Request) -> tuple[RawInput, str]:
             read = partial(_saved_labels, tree, posixpath.join(parent.path, side))
             raw.labels.append(restored_axis(record[side], read) if side in record else None)
     elif raw.dims:
-        raw.attach(_coordinates(tree, node, raw))
+        raw.attach(_coordinates(tree, node, raw, request))
     elif len(raw.data.shape) == 2 and not raw.labels:
         raw.labels = stored_labels(tree, node.path, raw.data.shape)
+    if request.joined:
+        raw.moment = _moment(tree, node, raw, request)
     return raw, node.path
 
 
@@ -103,6 +105,8 @@ def _choose(tree: Tree, group: Node, request: Request) -> Node:
         for attribute in _AUXILIARY
         for name in each.words(attribute)
     }
+    if request.joined:  # A vector may be the data, but not if it is a coordinate.
+        auxiliary |= {each.path for each in nodes.values() if _is_scale(each)}
     numeric = (item for item in nodes.items() if item[1].dtype.kind in "biufc")
     shapes = {key: each.shape or () for key, each in numeric if each.path not in auxiliary}
     if passed and not any(map(is_proper, shapes.values())):
@@ -111,6 +115,11 @@ def _choose(tree: Tree, group: Node, request: Request) -> Node:
     if passed:
         warn(f"Read {key!r}, and passed over what follows. {passed[0]}")
     return nodes[key]
+
+
+def _is_scale(node: Node) -> bool:
+    own = node.dims == (posixpath.basename(node.path),)
+    return own or node.words("CLASS") == ["DIMENSION_SCALE"]
 
 
 def _dense(tree: Tree, node: Node, name: str, request: Request) -> RawInput:
@@ -123,7 +132,7 @@ def _dense(tree: Tree, node: Node, name: str, request: Request) -> RawInput:
     return RawInput((plain and stored.matrix) or stored, name, dims=node.dims, packing=packing)
 
 
-def _coordinates(tree: Tree, node: Node, raw: RawInput) -> Iterator[Any]:
+def _coordinates(tree: Tree, node: Node, raw: RawInput, request: Request) -> Iterator[Any]:
     """Yield, for ``RawInput.attach``, the coordinates that CF and UGRID give a variable."""
     dims = raw.dims or ()
     scales = dict(zip(node.scales or dims, dims, strict=True))
@@ -131,10 +140,6 @@ def _coordinates(tree: Tree, node: Node, raw: RawInput) -> Iterator[Any]:
     names = [*scales, *node.words("coordinates")]
     if mesh := _nearest(tree, node.path, "".join(node.words("mesh"))):
         names += mesh.words("".join(node.words("location")) + "_coordinates")
-
-    def read(stored: Stored, attrs: Mapping[str, Any]) -> Array:
-        return coordinate(load(stored, tree.name), attrs, tree.name)
-
     for name in dict.fromkeys(names):
         other = _nearest(tree, node.path, name)
         if other and other.shape and other.path != node.path:
@@ -142,11 +147,33 @@ def _coordinates(tree: Tree, node: Node, raw: RawInput) -> Iterator[Any]:
             own = (other.dims or (scales.get(name, name),))[: 1 if letters else None]
             if tuple(map(sizes.get, own)) == other.shape[: 1 if letters else None]:
                 raw.attrs[posixpath.basename(name)] = described(other.attrs)
-                yield (
-                    posixpath.basename(name),
-                    own,
-                    partial(read, tree.stored(other.path), other.attrs),
-                )
+                yield posixpath.basename(name), own, _reader(tree, other, request)
+
+
+def _reader(tree: Tree, node: Node, request: Request) -> Callable[[], Array]:
+    """Return what reads a coordinate, even after its tree has been closed."""
+    if (known := tree.decoded.get(node.path)) is not None:
+        return lambda: known
+    # For a file by itself only CF's spelling of units counts, as its fingerprint holds its labels.
+    attrs = {**node.attrs, **described(node.attrs)} if request.joined else node.attrs
+    stored, name, decoded = tree.stored(node.path), tree.name, tree.decoded
+    return lambda: decoded.setdefault(node.path, coordinate(load(stored, name), attrs, name))
+
+
+def _moment(tree: Tree, node: Node, raw: RawInput, request: Request) -> Axis | None:
+    """Return the one time that a variable has beside its dimensions, if any."""
+    if any(is_time(dim, raw.attrs.get(dim, {})) for dim in raw.dims or ()):
+        return None
+    declared = node.words("coordinates")
+    # In a forecast, "time" is when it was made.
+    for name in dict.fromkeys([*{"valid_time"} & {*declared}, "time", *declared, "Time"]):
+        other = _nearest(tree, node.path, name)
+        if other and other.shape in ((), (1,)) and other.dtype.kind in "iuf":
+            name, attrs = posixpath.basename(name), described(other.attrs)
+            if other.path != node.path and is_time(name, attrs):
+                raw.attrs[name] = attrs
+                return Axis((name,), (_reader(tree, other, request)().reshape(1),))
+    return None
 
 
 def _resolved(path: str, name: str) -> str:

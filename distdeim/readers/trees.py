@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import posixpath
 from abc import ABC, abstractmethod
@@ -49,6 +50,11 @@ class Tree(ABC):
 
     #: How messages refer to the whole.
     name: str
+
+    @functools.cached_property
+    def decoded(self) -> dict[str, Array]:
+        """The coordinates that have been read, by path, for the variables that share them."""
+        return {}
 
     @abstractmethod
     def node(self, path: str) -> Node | None:

@@ -17,6 +17,7 @@ from distdeim.matrix.source import Axis, Named, Source
 from distdeim.matrix.stacked import restored_axis
 from distdeim.options import ReadOptions
 from distdeim.readers import open_source
+from distdeim.readers.listing import places_read
 
 if TYPE_CHECKING:
     from distdeim.store.reading import Stored
@@ -77,6 +78,7 @@ class Origin:
     def is_outdated_by(self, other: Source, reading: Mapping[str, Any]) -> bool:
         """Whether a matrix is from this one's file, read in the same way, since that changed."""
         address = _address(other, reading)
+        address.pop("joined", None)  # A glob may find more files by now.
         if not other.path or any(self.address.get(name) != address[name] for name in address):
             return False
         if self.source is not None:
@@ -113,6 +115,19 @@ class Origin:
         """Whether the input is in memory only, so that a loaded result will not find it."""
         return self.source is not None and not self.source.path and in_memory(self.source.data)
 
+    @property
+    def _given(self) -> Any:
+        """The path, glob or list that reads the input again."""
+        joined = self.address.get("joined", {})
+        return [joined["root"] + name for name in joined.get("names", ())] or self.address["path"]
+
+    def locations(self, new: str | None = None) -> list[str]:
+        """Return the places that it reads. Refuse a ``new`` file that its glob would find."""
+        known = [*filter(None, [self.address.get("path")])]
+        if "joined" in self.address:
+            known += places_read(self._given, self.settings.storage_options, new)
+        return [*known, *(self.source.locations if self.source else ())]
+
     def open(self, given: Any, option: str) -> Source:
         """Return the input. ``given`` is what the caller passed for it as ``option``, if any."""
         address = self.address
@@ -125,7 +140,7 @@ class Origin:
         reading = ReadOptions.among({**address, "storage_options": self.settings.storage_options})
         if given is None:
             try:
-                source = open_source(address["path"], reading)
+                source = open_source(self._given, reading)
             except InputError as error:
                 raise InputError(f"{error} If the input has moved, pass it as {option}=.") from None
             if source.fingerprint() != address.get("fingerprint"):
@@ -198,7 +213,8 @@ class Origin:
 
 def _address(source: Source, reading: Mapping[str, Any]) -> dict[str, Any]:
     key = list(source.key) if isinstance(source.key, tuple) else source.key
-    return {**reading, "path": source.path, "key": key}
+    joined = {"joined": dict(source.joined)} if source.joined else {}
+    return {**reading, "path": source.path, "key": key, **joined}
 
 
 def _changed(source: Source, option: str) -> InputError:

@@ -203,7 +203,7 @@ def test_what_json_lacks_is_null_or_text(capsys):
         ("select U.npy --exclude -1", "row -1"),
         ("select U.npy --exclude A.npy", "neither row indices nor a mask"),
         ("info A.npy --error 2", "need a result"),
-        ("info .", "not a Zarr"),
+        ("info .", "another grid"),
         ("convert A.npy A.npy", "input"),
         ("demo --size 3", "1MiB or more"),
         ("demo --size 900PB", "free"),

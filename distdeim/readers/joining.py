@@ -1,0 +1,275 @@
+"""Many files become one source. Each is opened once, compared with the first, and closed."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from distdeim.errors import InputError, logger, warn, withholding_warnings
+from distdeim.files.locations import absolute, redact
+from distdeim.matrix.layout import in_memory
+from distdeim.matrix.source import Axis, Source
+from distdeim.readers.columns import (
+    Columns,
+    expected_row_dims,
+    join_columns,
+    same_values,
+    short_names,
+    snapshot_axis,
+)
+from distdeim.readers.files import File
+from distdeim.readers.fingerprints import content_stamp, digest, matrix_stamp
+from distdeim.readers.flattening import as_source
+from distdeim.readers.listing import Listing, naturally
+from distdeim.readers.many import Joined, Reloaded, few_at_a_time
+from distdeim.readers.paths import explaining, path_inputs
+from distdeim.readers.raw_input import RawInput, Stamp
+from distdeim.readers.request import Request, UnknownKeyError, shape_text
+from distdeim.readers.stacking import check_row_dims, own_row_dims, stack
+
+_CALENDARS = {"gregorian": "standard", "proleptic_gregorian": "standard"}
+_CALENDARS |= {"365_day": "noleap", "366_day": "all_leap"}
+#: What each of a thousand files warns of is said for so many.
+_WARNINGS = 3
+
+
+def joined_source(listing: Listing, request: Request) -> Source:
+    request, files = replace(request, joined=True), listing.files
+    _refuse_twice(files)
+    series = {key: _Series(key, request) for key in request.keys or [""]}
+    remote, holders, said = not all(file.local for file in files), dict[str, Any](), []
+    opened = few_at_a_time(partial(_open, request), files, remote)
+    for file, finder, (raws, warnings) in zip(files, listing.finders, opened, strict=True):
+        said += warnings
+        for key, (raw, version) in raws.items():
+            other, keys = holders.setdefault(key, (file, raws.keys()))
+            if lacking := keys ^ raws.keys():
+                key = min(lacking)
+                has, lacks = (file, other) if key in raws else (other, file)
+                raise InputError(
+                    f"{lacks.name} lacks {key!r}, which {has.name} has. Leave that file out."
+                )
+            series[key].add(file, finder, raw, version)
+    shown = _shown(listing.entries)
+    if lacking_keys := [key for key in series if key not in holders]:
+        raise UnknownKeyError(
+            f"No file of {shown!r} has key={lacking_keys[0]!r}. They hold {', '.join(holders)}."
+        )
+    said = list(dict.fromkeys(said))
+    for number, (message, topic) in enumerate(said[:_WARNINGS], 1):
+        more = len(said) - number if number == _WARNINGS else 0
+        warn(message + f" {more} more warnings about these files are left out." * bool(more), topic)
+    if request.keys:
+        check_row_dims([each.model for each in series.values()], request.row_dims)
+    # From here on the working folder may change.
+    listing = replace(listing, entries=[absolute(entry) for entry in listing.entries])
+    sources = [each.source(listing, shown, remote) for each in series.values()]
+    by_place = [x for x in sources if not x.col_axis or x.col_axis.names == ("file",)]
+    if by_place and len({frozenset(keys) for _, keys in holders.values()}) > 1:
+        raise InputError(
+            f"{by_place[0].name} lies in other files than the other variables, and has no "
+            "coordinate to match its columns by. Put the variables of a snapshot in one file."
+        )
+    return stack(sources, request.keys) if request.keys else sources[0]
+
+
+def _open(request: Request, file: File) -> tuple[dict[str, tuple[RawInput, Any]], list[Any]]:
+    """Return each variable with the version of its file, and the reader's warnings."""
+    with explaining(file, request), withholding_warnings() as warnings:
+        before = file.stamp() if os.path.isfile(file.location) else None
+        raws = path_inputs(file, request)
+        versions = {key: (raw, raw.version and raw.version()) for key, raw in raws.items()}
+        if before and before != file.stamp():
+            raise InputError(f"{file.name} is being written. Wait for that, or leave it out.")
+    return versions, warnings
+
+
+def _refuse_twice(files: Sequence[File]) -> None:
+    seen: dict[str, File] = {}
+    for file in files:
+        path = os.path.realpath(file.location) if os.path.islink(file.location) else file.location
+        if (other := seen.setdefault(path, file)) is not file:
+            raise InputError(f"{file.name} is the same file as {other.name}. Pass each once.")
+
+
+def _shown(entries: Sequence[str]) -> str:
+    """Return one line that stands for all entries."""
+    if len(entries) == 1:
+        return redact(entries[0])
+    root, names = short_names(entries)
+    return f"{root}{{{', '.join([names[0], '...', names[-1]] if names[3:] else names)}}}"
+
+
+class _Series:
+    """One variable, gathered file by file. Only the first file's row labels are kept."""
+
+    model: RawInput
+    first: Source
+
+    def __init__(self, key: str, request: Request) -> None:
+        self._request = replace(request, key=key or request.key, keys=())
+        self._stacked = bool(request.keys)
+        #: The first file waits for the second, which shows what the columns are.
+        self._waiting: list[tuple[File, int, RawInput]] = []
+        self._blocks: list[Any] = []
+        self._columns: list[Columns] = []
+        self._stamps: list[Stamp | None] = []
+        self._versions: list[tuple[Stamp | None, Any]] = []
+        self._keys: set[str | None] = set()
+        self._meanings: dict[tuple[str, str], tuple[str, File]] = {}
+
+    def add(self, file: File, finder: int, raw: RawInput, version: Any) -> None:
+        if not self._stamps:
+            self.model = raw
+        self._stamps.append(raw.stamp)
+        self._versions.append((raw.version, version))
+        raw.version = None
+        self._waiting.append((file, finder, raw))
+        if len(self._stamps) > 1:
+            self._take_waiting()
+
+    def _take_waiting(self) -> None:
+        if not self._blocks:
+            dims, last = self._request.row_dims, self._waiting[-1][2]
+            if dims is None:
+                dims = expected_row_dims(self.model, None if last is self.model else last)
+            elif self._stacked:
+                dims = own_row_dims(self.model, dims)
+            self._request = replace(self._request, row_dims=dims)
+        while self._waiting:
+            file, finder, raw = self._waiting.pop(0)
+            with explaining(file, self._request):
+                source = as_source(raw, self._request.row_dims, part=True)
+            data, count = source.data, source.shape[1]
+            if not self._blocks:
+                self.first = source
+            axis = snapshot_axis(raw, source.col_axis, count)
+            self._columns.append(Columns(file, finder, count, axis))
+            self._check_variable(file, raw, axis)
+            self._check_grid(file, source)
+            self._blocks.append(Reloaded(file, self._request, data) if in_memory(data) else data)
+
+    def _check_variable(self, file: File, raw: RawInput, axis: Axis | None) -> None:
+        """Refuse another variable, other units and another calendar. A name may count the steps."""
+        self._keys.add(raw.key)
+        if len({re.sub(r"\d+", "", each.variable or "") for each in (raw, self.model)} - {""}) > 1:
+            raise InputError(
+                f"{file.name} holds {raw.variable!r}, but {self._columns[0].file.name} holds "
+                f"{self.model.variable!r}. Narrow the pattern, or stack both with key."
+            )
+        meanings = {("values", "units"): raw.attrs.get(raw.variable or "", {}).get("units")}
+        for name, values in zip(axis.names, axis.values, strict=True) if axis else ():
+            attrs = raw.attrs.get(name, {})
+            if values.dtype.kind not in "MU":
+                meanings[name, "units"] = attrs.get("units")
+            if " since " in attrs.get("units", ""):
+                calendar = attrs.get("calendar", "standard").lower()
+                meanings[name, "calendar"] = _CALENDARS.get(calendar, calendar)
+        for (name, what), own in meanings.items():
+            if own is None:
+                continue
+            usual, other = self._meanings.setdefault((name, what), (own, file))
+            if own.split() != usual.split():
+                raise InputError(
+                    f"{file.name} gives its {name} the {what} {own!r}, but {other.name} {usual!r}. "
+                    "Convert them, or correct that attribute."
+                )
+
+    def _check_grid(self, file: File, source: Source) -> None:
+        own, usual = (
+            {x.name: x.values for x in each.row_axis.all_coordinates} if each.row_axis else {}
+            for each in (source, self.first)
+        )
+        grids = [_grid(each) for each in (source, self.first)]
+        difference = "{} rows, not {}".format(*grids) if grids[0] != grids[1] else ""
+        for name in () if difference else (name for name in usual if name in own):
+            if not same_values(usual[name], own[name]):
+                difference = f"other values of {name}, or another order"
+        if difference:
+            raise InputError(
+                f"{file.name} has another grid than {self._columns[0].file.name}: {difference}. "
+                "Regrid it or leave it out, or correct row_dims."
+            )
+
+    def source(self, listing: Listing, shown: str, remote: bool) -> Source:
+        self._take_waiting()
+        first, stamps, versions = self.first, self._stamps, self._versions
+        axis, order, by = join_columns(self._columns, self.model.attrs)
+        data, key = Joined(self._blocks, order, remote), first.key if len(self._keys) == 1 else None
+        names = short_names([part.file.location for part in self._columns])[1]
+        labels = [x and (x.names, content_stamp(*x.values)) for x in (first.row_axis, axis)]
+        settings = names, key, self._request.row_dims, data.shape, labels
+        _warn_of_shell_order(listing, axis, by)
+
+        def fingerprint(compute: Callable[[Any], Any] | None = None) -> str:
+            found = list(few_at_a_time(lambda stamp: stamp and stamp(), stamps, remote))
+            return digest(found if all(found) else matrix_stamp(data), settings)
+
+        def changed() -> bool:
+            same = few_at_a_time(lambda x: (x[0] and x[0]()) == x[1], versions, remote)
+            try:
+                return not (listing.is_current() and all(same))
+            except (OSError, InputError):
+                return True
+
+        record = _record(listing, by)
+        logger.info("Joined %d files %s, as %d x %d", len(names), record["order"], *data.shape)
+        moment = self.model.moment
+        snapshots = axis and axis.names in (("file",), moment and moment.names)
+        return replace(
+            first,
+            data=data,
+            name=f"{key!r} in {shown!r}" if key else repr(shown),
+            fingerprint=fingerprint,
+            path=_shown(listing.entries),
+            key=key,
+            col_axis=axis,
+            tabular=first.tabular or axis is not None,
+            dims=(first.dims[0], axis.names[0] if axis and snapshots else first.dims[1]),
+            changed=changed,
+            watched=all(version for _, version in versions),
+            files=tuple(map(redact, listing.locations)),
+            joined=record,
+        )
+
+
+def _grid(source: Source) -> str:
+    if (axis := source.row_axis) is None:
+        return f"{source.shape[0]} {source.dims[0] or 'unlabelled'}"
+    return f"{shape_text(axis.shape)} ({', '.join(axis.names)})"
+
+
+def _record(listing: Listing, by: str) -> dict[str, Any]:
+    """Return what a result keeps, to say what was joined and to find it again."""
+    found = f"by {by}" if by else "in natural order"
+    order = found if listing.finders[0] == listing.finders[-1] >= 0 else "as listed"
+    record: dict[str, Any] = {"count": len(listing.files), "order": order}
+    if listing.strays:
+        record |= {"strays": len(listing.strays), "first_strays": listing.strays[:5]}
+    if len(listing.entries) > 1 or listing.finders[0] < 0:
+        record["root"], record["names"] = short_names(listing.entries)
+    return record
+
+
+def _warn_of_shell_order(listing: Listing, axis: Axis | None, by: str) -> None:
+    """A list keeps its order, but one that a shell has sorted puts step10 before step2."""
+    paths = listing.locations
+    if max(listing.finders) >= 0 or paths not in (
+        sorted(paths),
+        sorted(paths, key=lambda path: re.sub(r"[\W_]", "", path).casefold()),
+    ):
+        return
+    if axis and by:
+        values = axis.values[axis.names.index(by)]
+        amiss = len(set((values[1:] > values[:-1]).tolist())) > 1
+    else:
+        amiss = paths != naturally(paths)
+    if amiss:
+        warn(
+            f"The files are joined as listed, which is alphabetical and not by {by or 'number'}. "
+            "To sort them, pass a pattern in quotes."
+        )

@@ -1,0 +1,258 @@
+"""The files that a glob, a folder or a list stands for. None of them is read."""
+
+from __future__ import annotations
+
+import glob
+import os
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+from distdeim.errors import InputError
+from distdeim.files.locations import StorageOptions, absolute, describe, filesystem, is_url, redact
+from distdeim.readers.files import File
+
+#: What a store holds at its top, and what distdeim keeps in one that it is writing.
+ZARR_MARKS, _WORK = ("zarr.json", ".zgroup", ".zarray"), "_distdeim"
+#: The kinds of file in a folder, by their endings. Later ones may lie among earlier ones as strays.
+_KINDS = (
+    r"\.(nc[34]?|cdf|h5|hdf5?|he5|h5ad|np[yz]|mat|zarr(\.zip)?|parquet|mtx(\.(gz|bz2|xz))?)$",
+    r"\.([ct]sv(\.(gz|bz2|xz))?)$",
+    r"\.((txt|dat)(\.(gz|bz2|xz))?)$",
+)
+_FOLDERS = (".zarr", ".parquet")
+_BINARY = re.compile(rb"\x93NUMPY|CDF[\x01\x02\x05]|\x89HDF|MATLAB")
+_NOTES = re.compile(r"read.?me|licen[cs]e|change(s|log)|\w*sums\b", re.IGNORECASE)
+
+
+def is_paths(data: Any) -> bool:
+    """Whether an input is a path, or a list of them."""
+    given = data if isinstance(data, list | tuple) else [data]
+    return bool(given) and all(isinstance(each, str | os.PathLike) for each in given)
+
+
+@dataclass
+class Listing:
+    """Files in natural order within each entry, and entries as they were given."""
+
+    entries: Sequence[str]
+    options: StorageOptions
+    files: list[File] = field(default_factory=list)
+    #: For each file, the number of the glob or folder that found it, or -1 if it was named.
+    finders: list[int] = field(default_factory=list)
+    #: The names in folders that were not taken for data.
+    strays: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, data: Any, options: StorageOptions) -> Listing | None:
+        """Return None unless the input is a list of paths, a glob or a folder of files."""
+        if not is_paths(data):
+            return None
+        several = isinstance(data, list | tuple)
+        given = data if several else [data]
+        listing = cls([os.fsdecode(each) for each in given], options)
+        for number, entry in enumerate(listing.entries):
+            if not entry.strip():
+                raise InputError("The path is empty. Pass the path or URL of a matrix.")
+            found = listing._found(entry)
+            if not (found or several):
+                return None
+            listing.files += [File.at(path, options) for path in found or [entry]]
+            listing.finders += [number] * len(found) or [-1]
+        return listing
+
+    def is_current(self) -> bool:
+        """Whether the same files would be found now, from any working folder."""
+        now = Listing.of(self.entries, self.options)
+        return now is not None and [x.location for x in now.files] == self.locations
+
+    @property
+    def locations(self) -> list[str]:
+        return [file.location for file in self.files]
+
+    def _found(self, entry: str) -> list[str]:
+        """Return nothing for a path that is one input, or that its reader is to refuse."""
+        if not is_url(entry):
+            return self._local(absolute(entry) if entry.startswith(("file://", "~")) else entry)
+        try:
+            return self._remote(entry)
+        except InputError:
+            raise
+        except Exception as error:  # Each file system fails with a type of its own.
+            if "*" not in redact(entry):
+                return []
+            cause = describe(error, entry, self.options)
+            raise InputError(f"Cannot list '{redact(entry)}': {cause}. Pass a list.") from None
+
+    def _local(self, path: str) -> list[str]:
+        if os.path.isdir(path):
+            plain = not _is_store(path) and not _holds_parquet(path)
+            names = os.listdir(path) if plain else []
+            return self._data(path, [os.path.join(path, x) for x in names if x[0] != "."])
+        if os.path.lexists(path) or not re.search(r"[*?[]", path):
+            return []
+        root, pattern = _split_pattern(path)
+        matches = glob.glob(pattern, root_dir=root or None, recursive=True)
+        paths = {os.path.normpath(os.path.join(root, match)) for match in matches}
+        folders = set(filter(os.path.isdir, paths))
+        stores = {each for each in folders if _is_store(each) or _kind(each)[1] in _FOLDERS}
+        # Neither the chunks of a store, nor a result, such as this job's own.
+        inside = tuple(os.path.join(store, "") for store in stores if "**" in pattern)
+        paths -= folders - stores
+        return self._matches(path, [each for each in paths if not each.startswith(inside)])
+
+    def _remote(self, url: str) -> list[str]:
+        head, tail = re.findall(r"(.*?://.*?)((?:::|\?).*|$)", url)[0]
+        system, path = filesystem(url, self.options)
+        # The first name with a wildcard, and what follows. A host's brackets are none.
+        inner = re.sub(r"^https?://[^/]*", "", path).partition("::")[0]
+        wild = re.search(r"[^/]*[*[].*", inner)
+        if wild and "*" not in wild[0] and system.exists(path):
+            return []
+        if not wild and (head.startswith("http") or File.at(url).suffix):
+            return []
+        if not wild and any(system.exists(f"{path}/{mark}") for mark in ZARR_MARKS):
+            return []
+        rest = wild[0] if wild else ""
+        fixed, root = head.rstrip("/").removesuffix(rest), path.removesuffix(rest)
+        fixed, root = (x if rest or not x else f"{x}/" for x in (fixed, root))
+        matches = system.glob(root + (rest or "*"), detail=True)
+        names = {name[len(root) :].strip("/"): info["type"] for name, info in matches.items()}
+        paths = [
+            f"{fixed}{name}{tail}"
+            for name, kind in names.items()
+            if not re.search(r"(^|/)\.|\.zarr/", name)
+            and (kind == "file" or name.endswith(".zarr"))
+        ]
+        return self._matches(url, paths) if wild else self._data(url, paths)
+
+    def _matches(self, pattern: str, paths: list[str]) -> list[str]:
+        """A pattern means what it matches, but a bare ``*`` only the data, as a folder does."""
+        bare = redact(pattern).endswith(("/*", "**")) or pattern == "*"
+        paths = [path for path in paths if not self._is_result(path)]
+        if not paths and (not is_url(pattern) or "*" in redact(pattern)):
+            raise InputError(
+                f"'{redact(pattern)}' does not exist, and matches no file. Check the pattern."
+            )
+        return (bare and self._data(pattern, paths)) or naturally(paths)
+
+    def _data(self, place: str, paths: list[str]) -> list[str]:
+        """Return the files of the one kind of data in a folder."""
+        kinds = {path: _kind(path) for path in paths if not _NOTES.match(_name(path))}
+        kinds = {path: kind for path, kind in kinds.items() if kind[1]}
+        kinds = {path: kind for path, kind in kinds.items() if not self._is_result(path)}
+        counts = Counter(kinds.values())
+        if not counts:
+            return []
+        main = max(counts, key=lambda kind: (counts[kind], -kind[0]))
+        if rival := next((x for x in counts if x != main and x[0] <= main[0]), None):
+            raise InputError(
+                f"'{redact(place)}' holds several kinds of file: {counts[main]} of {main[1]} and "
+                f"{counts[rival]} of {rival[1]}. Choose with a pattern, such as '*{main[1]}'."
+            )
+        self.strays += naturally(_name(path) for path in paths if kinds.get(path) != main)
+        return naturally(path for path, kind in kinds.items() if kind == main)
+
+    def _is_result(self, path: str) -> bool:
+        """Whether it is a result of distdeim, finished or not."""
+        if not (File.at(path).suffix in ("", ".zarr") if is_url(path) else os.path.isdir(path)):
+            return False
+        system, inner = filesystem(path, self.options)
+        with suppress(OSError):
+            return re.search(rb'"distdeim":', system.cat_file(f"{inner}/zarr.json")) is not None
+        with suppress(OSError):
+            return {_name(x) for x in system.ls(inner, detail=False)} <= {_WORK}
+        return False
+
+
+def _name(path: str) -> str:
+    return os.path.basename(redact(path).partition("::")[0].rstrip("/"))
+
+
+def _kind(path: str) -> tuple[float, str]:
+    """Return a file's rank among ``_KINDS`` and its ending, which is empty if it is not data."""
+    name = _name(path).lower()
+    for rank, endings in enumerate(_KINDS):
+        if ending := re.search(endings, name):
+            return rank, ending[0]
+    with suppress(OSError):  # Model output often has no ending, or a number for one.
+        if os.path.isfile(path) and _BINARY.match(_head(path)):
+            return 0.5, "*"
+    return 0, ""
+
+
+def _head(path: str) -> bytes:
+    with open(path, "rb") as stream:
+        return stream.read(8)
+
+
+def _is_store(folder: str) -> bool:
+    return any(os.path.exists(os.path.join(folder, mark)) for mark in (*ZARR_MARKS, _WORK))
+
+
+def _holds_parquet(folder: str) -> bool:
+    """Such a folder is one table, whose files hold its rows."""
+    for top, folders, names in os.walk(folder):
+        folders[:] = [x for x in folders if x[0] not in "._" and not _is_store(f"{top}/{x}")]
+        for path in (os.path.join(top, name) for name in names if name[0] not in "._"):
+            with suppress(OSError):
+                if path.endswith(".parquet") or (
+                    not re.search(_KINDS[0], path)
+                    and os.path.isfile(path)
+                    and _head(path).startswith(b"PAR1")
+                ):
+                    return True
+    return False
+
+
+def _split_pattern(path: str) -> tuple[str, str]:
+    """Return the deepest folder that exists, whatever its name holds, and the rest."""
+    root = os.path.dirname(path)
+    while root and not os.path.isdir(root):
+        root = os.path.dirname(root)
+    return root, path[len(root) :].lstrip(os.sep)
+
+
+def shared_folder(paths: Sequence[str]) -> str:
+    """Return the deepest folder that holds all paths or URLs, with its last slash."""
+    folders = os.path.commonprefix([path.split("/")[:-1] for path in paths])  # noqa: RUF071
+    return "".join(f"{name}/" for name in folders)
+
+
+def naturally(paths: Iterable[str]) -> list[str]:
+    """Sort step2 before step10, and t0.25 before t0.5. If there is a 1.10, points only separate."""
+    shown = {path: redact(path) for path in paths}
+    shared = len(shared_folder(list(shown.values()))) if shown else 0
+    counting = any(re.search(r"\d\.\d+0(?!\d)", text[shared:]) for text in shown.values())
+    number = re.compile(r"([0-9]+)" if counting else r"([0-9]+(?:\.[0-9]+)?)")
+
+    def key(path: str) -> tuple[Any, ...]:
+        stem = re.sub(r"(\.[a-z]\w*)+$", "", shown[path][shared:].casefold())
+        pieces: list[Any] = number.split(stem)
+        pieces[1::2] = (float(x) if "." in x else int(x) for x in pieces[1::2])
+        return pieces, path
+
+    return sorted(shown, key=key)
+
+
+def places_read(data: Any, options: StorageOptions, new: str | None = None) -> list[str]:
+    """Return where paths lead. Refuse a ``new`` file that would be read with them next time."""
+    from fsspec.utils import glob_translate
+
+    entries = [os.fsdecode(each) for each in (data if isinstance(data, list | tuple) else [data])]
+    for entry in entries:
+        if new and re.search(r"[*?[]", redact(entry)) and not os.path.lexists(absolute(entry)):
+            root, rest = ("", redact(entry)) if is_url(entry) else _split_pattern(absolute(entry))
+            pattern = re.escape(root and os.path.join(root, "")) + glob_translate(rest)
+            if re.match(pattern, redact(absolute(new))):
+                raise InputError(
+                    f"'{redact(new)}' matches the input '{redact(entry)}', and would become part "
+                    "of it. Choose another name or folder."
+                )
+    with suppress(InputError):  # Whoever reads them will say so.
+        if listing := Listing.of(data, options):
+            return [*entries, *listing.locations]
+    return entries
