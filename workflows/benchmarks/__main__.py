@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 
-from workflows.benchmarks import costs, in_memory, others, out_of_core, text
+from workflows.benchmarks import costs, in_memory, many_files, others, out_of_core, text
 
 SUITES = {
     "memory": in_memory.in_memory,
@@ -17,6 +17,7 @@ SUITES = {
     "shapes": out_of_core.shapes,
     "sparse": others.sparse,
     "text": text.text,
+    "files": many_files.files,
     "start": others.start,
     "costs": costs.costs,
     "huge": out_of_core.huge,

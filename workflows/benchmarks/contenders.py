@@ -232,6 +232,36 @@ def job(task: str, path: Any, workers: int = 0, given_as: str = "path", **option
             results[0].info["bytes_between_workers"] = sum(client.run(_sent_to_workers).values())
 
 
+def command(arguments: list[str], open_files: int | None = None) -> Timed:
+    """Run the command, imports included, and perhaps under a limit of open files."""
+    import resource
+
+    def run() -> None:
+        from distdeim.cli import main
+
+        main(arguments, standalone_mode=False)
+
+    if open_files:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (open_files, open_files))
+    yield run
+
+
+def xeofs_modes(path: str, keys: list[str], k: int, out: str, load: bool) -> Timed:
+    """Store area-weighted modes of several variables, imports included."""
+
+    def run() -> None:
+        import xarray as xr
+        import xeofs
+
+        data = xr.open_mfdataset(f"{path}/*.nc")[keys]
+        model = xeofs.single.EOF(k, use_coslat=True, random_state=0)
+        model.fit(data.load() if load else data, "time")
+        found = model.components().assign(scores=model.scores(), s=model.singular_values())
+        found.drop_attrs().to_netcdf(out)
+
+    yield run
+
+
 def _resident_bytes(field: str) -> int:
     """Read Linux's own figures. ``getrusage`` would inherit the parent's peak."""
     lines = Path("/proc/self/status").read_text().splitlines()

@@ -20,6 +20,31 @@ def _cached(path: Path, write: Callable[[Path], object]) -> str:
     return str(path)
 
 
+def unpacked(folder: Path, archive: Path) -> str:
+    return _cached(folder / archive.stem, partial(shutil.unpack_archive, archive))
+
+
+def snapshots(folder: Path, count: int) -> str:
+    """Return a folder of NetCDF files, each with one hour of a 16 × 16 field."""
+
+    def write(path: Path) -> None:
+        from scipy.io import netcdf_file
+
+        path.mkdir()
+        rng = np.random.default_rng(0)
+        modes = rng.standard_normal((16, 16, 30)) / np.arange(1, 31)
+        for hour in range(count):
+            with netcdf_file(path / f"step{hour}.nc", "w") as file:
+                for name, values in {"time": [hour], "lat": range(16), "lon": range(16)}.items():
+                    file.createDimension(name, len(values))
+                    file.createVariable(name, "f8", [name])[:] = values
+                file.variables["time"].units = "hours since 2000-01-01"
+                field = file.createVariable("u", "f4", ["time", "lat", "lon"])
+                field[0] = modes @ rng.standard_normal(30)
+
+    return _cached(folder / f"snapshots-{count}", write)
+
+
 def basis(folder: Path, kind: str, rows: int, cols: int) -> str:
     """Return an orthonormal basis as a ``.npy`` file: "random", or "smooth" waves on a plane."""
 
