@@ -99,7 +99,7 @@ def record(result: Result) -> dict[str, Any]:
         }
     else:
         assert isinstance(result, SVD)
-        own = {"s": result.s}
+        own = {"s": result.s, "explained_variance_ratio": result._explained()}
     gaps = {"missing_rows": result.missing_rows, "missing_cols": result.missing_cols}
     whole = {"kind": result._kind, "shape": origin.shape, **own, **gaps, "info": result.info}
     return {name: _plain(value) for name, value in whole.items()}

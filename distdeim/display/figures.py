@@ -14,10 +14,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _HEIGHT = 3.3
+#: The most panels in a row.
+_ACROSS = 3
 
 
 def new_figure(widths: Sequence[float]) -> tuple[Figure, list[Axes]]:
-    """Return a pyplot figure with a row of panels, whose widths are in inches."""
+    """Return a pyplot figure with panels whose widths are in inches: in a row, if they are few."""
     try:
         import matplotlib.pyplot as plt
     except ImportError:
@@ -25,11 +27,15 @@ def new_figure(widths: Sequence[float]) -> tuple[Figure, list[Axes]]:
             "Plotting needs Matplotlib. Run: pip install matplotlib "
             '(or pip install ".[plot]" in a clone of distdeim)'
         ) from None
-    figure = plt.figure(figsize=(sum(widths), _HEIGHT), layout="constrained")
-    panels = figure.subplots(1, len(widths), width_ratios=widths, squeeze=False)[0]
+    across = len(widths) if len(widths) <= _ACROSS else 2 if len(widths) == 4 else _ACROSS
+    down, ratios = -(-len(widths) // across), [max(widths[n::across]) for n in range(across)]
+    figure = plt.figure(figsize=(sum(ratios), down * _HEIGHT), layout="constrained")
+    panels = list(figure.subplots(down, across, width_ratios=ratios, squeeze=False).flat)
+    while len(panels) > len(widths):
+        panels.pop().remove()
     if "inline" in plt.get_backend():
         _show_once(figure)
-    return figure, list(panels)
+    return figure, panels
 
 
 def _show_once(figure: Figure) -> None:

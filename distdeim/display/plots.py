@@ -28,6 +28,7 @@ _BAND_BYTES = 32 * 2**20
 #: Longer sides are drawn as positions alone, without any array of their length.
 _LONGEST = 3 * 10**7
 _SPECTRUM_WIDTH, _LINE_WIDTH, _FIELD_WIDTH = 3.2, 4.0, 5.2
+_EXPLAINED = "#1b7f5c"
 
 
 class Layer(NamedTuple):
@@ -44,15 +45,22 @@ def plot(
     missing: Missing,
     spectrum: tuple[Array, int] | None,
     field: Any,
+    explained: Array | None = None,
 ) -> Figure:
-    """``spectrum`` holds singular values, and how many are kept. ``field`` replaces a matrix."""
+    """``spectrum`` holds singular values, and how many are kept. ``field`` replaces a matrix.
+
+    ``explained`` holds the share of the variance of each that is kept.
+    """
     sides = _sides(layers, places[: len(layers)], missing, field)
     widths = (
         [_FIELD_WIDTH if side.is_field else _LINE_WIDTH for side in sides] if sides[1:] else [6.0]
     )
-    figure, panels = new_figure([_SPECTRUM_WIDTH] * (spectrum is not None) + widths)
+    first = [_SPECTRUM_WIDTH + 0.6 * (explained is not None)] * (spectrum is not None)
+    figure, panels = new_figure(first + widths)
     if spectrum is not None:
-        _draw_spectrum(panels.pop(0), *spectrum)
+        _draw_spectrum(panel := panels.pop(0), *spectrum)
+        if explained is not None:
+            _draw_explained(panel, explained)
     for panel, side in zip(panels, sides, strict=True):
         if side.length <= _LONGEST:
             draw_picks(panel, side)
@@ -74,6 +82,17 @@ def _draw_spectrum(panel: Axes, values: Array, rank: int) -> None:
     log_if_wide(panel)
     panel.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
     panel.set(title="Singular values", xlabel="$j$", ylabel=r"$\sigma_j$")
+
+
+def _draw_explained(panel: Axes, ratios: Array) -> None:
+    totals, twin = 100 * np.cumsum(ratios), panel.twinx()
+    numbers, size = np.arange(1, len(totals) + 1), 3 if len(totals) < 80 else 0
+    twin.plot(numbers, totals, "s-", color=_EXPLAINED, markersize=size, linewidth=1)
+    twin.set_ylim(0, 104)
+    twin.set_ylabel("explained variance, cumulative (%)", color=_EXPLAINED)
+    twin.tick_params("y", colors=_EXPLAINED)
+    if legend := panel.get_legend():
+        legend.set_loc("center right")
 
 
 def _sides(layers: list[Layer], places: list[Places], missing: Missing, field: Any) -> list[Side]:

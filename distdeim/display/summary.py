@@ -7,11 +7,20 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from distdeim.arrays import Array
 from distdeim.files.locations import redact
 from distdeim.matrix.missing import Missing
 from distdeim.matrix.source import Axis
+from distdeim.matrix.stacked import Stacked
 
 NORMS = {"2": "2-norm", "fro": "Frobenius norm"}
+_SCALES = {
+    "variables": "each variable to the same total variance",
+    "rows": "each row to unit variance",
+    "columns": "each column to unit variance",
+}
+#: The most modes whose shares are listed.
+_SHARES = 5
 
 
 def input_facts(
@@ -20,8 +29,10 @@ def input_facts(
     """Return named lines of text about an input. Those that do not apply are empty."""
     gaps = ((missing.rows, "row"), (missing.cols, "column"))
     left_out = " and ".join(counted(len(indices), side) for indices, side in gaps if len(indices))
+    key, files = address.get("key"), (address.get("joined") or {}).get("count")
     return {
-        "input": input_name(address.get("path"), address.get("key")),
+        "input": input_name(address.get("path"), key if isinstance(key, str) else None),
+        "joined": counted(files, "file") if files else "",
         "rows": grid_shape(rows),
         "columns": grid_shape(cols),
         "left out": left_out and f"{left_out}, missing throughout",
@@ -42,12 +53,49 @@ def job_facts(info: Mapping[str, Any], accuracy: dict[str, str], uses_b: bool) -
     precision = info.get("precision", "double")
     return {
         "centred": f"by {info['center']}" if info.get("center") else "",
+        "scaled": _SCALES.get(info.get("scale") or "", ""),
+        "weights": _weights(info.get("weights") or ""),
+        **_filling(info),
         "method": ", ".join(filter(None, method)),
         "solver": (info.get("solver") or "")
         + ("" if precision == "double" else f", in {precision} precision"),
         **accuracy,
         "cost": f"{info['seconds']:.2f} s, {counted(info['passes'], 'pass', 'passes')}{tiles}",
+        "products": _products(info),
     }
+
+
+def _weights(recorded: str) -> str:
+    """Given weights are recorded as their kind and a digest."""
+    return "cos(latitude)" if recorded == "coslat" else recorded.rpartition(" ")[0]
+
+
+def _filling(info: Mapping[str, Any]) -> dict[str, str]:
+    if info.get("filled") is None:
+        return {}
+    error, plain = info.get("held_out_error"), info.get("held_out_mean_error")
+    lines = {"filled": counted(info["filled"], "missing value")}
+    if error is not None:
+        against = "" if plain is None else f", against {plain:.4g} for filling with means"
+        lines["held out"] = f"root mean square error {error:.4g}{against}"
+    return lines
+
+
+def _products(info: Mapping[str, Any]) -> str:
+    if info.get("products") is None:
+        return ""
+    calls = counted(info["block_products"], "call")
+    return f"{counted(info['products'], 'vector')} times the operator or its adjoint, in {calls}"
+
+
+def explained(ratios: Array, info: Mapping[str, Any]) -> str:
+    """Return the modes' share of the whole matrix, and the shares of the first few."""
+    whole = "variance" if info.get("center") else "squared norm"
+    shares = [f"{100 * ratio:.3g}" for ratio in ratios[:_SHARES]] + ["..."] * (
+        len(ratios) > _SHARES
+    )
+    each = f" ({' + '.join(shares)})" if len(ratios) > 1 else ""
+    return f"{100 * float(ratios.sum()):.4g} % of the {whole}{each}"
 
 
 def counted(count: float, one: str, many: str = "") -> str:
@@ -64,7 +112,13 @@ def input_name(path: str | None, key: str | None) -> str:
 
 
 def grid_shape(axis: Axis | None) -> str:
-    """Return the dimensions that were flattened into a side, if there are several."""
+    """Return the variables and dimensions that were flattened into a side, if there are several."""
+    if isinstance(axis, Stacked):
+        grids: dict[str, list[str]] = {}
+        for each in axis.variables:
+            flat = f"{each.dim} ({each.length})" if each.dim else counted(each.length, "row")
+            grids.setdefault(grid_shape(each.axis) or flat, []).append(each.name)
+        return "; ".join(f"{', '.join(names)} on {grid}" for grid, names in grids.items())
     if axis is None or not axis.grid or len(axis.names) < 2:
         return ""
     sizes = zip(axis.names, axis.values, strict=True)

@@ -22,7 +22,7 @@ from distdeim.matrix.source import Axis, Coordinate, Source
 from distdeim.matrix.stacked import VARIABLE, Stacked
 
 #: What a dimension is called if nobody named it.
-_UNNAMED = re.compile(r"dim_\d+")
+UNNAMED = re.compile(r"dim_\d+")
 _BY_POSITION = "or pass a plain array to go by position"
 
 
@@ -48,6 +48,23 @@ class Places:
         noun, axis = (("row", source.row_axis), ("column", source.col_axis))[side]
         dims = source.dims[side], source.dims[1 - side]
         return cls(noun, source.shape[side], axis, source.tabular, *dims)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.axis.shape if self.axis else (self.length,)
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        """The names of the dimensions that were flattened into it, if they have any."""
+        names = self.axis.names if self.axis and self.axis.grid else (self.dim or "dim_0",)
+        return () if all(map(UNNAMED.fullmatch, names)) else names
+
+    @property
+    def is_labelled(self) -> bool:
+        """A plain array's grid is not."""
+        if self.variables:
+            return any(own.is_labelled for _, _, own in self.variables)
+        return bool(self.dims or (self.axis and (self.tabular or not self.axis.grid)))
 
     @property
     def variables(self) -> list[tuple[str, slice, Places]]:
@@ -82,7 +99,7 @@ class Places:
             raise InputError(
                 f"{option} has shape {values.shape}. Pass it flat, or with shape {grid}."
             )
-        if given and given.dims == (self.across,) and not _UNNAMED.fullmatch(given.dims[0]):
+        if given and given.dims == (self.across,) and not UNNAMED.fullmatch(given.dims[0]):
             warn(
                 f"{option} runs along {self.across!r}, not along the {self.noun}s, so its "
                 "values were taken in order. Pass a plain array if that is right."
@@ -92,7 +109,7 @@ class Places:
     def is_like(self, other: Places) -> bool:
         """Whether another matrix's side has these labels in any order, or else this name."""
         if not (self.axis or other.axis):
-            return bool(self.dim and self.dim == other.dim and not _UNNAMED.fullmatch(self.dim))
+            return bool(self.dim and self.dim == other.dim and not UNNAMED.fullmatch(self.dim))
         if self.variables or other.variables:
             return {each[0] for each in self.variables} == {each[0] for each in other.variables}
         if not (self.axis and other.axis) or self.axis.grid or other.axis.grid:
@@ -101,7 +118,7 @@ class Places:
 
     def order_in(self, other: Places, option: str) -> Indices | None:
         """Return where each place is among another matrix's, or None if in the same place."""
-        if other.axis is self.axis or not (other.axis or other.tabular):
+        if _identical(self.axis, other.axis) or not (other.axis or other.tabular):
             return None
         order: Indices
         if self.variables and other.variables:
@@ -114,8 +131,12 @@ class Places:
     def _order_of(variable: tuple[str, slice, Places], other: Places, option: str) -> Indices:
         name, _, own = variable
         for their_name, span, theirs in other.variables:
-            if their_name == name and (theirs.axis or theirs.length == own.length):
-                order = own.order_in(theirs, f"{name!r} of {option}")
+            if their_name == name and (
+                (theirs.axis and theirs.is_labelled) or theirs.length == own.length
+            ):
+                order = (
+                    own.order_in(theirs, f"{name!r} of {option}") if theirs.is_labelled else None
+                )
                 return np.asarray(span.start + (np.arange(own.length) if order is None else order))
         raise InputError(f"{option} has no variable {name!r} of {own.length} {own.noun}s. Add it.")
 
@@ -159,6 +180,23 @@ class Places:
                 groups = np.split(hits[order], np.flatnonzero(np.diff(numbers[order])) + 1)
                 return [groups[number] for number in wanted]
         raise _unknown(labels[absent[0]], option, self.noun, axis)
+
+
+def _identical(ours: Axis | None, theirs: Axis | None) -> bool:
+    """The usual case, which needs no array as long as a grid."""
+    if ours is theirs or ours is None or theirs is None:
+        return ours is theirs
+    if isinstance(ours, Stacked) or isinstance(theirs, Stacked):
+        pairs = getattr(ours, "variables", ()), getattr(theirs, "variables", ())
+        return len(pairs[0]) == len(pairs[1]) and all(
+            (a.name, a.length) == (b.name, b.length) and _identical(a.axis, b.axis)
+            for a, b in zip(*pairs, strict=True)
+        )
+    own, others = ours.all_coordinates, theirs.all_coordinates
+    return len(own) == len(others) and all(
+        (a.name, a.dims) == (b.name, b.dims) and np.array_equal(a.values, b.values)
+        for a, b in zip(own, others, strict=True)
+    )
 
 
 def _unknown(label: Any, option: str, noun: str, axis: Axis) -> InputError:
@@ -234,7 +272,7 @@ class _Variables:
         nothing = np.empty(0, np.int64)
         names = {*given.dims, *(each.name for each in given.labels)}
         own = names & self._axis.columns(nothing, further=True).keys()
-        if not any(not _UNNAMED.fullmatch(name) for name in own):
+        if not any(not UNNAMED.fullmatch(name) for name in own):
             labels = [each.values for each in given.labels if 0 in each.dims]
             numbers = len(labels) < 2 and all(_whole(each).dtype.kind in "iu" for each in labels)
             whole = given.values.shape == (self._places.length,)
@@ -336,7 +374,7 @@ class _Join:
     def __init__(self, places: Places, option: str, at: Indices | None) -> None:
         self._places, self._option, self._at = places, option, at
         axis = places.axis
-        if axis is not None and all(map(_UNNAMED.fullmatch, axis.names)) and not places.tabular:
+        if axis is not None and all(map(UNNAMED.fullmatch, axis.names)) and not places.tabular:
             axis = None  # A plain array's grid.
         self._axis = axis
         self._shape = (len(at),) if at is not None else axis.shape if axis else (places.length,)
@@ -350,7 +388,7 @@ class _Join:
             return given.values if numbers is None and self._at is not None else numbers
         shared = {each.name for each in given.labels} | set(given.dims)
         shared &= {each.name for each in axis.all_coordinates}
-        if any(not _UNNAMED.fullmatch(name) for name in shared) or set(given.dims) == {*axis.names}:
+        if any(not UNNAMED.fullmatch(name) for name in shared) or set(given.dims) == {*axis.names}:
             return self._by_name(given.renamed_by_value(axis), axis)
         found = []
         for renamed in given.pairings(axis):
@@ -369,7 +407,7 @@ class _Join:
         labelled = [each for each in given.labels if not counts(each.values)]
         if self._at is not None:  # Further dimensions hold several fields.
             labelled = [each for each in labelled if 0 in each.dims]
-        named = [dim for dim in given.dims if dim and not _UNNAMED.fullmatch(dim)]
+        named = [dim for dim in given.dims if dim and not UNNAMED.fullmatch(dim)]
         if labelled or (axis.grid and self._at is None and len(named) > 1):
             finding = f"none of the labels of the {self._places.noun}s"
             raise failure or self._unmatched(finding, f"Label it by {_list(axis.names)}")
@@ -409,7 +447,7 @@ class _Join:
         if self._at is None or given.values.ndim != 2:
             return given
         fits = [
-            (name == self._places.dim and not _UNNAMED.fullmatch(name))
+            (name == self._places.dim and not UNNAMED.fullmatch(name))
             or any(
                 not counts(each.values)
                 and set(_whole(each.values).tolist()) == set(self._at.tolist())

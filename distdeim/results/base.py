@@ -11,12 +11,14 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 from distdeim.arrays import Array, Indices, is_dask
 from distdeim.display import plots, summary
 from distdeim.display.markup import summary_html
+from distdeim.display.orientation import orientation_facts
 from distdeim.display.tables import Table, write_csv
 from distdeim.errors import InputError
 from distdeim.files.locations import redact
 from distdeim.job import Job, Settings, is_small
 from distdeim.matrix.opening import blocks_of, self_contained, vector_fits
 from distdeim.matrix.source import Named
+from distdeim.results.datasets import to_dataset
 from distdeim.results.origin import Origin
 from distdeim.selection.methods import METHODS
 
@@ -71,9 +73,8 @@ class Result(ABC):
         One with labels is matched by them.
         """
         places = [self._origin.places(side) for side in range(2)]
-        return plots.plot(
-            self._layers(field), places, self._origin.missing, self._spectrum(), field
-        )
+        layers, missing = self._layers(field), self._origin.missing
+        return plots.plot(layers, places, missing, self._spectrum(), field, self._explained())
 
     def to_frame(self) -> Any:
         """Return a DataFrame of the picks in pivot order, with their labels.
@@ -85,12 +86,22 @@ class Result(ABC):
 
         return pd.DataFrame(self._table())
 
+    def to_xarray(self) -> Any:
+        """Return an xarray Dataset on the input's grid, with NaN where the input was masked.
+
+        An SVD has ``U``, ``s``, ``V`` and ``explained_variance_ratio``, a CUR ``C``, ``M`` and
+        ``R``, and both their ``mean``, ``scale`` and ``weights``. Each of several variables has its
+        own, such as ``U_u`` and ``U_v``. A selection has ``index``, with the picks' coordinates.
+        What is lazy stays so. Complex values need ``to_netcdf(..., auto_complex=True)``.
+        """
+        return to_dataset(self, self._kind, self._title(), self._origin)
+
     def to_csv(self, path: str | os.PathLike[str] | None = None) -> str | None:
         """Write ``to_frame()`` as CSV in UTF-8, or return the text if there is no path.
 
         A label that a spreadsheet would run as a formula gets a leading apostrophe.
         """
-        return write_csv(self._table(), path, self._paths())
+        return write_csv(self._table(), path, () if path is None else self._paths(path))
 
     def _facts(self) -> dict[str, str]:
         """Return named lines of text for a summary. Nothing is read."""
@@ -98,10 +109,20 @@ class Result(ABC):
         lines = summary.input_facts(
             origin.address, origin.row_axis, origin.col_axis, origin.missing
         )
+        lines |= self._orientation()
         lines |= summary.job_facts(
             self.info, self._accuracy(), bool(method and method.width == "b")
         )
         return {name: text for name, text in lines.items() if text}
+
+    def _orientation(self) -> dict[str, str]:
+        origin = self._origin
+        sides = origin.places(0), origin.places(1)
+        return orientation_facts(*sides, origin.address.get("row_dims"), self.info.get("center"))
+
+    def _explained(self) -> Array | None:
+        """Return each mode's share of the variance, if that is known without reading anything."""
+        return None
 
     def _accuracy(self) -> dict[str, str]:
         return {}
@@ -120,10 +141,10 @@ class Result(ABC):
     def _layers(self, field: Any) -> list[plots.Layer]:
         """Return what to draw of the rows, and perhaps of the columns."""
 
-    def _paths(self) -> list[str]:
-        """Return the places that the result reads from, which must not be written to."""
-        source, path = self._origin.source, self._origin.address.get("path")
-        return [*filter(None, (path, source.came_from if source else None, self._stored_at))]
+    def _paths(self, target: Any = None) -> list[str]:
+        """Return the places that the result reads from, which a ``target`` must not be among."""
+        new = os.fspath(target) if isinstance(target, str | os.PathLike) else None
+        return [*self._origin.locations(new), *filter(None, [self._stored_at])]
 
     def save(
         self,
@@ -137,7 +158,7 @@ class Result(ABC):
 
         usual = self._origin.current_settings()
         options = storage_options or usual.storage_options
-        inputs = self._paths()
+        inputs = self._paths(path)
         # A request that equals no other: saving never passes for a finished job.
         request = {"saved": uuid.uuid4().hex}
         output = Output(

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from distdeim.arrays import Array
 from distdeim.display.comparison import Figures
 from distdeim.display.tables import write_csv
+from distdeim.results.grids import import_xarray
 from distdeim.results.svd import SVD
 
 if TYPE_CHECKING:
@@ -37,9 +38,23 @@ class Comparison:
 
         return pd.DataFrame(self._columns)
 
+    def to_xarray(self) -> Any:
+        """Return the same figures as an xarray Dataset, with the dimensions method and k.
+
+        Choose one as ``.sel({"method": "deim"})``, since ``sel`` has an option of that name.
+        """
+        coords = {"method": list(self.info["methods"]), "k": list(self.info["ks"])}
+        figures = {
+            name: (tuple(coords), values.reshape(len(coords["method"]), -1).copy())
+            for name, values in self._columns.items()
+            if name not in coords
+        }
+        attrs = {"title": self._figures().title, "norm": str(self.info["norm"])}
+        return import_xarray().Dataset(figures, coords, attrs)
+
     def to_csv(self, path: str | os.PathLike[str] | None = None) -> str | None:
         """Write that table as CSV, or return the text if there is no path."""
-        return write_csv(self._columns, path, self.svd._paths())
+        return write_csv(self._columns, path, () if path is None else self.svd._paths(path))
 
     def plot(self) -> Figure:
         """Draw the error, η and time against k, with a line for each method."""

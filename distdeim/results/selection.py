@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from distdeim.arrays import Array, Indices, Slab
+from distdeim.arrays import Array, Indices, Slab, is_dask
 from distdeim.display.plots import Layer
 from distdeim.display.summary import counted
 from distdeim.display.tables import Table, picks_table
@@ -58,8 +58,10 @@ class Centring:
                 mean += block.sum() / len(modes.mean)
             start += len(block)
         snapshots = modes._origin.shape[key == "U"]
-        spread = frobenius(rows * modes.s[: rows.shape[1]]) / math.sqrt(snapshots)
-        return cls(mean, spread)
+        readings = rows * modes.s[: rows.shape[1]]
+        if not (others := replace(vectors, key="V" if key == "U" else "U")).orthonormal:
+            readings = readings @ _triangle(getattr(modes, others.key)[:, : rows.shape[1]]).conj().T
+        return cls(mean, frobenius(readings) / math.sqrt(snapshots))
 
     def check(self, samples: Array) -> None:
         """Warn of samples that are too large for anomalies, and much nearer the mean than zero."""
@@ -188,6 +190,10 @@ class Selection(Result):
     def _table(self) -> Table:
         return picks_table("index", "", self.indices, self._origin.row_axis)
 
+    def _orientation(self) -> dict[str, str]:
+        """The columns of a basis are its vectors, whatever their names."""
+        return {}
+
     def _accuracy(self) -> dict[str, str]:
         return {"eta": f"{self.eta:.4g}"}
 
@@ -222,6 +228,15 @@ class Selection(Result):
         selection = cls(indices, rows, None, centring, origin, attrs["info"])
         selection.eta = attrs["eta"]
         return selection
+
+
+def _triangle(vectors: Any) -> Array:
+    """Return R of their QR factorization. Lazy ones are read a block at a time."""
+    triangle: Any = np.empty((0, vectors.shape[1]))
+    for block in vectors.rechunk({1: -1}).blocks.ravel() if is_dask(vectors) else [vectors]:
+        rows = block.compute(scheduler="sync") if is_dask(block) else block
+        triangle = np.linalg.qr(np.vstack([triangle, rows]), mode="r")
+    return np.asarray(triangle)
 
 
 def _fit(rows: Array, samples: Array, name: str, *, checked: bool) -> Array:

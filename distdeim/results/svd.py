@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from distdeim.arrays import NO_ROWS, Array, Slab
+from distdeim.display import summary
 from distdeim.display.plots import Layer
 from distdeim.display.tables import Table
 from distdeim.files.locations import redact
@@ -21,6 +23,8 @@ from distdeim.matrix.tasks import hypot
 from distdeim.options import ReadOptions
 from distdeim.readers import open_source
 from distdeim.results.base import Result, read_factor
+from distdeim.results.coefficients import coefficients_of
+from distdeim.results.fields import Modes, decomposed, fields
 from distdeim.results.fitted import WithTransforms, fitted_contents, reopened, stored_fitted
 from distdeim.results.origin import Origin
 from distdeim.slabs import frobenius
@@ -66,6 +70,36 @@ class SVD(Result, WithTransforms):
                 self._norm = data.matrix.reduce(_norm, merge=hypot, stage="Measuring the variance")
         return np.square(self._values[: len(self.s)] / self._norm)
 
+    def transform(self, new: Any, *, key: str | Sequence[str] | None = None) -> Any:
+        """Return the coefficients of snapshots: (U / scale)ᴴ W ((new − mean) / scale).
+
+        ``new`` is one snapshot or many, in any form that ``svd`` takes. It is read as the input
+        was, in one pass, and matched by its labels. ``key`` names its variables, if they are called
+        otherwise. Plain input gives an array of shape (k,) or (k, snapshots), and labelled input a
+        DataArray. For the input itself that is diag(s) Vᴴ.
+
+        Masked rows are ignored. NaN elsewhere is an error, unless the SVD filled gaps: such a
+        snapshot is then fitted to its known values, by regularised least squares.
+        """
+        ratios = self.explained_variance_ratio if self.info.get("gaps") else None
+        return coefficients_of(self._modes(), new, key, ratios)
+
+    def inverse_transform(self, coefficients: Any = None) -> Any:
+        """Return the fields U c + mean, with NaN on masked rows. They are lazy if they are large.
+
+        Plain coefficients of shape (k,) or (k, snapshots) give (rows,) or (rows, snapshots).
+        Labelled ones, of any of the modes, give a DataArray on the input's grid, or a Dataset of
+        its variables. Without any, the fields are the input's own, with its gaps filled.
+        """
+        if coefficients is None:
+            return decomposed(self._modes(), self.s, self.V)
+        return fields(self._modes(), coefficients)
+
+    def _modes(self) -> Modes:
+        rows, cols = (None, self.mean) if self.info["center"] == "columns" else (self.mean, None)
+        scale = None if self.info.get("scale") == "columns" else self.scale
+        return Modes(self.U, self._origin, rows, cols, scale, self.weights)
+
     def __repr__(self) -> str:
         return f"<{self._title()}, by {self.info['solver']}>"
 
@@ -74,6 +108,13 @@ class SVD(Result, WithTransforms):
 
     def _table(self) -> Table:
         return {"mode": np.arange(len(self.s)), "s": self.s}
+
+    def _explained(self) -> Array | None:
+        return None if self._norm is None else self.explained_variance_ratio
+
+    def _accuracy(self) -> dict[str, str]:
+        ratios = self._explained()
+        return {} if ratios is None else {"explained": summary.explained(ratios, self.info)}
 
     def _spectrum(self) -> tuple[Array, int]:
         return self._values, len(self.s)
@@ -130,7 +171,7 @@ class Vectors:
             source = replace(source, name=f"{key} of '{redact(basis)}'")
         side = svd._origin.places(key == "V")
         source = replace(source, row_axis=side.axis, col_axis=None, tabular=side.tabular)
-        return cls(svd, key, replace(source, dims=(side.dim, None)))
+        return cls(svd, key, replace(source, dims=(side.dim, None), attrs=svd._origin.attrs or {}))
 
     @property
     def orthonormal(self) -> bool:

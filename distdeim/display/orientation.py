@@ -1,0 +1,78 @@
+"""Say in words what the rows and columns are, when they may be the other way round than meant."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+from distdeim.matrix.alignment import Places
+from distdeim.matrix.source import Source
+
+_TIME = re.compile(
+    r"t|(.*[_ ])?(x?times?|date(time)?s?|timestamps?|(time)?steps?|snapshots?|year|month|day|hour)"
+    r"([_ ](counter|index)|\d)?",
+    re.IGNORECASE,
+)
+_DATE = re.compile(r"\d{4}-\d\d(-\d\d([ T]\d.*)?)?")
+_SAMPLES = re.compile(r"(n_)?(samples?|obs|observations?)", re.IGNORECASE)
+_FEATURES = re.compile(r"(n_)?(features?|var)", re.IGNORECASE)
+
+
+def source_orientation(source: Source, row_dims: Any) -> dict[str, str]:
+    """The same as ``orientation_facts``, for an input that was opened with these ``row_dims``."""
+    return orientation_facts(Places.of(source, 0), Places.of(source, 1), row_dims)
+
+
+def orientation_facts(
+    rows: Places, cols: Places, row_dims: Any = None, center: str | None = None
+) -> dict[str, str]:
+    """Return lines for a summary, or none if the rows look like places."""
+    parts = [own for _, _, own in rows.variables] or [rows]
+    times = [name for own in parts for name in _times(own)]
+    if _times(cols):
+        return {}
+    if times:
+        rest = [dim for own in parts if own.shape[1:] for dim in own.dims if dim not in times]
+        what = "time runs along the rows" if rest else "each row is a time and each column a place"
+        layout = f"{what}, so U varies in time and the picked rows are times"
+        return {"layout": layout, "to turn it": _remedy(rest, cols, row_dims, "places")}
+    if row_dims is None and _are_samples(rows, cols, center):
+        layout = "if rows are samples and columns features, U and the picked rows are of samples"
+        return {"layout": layout, "to turn it": _remedy([], cols, row_dims, "features")}
+    return {}
+
+
+def _times(places: Places) -> list[str]:
+    """Return the names of the side's dimensions or labels that are times."""
+    axis = places.axis
+    found = [dim for dim in places.dims if _TIME.fullmatch(dim)]
+    for name, values in zip(axis.names, axis.values, strict=True) if axis else ():
+        dated = values.dtype.kind == "U" and _DATE.fullmatch(values[0])
+        if dated or values.dtype.kind in "mM" or _TIME.fullmatch(name):
+            found += [name]
+    lengths = dict(zip(axis.names, axis.shape, strict=True)) if axis and axis.grid else {}
+    return [name for name in found if lengths.get(name, places.length) > 1]
+
+
+def _are_samples(rows: Places, cols: Places, center: str | None) -> bool:
+    """Named or centred columns are features. And a field has more places than snapshots."""
+    if rows.variables or rows.shape[1:]:
+        return False
+    names = [[*side.dims, *(side.axis.names if side.axis else ())] for side in (rows, cols)]
+    if any(map(_SAMPLES.fullmatch, names[0])) or any(map(_FEATURES.fullmatch, names[1])):
+        return True
+    if any(map(_FEATURES.fullmatch, names[0])) or any(map(_SAMPLES.fullmatch, names[1])):
+        return False
+    headed = cols.axis is not None and cols.axis.values[0].dtype.kind == "U"
+    return headed or center == "columns" or (cols.length > rows.length and center != "rows")
+
+
+def _remedy(rest: list[str], cols: Places, row_dims: Any, noun: str) -> str:
+    """A table's columns are known by their number: 1, unless it has been turned already."""
+    dims = [*dict.fromkeys([*rest, *cols.dims])]
+    wanted: Any = ",".join(dims)
+    if not dims or dims in (["columns"], ["index"]):
+        wanted = 0 if str(row_dims).strip("[](),'") in ("1", "-1", "columns") else 1
+    if (rest or cols.shape[1:]) and not cols.dims:
+        return f"name only the {noun} in row_dims"
+    return f"row_dims={wanted!r} makes the {noun} the rows"

@@ -1,0 +1,229 @@
+"""The coefficients of snapshots in the modes of an SVD, in one pass over the snapshots."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
+from operator import matmul
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from distdeim.arrays import Array, Indices, Slab, is_dask, is_instance, is_sparse
+from distdeim.errors import InputError, one_at_a_time
+from distdeim.job import Job
+from distdeim.matrix.alignment import Places
+from distdeim.matrix.chunked import Matrix
+from distdeim.matrix.layout import Demand, chunk_shape, in_memory
+from distdeim.matrix.opening import load_if_cheap, open_matrix
+from distdeim.matrix.source import Source, changed_meanwhile
+from distdeim.results.fields import Modes
+from distdeim.results.grids import MODE, Labeller, blanked
+from distdeim.results.snapshots import Snapshots
+from distdeim.slabs import dense, double, precision
+
+#: A smaller penalty would drown in the rounding of a Gram matrix whose norm is at most 1.
+_LEAST_PENALTY = 1e-12
+
+
+def coefficients_of(modes: Modes, new: Any, key: Any, ratios: Array | None) -> Any:
+    """Return what ``SVD.transform`` does. Gaps are fitted if the variance ``ratios`` are given."""
+    origin, k = modes.origin, modes.U.shape[1]
+    snapshots = Snapshots.open(new, origin, key)
+    source, labeller = snapshots.source, None
+    if snapshots.labelled:
+        labeller = Labeller(replace(origin, attrs=source.attrs), [MODE])
+    rows = origin.shape[0] - len(origin.missing.rows)
+    penalties = None
+    if ratios is not None:  # The noise's variance over each coefficient's.
+        ratios = ratios.astype(float)
+        penalties = np.maximum((1 - ratios.sum()) / (rows * ratios), _LEAST_PENALTY)
+    shift = modes.column_means(Places.of(source, 1), source.name)
+    fit = _Fit(k, rows, shift, penalties, bool(len(origin.missing.cols)), source.name)
+    with one_at_a_time, np.errstate(all="ignore"):
+        operand = _operand(modes, penalties is not None, snapshots.order, source.shape[0])
+    dtype = np.result_type(modes.U.dtype, precision(source.data.dtype))
+    with Job(origin.current_settings()) as job:
+        found = _stream(job, load_if_cheap(source, job.engine), operand, fit, dtype)
+    if not in_memory(source.data) and source.has_changed():
+        raise changed_meanwhile(source)
+    if labeller is None:
+        return found[:, 0] if snapshots.single else found
+    grid = labeller.grid(Places.of(source, 1))
+    labeller.coordinate(MODE, (MODE,), np.arange(k))
+    labelled = labeller.array("coefficients", (MODE, *grid), found.reshape(k, *grid.values()))
+    labelled = labelled.squeeze(list(grid)) if snapshots.single else labelled
+    given = new.coords if is_instance(new, "xarray", "DataArray", "Dataset") else {}
+    scalars = {name: x.variable for name, x in given.items() if not x.ndim and name != MODE}
+    return labelled.assign_coords(scalars)
+
+
+def _operand(modes: Modes, fitting: bool, order: Indices | None, length: int) -> Any:
+    """Return what ``_Fit`` needs of each row of the snapshots. Rows to ignore hold zeros.
+
+    Its columns are 1, the mean, and P such that the coefficients are Pᴴ (x − mean). To fit gaps,
+    the factor that makes the modes orthonormal follows, and those orthonormal modes.
+    """
+    U, mass = modes.U.astype(double(modes.U.dtype)), is_sparse(modes.weights)
+
+    def column(vector: Any, otherwise: float) -> Any:
+        if vector is None:
+            return np.full_like(U[:, :1].real, otherwise)
+        return vector[:, None].astype(double(vector.dtype))
+
+    scale = column(modes.row_scale, 1)
+    weights = column(modes.weights.diagonal() if mass else modes.weights, 1)
+    unscaled = _zeroed(U / scale, modes.origin.missing.rows)
+    weighted = _times_mass(modes.weights, unscaled) if mass else weights * unscaled
+    columns = [column(None, 1), column(modes.row_means, 0), weighted / scale]
+    columns += [np.sqrt(weights) / scale, np.sqrt(weights) * unscaled] * fitting
+    operand = _zeroed(np.concatenate(columns, axis=1), modes.origin.missing.rows)
+    if order is not None:
+        places = np.full(length, len(order))
+        places[order] = np.arange(len(order))
+        operand = np.concatenate([operand, np.zeros_like(operand[:1])])[places]
+    return operand.rechunk({1: -1}) if is_dask(operand) else operand
+
+
+def _zeroed(values: Any, gaps: Indices) -> Any:
+    return blanked(values, gaps, 0)
+
+
+def _times_mass(mass: Any, vectors: Any) -> Any:
+    """A block of lazy vectors meets only the blocks that the mass matrix couples it to."""
+    if not is_dask(vectors):
+        return mass @ vectors
+    vectors, bands = vectors.rechunk({1: -1}), []
+    edges = np.cumsum((0, *vectors.chunks[0]))
+    for low, high in pairwise(edges):
+        band, terms = mass[low:high].tocsr(), []
+        for n in np.unique(np.searchsorted(edges, band.indices, side="right") - 1).tolist():
+            product = partial(matmul, band[:, edges[n] : edges[n + 1]])
+            shape = (int(high - low),), vectors.chunks[1]
+            terms.append(vectors.blocks[n].map_blocks(product, chunks=shape, meta=vectors._meta))
+        bands.append(sum(terms[1:], terms[0]))
+    return np.concatenate(bands)
+
+
+class _Sums(NamedTuple):
+    """Sums over some rows, for each snapshot."""
+
+    products: Array
+    holes: Array
+    infinite: Array
+    #: To fit gaps: QᴴQ and Qᴴx, for the orthonormal modes Q at the rows that are known.
+    normal: Array
+
+
+def _added(sums: list[_Sums]) -> _Sums:
+    return _Sums(*(sum(terms[1:], terms[0]) for terms in zip(*sums, strict=True)))
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """Turns snapshots into coefficients, from whole columns or from sums over slabs of rows."""
+
+    k: int
+    #: How many are not masked.
+    rows: int
+    #: The mean of each snapshot, if the columns were centred.
+    shift: Array | None
+    #: What is added to the diagonal of a snapshot's normal equations, if gaps are fitted.
+    penalties: Array | None
+    #: Whether the input had snapshots that are missing throughout.
+    had_empty: bool
+    name: str
+
+    @property
+    def entries(self) -> int:
+        """The size of one snapshot's sums."""
+        return (self.k + 2) * (1 if self.penalties is None else self.k + 1)
+
+    def sums(self, slab: Slab, operand: Array, first: int = 0) -> _Sums:
+        """The slab's columns are the snapshots from the ``first``."""
+        k, count = self.k, slab.shape[1]
+        present, mean, dual = operand[:, 0] != 0, operand[:, 1], operand[:, 2 : 2 + k].conj()
+        shift = np.zeros(count) if self.shift is None else self.shift[first : first + count]
+        if is_sparse(slab) and self.penalties is None and np.isfinite(slab.data).all():
+            products = slab.T @ dual - mean @ dual - np.outer(shift, dual.sum(axis=0))
+            return _Sums(products, np.zeros(count, int), np.zeros(count, int), np.empty(0))
+        values = dense(slab) - mean[:, None]
+        values = values if self.shift is None else values - shift
+        values[~present] = 0
+        holes, infinite = np.isnan(values), np.isinf(values)
+        values[holes | infinite] = 0
+        normal = np.empty(0)
+        if self.penalties is not None:
+            roots, modes = operand[:, 2 + k, None], operand[:, 3 + k :]
+            normal = np.empty((count, k, k + 1), values.dtype)
+            normal[:, :, :k] = modes.conj().T @ modes
+            normal[:, :, k] = (roots * values).T @ modes.conj()
+            for col in np.flatnonzero(holes.any(axis=0)):
+                known = modes[~holes[:, col]]
+                normal[col, :, :k] = known.conj().T @ known
+        return _Sums(values.T @ dual, holes.sum(axis=0), infinite.sum(axis=0), normal)
+
+    def solved(self, sums: _Sums, first: int = 0) -> Array:
+        """Return a row for each snapshot: NaN for one that is missing throughout."""
+        found, k = sums.products, self.k
+        empty = (sums.holes == self.rows) & (self.had_empty or self.penalties is not None)
+        gappy = np.flatnonzero((sums.holes > 0) & ~empty)
+        if sums.infinite.any():
+            number = first + int(np.flatnonzero(sums.infinite)[0])
+            raise InputError(f"Snapshot {number} of {self.name} holds infinity. Correct it.")
+        if len(gappy) and self.penalties is None:
+            raise InputError(
+                f"Snapshot {first + gappy[0]} of {self.name} holds NaN in {sums.holes[gappy[0]]} "
+                "of the rows that the SVD did not mask. Fill them in, or make the SVD with "
+                "gaps='fill'."
+            )
+        if len(gappy) and self.penalties is not None:
+            grams = sums.normal[gappy, :, :k] + np.diag(self.penalties)
+            found[gappy] = np.linalg.solve(grams, sums.normal[gappy, :, k:])[..., 0]
+        found[empty] = np.nan
+        return found
+
+
+def _project_rows(slab: Slab, operand: Array, start: int, fit: _Fit) -> _Sums:
+    return fit.sums(slab, operand)
+
+
+def _project_columns(slab: Slab, start: int, operand: Array, fit: _Fit, *, out: Array) -> None:
+    out[...] = fit.solved(fit.sums(slab.T, operand, start), start)
+
+
+def _stream(job: Job, source: Source, operand: Any, fit: _Fit, dtype: np.dtype[Any]) -> Any:
+    """Go along the snapshots with the operand in memory, or along the rows with the sums there."""
+    (rows, count), width, item = source.shape, operand.shape[1], double(dtype).itemsize
+    demands = {
+        True: Demand(rows, fit.entries, operand.nbytes),
+        False: Demand(count, width, count * fit.entries * item),
+    }
+    by_columns = demands[True].summary_bytes < demands[False].summary_bytes
+    if not in_memory(source.data):  # Then no chunk has to be cut.
+        height, breadth = chunk_shape(source.data)
+        by_columns = height == rows if (height == rows) != (breadth == count) else by_columns
+    try:
+        layout = job.lay_out(source, by_columns, demands[by_columns])
+    except InputError:
+        by_columns = not by_columns
+        layout = job.lay_out(source, by_columns, demands[by_columns])
+    matrix = replace(job.open_input(source, by_columns, layout), unchecked=False)
+    stage = "Projecting on the modes"
+    if not by_columns:
+        beside = _beside(job, matrix, operand)
+        sums = matrix.reduce(_project_rows, fit, merge=_added, beside=beside, stage=stage, fan_in=2)
+        return fit.solved(sums).T.astype(dtype)
+    options: Any = {"cols": fit.k, "dtype": dtype, "stage": stage}
+    found = matrix.map(_project_columns, np.asarray(operand), fit, **options)[0]
+    eager = in_memory(source.data) or found.nbytes <= job.engine.memory // 8
+    return job.deliver(found, "the coefficients", (), eager=eager).T
+
+
+def _beside(job: Job, matrix: Matrix, operand: Any) -> Matrix:
+    """Cut the operand like the matrix. A lazy one goes to scratch, to be read a slab at a time."""
+    if is_dask(operand):
+        return matrix.alike(job.open_array(operand, "the modes").copy(spill=True).rows.data)
+    source, layout = Source(operand, "the modes", str), replace(matrix.layout, rechunk_window=None)
+    return replace(open_matrix(source, False, operand.shape[1], layout, job.space), unchecked=False)

@@ -1,0 +1,78 @@
+"""What ``to_xarray`` returns for each kind of result."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from distdeim.arrays import is_sparse
+from distdeim.display.text import printable
+from distdeim.errors import InputError, warn
+from distdeim.results.grids import MODE, Labeller
+from distdeim.results.origin import Origin
+
+_ROWS, _COLS = "selected_row", "selected_col"
+_FITTED = "mean", "scale", "weights"
+#: The entries of ``info`` that say what the factors mean.
+_RECORDED = "method", "solver", "center", "scale", "weights", "gaps", "filled", "held_out_error"
+
+
+def to_dataset(result: Any, kind: str, title: str, origin: Origin) -> Any:
+    """The input's names give way to the result's own. NetCDF takes only text and numbers."""
+    add, names = _KINDS[kind]
+    labeller = Labeller(origin, names, for_files=True)
+    figures = add(labeller, result)
+    attrs = {"title": printable(title), **{name: result.info.get(name) for name in _RECORDED}}
+    attrs = {name: x for name, x in (attrs | figures).items() if isinstance(x, str | int | float)}
+    return labeller.dataset(**attrs)
+
+
+def _selection(labeller: Labeller, selection: Any) -> dict[str, Any]:
+    labeller.add("index", ("selected",), selection.indices, "selected row, in pivot order")
+    labeller.picks("selected", "", 0, selection.indices)
+    return {"eta": selection.eta}
+
+
+def _svd(labeller: Labeller, svd: Any) -> dict[str, Any]:
+    """Of the three factors U carries the units, since each variable may have its own."""
+    labeller.coordinate(MODE, (MODE,), np.arange(len(svd.s)))
+    labeller.along(0, "U", svd.U, "left singular vector", MODE)
+    labeller.add("s", (MODE,), svd.s, "singular value")
+    labeller.along(1, "V", svd.V, "right singular vector", MODE, first=False, units=False)
+    try:
+        ratios = svd.explained_variance_ratio
+    except InputError as error:
+        warn(f"explained_variance_ratio is left out. {error}")
+    else:
+        labeller.add("explained_variance_ratio", (MODE,), ratios, "share of the total variance")
+    _fitted(labeller, svd)
+    return {}
+
+
+def _cur(labeller: Labeller, cur: Any) -> dict[str, Any]:
+    labeller.coordinate(_ROWS, (_ROWS,), cur.rows)
+    labeller.coordinate(_COLS, (_COLS,), cur.cols)
+    labeller.along(0, "C", cur.C, "selected columns", _COLS)
+    labeller.add("M", (_COLS, _ROWS), cur.M, "core")
+    labeller.along(1, "R", cur.R.T, "selected rows", _ROWS)
+    _fitted(labeller, cur)
+    labeller.picks(_ROWS, "row_", 0, cur.rows)
+    labeller.picks(_COLS, "col_", 1, cur.cols)
+    return {"bound": cur.bound}
+
+
+def _fitted(labeller: Labeller, result: Any) -> None:
+    if result.mean is not None:
+        labeller.along(result.info["center"] == "columns", "mean", result.mean, "subtracted mean")
+    if result.scale is not None:
+        labeller.along(result.info["scale"] == "columns", "scale", result.scale, "divisor")
+    if result.weights is not None and not is_sparse(result.weights):
+        labeller.along(0, "weights", result.weights, "weight in the inner product", units=False)
+
+
+_KINDS = {
+    "selection": (_selection, ("index", "selected")),
+    "svd": (_svd, ("U", "s", "V", MODE, "explained_variance_ratio", *_FITTED)),
+    "cur": (_cur, ("C", "M", "R", _ROWS, _COLS, *_FITTED)),
+}

@@ -1,0 +1,206 @@
+"""Flat factors as xarray variables on the input's grid, with NaN where it was masked."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from distdeim.arrays import Array, Indices, is_dask, is_sparse
+from distdeim.errors import one_at_a_time
+from distdeim.job import is_small
+from distdeim.matrix.alignment import UNNAMED, Places
+from distdeim.matrix.labelled import counts
+from distdeim.results.origin import Origin
+from distdeim.slabs import dense, within
+
+MODE = "mode"
+#: What NetCDF or Zarr allows in no name, at no name's start, or at no name's end.
+_ILLEGAL = re.compile(r"[/\\\x00-\x1f\x7f\ud800-\udfff]|^(?![\w\x80-\U0010ffff])|\s$")
+
+
+def import_xarray() -> Any:
+    try:
+        import xarray
+    except ImportError:
+        raise ImportError(
+            "Labelled results need xarray. Run: pip install xarray "
+            '(or pip install ".[netcdf]" in a clone of distdeim)'
+        ) from None
+    return xarray
+
+
+def block_bytes(origin: Origin) -> int:
+    """Return the size of a lazy array's blocks, of which several threads may each hold a few."""
+    return min(32 * 2**20, origin.settings.budget // 16)
+
+
+def blanked(values: Any, gaps: Indices, blank: float = np.nan) -> Any:
+    """Return a copy that is ``blank`` in some rows, lazily if the array is lazy."""
+    if not is_dask(values):
+        return _blanked(values, gaps, blank)
+    from dask.delayed import delayed
+
+    # As a task of their own, the gaps travel once, and not with each block.
+    shared = delayed(gaps, traverse=False)
+    return values.map_blocks(_blanked, shared, blank, meta=_copied(values._meta))
+
+
+def _copied(values: Array) -> Array:
+    """Zarr's types spell out their byte order, at which netCDF4 warns."""
+    native = values.dtype.newbyteorder("=")
+    return np.array(values, native).view(native)
+
+
+def _blanked(block: Array, gaps: Indices, blank: float, block_info: Any = None) -> Array:
+    start = block_info[0]["array-location"][0][0] if block_info else 0
+    block = _copied(block)
+    block[within(gaps, start, len(block))] = blank
+    return block
+
+
+class Labeller:
+    """Collects the variables of a Dataset, and the coordinates of the sides that they lie along.
+
+    The input's names stay, unless they are ``reserved`` or mean two things. Then they get a suffix.
+    """
+
+    def __init__(self, origin: Origin, reserved: Iterable[Any], *, for_files: bool = False) -> None:
+        self._xarray = import_xarray()
+        self._origin, self._for_files = origin, for_files
+        self._attrs = origin.attrs or {}
+        #: What each name stands for. Variables on one grid share its names.
+        self._taken: dict[Any, tuple[Any, Array | None] | None] = dict.fromkeys(reserved)
+        self._coords: dict[str, Any] = {}
+        self._variables: dict[str, Any] = {}
+
+    def _name(self, name: str, meaning: Any = None, suffix: str = "") -> str:
+        """Return a free name, or one that has this ``meaning``: a description and some values."""
+        legal = _ILLEGAL.sub("_", name) if self._for_files else name
+        if legal not in self._taken:
+            self._taken[legal] = meaning
+            return legal
+        known = self._taken[legal]
+        if meaning and known and known[0] == meaning[0] and _same(known[1], meaning[1]):
+            return legal
+        return self._name(f"{legal}_{suffix}", meaning)
+
+    def coordinate(self, name: str, dims: tuple[str, ...], values: Array, of: str = "") -> None:
+        """Add labels, with the attributes of the input's coordinate ``of`` that name."""
+        attrs = dict(self._attrs.get(of, {}))
+        if values.dtype.kind not in "iufc":  # Dates were decoded, so their units no longer apply.
+            attrs.pop("units", None)
+        self._coords[name] = (dims, _copied(values), attrs)
+
+    def picks(self, dim: str, prefix: str, side: int, indices: Indices) -> None:
+        """Label a dimension that runs over selected rows or columns."""
+        axis = self._origin.places(side).axis
+        for name, values in (axis.columns(indices, further=True) if axis else {}).items():
+            self.coordinate(self._name(prefix + name), (dim,), values, name)
+
+    def grid(self, places: Places, variable: str = "") -> dict[str, int]:
+        """Add a side's coordinates. Return its dimensions with their lengths."""
+        axis, names, sizes = places.axis, [places.dim or places.noun[:3]], places.shape
+        labels = axis.all_coordinates if axis else ()
+        if axis and axis.names == ("label",):  # A table's labels, which nobody named.
+            labels = (replace(labels[0], name=names[0]), *labels[1:])
+        elif axis and (axis.grid or (len(axis.names) == 1 and not places.dim)):
+            names = list(axis.names)
+        own = {each.name: each.values for each in labels if each.name in names}
+        dims = [
+            self._name(name, ((places.noun, size), own.get(name)), variable)
+            for name, size in zip(names, sizes, strict=True)
+        ]
+        described = {dim for each in (axis.coordinates if axis else ()) for dim in each.dims}
+        for each in labels:
+            along = tuple(dims[dim] for dim in each.dims)
+            if each.name not in names:
+                name = self._name(each.name, (along, each.values), variable)
+                self.coordinate(name, along, each.values, each.name)
+                continue
+            # On a grid, a dimension without a coordinate was numbered in its place.
+            numbered = len(names) > 1 and counts(each.values) and each.name not in self._attrs
+            if not (numbered and (UNNAMED.fullmatch(each.name) or each.dims[0] in described)):
+                self.coordinate(along[0], along, each.values, each.name)
+        return dict(zip(dims, sizes, strict=True))
+
+    def add(self, name: str, dims: tuple[str, ...], values: Any, title: str) -> None:
+        """Add a variable that lies along neither side."""
+        self._variables[name] = (dims, _copied(values), {"long_name": title})
+
+    def along(
+        self,
+        side: int,
+        name: str,
+        values: Any,
+        title: str,
+        across: str | None = None,
+        *,
+        first: bool = True,
+        units: bool = True,
+    ) -> None:
+        """Add a vector along a side, or a matrix whose columns run ``across``, ``first`` or last.
+
+        Each stacked variable gets its own, with its name after ``name``.
+        """
+        gaps = self._origin.missing.flipped(bool(side)).rows
+        with one_at_a_time:
+            values = blanked(self._dense(values), gaps)
+        sizes = {across: values.shape[1]} if across else {}
+        for variable, field in self.fields(side, values, sizes, first=first).items():
+            own = self._name(f"{name}_{variable}") if variable else name
+            attrs = {"long_name": title} | (self._units(variable) if units else {})
+            self._variables[own] = (*field, attrs)
+
+    def fields(
+        self, side: int, values: Any, across: Mapping[Any, int], *, first: bool
+    ) -> dict[str, tuple[tuple[str, ...], Any]]:
+        """Return each variable's dimensions and values. A side's only variable is called ""."""
+        places, fields = self._origin.places(side), {}
+        for variable, span, own in places.variables or [("", slice(None), places)]:
+            grid = self.grid(own, variable)
+            sizes = {**across, **grid} if first else {**grid, **across}
+            with one_at_a_time:
+                part = values[span].T if first else values[span]
+                fields[variable] = tuple(sizes), part.reshape(tuple(sizes.values()))
+        return fields
+
+    def _units(self, variable: str) -> dict[str, str]:
+        """What mixes the variables has units only if they all have the same."""
+        stacked = [name for name, _, _ in self._origin.places(0).variables]
+        names = [variable] if variable else stacked or [self._origin.variable or ""]
+        units, *others = {self._attrs.get(name, {}).get("units") for name in names}
+        return {"units": units} if units and not others else {}
+
+    def _dense(self, values: Any) -> Any:
+        """Files hold no sparse arrays, so a large one is made dense a block at a time."""
+        if not is_sparse(values):
+            return values
+        row_bytes = values.shape[1] * values.dtype.itemsize
+        if is_small(values.shape[0] * row_bytes, self._origin.settings.budget):
+            return dense(values)
+        import dask.array as da
+
+        height = max(1, block_bytes(self._origin) // row_bytes)
+        meta = np.empty((0, 0), values.dtype)
+        blocks = da.from_array(values.tocsr(), (height, -1), name=False, asarray=False, meta=meta)
+        return blocks.map_blocks(dense, meta=meta)
+
+    def array(self, name: Any, dims: Any, values: Any, attrs: Any = None) -> Any:
+        """Return one variable, with the coordinates."""
+        with one_at_a_time:
+            return self._xarray.DataArray(values, self._coords, dims, name, dict(attrs or {}))
+
+    def dataset(self, variables: Mapping[str, Any] | None = None, **attrs: Any) -> Any:
+        """Return what was added, or else these ``variables``, with the coordinates."""
+        with one_at_a_time:
+            return self._xarray.Dataset(variables or self._variables, self._coords, attrs)
+
+
+def _same(ours: Array | None, theirs: Array | None) -> bool:
+    if ours is None or theirs is None:
+        return ours is theirs
+    return np.array_equal(ours, theirs, equal_nan=ours.dtype.kind == theirs.dtype.kind == "f")

@@ -1,0 +1,190 @@
+"""Open new snapshots as a result's input was opened, and match their rows to its rows."""
+
+from __future__ import annotations
+
+import os
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from distdeim.arrays import Indices, is_instance
+from distdeim.errors import InputError, warn
+from distdeim.matrix.alignment import Places
+from distdeim.matrix.labelled import has_labels
+from distdeim.matrix.source import Source
+from distdeim.matrix.stacked import VARIABLE
+from distdeim.options import ReadOptions
+from distdeim.readers import open_source
+from distdeim.readers.flattening import as_source
+from distdeim.readers.listing import is_paths
+from distdeim.readers.objects import object_input
+from distdeim.readers.raw_input import RawInput
+from distdeim.readers.request import Request, UnknownKeyError, shape_text
+from distdeim.readers.stacking import stack
+from distdeim.results.origin import Origin
+
+
+@dataclass(frozen=True)
+class Snapshots:
+    """A matrix whose columns are fields on the rows of a result's input."""
+
+    source: Source
+    #: Where each row of the input is among its rows, or None if in the same place.
+    order: Indices | None
+    #: Whether it was given as one field, with no dimension for the columns.
+    single: bool
+    labelled: bool
+
+    @classmethod
+    def open(cls, new: Any, origin: Origin, key: Any = None) -> Snapshots:
+        """``key`` replaces the input's own."""
+        rows, address = origin.places(0), origin.address
+        names = [name for name, _, _ in rows.variables]
+        if names and is_instance(new, "xarray", "DataArray") and VARIABLE in new.dims:
+            new = new.assign_coords({VARIABLE: names}) if VARIABLE not in new.coords else new
+            new = new.to_dataset(VARIABLE)
+        dims = [dim for _, _, own in rows.variables for dim in own.dims] or list(rows.dims)
+        paths = is_paths(new)
+        key = key or (paths and address.get("key")) or names or origin.variable
+        reading = ReadOptions(
+            key or address.get("key"),
+            list(dict.fromkeys(dims)) or address.get("row_dims"),
+            address.get("csv") if paths else None,
+            origin.settings.storage_options,
+        )
+        source, single = (_of_files if paths else _of_object)(new, reading, origin)
+        _compare_units(source, origin)
+        labelled = has_labels(new) or any(Places.of(source, n).is_labelled for n in range(2))
+        return cls(source, _order(source, rows), single, labelled)
+
+
+def _request(reading: ReadOptions) -> Request:
+    several: Any = {"key": None, "keys": reading.key} if isinstance(reading.key, tuple) else {}
+    return Request(**vars(reading) | several)
+
+
+def _of_object(new: Any, reading: ReadOptions, origin: Origin) -> tuple[Source, bool]:
+    if is_instance(new, "pandas", "Series"):
+        source = open_source(new.to_frame())
+        return replace(source, col_axis=None, dims=(source.dims[0], None)), True
+    try:
+        raws = _request(reading).each(partial(object_input, new))
+    except UnknownKeyError:
+        raise
+    except InputError:  # It is one array, which has no keys.
+        raws = {"": object_input(new, Request())}
+    return _flattened(raws, origin)
+
+
+def _of_files(new: Any, reading: ReadOptions, origin: Origin) -> tuple[Source, bool]:
+    """One file may also be of another format than the input, or hold one snapshot."""
+    from distdeim.readers.files import File
+    from distdeim.readers.paths import explaining, path_inputs
+
+    try:
+        source = open_source(new, reading)
+        _order(source, origin.places(0))
+        return source, False
+    except InputError as error:
+        failure = error
+    if isinstance(new, str | os.PathLike) and not isinstance(failure, UnknownKeyError):
+        file, raws = File.at(os.fsdecode(new), reading.storage_options), None
+        for trial in (reading, replace(reading, csv=None), replace(reading, key=None, csv=None)):
+            request = _request(trial)
+            with suppress(InputError), explaining(file, request):
+                raws = raws or path_inputs(file, request)
+        if raws:
+            return _flattened(raws, origin)
+    raise failure
+
+
+def _flattened(raws: dict[str, RawInput], origin: Origin) -> tuple[Source, bool]:
+    rows = origin.places(0)
+    sides = [own for _, _, own in rows.variables] if len(raws) > 1 else [rows]
+    if len(sides) != len(raws):
+        raise InputError(
+            f"key names {len(raws)} variables, but the input had {len(rows.variables) or 1}. "
+            "Name as many, in the same order."
+        )
+    parts = []
+    for raw, places in zip(raws.values(), sides, strict=True):
+        dims = _row_dims(raw, places, origin) if raw.data.shape else None
+        part, single = as_source(raw, dims, part=True), len(dims or ()) == len(raw.data.shape)
+        flat = not single or part.shape[1] == 1  # One on a plane comes back as that plane.
+        parts.append(part if flat else replace(part, data=part.data.reshape(-1, 1)))
+    return stack(parts, list(raws)) if parts[1:] else parts[0], single
+
+
+def _row_dims(raw: RawInput, places: Places, origin: Origin) -> list[Any]:
+    """Return the dimensions that are the places: by their names, or else by their lengths."""
+    names, across, shape = raw.dims or (), origin.places(1).dims, tuple(raw.data.shape)
+    if places.dims and set(places.dims) <= set(names):
+        return list(places.dims)
+    if set() < set(names) & set(across) < set(names):
+        return [name for name in names if name not in across]
+    grid, recorded = places.shape, origin.address.get("row_dims") or ()
+    if len(grids := {own.shape for _, _, own in places.variables}) == 1:
+        grid, recorded = (len(places.variables), *grids.pop()), ()
+
+    def fits(dims: list[int]) -> bool:
+        return len(shape) > max(dims) and min(dims) >= 0 and tuple(shape[n] for n in dims) == grid
+
+    with suppress(ValueError):  # The input's dimensions were named.
+        ndim = len(grid) + len(origin.places(1).shape)
+        numbers = [int(n) % ndim for item in recorded for n in str(item).split(",")]
+        if len(shape) == len(numbers):  # One snapshot: the others are gone.
+            numbers = [sorted(numbers).index(n) for n in numbers]
+        if numbers and len(shape) in (len(numbers), ndim) and fits(numbers):
+            return numbers
+    first, last = ([*range(start, start + len(grid))] for start in (0, len(shape) - len(grid)))
+    trailing = fits(last) and bool(recorded or grid[1:])
+    if fits(first) and trailing and first != last:
+        raise InputError(
+            f"{raw.name} has shape {shape_text(shape)}, which does not show where its snapshots "
+            "run. Name its dimensions in a DataArray, or pass another number of snapshots."
+        )
+    if fits(first) or trailing or (names and len(shape) == len(grid)):
+        return last if trailing else first
+    if len(shape) > 2 or (shape[0] != places.length and not raw.labels):
+        raise _misfit(raw.name, shape, places)
+    return [0]
+
+
+def _misfit(name: str, shape: tuple[int, ...], places: Places) -> InputError:
+    grid = f", or on the {shape_text(places.shape)} grid" if places.shape[1:] else ""
+    return InputError(
+        f"{name} has shape {shape_text(shape)}, but a snapshot has {places.length} values. Pass "
+        f"snapshots as columns of that length{grid}."
+    )
+
+
+def _order(source: Source, rows: Places) -> Indices | None:
+    """Labelled snapshots may cover more places than the input did."""
+    theirs = Places.of(source, 0)
+    if theirs.length < rows.length or (theirs.length > rows.length and not theirs.is_labelled):
+        raise _misfit(source.name, source.shape, rows)
+    order = rows.order_in(theirs, source.name) if theirs.is_labelled or theirs.variables else None
+    if order is None and theirs.length > rows.length:
+        order = np.arange(rows.length)
+        if not (rows.axis and theirs.axis):
+            raise _misfit(source.name, source.shape, rows)
+    if order is not None and np.bincount(order).max() > 1:
+        raise InputError(
+            f"{source.name} has too few labels to tell the rows apart. Label it as the input was."
+        )
+    return order
+
+
+def _compare_units(source: Source, origin: Origin) -> None:
+    pairs = [(name, name) for name, _, _ in origin.places(0).variables]
+    for ours, theirs in pairs or [(origin.variable or "", source.variable or "")]:
+        wanted = (origin.attrs or {}).get(ours, {}).get("units")
+        found = source.attrs.get(theirs, {}).get("units")
+        if wanted and found and wanted != found:
+            warn(
+                f"{theirs!r} is in {found!r}, but the input was in {wanted!r}. Its values were "
+                "used as they are, so convert them if those are different units."
+            )
