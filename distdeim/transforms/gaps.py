@@ -90,7 +90,7 @@ def _expect(slab: Array, start: int, model: Filling, holding: _HeldOut | None) -
         known &= ~held
         system, right = model.normal_equations(values, known, slab.size)
         inverse = np.linalg.inv(system)
-        z = np.linalg.solve(system, right)[..., 0]
+        z = (inverse @ right)[..., 0]
         errors = values - z @ modes.T
         missed, errors = np.where(held, errors, 0), np.where(known, errors, 0)
         regressors = np.column_stack([np.ones(len(z)), z])
@@ -119,7 +119,9 @@ def _maximised(model: Filling, sums: _Sums, known: Array, floor: float) -> Filli
     values, vectors = np.linalg.eigh(covariance)
     whitened = modes @ (vectors * np.sqrt(np.maximum(values, 0)))
     left, sizes, _ = np.linalg.svd(whitened, full_matrices=False)
-    noise = max(sums.totals[0] / max(sums.totals[1], 1e-3 * rows), floor)
+    # If the noise fell far below the error on unseen values, spare modes would fit single gaps.
+    unseen = sums.totals[2] / sums.totals[4] if sums.totals[4] else model.noise
+    noise = max(sums.totals[0] / max(sums.totals[1], 1e-3 * rows), unseen / 2, floor)
     offsets = model.offsets + step[:, 0] + modes @ mean
     return replace(model, modes=left * sizes, offsets=offsets, noise=noise)
 
@@ -148,7 +150,7 @@ def _first(
     columns = matrix.then(data.scaling).reduce(of_columns, merge=merged, stage="Filling: means")
     usable, dtype = columns.known > 0, double(matrix.dtype)
     variance = columns.deviations.sum() / columns.known.sum()
-    floor = max(1e-24 * (variance + squares(columns.means).mean()), 1e-300)
+    floor = max(1e-21 * (variance + squares(columns.means).mean()), 1e-300)
     offsets, level = np.where(usable, columns.means, np.nan), usable[:, None] * math.sqrt(variance)
     flat = replace(blank, modes=level.astype(dtype), offsets=offsets, noise=0.01 * variance + floor)
     rank = model_rank(data.rank, int(usable.sum()))
@@ -199,8 +201,9 @@ def _fitted(data: Transformed, options: TransformOptions) -> Filling:
         if not last:
             state |= {"error": min(error, state["error"]), "held": sums.totals[3:]}
         if falling and state["passes"] >= _MOST_PASSES:
-            warn(f"The fill was still improving after {_MOST_PASSES} passes. Try a lower k.")
             state["idle"] = _PATIENCE
+            if error > 1e9 * floor:
+                warn(f"The fill was still improving after {_MOST_PASSES} passes. Try a lower k.")
         state |= {"modes": model.modes, "offsets": model.offsets, "noise": model.noise}
         checkpoints.remember("model", state)
     misses, count = state["held"]
