@@ -5,10 +5,10 @@ from __future__ import annotations
 import glob
 import os
 import posixpath
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from distdeim.arrays import Array
 from distdeim.errors import InputError
 from distdeim.readers.files import File
 from distdeim.readers.fingerprints import digest, local_stamp
+from distdeim.readers.labels import text
 from distdeim.readers.limits import require
 from distdeim.readers.packing import default_fill
 from distdeim.readers.raw_input import RawInput
@@ -24,6 +25,9 @@ from distdeim.readers.request import Request, Shape
 from distdeim.readers.tree_search import tree_input
 from distdeim.readers.trees import MAX_DEPTH, Node, Tree, UnreadableError
 from distdeim.readers.windows import Box, Stored, page_chunks
+
+#: The attributes in which HDF5 and NetCDF-4 tie variables to their dimensions.
+_STRUCTURE = ("DIMENSION_LIST", "REFERENCE_LIST", "NAME", "_Netcdf4Dimid", "_Netcdf4Coordinates")
 
 
 @contextmanager
@@ -61,7 +65,7 @@ def sources(dataset: Any, depth: int = 0) -> Iterator[str]:
     """Yield the files that hold a dataset's values. HDF5 reads a lost one as the fill value."""
     import h5py
 
-    own, local = dataset.file.filename, dataset.file.driver != "fileobj"
+    own, local = (holder := dataset.file).filename, holder.driver != "fileobj"
     yield from [own] * local + [name for name, _, _ in dataset.external or ()]
     parts = dataset.virtual_sources() if dataset.is_virtual and depth < MAX_DEPTH else []
     for name, path in dict.fromkeys((part.file_name, part.dset_name) for part in parts):
@@ -146,16 +150,45 @@ class Hdf5Array(Stored):
         return (values["real"] + 1j * values["imag"]).astype(self.dtype) if pairs else values
 
 
+class _Attributes(Mapping[str, Any]):
+    """Those of an open group or dataset. Each is slow to read, and most are never needed."""
+
+    def __init__(self, item: Any) -> None:
+        self._attrs = item.attrs
+        self._names = dict.fromkeys(name for name in item.attrs if name not in _STRUCTURE)
+
+    def __getitem__(self, name: str) -> Any:
+        import h5py
+
+        with suppress(OSError, TypeError):  # A type that NumPy does not have.
+            if name in self._names and not isinstance(value := self._attrs[name], h5py.Empty):
+                return value[0] if np.shape(value) == (1,) else value
+        raise KeyError(name)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+
 class Hdf5Tree(Tree):
     def __init__(self, handle: Any, file: File | None, name: str) -> None:
         self._handle, self._file, self.name = handle, file, name
         self._others: set[str] = set()
+        self._nodes: dict[str, Node | None] = {}
+        self._items: dict[str, Any] = {}
 
     def node(self, path: str) -> Node | None:
+        if path not in self._nodes:
+            self._nodes[path] = self._node(path)
+        return self._nodes[path]
+
+    def _node(self, path: str, *, named: bool = True) -> Node | None:
         import h5py
 
         try:
-            item = self._handle[path or "/"]
+            item = self._items[path] = self._handle[path or "/"]
         except (KeyError, RuntimeError, OSError):  # Absent, or a link that leads nowhere.
             with suppress(KeyError, RuntimeError):
                 link = self._handle.get(path, getlink=True)
@@ -165,22 +198,28 @@ class Hdf5Tree(Tree):
                         "which is missing. Restore it, or name another array with key."
                     ) from None
             return None
-        attrs = {}
-        for name in item.attrs:
-            with suppress(OSError, TypeError):  # A type that NumPy does not have.
-                if not isinstance(value := item.attrs[name], h5py.Empty):
-                    attrs[name] = value[0] if np.shape(value) == (1,) else value
+        lazy = _Attributes(item)
         if not isinstance(item, h5py.Dataset) or item.shape is None:
-            return Node(path, attrs) if isinstance(item, h5py.Group) else None
-        return Node(path, attrs, item.shape, _number_type(item.dtype), *_dimensions(item))
+            return Node(path, lazy) if isinstance(item, h5py.Group) else None
+        attrs = {name: value for name in lazy if (value := lazy.get(name)) is not None}
+        dims = _dimensions(item) if named else (None, ())
+        return Node(path, attrs, item.shape, _number_type(item.dtype), *dims)
 
     def children(self, path: str) -> list[str]:
         return [name for name in self._handle[path or "/"] if isinstance(name, str)]
 
     def stored(self, path: str, shape: Shape = ()) -> Hdf5Array:
-        array = Hdf5Array(self._file, path, self._handle[path], shape)
+        array = Hdf5Array(self._file, path, self._items.get(path) or self._handle[path], shape)
         self._others.update(array.others)
         return array
+
+    def values(self, node: Node) -> Array:
+        stored, item = self.stored(node.path), self._items.get(node.path)
+        plain = item and (item.shape, item.dtype) == (stored.shape, stored.dtype)
+        # Opening the file again would take longer than reading a short coordinate.
+        return (
+            np.asarray(item[()]) if item and plain and item.size < 2**16 else super().values(node)
+        )
 
     def read(self, base: str, request: Request) -> RawInput:
         raw, path = tree_input(self, base, request)
@@ -216,34 +255,67 @@ def _is_netcdf4(handle: Any) -> bool:
 
 
 class _Netcdf4Tree(Hdf5Tree):
-    """NetCDF-4 is HDF5, with a structure that h5netcdf reads."""
+    """NetCDF-4 is HDF5, with a structure that h5netcdf reads.
+
+    That visits every variable first, so it is left for what is unusual.
+    """
 
     def __init__(self, handle: Any, file: File | None, name: str) -> None:
         super().__init__(handle, file, name)
-        self._netcdf = require("h5netcdf", "netcdf", name).File(handle, phony_dims="access")
+        self._library, self._paths = require("h5netcdf", "netcdf", name), dict[str, str]()
+        self._lengths: dict[Any, tuple[str, int]] = {}
 
-    def _item(self, path: str) -> Any:
-        return self._netcdf[path] if path else self._netcdf
+    @cached_property
+    def _netcdf(self) -> Any:
+        return self._library.File(self._handle, phony_dims="access")
 
-    def node(self, path: str) -> Node | None:
-        try:
-            item = self._item(path)
-        except KeyError:
-            return None
-        node = super().node(item._h5path.lstrip("/"))
+    def _node(self, path: str, *, named: bool = True) -> Node | None:
+        above, name = posixpath.split(path)
+        renamed = posixpath.join(above, f"_nc4_non_coord_{name}")  # It is named like a dimension.
+        self._paths[path] = own = renamed if renamed in self._handle else path
+        node = super()._node(own, named=False)
         if node is None or node.shape is None:
             return node
+        item = self._items[own]
+        if is_scale := node.words("CLASS") == ["DIMENSION_SCALE"]:
+            if "not a netCDF variable" in text(item.attrs.get("NAME", "")):
+                return None
+            scales = [item.id]
+        else:
+            from h5py.h5r import dereference
+
+            lists = item.attrs.get("DIMENSION_LIST", ())
+            scales = [dereference(each[-1], item.id) for each in lists if len(each)]
+        dims: tuple[str, ...] | None
+        if len(scales) == len(node.shape) and (own == path or not is_scale):
+            found = [self._dimension(scale) for scale in scales]
+            dims, shape = tuple(dim for dim, _ in found), tuple(length for _, length in found)
+        else:
+            item = self._netcdf[path]
+            dims = None if any("phony_dim" in dim for dim in item.dimensions) else item.dimensions
+            shape = item.shape if dims else node.shape
         attrs = {"_FillValue": default_fill(node.dtype), **node.attrs}
-        dims = None if any("phony_dim" in dim for dim in item.dimensions) else item.dimensions
-        shape = item.shape if dims else node.shape
-        return replace(node, path=path, attrs=attrs, shape=shape, dims=dims, scales=())
+        return replace(node, path=path, attrs=attrs, shape=shape, dims=dims)
+
+    def _dimension(self, scale: Any) -> tuple[str, int]:
+        """Return a name and a length. An unlimited one is as long as its longest variable."""
+        import h5py
+
+        if scale not in self._lengths:
+            lengths = [scale.shape[0]]
+            if scale.get_space().get_simple_extent_dims(True) == (h5py.h5s.UNLIMITED,):
+                users = h5py.Dataset(scale).attrs.get("REFERENCE_LIST", ())
+                lengths += [h5py.h5r.dereference(ref, scale).shape[axis] for ref, axis in users]
+            self._lengths[scale] = posixpath.basename(text(h5py.h5i.get_name(scale))), max(lengths)
+        return self._lengths[scale]
 
     def children(self, path: str) -> list[str]:
-        return list(self._item(path))
+        names = (name.removeprefix("_nc4_non_coord_") for name in super().children(path))
+        return list(dict.fromkeys(names))
 
     def stored(self, path: str, shape: Shape = ()) -> Hdf5Array:
         node = self.node(path)
-        return super().stored(self._item(path)._h5path, (node and node.shape) or ())
+        return super().stored(self._paths[path], (node and node.shape) or ())
 
 
 def _tree(handle: Any, file: File | None, name: str) -> Hdf5Tree:

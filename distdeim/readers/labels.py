@@ -24,7 +24,7 @@ def described(attrs: Mapping[Any, Any]) -> dict[str, str]:
     found = {name: attrs.get(name) for name in ("long_name", "standard_name", "calendar")}
     found["units"] = next((attrs[x] for x in ("units", "Units", "unit", "Unit") if x in attrs), "")
     texts = {
-        name: " ".join(map(text, np.ravel(value))).strip()
+        name: (value if type(value) is str else " ".join(map(text, np.ravel(value)))).strip()
         for name, value in found.items()
         if value is not None
     }

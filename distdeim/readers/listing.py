@@ -127,7 +127,10 @@ class Listing:
             if not re.search(r"(^|/)\.|\.zarr/", name)
             and (kind == "file" or name.endswith(".zarr"))
         ]
-        return self._matches(url, paths) if wild else self._data(url, paths)
+        if wild:
+            return self._matches(url, paths)
+        # The parts of a Parquet table hold its rows, not its columns.
+        return [] if any(_kind(x)[1] == ".parquet" for x in paths) else self._data(url, paths)
 
     def _matches(self, pattern: str, paths: list[str]) -> list[str]:
         """A pattern means what it matches, but a bare ``*`` only the data, as a folder does."""

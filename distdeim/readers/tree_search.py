@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from distdeim.arrays import Array
 from distdeim.errors import InputError, warn
 from distdeim.matrix.labelled import label_array
@@ -152,12 +154,14 @@ def _coordinates(tree: Tree, node: Node, raw: RawInput, request: Request) -> Ite
 
 def _reader(tree: Tree, node: Node, request: Request) -> Callable[[], Array]:
     """Return what reads a coordinate, even after its tree has been closed."""
-    if (known := tree.decoded.get(node.path)) is not None:
-        return lambda: known
     # For a file by itself only CF's spelling of units counts, as its fingerprint holds its labels.
     attrs = {**node.attrs, **described(node.attrs)} if request.joined else node.attrs
-    stored, name, decoded = tree.stored(node.path), tree.name, tree.decoded
-    return lambda: decoded.setdefault(node.path, coordinate(load(stored, name), attrs, name))
+    if not _is_scale(node):  # It may be large, and is not always needed.
+        stored, name = tree.stored(node.path), tree.name
+        return lambda: coordinate(load(stored, name), attrs, name)
+    if node.path not in tree.decoded:
+        tree.decoded[node.path] = coordinate(tree.values(node), attrs, tree.name)
+    return partial(np.asarray, tree.decoded[node.path])
 
 
 def _moment(tree: Tree, node: Node, raw: RawInput, request: Request) -> Axis | None:

@@ -133,3 +133,21 @@ def test_one_missing_time_leaves_the_others_dates(tmp_path):
     times = np.array(["2020-01-01", "NaT", "2020-01-03"], "M8[ns]")
     xr.DataArray(matrix(3, 4), {"time": times}, ("time", "x")).to_netcdf(tmp_path / "a.nc")
     assert_array_equal(open_source(tmp_path / "a.nc").row_axis.values[0], times)
+
+
+def test_the_unusual_dimensions_of_netcdf4_are_those_of_its_library(tmp_path):
+    rng, path = np.random.default_rng(0), tmp_path / "a.nc"
+    variables = {"long": "tx", "short": "xt", "x": "yx", "y": "yz", "square": "yy", "g/u": "zt"}
+    with netCDF4.Dataset(path, "w") as file:
+        for name, length in {"t": None, "x": 3, "y": 4, "z": 2}.items():
+            file.createDimension(name, length)
+        for name, dims in variables.items():
+            variable = file.createVariable(name, "f8", tuple(dims))
+            shape = {"long": (5, 3), "short": (3, 2)}.get(name, variable.shape)
+            variable[: shape[0], : shape[1]] = rng.random(shape)
+    with netCDF4.Dataset(path) as file:
+        for name, dims in variables.items():
+            source = open_source(path, key=name)
+            assert (source.shape, source.dims) == (file[name].shape, tuple(dims))
+            if name != "short":
+                np.testing.assert_array_equal(read(path, key=name), file[name][:])
