@@ -45,6 +45,8 @@ class Side:
     caption: str
     #: Its name, if it is one of several variables.
     variable: str = ""
+    #: Whether there are picks, if only in the other variables.
+    picked: bool = False
 
     @property
     def positions(self) -> tuple[Coordinate, Coordinate] | None:
@@ -86,8 +88,9 @@ class Side:
 
 def draw_picks(panel: Axes, side: Side) -> None:
     count = len(side.picks)
-    heading = f"{count} selected {side.noun}{'s' * (count > 1)}" if count else side.caption
-    panel.set_title(f"{literal(side.variable)}: {heading}" if side.variable else heading)
+    selected = f"{count} selected {side.noun}{'s' * (count != 1)}"
+    heading = selected if count or side.picked else side.caption
+    panel.set_title(f"{literal(side.variable, 36)}\n{heading}" if side.variable else heading)
     if side.is_field:
         _draw_field(panel, side)
     else:
@@ -214,7 +217,7 @@ def _draw_line(panel: Axes, side: Side) -> None:
             panel.set_axisbelow(True)
     else:
         kept = _envelope(values)
-        panel.plot(x[kept], values[kept], color="0.45", linewidth=0.9)
+        panel.plot(x[kept], values[kept], "-" if len(x) > 1 else "o", color="0.45", linewidth=0.9)
         panel.scatter(x[picks], np.nan_to_num(values[picks]), size, _PICK, zorder=3)
         panel.set_ylabel(side.caption if len(picks) else "")
     if len(gaps := np.flatnonzero(np.isnan(values))):

@@ -112,9 +112,8 @@ def _sides(layers: list[Layer], places: list[Places], missing: Missing, field: A
             rows = (each[(span.start <= each) & (each < span.stop)] for each in (picks, gaps))
             inside, absent = (each - span.start for each in rows)
             shown = None if values is None else values[span]
-            sides.append(
-                Side(own.noun, part.length, part.axis, inside, absent, shown, caption, name)
-            )
+            about = shown, caption, name, bool(len(picks))
+            sides.append(Side(own.noun, part.length, part.axis, inside, absent, *about))
     return sides
 
 

@@ -19,7 +19,7 @@ from distdeim.matrix.layout import Demand, chunk_shape, in_memory
 from distdeim.matrix.opening import load_if_cheap, open_matrix
 from distdeim.matrix.source import Source, changed_meanwhile
 from distdeim.results.fields import Modes
-from distdeim.results.grids import MODE, Labeller, blanked
+from distdeim.results.grids import MODE, Labeller, blanked, block_bytes
 from distdeim.results.snapshots import Snapshots
 from distdeim.slabs import dense, double, precision
 
@@ -65,7 +65,13 @@ def _operand(modes: Modes, fitting: bool, order: Indices | None, length: int) ->
     Its columns are 1, the mean, and P such that the coefficients are Pᴴ (x − mean). To fit gaps,
     the factor that makes the modes orthonormal follows, and those orthonormal modes.
     """
-    U, mass = modes.U.astype(double(modes.U.dtype)), is_sparse(modes.weights)
+    U, mass, block = modes.U, is_sparse(modes.weights), block_bytes(modes.origin)
+    if not is_dask(U) and U.nbytes > max(block, modes.origin.settings.budget // 32):
+        import dask.array as da
+
+        # Several copies are made, which need not all be in memory.
+        U = da.from_array(U, (max(1, block // (16 * U.shape[1])), -1), name=False)
+    U = U.astype(double(U.dtype))
 
     def column(vector: Any, otherwise: float) -> Any:
         if vector is None:
@@ -74,20 +80,16 @@ def _operand(modes: Modes, fitting: bool, order: Indices | None, length: int) ->
 
     scale = column(modes.row_scale, 1)
     weights = column(modes.weights.diagonal() if mass else modes.weights, 1)
-    unscaled = _zeroed(U / scale, modes.origin.missing.rows)
+    unscaled = blanked(U / scale, modes.origin.missing.rows, 0)
     weighted = _times_mass(modes.weights, unscaled) if mass else weights * unscaled
     columns = [column(None, 1), column(modes.row_means, 0), weighted / scale]
     columns += [np.sqrt(weights) / scale, np.sqrt(weights) * unscaled] * fitting
-    operand = _zeroed(np.concatenate(columns, axis=1), modes.origin.missing.rows)
+    operand = blanked(np.concatenate(columns, axis=1), modes.origin.missing.rows, 0)
     if order is not None:
         places = np.full(length, len(order))
         places[order] = np.arange(len(order))
         operand = np.concatenate([operand, np.zeros_like(operand[:1])])[places]
     return operand.rechunk({1: -1}) if is_dask(operand) else operand
-
-
-def _zeroed(values: Any, gaps: Indices) -> Any:
-    return blanked(values, gaps, 0)
 
 
 def _times_mass(mass: Any, vectors: Any) -> Any:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,13 +38,12 @@ class Modes:
         if self.col_means is None:
             return None
         own = self.origin.places(1)
-        try:
+        with suppress(InputError):
             if columns.length == own.length:
                 order = own.order_in(columns, name) if columns.is_labelled else None
-                means = np.asarray(self.col_means)
-                return means if order is None else means[np.argsort(order)]
-        except InputError:
-            pass
+                if order is None or np.bincount(order).max() == 1:
+                    means = np.asarray(self.col_means)
+                    return means if order is None else means[np.argsort(order)]
         raise InputError(
             f"The SVD holds the means of its own {own.length} columns, and {name} has other "
             "columns. For new samples, make the samples the columns (transpose the input, or name "
@@ -124,7 +124,7 @@ def _of_labelled(modes: Modes, given: Any) -> Any:
     with one_at_a_time:
         values = _numbers(given.data.reshape(len(numbers), columns.length))
         U = modes.U if numbers == [*range(k)] else modes.U[:, np.array(numbers, int)]
-    kept = {name: each.variable for name, each in given.coords.items() if MODE not in each.dims}
+    kept = given.drop_vars([name for name, x in given.coords.items() if MODE in x.dims]).coords
     labeller = Labeller(origin, [*across, *kept, *_names(origin)])
     field = _labelled(labeller, origin, _combined(modes, U, values, means), across)
     return field.assign_coords(kept)

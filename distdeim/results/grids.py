@@ -104,6 +104,8 @@ class Labeller:
     def grid(self, places: Places, variable: str = "") -> dict[str, int]:
         """Add a side's coordinates. Return its dimensions with their lengths."""
         axis, names, sizes = places.axis, [places.dim or places.noun[:3]], places.shape
+        if variable and sizes == (1,) and not places.is_labelled:  # It varies only in time.
+            return {}
         labels = axis.all_coordinates if axis else ()
         if axis and axis.names == ("label",):  # A table's labels, which nobody named.
             labels = (replace(labels[0], name=names[0]), *labels[1:])

@@ -48,9 +48,10 @@ class Snapshots:
             new = new.to_dataset(VARIABLE)
         dims = [dim for _, _, own in rows.variables for dim in own.dims] or list(rows.dims)
         paths = is_paths(new)
-        key = key or (paths and address.get("key")) or names or origin.variable
+        flat = isinstance(new, dict) or is_instance(new, "xarray", "Dataset")  # It has no groups.
+        keys = [address.get("key"), names or origin.variable][:: -1 if flat else 1]
         reading = ReadOptions(
-            key or address.get("key"),
+            next(filter(None, [key, *keys]), None),
             list(dict.fromkeys(dims)) or address.get("row_dims"),
             address.get("csv") if paths else None,
             origin.settings.storage_options,
@@ -70,6 +71,11 @@ def _of_object(new: Any, reading: ReadOptions, origin: Origin) -> tuple[Source, 
     if is_instance(new, "pandas", "Series"):
         source = open_source(new.to_frame())
         return replace(source, col_axis=None, dims=(source.dims[0], None)), True
+    cells = is_instance(new, "anndata", "AnnData") and not reading.key
+    if cells and (any(new.layers) or new.raw is not None):
+        raise InputError(
+            "The AnnData object holds several matrices. Say which is like the input, as in key='X'."
+        )
     try:
         raws = _request(reading).each(partial(object_input, new))
     except UnknownKeyError:
@@ -111,6 +117,8 @@ def _flattened(raws: dict[str, RawInput], origin: Origin) -> tuple[Source, bool]
         )
     parts = []
     for raw, places in zip(raws.values(), sides, strict=True):
+        if not raw.data.shape and places.length == 1:  # A variable with one value at a time.
+            raw = replace(raw, data=np.reshape(raw.data, 1), dims=None, labels=[])
         dims = _row_dims(raw, places, origin) if raw.data.shape else None
         part, single = as_source(raw, dims, part=True), len(dims or ()) == len(raw.data.shape)
         flat = not single or part.shape[1] == 1  # One on a plane comes back as that plane.
@@ -123,7 +131,7 @@ def _row_dims(raw: RawInput, places: Places, origin: Origin) -> list[Any]:
     names, across, shape = raw.dims or (), origin.places(1).dims, tuple(raw.data.shape)
     if places.dims and set(places.dims) <= set(names):
         return list(places.dims)
-    if set() < set(names) & set(across) < set(names):
+    if set(names) & set(across) and (places.length == 1 or set(names) - set(across)):
         return [name for name in names if name not in across]
     grid, recorded = places.shape, origin.address.get("row_dims") or ()
     if len(grids := {own.shape for _, _, own in places.variables}) == 1:

@@ -86,3 +86,12 @@ def test_snapshots_in_columns_need_no_remark():
 def test_dates_in_a_text_file_are_times(tmp_path):
     pd.DataFrame(gaussian(9, 4), DAYS, [*"abcd"]).to_csv(path := tmp_path / "wells.csv")
     assert "each row is a time" in source_orientation(open_source(path), None)["layout"]
+
+
+def test_a_table_is_not_written_among_the_files_that_were_joined(tmp_path):
+    for part in range(2):
+        np.savetxt(tmp_path / f"part{part}.csv", gaussian(9, 3, seed=part), delimiter=",")
+    dec = distdeim.svd(tmp_path / "part*.csv", 2)
+    for name in ("part1.csv", "part_modes.csv"):
+        with pytest.raises(distdeim.InputError, match="Choose another"):
+            dec.to_csv(tmp_path / name)

@@ -175,4 +175,4 @@ def test_a_plot_has_a_panel_for_each_variable():
     source = replace(open_source(gaussian(23, 4)), row_axis=MIXED)
     figure = distdeim.select(source, include=LABELS).plot()
     titles = [panel.get_title() for panel in figure.axes if panel.get_title()]
-    assert titles == [f"{name}: 1 selected row" for name in "utpq"]
+    assert titles == [f"{name}\n1 selected row" for name in "utpq"]

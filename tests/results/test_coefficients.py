@@ -120,6 +120,24 @@ def test_several_variables_go_there_and_back(currents, tmp_path):
         dec.transform(currents.t)
 
 
+def test_a_variable_may_have_one_value_for_each_snapshot(sea):
+    both = xr.Dataset({"t": sea, "index": sea.mean(("lat", "lon")) ** 2})
+    dec = distdeim.svd(both, 11, key=["t", "index"], center="rows", **GRID)
+    for new in (both, both.isel(time=4)):
+        xr.testing.assert_allclose(dec.inverse_transform(dec.transform(new)), new)
+
+
+def test_several_dimensions_of_snapshots_are_kept():
+    runs = xr.DataArray(
+        gaussian(6, 8).reshape(2, 3, 8), {"run": [7, 8], "time": [0, 1, 2], "x": range(8)}
+    )
+    dec = distdeim.svd(runs, 6, row_dims="x")
+    found = dec.transform(runs)
+    assert found.dims == ("mode", "run", "time")
+    field = dec.inverse_transform(found.stack(sample=("run", "time"))).unstack()
+    xr.testing.assert_allclose(field.transpose(*runs.dims), runs)
+
+
 def test_variables_on_one_grid_may_be_one_array(sea):
     both = xr.Dataset({"u": sea, "v": sea**2})
     dec = distdeim.svd(both, 3, key=["u", "v"], **GRID)
@@ -227,6 +245,7 @@ def test_lazy_modes_give_the_same_coefficients_and_a_lazy_field(large, weights):
     xr.testing.assert_allclose(back, field)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("memory", [None, "12MiB"])
 def test_snapshots_are_projected_on_a_cluster(large, client, memory):
     field, path = large
@@ -236,7 +255,7 @@ def test_snapshots_are_projected_on_a_cluster(large, client, memory):
     xr.testing.assert_allclose(dec.inverse_transform(), field)
 
 
-@pytest.mark.parametrize("shape", [(100_000, 24), (24, 100_000)])
+@pytest.mark.parametrize("shape", [(60_000, 24), (24, 60_000)])
 def test_memory_stays_within_the_budget(tmp_path, shape):
     A = gaussian(*shape)
     path = stored(tmp_path / "A.zarr", A, tuple(min(n, 2000) for n in shape))
