@@ -203,7 +203,10 @@ def _fitted(data: Transformed, options: TransformOptions) -> Filling:
         if falling and state["passes"] >= _MOST_PASSES:
             state["idle"] = _PATIENCE
             if error > 1e9 * floor:
-                warn(f"The fill was still improving after {_MOST_PASSES} passes. Try a lower k.")
+                warn(
+                    f"The fill was still improving after {_MOST_PASSES} passes, so the known "
+                    "values hardly determine some gaps. Check its held-out error."
+                )
         state |= {"modes": model.modes, "offsets": model.offsets, "noise": model.noise}
         checkpoints.remember("model", state)
     misses, count = state["held"]

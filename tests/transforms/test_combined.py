@@ -28,12 +28,13 @@ def drawn(seed, folder):
     def pick(*choices):
         return choices[rng.integers(len(choices))]
 
-    storage, (lats, cols) = STORAGE[seed % len(STORAGE)], pick((12, 30), (20, 70), (3, 90))
+    storage = STORAGE[seed % len(STORAGE)]
+    gaps = storage not in ("sparse", "operator") and rng.random() < 0.3
+    lats, cols = pick((12, 40), (20, 70), (8 if gaps else 3, 90))
     options = {"center": pick(None, "rows", "columns")}
     options["scale"] = pick(None, "rows", "columns", "variables")
     ends = [5 * lats, 5 * lats + 4 * (lats + 1)] if storage in LABELLED else [9 * lats]
     rows, dtype = ends[-1], float if storage == "files" else pick(float, float, complex)
-    gaps = storage not in ("sparse", "operator") and rng.random() < 0.3
     values = 0.6 ** np.arange(3 if gaps else 26)  # Only a matrix of low rank has one right fill.
     A = with_spectrum(rows, cols, values, seed, dtype) + 0.1 * gaussian(rows, 1, seed)
     A[: ends[0] // 2] *= 3
