@@ -13,7 +13,8 @@ import numpy as np
 from distdeim.errors import InputError
 from distdeim.files.folder import Folder
 
-FORMAT = 1
+#: The newest. A result has the oldest that holds it, so that earlier releases open what they can.
+FORMAT = 2
 #: The folder within a result that holds claims, checkpoints and scratch while a job runs.
 WORK = "_distdeim"
 #: Entries of a request that are fingerprints of data, and so mean nothing to the user.
@@ -30,6 +31,14 @@ class Header:
     run: str
     attrs: dict[str, Any] = field(default_factory=dict)
     manifest: dict[str, dict[str, int]] = field(default_factory=dict)
+
+    @property
+    def format(self) -> int:
+        """2 if the first release would take it for a result of one plain, complete matrix."""
+        info, attrs = self.attrs.get("info", {}), self.attrs
+        transformed = any(info.get(name) for name in ("gaps", "scale", "weights"))
+        stacked = any("variables" in attrs.get(side, {}) for side in ("row_axis", "col_axis"))
+        return 2 if transformed or stacked or attrs.get("input", {}).get("joined") else 1
 
     @property
     def members(self) -> set[str]:
@@ -73,7 +82,7 @@ def group_document(attributes: dict[str, Any], **extensions: Any) -> bytes:
 def write_header(folder: Folder, header: Header, nodes: dict[str, Any] | None = None) -> None:
     """Replace the header. Readers such as xarray see only the ``nodes``, given as metadata."""
     consolidated = {"kind": "inline", "must_understand": False, "metadata": nodes or {}}
-    attributes = {"distdeim": {"format": FORMAT, **to_json(asdict(header))}}
+    attributes = {"distdeim": {"format": header.format, **to_json(asdict(header))}}
     document = group_document(attributes, consolidated_metadata=consolidated)
     folder.put("zarr.json", document, via=WORK)
 
@@ -104,7 +113,9 @@ def refuse_newer(folder: Folder, stamp: dict[str, Any]) -> None:
 def parse_header(stamp: dict[str, Any]) -> Header | None:
     """Return the header, or None if a field is missing or could point outside the result."""
     types = {"kind": str, "state": str, "request": dict, "run": str, "attrs": dict}
-    if stamp.get("format") != FORMAT or not isinstance(stamp.get("manifest"), dict):
+    if stamp.get("format") not in range(1, FORMAT + 1) or not isinstance(
+        stamp.get("manifest"), dict
+    ):
         return None
     if not all(isinstance(stamp.get(name), kind) for name, kind in types.items()):
         return None

@@ -36,7 +36,28 @@ def field():
     return xarray.DataArray(values, {"lat": 10.0 * np.arange(4), "lon": range(6), "time": TIMES})
 
 
+AREAS = 1.0 + np.arange(24) % 5
+MASS = scipy.sparse.diags_array([1.0, 4.0, 1.0], offsets=(-1, 0, 1), shape=(24, 24)).tocsr()
+SMOOTH = np.cos(np.add.outer(np.arange(60), 1.7 * np.arange(30)))
+CLOUDY = np.where(np.add.outer(3 * np.arange(60), np.arange(30)) % 11 == 0, np.nan, SMOOTH)
+GRID = {"row_dims": ("lat", "lon")}
+
+
+def write_second_format():
+    both = xarray.Dataset({"u": field().assign_attrs(units="m/s"), "v": 9 * field() ** 2})
+    for half in range(2):
+        both.isel(time=slice(5 * half, 5 * half + 5)).to_netcdf(f"part{half}.nc")
+    options = {"center": "rows", "scale": "variables", "weights": "coslat", **GRID}
+    distdeim.svd("part*.nc", 4, key=["u", "v"], **options, out="joined.zarr")
+    header = Path("joined.zarr/zarr.json")
+    header.write_text(header.read_text().replace(str(Path.cwd()), "/moved"))
+    distdeim.svd(A, 4, weights=MASS, out="mass.zarr")
+    distdeim.cur(A, 4, 2, scale="columns", weights=AREAS, out="weighted.zarr")
+    distdeim.cur(CLOUDY, 2, gaps="fill", scale="rows", out="filled.zarr")
+
+
 def write_all():
+    write_second_format()
     distdeim.select(BASIS, b=2, extra=1, out="selection.zarr")
     distdeim.svd(A, 4, center="columns", out="svd.zarr")
     distdeim.cur(pd.DataFrame(A, NAMES, TIMES), 4, 2, out="labelled.zarr")

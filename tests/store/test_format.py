@@ -9,6 +9,7 @@ from scipy import sparse
 
 from distdeim.errors import InputError
 from distdeim.matrix.zarr_chunks import ZarrMatrix
+from distdeim.store.header import FORMAT
 from distdeim.store.output import Output
 from distdeim.store.reading import read_result, result_kind
 
@@ -113,8 +114,8 @@ def edit_header(result, **fields):
 
 
 def test_a_newer_format_is_neither_read_nor_overwritten(result):
-    edit_header(result, format=2, manifest="changed beyond recognition")
-    with pytest.raises(InputError, match=r"format 2, from a newer distdeim.*Upgrade"):
+    edit_header(result, format=FORMAT + 1, manifest="changed beyond recognition")
+    with pytest.raises(InputError, match=rf"format {FORMAT + 1}, from a newer distdeim.*Upgrade"):
         read_result(result)
     with pytest.raises(InputError, match="newer distdeim"):
         Output(result, "cur", {}, overwrite=True).__enter__()

@@ -1,5 +1,6 @@
 """Stores that earlier versions wrote open whole. Their values are checked against NumPy."""
 
+import json
 import tarfile
 
 import numpy as np
@@ -8,15 +9,26 @@ import pytest
 import distdeim
 from distdeim.store.header import FORMAT
 from tests import serial
+from tests.store import freezing
 from tests.store.freezing import BASIS, FIXTURES, LAND, NAMES, SPARSE, TIMES, WIDE, A
+from tests.transforms.plain import Plain
+
+
+def unpacked(number, factory):
+    target = factory.mktemp("frozen")
+    with tarfile.open(FIXTURES / f"format-{number}.tar.gz") as archive:
+        archive.extractall(target, filter="data")
+    return target
 
 
 @pytest.fixture(scope="module", params=range(1, FORMAT + 1))
 def folder(request, tmp_path_factory):
-    target = tmp_path_factory.mktemp("frozen")
-    with tarfile.open(FIXTURES / f"format-{request.param}.tar.gz") as archive:
-        archive.extractall(target, filter="data")
-    return target
+    return unpacked(request.param, tmp_path_factory)
+
+
+@pytest.fixture(scope="module", params=range(2, FORMAT + 1))
+def later(request, tmp_path_factory):
+    return unpacked(request.param, tmp_path_factory)
 
 
 def test_a_selection_opens_whole(folder):
@@ -71,3 +83,49 @@ def test_an_unfinished_job_is_called_so_and_can_be_finished(folder):
     # The last bit of a cosine, and so the input's fingerprint, may differ between machines.
     found = distdeim.cur(A, 4, 2, out=folder / "unfinished.zarr", overwrite=True)
     np.testing.assert_array_equal(found.rows, serial.select(np.linalg.svd(A).U, 4, 2, "block-qr"))
+
+
+def test_joined_and_stacked_modes_open_whole(later):
+    found, u = distdeim.load(later / "joined.zarr"), freezing.field().values.reshape(24, 10)
+    weights = np.tile(np.repeat(np.cos(np.radians(10.0 * np.arange(4))), 6), 2)
+    plain = Plain(np.vstack([u, 9 * u**2]), "rows", "variables", weights, [24, 48])
+    np.testing.assert_allclose(found.U * found.s @ found.V.T, plain.best(4), atol=1e-12)
+    np.testing.assert_allclose(found.weights, weights)
+    np.testing.assert_allclose(found.scale, plain.scale.ravel())
+    ratios = plain.s[:4] ** 2 / sum(plain.s**2)
+    np.testing.assert_allclose(found.explained_variance_ratio, ratios)
+    modes = found.to_xarray().U_u
+    assert (modes.dims, modes.attrs["units"]) == (("mode", "lat", "lon"), "m/s")
+    assert distdeim.select(found).labels[0][0] == "v"
+
+
+def test_weighted_and_filled_results_open_whole(later):
+    found = distdeim.load(later / "mass.zarr")
+    np.testing.assert_allclose(found.U.T @ found.weights @ found.U, np.eye(4), atol=1e-12)
+    np.testing.assert_array_equal(found.weights.toarray(), freezing.MASS.toarray())
+    found, plain = distdeim.load(later / "weighted.zarr"), Plain(A, None, "columns", freezing.AREAS)
+    np.testing.assert_allclose(found.reconstruct(), plain.cur(found.rows, found.cols), atol=1e-12)
+    assert found.error(2) == pytest.approx(plain.error(found.reconstruct().compute(), 2))
+    found = distdeim.load(later / "filled.zarr")
+    np.testing.assert_allclose(found.reconstruct(), freezing.SMOOTH, atol=1e-6)
+    found._quality.errors.clear()  # So that the stored model fills the gaps again.
+    assert found.error("fro", matrix=freezing.CLOUDY) < 1e-6
+
+
+def test_only_results_that_the_first_release_would_misread_have_the_second_format(tmp_path):
+    def written(matrix, *arguments, function=distdeim.svd, **options):
+        function(matrix, *arguments, **options, out=tmp_path / "out", overwrite=True)
+        return json.loads((tmp_path / "out/zarr.json").read_text())["attributes"]["distdeim"][
+            "format"
+        ]
+
+    for half, values in enumerate(np.hsplit(A, 2)):
+        np.save(tmp_path / f"part{half}.npy", values)
+    for function in (distdeim.svd, distdeim.cur):
+        for options in ({"scale": "rows"}, {"weights": freezing.AREAS}, {"gaps": "fill"}):
+            assert written(A, 3, function=function, **options) == 2
+        assert written(tmp_path / "part*.npy", 3, function=function) == 2
+        assert written({"u": A, "v": A}, 3, function=function, key=["u", "v"]) == 2
+        assert written(A, function=function, tol=0.2, center="rows") == 1
+    stacked = distdeim.svd({"u": A, "v": A}, 3, key=["u", "v"])
+    assert written(stacked, function=distdeim.select) == 2

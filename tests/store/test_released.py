@@ -44,7 +44,9 @@ def test_the_same_call_returns_the_stored_result(name):
         return
     matrix = matrix if found.mean is None else matrix - matrix.mean(axis=1, keepdims=True)
     if isinstance(found, distdeim.SVD):
-        assert_allclose(found.s, np.linalg.svd(matrix).S[:4])
+        values = np.linalg.svd(matrix).S
+        assert_allclose(found.s, values[:4])
+        assert_allclose(found.explained_variance_ratio, values[:4] ** 2 / sum(values**2))
     else:
         assert_allclose(plain(found.C), matrix[:, found.cols], atol=1e-14)
         assert_allclose(plain(found.R), matrix[found.rows], atol=1e-14)
