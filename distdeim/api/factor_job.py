@@ -43,14 +43,14 @@ class FactorJob(Task[R]):
         )
         self.reading, self.eager = options.reading.recorded(), in_memory(source.data)
         self.stays_here = isinstance(source.data, Operator)
-        self._products = Counter(source.data.counts if self.stays_here else ())
+        self._products = Counter(source.data.counts if self.stays_here and source is matrix else ())
         checked_rank(options.k or 1, source)
         #: What is known of the transforms before any pass, and the weights as a request has them.
         self.known, self.weighting = Fitted(), dict[str, str]()
         if given is not None:
             weights, text = checked_weights(given, source, options.reading, settings.budget)
             self.known, self.weighting = Fitted(weights=weights), {"weights": text}
-            self.also_reads = (weights_file(given) or (None,))[0]
+            self.also_reads = weights_file(given)[0]
 
     def request(self) -> dict[str, Any]:
         return self.options.request() | self.weighting

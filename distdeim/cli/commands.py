@@ -131,9 +131,10 @@ def _compute(
 ) -> None:
     from distdeim.cli import report
     from distdeim.readers.listing import places_read
+    from distdeim.readers.weights import weights_file
 
     read = places_read(data, given["storage_options"], export) if export not in (None, "-") else []
-    protected = [*read, given["out"], given.get("svd")]
+    protected = [*read, given["out"], given.get("svd"), weights_file(given.get("weights"))[0]]
     report.check_export(export, given["overwrite"], as_json, protected)
     with job_options(**given) as options:
         result = getattr(distdeim, task)(data, **options)

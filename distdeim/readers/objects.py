@@ -41,6 +41,10 @@ def object_input(data: Any, request: Request) -> RawInput:
     if isinstance(data, Mapping) and not is_sparse(data):
         return _mapping_input(data, request)
     request.refuse_key(_NAME)
+    if is_instance(data, "scipy.sparse.linalg", "LinearOperator"):
+        raise InputError(
+            "Only svd, cur and compare take an operator. Pass its entries, or its SVD."
+        )
     if is_instance(data, "netCDF4", "Variable"):
         data = data[...]  # As an array it would lose its mask.
     if is_instance(data, "pyarrow", "Table") or is_instance(data, "polars", "DataFrame"):

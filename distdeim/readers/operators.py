@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from distdeim.arrays import is_instance, random_rows
-from distdeim.errors import InputError
+from distdeim.errors import InputError, warn
 from distdeim.matrix.operators import Operator
 from distdeim.matrix.source import Source
 from distdeim.options import ReadOptions
@@ -26,6 +26,7 @@ def allowing_operator(matrix: Any, options: ReadOptions | None = None) -> Any:
             raise InputError(f"{name} was given, but the input is an operator. Leave it out.")
     data = Operator(matrix)
     check_array(_NAME, data.shape, data.dtype)
+    _check_adjoint(data)
 
     def fingerprint(compute: Any = None) -> str:
         """Hash one product, less the digits that may differ with the number of threads."""
@@ -34,3 +35,15 @@ def allowing_operator(matrix: Any, options: ReadOptions | None = None) -> Any:
         return digest(data.shape, f"{size:.6e}", content_stamp(np.round(image / size, 7) + 0))
 
     return Source(data, _NAME, fingerprint)
+
+
+def _check_adjoint(data: Operator) -> None:
+    """Compare Yᵀ (A X) with (Yᵀ A) X. A wrong adjoint would give wrong modes, and no sign of it."""
+    Y, X = (random_rows(np.arange(length), 2, seed) for seed, length in enumerate(data.shape))
+    forward, backward = Y.T @ (data @ X), (Y.T @ data) @ X
+    difference = float(abs(forward - backward).max() / (abs(forward).max() or 1))
+    finding = f"product from rmatmat differs from the adjoint's by a relative {difference:.1g}"
+    if difference > 0.1:
+        raise InputError(f"The {finding}. Make it the product with the conjugate transpose.")
+    if difference > 1e-4:
+        warn(f"The {finding}, so the result is no more accurate than that.")

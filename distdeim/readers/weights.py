@@ -16,10 +16,10 @@ from distdeim.readers.files import File
 from distdeim.readers.limits import require
 
 
-def weights_file(given: Any) -> tuple[str, str | None] | None:
+def weights_file(given: Any) -> tuple[str | None, str | None]:
     """Return the file that ``weights`` names, if any, and the array within it."""
     if not isinstance(given, str | os.PathLike) or given == "coslat":
-        return None
+        return None, None
     text = os.fsdecode(given)
     path, _, key = text.rpartition(":")
     named = is_url(path) and "/" not in key if is_url(text) else os.path.exists(path)
@@ -28,9 +28,10 @@ def weights_file(given: Any) -> tuple[str, str | None] | None:
 
 def read_weights(given: Any, storage_options: StorageOptions) -> Any:
     """Return what a file holds, with its labels. Anything but a path is returned as it is."""
-    if (found := weights_file(given)) is None:
+    path, key = weights_file(given)
+    if path is None:
         return given
-    (path, key), file = found, File.at(found[0], storage_options)
+    file = File.at(path, storage_options)
     if file.local and not os.path.exists(file.location):
         raise InputError(
             f"weights={file.name} is neither 'coslat' nor a file. Name an array in a file as "

@@ -10,13 +10,17 @@ import scipy.sparse
 
 import distdeim
 from distdeim.store.output import Output
-from tests.matrices import orthonormal, stored, with_spectrum
+from tests.matrices import gaussian, orthonormal, stored, with_spectrum
+from tests.transforms.plain import mass_matrix
 
 A = with_spectrum(400, 50, np.logspace(0, -3, 50))
 WITH_GAPS = np.where(np.arange(400)[:, None] % 7 == 0, np.nan, A)
 SPARSE = scipy.sparse.random_array((300, 120), density=0.1, rng=0, format="csr")
 U = orthonormal(900, 48)
 STREAMING = {"k": 12, "b": 2, "svd": "streaming"}
+CLOUDY = np.where(gaussian(400, 50) > 1, np.nan, A)
+WEIGHTED = {"center": "columns", "scale": "rows", "weights": np.arange(400) % 5}
+GROWING = {"tol": 1e-4, "solver": "streaming"}
 QUICK = {
     "block-qr": ("select", U, {"b": 4, "extra": 3, "include": [5]}),
     "gaps and means": ("cur", WITH_GAPS, STREAMING | {"center": "columns"}),
@@ -37,6 +41,12 @@ SLOW = {
     "refine": ("cur", A, STREAMING | {"refine": True}),
     "pivoted-qr": ("cur", A, {"k": 12, "method": "pivoted-qr"}),
     "svd": ("svd", A, {"k": 5, "solver": "streaming", "n_iter": 3}),
+    "svd to tol": ("svd", with_spectrum(400, 200, 0.9 ** np.arange(200)), GROWING),
+    "scales and weights": ("cur", WITH_GAPS, STREAMING | WEIGHTED),
+    "scaled variables": ("svd", A, {"k": 5, "center": "rows", "scale": "variables"}),
+    "long scales": ("svd", gaussian(150_000, 4), {"k": 2, "memory": "2MB", "scale": "rows"}),
+    "mass matrix": ("cur", A, STREAMING | {"weights": mass_matrix(400), "center": "rows"}),
+    "filling": ("cur", CLOUDY, STREAMING | WEIGHTED | {"gaps": "fill"}),
 }
 
 
@@ -76,7 +86,7 @@ def test_a_job_stopped_after_any_checkpoint_repeats_none_and_ends_the_same(
 ):
     task, data, options = (QUICK | SLOW)[case]
     if isinstance(data, np.ndarray):
-        data = stored(tmp_path / "A.zarr", data, (100, 100))
+        data = stored(tmp_path / "A.zarr", data, (max(100, len(data) // 50), 100))
 
     def call(name):
         with warnings.catch_warnings(action="ignore", category=distdeim.DistdeimWarning):

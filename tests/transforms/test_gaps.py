@@ -1,0 +1,118 @@
+"""Scattered gaps, in real fields and in made ones whose right fill is known."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+
+import distdeim
+from tests.matrices import gaussian, stored, with_spectrum
+
+pytestmark = pytest.mark.filterwarnings("ignore:Left out")
+
+A = 100 * with_spectrum(300, 60, [3, 2, 1]) + 5
+
+
+def holed(values, share=0.3):
+    return np.where(np.random.default_rng(0).random(values.shape) < share, np.nan, values)
+
+
+def rms(values):
+    return np.sqrt(np.mean(abs(values) ** 2))
+
+
+def filled(values, k, **options):
+    dec = distdeim.svd(values, k, gaps="fill", center="rows", **options)
+    return dec, np.asarray(dec.inverse_transform())
+
+
+@pytest.mark.parametrize("k", [5, 10, 20])
+def test_a_temperature_field_is_filled_almost_as_well_as_its_best_fit(data, k):
+    path = data / "TREFHT.B06.57.atm.1890-1999ANN.nc"
+    field = xr.load_dataset(path, decode_times=False).TREFHT.values.reshape(110, -1).T.astype(float)
+    gappy, mean = holed(field), field.mean(axis=1, keepdims=True)
+    U, s, Vt = np.linalg.svd(field - mean, full_matrices=False)
+    best, (dec, found) = U[:, :k] * s[:k] @ Vt[:k] + mean, filled(gappy, k)
+    error, least = (rms((fit - field)[np.isnan(gappy)]) for fit in (found, best))
+    assert error < 1.35 * least
+    assert dec.info["held_out_error"] == pytest.approx(error, rel=0.15)
+
+
+def test_the_alboran_sea_is_filled_better_than_by_means_even_under_whole_clouds(data):
+    path = data / "alboranSST_small.nc"
+    options = {"key": "SST", "row_dims": ("lat", "lon"), "center": "rows", "gaps": "fill"}
+    info = distdeim.svd(path, 3, **options).info
+    assert info["held_out_error"] < 0.8 * info["held_out_mean_error"]
+    sst = xr.load_dataset(path).SST.values.reshape(10, -1).T
+    sea = sst[np.isfinite(sst).any(axis=1)]
+    assert info["filled"] == np.isnan(sea).sum()
+    # The clouds of the cloudiest days, laid over the three clearest.
+    days, hidden = np.argsort(np.isnan(sea).sum(axis=0)), np.zeros(sea.shape, bool)
+    hidden[:, days[:3]] = np.isnan(sea[:, days[-5:-2]]) & np.isfinite(sea[:, days[:3]])
+    hidden[(np.isnan(sea) | hidden).all(axis=1)] = False
+    seen = np.where(hidden, np.nan, sea)
+    means = np.nanmean(seen, axis=1, keepdims=True)
+    assert rms((filled(seen, 3)[1] - sea)[hidden]) < rms((means - sea)[hidden])
+
+
+@pytest.mark.parametrize("wide", [False, True])
+def test_the_reported_errors_are_those_of_values_that_it_never_saw(wide):
+    noisy = with_spectrum(2000, 80, [900, 600, 300]) + 0.5 * gaussian(2000, 80, 1)
+    noisy = noisy.T if wide else noisy
+    gappy = holed(noisy)
+    (dec, found), gaps = filled(gappy, 3), np.isnan(gappy)
+    means = np.nanmean(gappy, axis=1, keepdims=True)
+    assert dec.info["filled"] == gaps.sum()
+    assert dec.info["held_out_error"] == pytest.approx(rms((found - noisy)[gaps]), rel=0.05)
+    assert dec.info["held_out_mean_error"] == pytest.approx(rms((means - noisy)[gaps]), rel=0.05)
+
+
+def test_the_fill_is_the_same_on_any_chunking_and_changes_no_known_value(tmp_path):
+    gappy = holed(A + gaussian(*A.shape))
+    before, options = gappy.copy(), {"gaps": "fill", "svd": "exact"}
+    whole = distdeim.cur(gappy, 4, **options)
+    cut = distdeim.cur(stored(tmp_path / "A", gappy, (7, 11)), 4, memory="1MB", **options)
+    assert cut.info["plan"]["slab_rows"] != whole.info["plan"]["slab_rows"]
+    assert_allclose(cut.C, whole.C, atol=1e-8)
+    assert np.isfinite(whole.C).all()
+    assert_array_equal(
+        np.where(np.isnan(gappy[:, whole.cols]), np.nan, whole.C), gappy[:, whole.cols]
+    )
+    assert_array_equal(gappy, before)
+
+
+@pytest.mark.parametrize("factor", [1e-30, 1e30])
+def test_the_fill_does_not_depend_on_the_unit(factor):
+    assert_allclose(filled(holed(factor * A), 3)[1] / factor, A, atol=1e-5)
+
+
+def test_single_precision_stays_single():
+    dec, found = filled(holed(A).astype(np.float32), 3)
+    assert dec.U.dtype == np.float32
+    assert_allclose(found, A, atol=1e-3)
+
+
+def test_a_row_or_a_column_with_one_value_is_filled_within_reason():
+    gappy = holed(A, 0.1)
+    gappy[5, 1:] = gappy[1:, 9] = np.nan
+    gappy[5, 0], gappy[0, 9] = A[5, 0], A[0, 9]
+    errors = filled(gappy, 3)[1] - A
+    assert abs(errors).max() < 2 * abs(A - 5).max()
+    assert rms(np.delete(np.delete(errors, 5, 0), 9, 1)) < 0.02 * rms(A - 5)
+
+
+def test_a_matrix_without_gaps_takes_no_pass_to_fill(tmp_path):
+    path = stored(tmp_path / "A", A, (50, 60))
+    plain, asked = distdeim.svd(path, 3), distdeim.svd(path, 3, gaps="fill")
+    assert_allclose(asked.s, plain.s)
+    assert asked.info["passes"] <= plain.info["passes"] + 1
+
+
+@pytest.mark.parametrize("function", [distdeim.svd, distdeim.cur])
+def test_gaps_are_an_error_that_names_the_option_and_infinity_is_no_gap(function):
+    with pytest.raises(distdeim.InputError, match=r"holds NaN at row \d+, column \d+.*gaps=.fill."):
+        function(holed(A), 3)
+    values = holed(A)
+    values[17, 4] = np.inf
+    with pytest.raises(distdeim.InputError, match="at row 17, column 4"):
+        function(values, 3, gaps="fill")
