@@ -77,8 +77,8 @@ def select(
         Rows that must be, or must not be, selected: indices, labels or a mask. A mask with labels
         of its own is matched by them.
     key, row_dims, csv
-        Which array of a file to read, which of its dimensions form the rows, and how to read
-        a text table.
+        Which array of a file to read, or several to stack as rows; which of its dimensions form
+        the rows; and how to read a text table.
     memory
         Working memory, such as ``"2GiB"``: for this process, or for each worker of a cluster.
     client
@@ -130,16 +130,29 @@ def svd(
     Parameters
     ----------
     matrix
-        A path or URL, or a NumPy, SciPy sparse, Zarr, Dask, xarray, pandas or AnnData object.
+        A path or URL; a glob, folder or list of files, which are joined along the columns; a
+        NumPy, SciPy sparse, Zarr, Dask, xarray, pandas or AnnData object; or a ``LinearOperator``.
+    tol
+        Return the lowest rank whose relative Frobenius error is at most this. k is then
+        optional, and is the cap.
     solver
         ``"exact"`` (LAPACK, or Lanczos if sparse), the randomized ``"dask-ml"`` or
         ``"streaming"``, or ``"auto"``.
     seed, n_iter, n_oversamples
         For the randomized solvers: the seed, the power iterations (default 2), each one pass,
         and the extra vectors (default k / 2, at least 20).
+    gaps
+        ``"fill"`` fills scattered NaN from a low-rank model, in about 15 passes. ``info`` has
+        its ``held_out_error``.
     center
         ``"columns"`` subtracts each column's mean, and ``"rows"`` each row's, without storing
         the centred matrix.
+    scale
+        Give each of the ``"variables"`` the same total variance, or standardise the ``"rows"``
+        or the ``"columns"``. The result is in the input's units all the same.
+    weights
+        The inner product W in which UᴴWU = I and errors are measured: ``"coslat"``, the size of
+        each row's cell (not its root), a sparse mass matrix, or a file such as ``"grid.nc:area"``.
 
     The other options are those of ``select``.
     """

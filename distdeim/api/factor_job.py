@@ -6,7 +6,10 @@ from collections import Counter
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from distdeim.api.task import Plan, R, Task, checked_rank
+from distdeim.arrays import NO_ROWS
 from distdeim.errors import warn
 from distdeim.job import Settings
 from distdeim.lowrank.mass import is_mass, with_mass
@@ -23,9 +26,9 @@ from distdeim.options import CurOptions, SvdOptions
 from distdeim.readers import open_source
 from distdeim.readers.operators import allowing_operator
 from distdeim.readers.weights import weights_file
-from distdeim.slabs import double, precision
+from distdeim.slabs import NonFiniteError, dense, double, precision
 from distdeim.transforms import Fitted, Transformed, gaps
-from distdeim.transforms.weights import checked_weights
+from distdeim.transforms.weights import bad_weight, checked_weights
 
 
 class FactorJob(Task[R]):
@@ -34,6 +37,8 @@ class FactorJob(Task[R]):
     options: SvdOptions | CurOptions
     #: Settled by the plan.
     solver: Solver
+    #: The rows whose weight was given as NaN.
+    _weightless = NO_ROWS
 
     def __init__(self, matrix: Any, options: SvdOptions | CurOptions, settings: Settings) -> None:
         super().__init__(settings)
@@ -48,7 +53,9 @@ class FactorJob(Task[R]):
         #: What is known of the transforms before any pass, and the weights as a request has them.
         self.known, self.weighting = Fitted(), dict[str, str]()
         if given is not None:
-            weights, text = checked_weights(given, source, options.reading, settings.budget)
+            weights, text, self._weightless = checked_weights(
+                given, source, options.reading, settings.budget
+            )
             self.known, self.weighting = Fitted(weights=weights), {"weights": text}
             self.also_reads = weights_file(given)[0]
 
@@ -107,6 +114,10 @@ class FactorJob(Task[R]):
         return self.open_input(self.source, self.transposed, self.layout)
 
     def untransformed(self, raw: Matrix, missing: Missing) -> Transformed:
+        if len(rows := np.setdiff1d(self._weightless, missing.flipped(self.transposed).rows)):
+            if not missing and np.isnan(dense(raw.take(rows[:1] * (not self.transposed)))).any():
+                raise NonFiniteError  # They may be masked, which the census will tell.
+            raise bad_weight(self.source, rows, np.nan)
         axis, k = self.source.row_axis, self.options.k
         ends = [x.stop for x in axis.spans] if isinstance(axis, Stacked) else self.source.shape[:1]
         rank = k if k and self.options.tol is None else min(k or self.short, gaps.RANK_FOR_TOL)

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from distdeim.arrays import Array, Indices, is_sparse
+from distdeim.arrays import NO_ROWS, Array, Indices, is_instance, is_sparse
 from distdeim.errors import InputError
 from distdeim.matrix.alignment import Places
 from distdeim.matrix.labelled import counts, has_labels
@@ -35,7 +35,9 @@ _NORTH = re.compile(r"degrees?[_ ]?n(orth)?", re.IGNORECASE)
 def fit(data: Transformed, options: TransformOptions) -> Transformed:
     """The job has put the checked weights among what is known."""
     weights = diagonal(data.fitted.weights)
-    return data.scaled("rows", weights=weights, faint_limit=faint_limit(weights))
+    land = data.missing.flipped(data.transposed).rows  # Its modes are zero at any weight.
+    sea = np.delete(weights, land) if isinstance(weights, np.ndarray) else weights
+    return data.scaled("rows", weights=weights, faint_limit=faint_limit(_not_all_zero(sea)))
 
 
 def diagonal(weights: Any) -> Any:
@@ -44,19 +46,24 @@ def diagonal(weights: Any) -> Any:
 
 def checked_weights(
     given: Any, source: Source, reading: ReadOptions, memory: int
-) -> tuple[Any, str]:
-    """Return a weight for each row or a mass matrix, and what stands for that in a request."""
+) -> tuple[Any, str, Indices]:
+    """Return a weight for each row or a mass matrix, and what stands for that in a request.
+
+    Ocean models give land no area, so the third value is the rows with NaN, which must be masked.
+    """
     rows = source.shape[0]
     if isinstance(given, str) and given == "coslat":
         weights = _coslat(source, None if in_memory(source.data) else memory)
-        return _not_all_zero(weights), "coslat"
+        return _not_all_zero(weights), "coslat", NO_ROWS
     given, places = read_weights(given, reading.storage_options), Places.of(source, 0)
+    if is_instance(given, "scipy.sparse.linalg", "LinearOperator"):
+        raise InputError("weights is an operator. Pass the mass matrix's entries, as a sparse one.")
     square = not has_labels(given) and getattr(given, "shape", None) == (rows, rows) and rows > 1
     if square or (is_sparse(given) and given.shape[0] == given.shape[-1] > 1):
         mass = checked_mass(given, rows)
         if mass.nnz > rows:
             parts = mass.data, mass.indices.astype(np.int64), mass.indptr.astype(np.int64)
-            return mass, f"mass matrix {content_stamp(*parts)[:16]}"
+            return mass, f"mass matrix {content_stamp(*parts)[:16]}", NO_ROWS
         given = mass.diagonal()
     try:
         values = places.align(given.toarray() if is_sparse(given) else given, "weights")
@@ -70,18 +77,23 @@ def checked_weights(
             "a sparse mass matrix."
         )
     weights = np.ma.filled(values.astype(float), np.nan)
-    if len(bad := np.flatnonzero(~(np.isfinite(weights) & (weights >= 0)))):
-        label = f" ({source.row_axis.take(bad[:1])[0]!r})" if source.row_axis else ""
-        raise InputError(
-            f"weights holds {weights[bad[0]]} for row {bad[0]}{label}, but weights must be finite "
-            "and not negative. A zero leaves a row out."
-        )
-    return _not_all_zero(weights), f"cell sizes {content_stamp(weights)[:16]}"
+    if len(bad := np.flatnonzero(np.isinf(weights) | (weights < 0))):
+        raise bad_weight(source, bad, weights[bad[0]])
+    weights[absent := np.flatnonzero(np.isnan(weights))] = 0
+    return _not_all_zero(weights), f"cell sizes {content_stamp(weights)[:16]}", absent
+
+
+def bad_weight(source: Source, rows: Indices, value: float) -> InputError:
+    label = f" ({source.row_axis.take(rows[:1])[0]!r})" if source.row_axis else ""
+    return InputError(
+        f"weights holds {value} for row {rows[0]}{label}, but the weights of rows with data must "
+        "be finite and not negative. A zero leaves a row out."
+    )
 
 
 def _not_all_zero(weights: Any) -> Any:
     if not any(block.any() for block in blocks_of(weights)):
-        raise InputError("All weights are zero, which leaves no row. Pass some above zero.")
+        raise InputError("All weights are zero or NaN where there is data. Pass some above zero.")
     return weights
 
 

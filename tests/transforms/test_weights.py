@@ -7,15 +7,15 @@ import scipy.io
 import scipy.sparse
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import aslinearoperator, splu
 
 import distdeim
 from distdeim import InputError
 from tests.faults.problem import write_job
-from tests.matrices import gaussian, with_spectrum
+from tests.matrices import gaussian, stored, with_spectrum
 from tests.transforms.plain import Plain, mass_matrix
 
-pytestmark = pytest.mark.filterwarnings("error::distdeim.DistdeimWarning")
+pytestmark = pytest.mark.filterwarnings("error::distdeim.DistdeimWarning", "ignore:Left out")
 
 A, SIZES, MASS = gaussian(24, 9), np.linspace(1, 50, 24), mass_matrix(24)
 GRID = {"row_dims": ("lat", "lon")}
@@ -115,6 +115,7 @@ LAPLACE = scipy.sparse.diags_array([-1.0, 2, -1], offsets=(-1, 0, 1), shape=(24,
         (RING, "not positive definite"),
         (changed(changed(LAPLACE, (0, 0), 1), (23, 23), 1), "not positive definite"),
         (1j * MASS, "type complex"),
+        (aslinearoperator(MASS), "is an operator"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -122,6 +123,24 @@ LAPLACE = scipy.sparse.diags_array([-1.0, 2, -1], offsets=(-1, 0, 1), shape=(24,
 def test_bad_weights_are_refused(function, weights, message):
     with pytest.raises(InputError, match=message):
         function(FIELD, 3, weights=weights, **GRID)
+
+
+@pytest.mark.parametrize("cols", [9, 90])
+def test_masked_rows_alone_need_no_weight(tmp_path, cols):
+    values, land = gaussian(24, cols), [0, 7]
+    values[land] = np.nan
+    path, sizes = stored(tmp_path / "A", values, (5, 5)), changed(SIZES, land, np.nan)
+    dec, plain = distdeim.svd(path, 4, weights=sizes), Plain(values, weights=SIZES)
+    assert_weighted_by(dec, SIZES, values)
+    assert not dec.U[land].any()
+    assert dec.info["passes"] <= distdeim.svd(path, 4).info["passes"] + 0.5
+    for how in ({}, {"svd": dec}, {"svd": "streaming"}, {"refine": True}):
+        found = distdeim.cur(values, 4, weights=sizes, **how)
+        assert found.error() == pytest.approx(plain.error(plain.cur(found.rows, found.cols), 2))
+    with pytest.raises(InputError, match="holds nan for row 9"):
+        distdeim.svd(path, 4, weights=changed(sizes, 9, np.nan))
+    with pytest.raises(InputError, match="All weights are zero or NaN where there is data"):
+        distdeim.svd(path, 4, weights=np.isnan(sizes))
 
 
 @pytest.mark.parametrize("seed", range(20))
