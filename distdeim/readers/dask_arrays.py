@@ -44,7 +44,7 @@ def dask_matrix(array: Any, rows: Shape, cols: Shape, packing: Packing | None) -
             dtype = np.dtype(np.float64)
         meta = np.empty((0,) * array.ndim, dtype)
         array = array.map_blocks(_dense_block, packing, dtype, dtype=dtype, meta=meta)
-    if rows + cols != (0, 1):
+    if (rows, cols) != ((0,), (1,)):
         height = math.prod(array.shape[axis] for axis in rows)
         array = array.transpose(rows + cols).reshape(height, array.size // height)
     if sparse:

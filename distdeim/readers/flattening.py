@@ -122,8 +122,9 @@ def _matrix(raw: RawInput, rows: Shape, cols: Shape) -> Any:
         return Flattened(data, rows, cols, raw.packing, raw.name)
     if isinstance(data, np.ndarray):
         data = raw.packing(data) if raw.packing else data
-        height = math.prod(data.shape[axis] for axis in rows)
-        return data if rows + cols == (0, 1) else data.transpose(rows + cols).reshape(height, -1)
+        if (rows, cols) == ((0,), (1,)):
+            return data
+        return data.transpose(rows + cols).reshape(math.prod(data.shape[x] for x in rows), -1)
     if isinstance(data, LazyMatrix) and not (rows and cols):
         raise InputError(f"{raw.name} is a matrix. Name one of its two dimensions in row_dims.")
     if isinstance(data, LazyMatrix):

@@ -22,17 +22,18 @@ _REMEDY = "Stack variables that share their columns, and name all other dimensio
 
 
 def own_row_dims(raw: RawInput, row_dims: Any) -> Any:
-    """Return those of the dimensions that a variable has. Numbers apply to all."""
+    """Return those of the dimensions that a variable has, by name or by number."""
     if row_dims is None:
         return None
-    dims = raw.dims or ()
-    return [x for x in listed_dims(row_dims, dims) if x in dims or str(x).lstrip("-").isdigit()]
+    dims, count = raw.dims or (), len(raw.data.shape)
+    own = {*dims, *map(str, range(-count, count))}
+    return [item for item in listed_dims(row_dims, dims) if str(item) in own]
 
 
 def check_row_dims(raws: Sequence[RawInput], row_dims: Any) -> None:
     known = tuple(dict.fromkeys(dim for raw in raws for dim in raw.dims or ()))
     for item in () if row_dims is None else listed_dims(row_dims, known):
-        if item not in known and not str(item).lstrip("-").isdigit():
+        if not any(own_row_dims(raw, [item]) for raw in raws):
             raise InputError(
                 f"row_dims names {item!r}, which is no dimension of {raws[0].name} or of the other "
                 f"variables. Choose from {', '.join(known) or 'their numbers'}."

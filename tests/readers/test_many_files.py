@@ -194,6 +194,14 @@ def test_an_unlabelled_field_is_a_column_if_row_dims_says_so():
     refused(".", "'./0.npy' has 3 dimensions")
 
 
+@pytest.mark.parametrize("suffix", WRITERS)
+def test_a_matrix_of_any_format_is_one_column_if_row_dims_says_so(suffix):
+    fields = matrix(2, 12).reshape(2, 3, 4)
+    for number, values in enumerate(fields):
+        WRITERS[suffix](f"s{number}.{suffix}", values)
+    np.testing.assert_array_equal(read(".", row_dims=(0, 1)), fields.reshape(2, -1).T)
+
+
 def test_sparse_files_stay_sparse():
     A = sparse_matrix()
     scipy.sparse.save_npz("1.npz", A[:, :4])

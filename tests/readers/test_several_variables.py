@@ -146,6 +146,15 @@ def test_columns_are_matched_by_label(ocean, chunked):
     refused(parts, "'u' has 5 columns, but .* has 4", key=["short", "u"], row_dims="lat,lon_u")
 
 
+@pytest.mark.parametrize("wrap", [np.asarray, da.from_array, scipy.sparse.coo_array])
+def test_numbers_in_row_dims_apply_to_the_variables_that_have_so_many(wrap):
+    parts = {"u": matrix(3, 4), "p": matrix(1, 5)[0], "T": matrix(6, 4).reshape(2, 3, 4)}
+    given, keys = {**parts, "u": wrap(parts["u"])}, list(parts)
+    expected = np.concatenate([each.ravel() for each in parts.values()])
+    np.testing.assert_array_equal(read(given, key=keys, row_dims=(0, 1, 2)), expected[:, None])
+    refused(given, "names 3, which is no dimension", key=keys, row_dims=(0, 3))
+
+
 def test_variables_whose_columns_differ_are_refused(ocean):
     refused(ocean, "names 'lot', which is no dimension", key=["u", "temp"], row_dims="lot")
     refused(ocean, "run along", key=["u", "temp"], row_dims="lat,lon,lon_u")
