@@ -5,10 +5,11 @@ from __future__ import annotations
 import glob
 import os
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from decimal import Decimal
 from typing import Any
 
 from distdeim.errors import InputError
@@ -25,6 +26,7 @@ _KINDS = (
 )
 _FOLDERS = (".zarr", ".parquet")
 _BINARY = re.compile(rb"\x93NUMPY|CDF[\x01\x02\x05]|\x89HDF|MATLAB")
+NUMBER = re.compile(r"(-?[0-9]+(?:\.[0-9]+)?(?:e[-+][0-9]{2,3}(?![0-9]))?)")
 _NOTES = re.compile(r"read.?me|licen[cs]e|change(s|log)|\w*sums\b", re.IGNORECASE)
 
 
@@ -226,19 +228,31 @@ def shared_folder(paths: Sequence[str]) -> str:
 
 
 def naturally(paths: Iterable[str]) -> list[str]:
-    """Sort step2 before step10, and t0.25 before t0.5. If there is a 1.10, points only separate."""
+    """Sort names by the numbers in them: step2 before step10, and t-1 before t1e-05 before t0.5."""
     shown = {path: redact(path) for path in paths}
-    shared = len(shared_folder(list(shown.values()))) if shown else 0
-    counting = any(re.search(r"\d\.\d+0(?!\d)", text[shared:]) for text in shown.values())
-    number = re.compile(r"([0-9]+)" if counting else r"([0-9]+(?:\.[0-9]+)?)")
+    shared = len(shared_folder(list(shown.values())))
+    pieces: dict[str, list[Any]] = {
+        path: NUMBER.split(re.sub(r"(\.([a-z]+|h5))+$", "", text[shared:].casefold()))
+        for path, text in shown.items()
+    }
+    places = defaultdict(list)  # The names that have a number after the same words.
+    for own in pieces.values():
+        for at in range(1, len(own), 2):
+            places[tuple(own[:at:2])].append(own)
+    for words, names in places.items():
+        at = 2 * len(words) - 1
+        for own, value in zip(names, _values([x[at] for x in names], words[-1]), strict=True):
+            own[at] = value
+    return sorted(pieces, key=lambda path: (pieces[path], path))
 
-    def key(path: str) -> tuple[Any, ...]:
-        stem = re.sub(r"(\.[a-z]\w*)+$", "", shown[path][shared:].casefold())
-        pieces: list[Any] = number.split(stem)
-        pieces[1::2] = (float(x) if "." in x else int(x) for x in pieces[1::2])
-        return pieces, path
 
-    return sorted(shown, key=key)
+def _values(numbers: list[str], before: str) -> list[tuple[Decimal, ...]]:
+    """Read the numbers that names have in one place. In step-2 and in 1.10, signs only separate."""
+    if all(x[0] == "-" for x in numbers) and not before.endswith(("_", "=", " ")):
+        numbers = [x[1:] for x in numbers]
+    fractions = [x.partition(".")[2] for x in numbers]
+    counting = len({*map(len, fractions)}) > 1 and any(re.fullmatch(r"\d+0", x) for x in fractions)
+    return [tuple(map(Decimal, x.split(".") if counting else [x])) for x in numbers]
 
 
 def places_read(data: Any, options: StorageOptions, new: str | None = None) -> list[str]:

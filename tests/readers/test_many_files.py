@@ -178,9 +178,23 @@ def test_blocks_and_vectors_of_any_format_are_in_natural_order(suffix):
 
 
 @pytest.mark.parametrize(
-    "names", [["t0", "t0.05", "t0.25", "t0.5", "t2"], ["r1.2", "r1.9", "r1.10", "r2.1"]]
+    "names",
+    [
+        ["t0", "t0.05", "t0.25", "t0.5", "t2"],
+        ["r1.2", "r1.9", "r1.10", "r2.1"],
+        ["Re2.50_t0.25", "Re2.50_t0.5", "Re2.50_t0.75"],
+        ["t-1.0", "t-0.5", "t0.0", "t0.5"],
+        ["t-1.50", "t-1.25", "t0.10"],
+        ["t_-10", "t_-2"],
+        ["step-2", "step-10"],
+        ["2001-9-30", "2001-10-2", "2001-10-10"],
+        ["t1e-05", "t0.0001", "t0.5"],
+        ["t9.50E-01", "t1.00E+00", "t2.50E+00", "t1.00E+01"],
+        ["run.t2", "run.t10"],
+        ["step", "step1"],
+    ],
 )
-def test_numbers_with_a_point_are_decimals_unless_they_count(names):
+def test_numbers_in_names_are_read_as_they_were_meant(names):
     for number, name in enumerate(names):
         np.save(f"{name}.npy", [number, 0])
     assert read("*.npy")[0].tolist() == list(range(len(names)))
