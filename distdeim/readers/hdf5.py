@@ -276,37 +276,39 @@ class _Netcdf4Tree(Hdf5Tree):
         node = super()._node(own, named=False)
         if node is None or node.shape is None:
             return node
-        item = self._items[own]
-        if is_scale := node.words("CLASS") == ["DIMENSION_SCALE"]:
-            if "not a netCDF variable" in text(item.attrs.get("NAME", "")):
-                return None
-            scales = [item.id]
+        item, is_scale = self._items[own], node.words("CLASS") == ["DIMENSION_SCALE"]
+        if is_scale and "not a netCDF variable" in text(item.attrs.get("NAME", "")):
+            return None
+        attrs = {"_FillValue": default_fill(node.dtype), **node.attrs}
+        node, found = replace(node, path=path, attrs=attrs), []
+        if is_scale and (item.ndim > 1 or own != path):
+            found = list(zip(self._netcdf[path].dimensions, self._netcdf[path].shape, strict=True))
         else:
             from h5py.h5r import dereference
 
-            lists = item.attrs.get("DIMENSION_LIST", ())
-            scales = [dereference(each[-1], item.id) for each in lists if len(each)]
-        dims: tuple[str, ...] | None
-        if len(scales) == len(node.shape) and (own == path or not is_scale):
-            found = [self._dimension(scale) for scale in scales]
-            dims, shape = tuple(dim for dim, _ in found), tuple(length for _, length in found)
-        else:
-            item = self._netcdf[path]
-            dims = None if any("phony_dim" in dim for dim in item.dimensions) else item.dimensions
-            shape = item.shape if dims else node.shape
-        attrs = {"_FillValue": default_fill(node.dtype), **node.attrs}
-        return replace(node, path=path, attrs=attrs, shape=shape, dims=dims)
+            with suppress(KeyError):  # A copy of a dataset loses its scales.
+                lists = item.attrs.get("DIMENSION_LIST", ())
+                scales = [dereference(each[-1], item.id) for each in lists if len(each)]
+                found = [self._dimension(scale) for scale in ([item.id] if is_scale else scales)]
+        if len(found) != item.ndim:
+            return node
+        shape = tuple(max(length, n) for (_, length), n in zip(found, item.shape, strict=True))
+        return replace(node, shape=shape, dims=tuple(dim for dim, _ in found))
 
     def _dimension(self, scale: Any) -> tuple[str, int]:
         """Return a name and a length. An unlimited one is as long as its longest variable."""
         import h5py
 
         if scale not in self._lengths:
+            if (name := h5py.h5i.get_name(scale)) is None:
+                raise KeyError("the scale has been deleted")
             lengths = [scale.shape[0]]
             if scale.get_space().get_simple_extent_dims(True) == (h5py.h5s.UNLIMITED,):
                 users = h5py.Dataset(scale).attrs.get("REFERENCE_LIST", ())
-                lengths += [h5py.h5r.dereference(ref, scale).shape[axis] for ref, axis in users]
-            self._lengths[scale] = posixpath.basename(text(h5py.h5i.get_name(scale))), max(lengths)
+                for user, axis in users:
+                    with suppress(KeyError):  # It has been deleted.
+                        lengths += [h5py.h5r.dereference(user, scale).shape[axis]]
+            self._lengths[scale] = posixpath.basename(text(name)), max(lengths)
         return self._lengths[scale]
 
     def children(self, path: str) -> list[str]:

@@ -1,5 +1,6 @@
 """NetCDF's conventions, for paths and xarray objects alike, against the netCDF4 library."""
 
+import h5py
 import netCDF4
 import numpy as np
 import pytest
@@ -151,3 +152,23 @@ def test_the_unusual_dimensions_of_netcdf4_are_those_of_its_library(tmp_path):
             assert (source.shape, source.dims) == (file[name].shape, tuple(dims))
             if name != "short":
                 np.testing.assert_array_equal(read(path, key=name), file[name][:])
+
+
+def test_a_netcdf4_variable_is_never_cut_to_a_shorter_dimension(tmp_path):
+    A, path = matrix(4, 6), tmp_path / "a.nc"
+    with netCDF4.Dataset(path, "w") as file:
+        file.createDimension("t", None), file.createDimension("x", 4)
+        file.createVariable("x", "f8", ("x", "t"))[:] = A
+        file.createVariable("short", "f8", ("t", "x"))[:3] = 0
+    assert_array_equal(read(path, key="x"), A)
+
+
+def test_a_netcdf4_variable_that_has_lost_its_dimensions_is_read(tmp_path):
+    A, path, copy = matrix(), tmp_path / "a.nc", tmp_path / "copy.nc"
+    xr.DataArray(A, dims=("t", "x"), name="u").to_netcdf(path)
+    with h5py.File(path, "a") as file, h5py.File(copy, "w") as other:
+        file.copy("u", other)
+        del file["x"]
+    for source in map(open_source, (path, copy)):
+        assert_array_equal(dense(source), A)
+        assert source.dims == (None, None)
