@@ -54,9 +54,11 @@ def coefficients_of(modes: Modes, new: Any, key: Any, ratios: Array | None) -> A
     labeller.coordinate(MODE, (MODE,), np.arange(k))
     labelled = labeller.array("coefficients", (MODE, *grid), found.reshape(k, *grid.values()))
     labelled = labelled.squeeze(list(grid)) if snapshots.single else labelled
-    given = new.coords if is_instance(new, "xarray", "DataArray", "Dataset") else {}
-    scalars = {name: x.variable for name, x in given.items() if not x.ndim and name != MODE}
-    return labelled.assign_coords(scalars)
+    if not is_instance(new, "xarray", "DataArray", "Dataset"):
+        return labelled
+    # Reading made text of other calendars' dates, and xarray would not align that with them.
+    others = [name for name, x in new.coords.items() if name == MODE or {*x.dims} - {*grid}]
+    return labelled.assign_coords(new.drop_vars(others).coords)
 
 
 def _operand(modes: Modes, fitting: bool, order: Indices | None, length: int) -> Any:

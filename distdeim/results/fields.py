@@ -13,7 +13,7 @@ from distdeim.arrays import Array, is_dask, is_instance
 from distdeim.errors import InputError, one_at_a_time
 from distdeim.job import is_small
 from distdeim.matrix.alignment import Places
-from distdeim.matrix.labelled import has_labels
+from distdeim.matrix.labelled import as_array_like, counts, has_labels
 from distdeim.options import ReadOptions
 from distdeim.readers import open_source
 from distdeim.results.grids import MODE, Labeller, blanked, block_bytes, import_xarray
@@ -65,6 +65,7 @@ def decomposed(modes: Modes, s: Array, V: Any) -> Any:
 
 def fields(modes: Modes, coefficients: Any) -> Any:
     """Return what ``SVD.inverse_transform`` does for some coefficients."""
+    coefficients = as_array_like(coefficients, "coefficients")
     if has_labels(coefficients):
         return _of_labelled(modes, _as_data_array(coefficients))
     k, values = modes.U.shape[1], coefficients
@@ -74,14 +75,18 @@ def fields(modes: Modes, coefficients: Any) -> Any:
         except ValueError:
             values = np.empty(0, object)
     if values.ndim not in (1, 2) or len(values) != k:
-        raise InputError(
-            f"The coefficients have shape {values.shape}. Pass {k} numbers, one for each mode, or "
-            f"an array of {k} rows with a column for each snapshot."
-        )
+        raise _misshapen(values.shape, k)
     columns = _numbers(values[:, None] if values.ndim == 1 else values)
     means = modes.column_means(Places("column", columns.shape[1]), "the array of coefficients")
     field = _combined(modes, modes.U, columns, means)
     return field[:, 0] if values.ndim == 1 else field
+
+
+def _misshapen(shape: tuple[int, ...], k: int) -> InputError:
+    return InputError(
+        f"The coefficients have shape {shape}. Pass {k} numbers, one for each mode, or an array "
+        f"of {k} rows with a column for each snapshot."
+    )
 
 
 def _numbers(values: Any) -> Any:
@@ -92,11 +97,12 @@ def _numbers(values: Any) -> Any:
 
 
 def _as_data_array(coefficients: Any) -> Any:
-    """A table's modes are its rows, unless its columns are called so."""
+    """A table's modes are its rows, unless its columns are called so. A count labels none."""
     given = import_xarray().DataArray(coefficients)
     table = is_instance(coefficients, "pandas", "Series", "DataFrame")
     if table and MODE not in given.dims and coefficients.index.name is None:
-        return given.rename({given.dims[0]: MODE})
+        given = given.rename({given.dims[0]: MODE})
+        return given.drop_vars(MODE) if counts(given[MODE].values) else given
     return given.expand_dims(MODE) if MODE in given.coords and not given[MODE].ndim else given
 
 
@@ -108,8 +114,9 @@ def _of_labelled(modes: Modes, given: Any) -> Any:
             "a plain array."
         )
     numbers = given[MODE].values.tolist()
-    distinct = len(set(numbers)) == len(numbers) > 0 and set(numbers) <= set(range(k))
-    if not distinct or (MODE not in given.coords and len(numbers) != k):
+    if MODE not in given.coords and len(numbers) != k:
+        raise _misshapen(given.transpose(MODE, ...).shape, k)
+    if not (len(set(numbers)) == len(numbers) > 0 and set(numbers) <= set(range(k))):
         raise InputError(
             f"The coefficients are of the modes {str(numbers)[:60]}. Label them by distinct "
             f"numbers from 0 to {k - 1}."

@@ -13,9 +13,10 @@ import numpy as np
 from distdeim.arrays import Indices, is_instance
 from distdeim.errors import InputError, warn
 from distdeim.matrix.alignment import Places
-from distdeim.matrix.labelled import has_labels
+from distdeim.matrix.labelled import counts, has_labels
+from distdeim.matrix.matching import numbered
 from distdeim.matrix.source import Source
-from distdeim.matrix.stacked import VARIABLE
+from distdeim.matrix.stacked import VARIABLE, Stacked
 from distdeim.options import ReadOptions
 from distdeim.readers import open_source
 from distdeim.readers.flattening import as_source
@@ -25,6 +26,9 @@ from distdeim.readers.raw_input import RawInput
 from distdeim.readers.request import Request, UnknownKeyError, shape_text
 from distdeim.readers.stacking import stack
 from distdeim.results.origin import Origin
+
+#: What a table's dimensions are called if nobody named them.
+_OF_TABLES = "index", "columns"
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,13 @@ class Snapshots:
         if names and is_instance(new, "xarray", "DataArray") and VARIABLE in new.dims:
             new = new.assign_coords({VARIABLE: names}) if VARIABLE not in new.coords else new
             new = new.to_dataset(VARIABLE)
+        if isinstance(new, list | tuple) and any(map(has_labels, new)):
+            raise InputError(
+                "A list of labelled arrays would lose its labels. Join snapshots with concat, or "
+                "pass variables as a Dataset or a dict."
+            )
+        if names and isinstance(key, str):
+            key = [each.strip() for each in key.split(",")]
         dims = [dim for _, _, own in rows.variables for dim in own.dims] or list(rows.dims)
         paths = is_paths(new)
         flat = isinstance(new, dict) or is_instance(new, "xarray", "Dataset")  # It has no groups.
@@ -57,9 +68,21 @@ class Snapshots:
             origin.settings.storage_options,
         )
         source, single = (_of_files if paths else _of_object)(new, reading, origin)
+        source = _renamed(source, names) if key else source
         _compare_units(source, origin)
         labelled = has_labels(new) or any(Places.of(source, n).is_labelled for n in range(2))
-        return cls(source, _order(source, rows), single, labelled)
+        return cls(source, _order(source, origin), single, labelled)
+
+
+def _renamed(source: Source, names: list[str]) -> Source:
+    """Variables that are called otherwise stand for the input's, in their order."""
+    variables = source.row_axis.variables if isinstance(source.row_axis, Stacked) else ()
+    theirs = [each.name for each in variables]
+    if not names or len(theirs) != len(names) or set(theirs) == set(names):
+        return source
+    axis = Stacked([replace(each, name=name) for each, name in zip(variables, names, strict=True)])
+    attrs = {name: source.attrs.get(old, {}) for name, old in zip(names, theirs, strict=True)}
+    return replace(source, row_axis=axis, attrs={**source.attrs, **attrs})
 
 
 def _request(reading: ReadOptions) -> Request:
@@ -92,7 +115,7 @@ def _of_files(new: Any, reading: ReadOptions, origin: Origin) -> tuple[Source, b
 
     try:
         source = open_source(new, reading)
-        _order(source, origin.places(0))
+        _check_sizes(source, origin)
         return source, False
     except InputError as error:
         failure = error
@@ -127,9 +150,12 @@ def _flattened(raws: dict[str, RawInput], origin: Origin) -> tuple[Source, bool]
 
 
 def _row_dims(raw: RawInput, places: Places, origin: Origin) -> list[Any]:
-    """Return the dimensions that are the places: by their names, or else by their lengths."""
+    """Return the dimensions that are the places: by their names, labels, or else lengths."""
     names, across, shape = raw.dims or (), origin.places(1).dims, tuple(raw.data.shape)
-    if places.dims and set(places.dims) <= set(names):
+    named = places.dims and set(places.dims) <= set(names)
+    if (not named or places.dim in _OF_TABLES) and (found := _labelled_dims(raw, places)):
+        return found
+    if named:
         return list(places.dims)
     if set(names) & set(across) and (places.length == 1 or set(names) - set(across)):
         return [name for name in names if name not in across]
@@ -145,7 +171,8 @@ def _row_dims(raw: RawInput, places: Places, origin: Origin) -> list[Any]:
         numbers = [int(n) % ndim for item in recorded for n in str(item).split(",")]
         if len(shape) == len(numbers):  # One snapshot: the others are gone.
             numbers = [sorted(numbers).index(n) for n in numbers]
-        if numbers and len(shape) in (len(numbers), ndim) and fits(numbers):
+        table = raw.labels and len(shape) == ndim == 2 and names in ((), _OF_TABLES)
+        if numbers and len(shape) in (len(numbers), ndim) and (table or fits(numbers)):
             return numbers
     first, last = ([*range(start, start + len(grid))] for start in (0, len(shape) - len(grid)))
     trailing = fits(last) and bool(recorded or grid[1:])
@@ -157,28 +184,67 @@ def _row_dims(raw: RawInput, places: Places, origin: Origin) -> list[Any]:
     if fits(first) or trailing or (names and len(shape) == len(grid)):
         return last if trailing else first
     if len(shape) > 2 or (shape[0] != places.length and not raw.labels):
-        raise _misfit(raw.name, shape, places)
+        raise _misfit(raw.name, shape, places, origin)
     return [0]
 
 
-def _misfit(name: str, shape: tuple[int, ...], places: Places) -> InputError:
-    grid = f", or on the {shape_text(places.shape)} grid" if places.shape[1:] else ""
+def _labelled_dims(raw: RawInput, places: Places) -> list[int]:
+    """Return the dimensions that alone have the places' labels. Integers prove nothing."""
+    axis, found = places.axis, []
+    for ours in axis.values[: len(axis.shape)] if axis and not places.variables else ():
+        holding = [
+            dim
+            for dim, own in enumerate(raw.labels)
+            if own
+            and own.values[0].dtype.kind == ours.dtype.kind not in "biu"
+            and (numbered(own.values[:1], [ours])[1] >= 0).all()
+        ]
+        if len(holding) != 1 or holding[0] in found:
+            return []
+        found += holding
+    return found
+
+
+def _misfit(name: str, shape: tuple[int, ...], places: Places, origin: Origin) -> InputError:
+    remedy = "Pass snapshots as columns of that length"
+    if places.shape[1:]:
+        remedy += f", or on the {shape_text(places.shape)} grid"
+    elif shape[1:] == origin.shape[1:] and not (places.variables or origin.address.get("row_dims")):
+        remedy += ". If its rows are new samples, make the SVD with row_dims=1"
     return InputError(
-        f"{name} has shape {shape_text(shape)}, but a snapshot has {places.length} values. Pass "
-        f"snapshots as columns of that length{grid}."
+        f"{name} has shape {shape_text(shape)}, but a snapshot has {places.length} values. "
+        f"{remedy}."
     )
 
 
-def _order(source: Source, rows: Places) -> Indices | None:
-    """Labelled snapshots may cover more places than the input did."""
-    theirs = Places.of(source, 0)
-    if theirs.length < rows.length or (theirs.length > rows.length and not theirs.is_labelled):
-        raise _misfit(source.name, source.shape, rows)
+def _check_sizes(source: Source, origin: Origin) -> None:
+    rows, given = origin.places(0), Places.of(source, 0)
+    ours = {name: own for name, _, own in rows.variables}
+    pairs = [
+        (f"{x!r} of {source.name}", ours[x], own) for x, _, own in given.variables if x in ours
+    ]
+    for name, own, theirs in pairs or [(source.name, rows, given)]:
+        if not _may_cover(own, theirs):
+            raise _misfit(name, (*theirs.shape, source.shape[1]), own, origin)
+
+
+def _may_cover(own: Places, theirs: Places) -> bool:
+    """Snapshots may have more places than the input, where labels say which are the input's."""
+    if own.shape[1:] and theirs.shape[1:] and not (own.dims and theirs.dims):
+        return [n for n in own.shape if n > 1] == [n for n in theirs.shape if n > 1]
+    if theirs.length <= own.length or not (own.axis and theirs.axis and theirs.is_labelled):
+        return theirs.length == own.length
+    sizes = dict(zip(theirs.axis.names, theirs.shape, strict=False))
+    real = {dim for x in own.axis.all_coordinates if not counts(x.values) for dim in x.dims}
+    return all(n in real or sizes.get(own.axis.names[n]) == x for n, x in enumerate(own.shape))
+
+
+def _order(source: Source, origin: Origin) -> Indices | None:
+    _check_sizes(source, origin)
+    rows, theirs = origin.places(0), Places.of(source, 0)
     order = rows.order_in(theirs, source.name) if theirs.is_labelled or theirs.variables else None
     if order is None and theirs.length > rows.length:
         order = np.arange(rows.length)
-        if not (rows.axis and theirs.axis):
-            raise _misfit(source.name, source.shape, rows)
     if order is not None and np.bincount(order).max() > 1:
         raise InputError(
             f"{source.name} has too few labels to tell the rows apart. Label it as the input was."

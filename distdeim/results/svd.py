@@ -75,8 +75,8 @@ class SVD(Result, WithTransforms):
 
         ``new`` is one snapshot or many, in any form that ``svd`` takes. It is read as the input
         was, in one pass, and matched by its labels. ``key`` names its variables, if they are called
-        otherwise. Plain input gives an array of shape (k,) or (k, snapshots), and labelled input a
-        DataArray. For the input itself that is diag(s) Vᴴ.
+        otherwise, in the input's order. Plain input gives an array of shape (k,) or (k, snapshots),
+        and labelled input a DataArray. For an input without gaps that is diag(s) Vᴴ.
 
         Masked rows are ignored. NaN elsewhere is an error, unless the SVD filled gaps: such a
         snapshot is then fitted to its known values, by regularised least squares.
@@ -89,7 +89,7 @@ class SVD(Result, WithTransforms):
 
         Plain coefficients of shape (k,) or (k, snapshots) give (rows,) or (rows, snapshots).
         Labelled ones, of any of the modes, give a DataArray on the input's grid, or a Dataset of
-        its variables. Without any, the fields are the input's own, with its gaps filled.
+        its variables. Without any, they are U diag(s) Vᴴ + mean, which also covers the gaps.
         """
         if coefficients is None:
             return decomposed(self._modes(), self.s, self.V)

@@ -101,6 +101,72 @@ def test_a_table_is_matched_by_its_labels():
     assert_allclose(dec.inverse_transform(dec.transform(frame)).to_pandas()[[*"abcd"]], frame)
 
 
+@pytest.mark.parametrize("as_file", [False, True])
+def test_as_many_samples_as_features_do_not_turn_a_table(as_file, tmp_path):
+    def given(table, name):
+        table.to_csv(tmp_path / name, index=False)
+        return tmp_path / name if as_file else table
+
+    frame = pd.DataFrame(gaussian(9, 4), columns=[*"abcd"])
+    dec = distdeim.svd(given(frame, "old.csv"), 3, row_dims=1, center="rows")
+    frame.assign(e=1.0)[:4].to_csv(tmp_path / "more.csv", index=False)
+    frame[[*"abc"]][:4].to_csv(tmp_path / "fewer.csv", index=False)
+    for new in (frame[:4].T, frame.assign(e=1.0)[:4], tmp_path / "more.csv"):
+        assert_allclose(dec.transform(new), own(dec)[:, :4])
+    for new in (frame[[*"abc"]][:4], tmp_path / "fewer.csv"):
+        with pytest.raises(InputError, match="a snapshot has 4 values"):
+            dec.transform(new)
+
+
+def test_new_samples_as_rows_are_refused_with_the_remedy():
+    dec = distdeim.svd(gaussian(9, 4), 3, center="columns")
+    for new in (gaussian(5, 4), pd.DataFrame(gaussian(15, 4))):
+        with pytest.raises(InputError, match="new samples, make the SVD with row_dims=1"):
+            dec.transform(new)
+
+
+def test_labels_find_dimensions_that_are_called_otherwise(sea):
+    dec = distdeim.svd(sea, 3, **GRID)
+    new = sea[:6].rename(time="t", lat="y", lon="x").transpose("x", "t", "y")
+    assert_allclose(dec.transform(new), own(dec)[:, :6])
+
+
+def test_another_grid_is_refused_unless_labels_match_it(sea, tmp_path):
+    cube, finer = gaussian(30, 7).reshape(5, 6, 7), gaussian(60, 7).reshape(5, 12, 7)
+    np.save(tmp_path / "turned.npy", cube.transpose(1, 0, 2))
+    dims = "y", "x", "time"
+    old, new = (xr.DataArray(each, {"y": np.arange(5.0)}, dims) for each in (cube, finer))
+    for matrix, key, other in (
+        (cube, None, tmp_path / "turned.npy"),
+        (old, None, new),
+        (xr.Dataset({"u": old, "v": old**2}), ["u", "v"], xr.Dataset({"u": new, "v": new})),
+    ):
+        with pytest.raises(InputError, match="on the 5 x 6 grid"):
+            distdeim.svd(matrix, 3, key=key, row_dims=(0, 1)).transform(other)
+    dec = distdeim.svd(old, 3, row_dims=(0, 1))
+    assert_allclose(dec.transform(old.reindex(y=np.arange(-2.0, 9))), own(dec))
+
+
+def test_key_names_several_variables_that_are_called_otherwise(currents, tmp_path):
+    dec = distdeim.svd(currents, 3, key=["t", "u"], row_dims=("z", "lat", "lon"))
+    new = currents.rename(t="thetao", u="uo").isel(lat=slice(None, None, -1))
+    new.to_netcdf(tmp_path / "new.nc")
+    for given in (new, tmp_path / "new.nc"):
+        for key in (["thetao", "uo"], "thetao,uo"):
+            assert_allclose(dec.transform(given, key=key), own(dec))
+    with pytest.warns(DistdeimWarning, match="in 'm/s', but the input was in 'cm/s'"):
+        dec.transform(new.assign(uo=new.uo.assign_attrs(units="m/s")), key="thetao,uo")
+
+
+def test_fields_come_back_on_the_calendar_of_the_snapshots(sea):
+    days = xr.date_range("2001", periods=12, calendar="noleap", use_cftime=True)
+    sea = sea.assign_coords(time=days)
+    dec = distdeim.svd(sea, 12, **GRID)
+    for new in (sea, sea.expand_dims(run=[1, 2]).stack(sample=("run", "time"))):
+        back = dec.inverse_transform(dec.transform(new))
+        xr.testing.assert_allclose(back.transpose(*new.dims), new)
+
+
 def test_several_variables_go_there_and_back(currents, tmp_path):
     options = {"key": ["t", "u"], "row_dims": ("z", "lat", "lon"), "scale": "variables"}
     dec = distdeim.svd(currents, 11, center="rows", out=tmp_path / "svd.zarr", **options)
@@ -156,6 +222,7 @@ def test_snapshots_that_do_not_fit_are_refused(sea):
         (sea.values.reshape(12, 54), "a snapshot has 54 values"),
         (sea.values[0].T, "on the 6 x 9 grid"),
         (sea.to_dataset(name="salt"), "key='sst'"),
+        ([sea[0, ::-1], sea[1, ::-1]], "would lose its labels"),
         (3.0, "single number"),
         ("absent.nc", "absent.nc"),
     ):
@@ -197,8 +264,10 @@ def test_coefficients_are_matched_by_their_modes(sea):
         assert (field.name, field.units, field.dims[-2:]) == ("sst", "K", ("lat", "lon"))
     for table in (found.to_pandas()[::-1], found.to_pandas().T):
         xr.testing.assert_allclose(dec.inverse_transform(table), dec.inverse_transform())
-    for bad in (found.assign_coords(mode=[1, 2, 3, 4]), found.rename(mode="pc"), found.values.T):
-        with pytest.raises(InputError, match="The coefficients"):
+    xr.testing.assert_allclose(dec.inverse_transform(found.to_dataset()), dec.inverse_transform())
+    shifted, samples = found.assign_coords(mode=[1, 2, 3, 4]), pd.DataFrame(found.values.T[:3])
+    for bad in (shifted, found.rename(mode="pc"), found.values.T, samples, modes):
+        with pytest.raises(InputError, match="coefficients"):
             dec.inverse_transform(bad)
 
 
