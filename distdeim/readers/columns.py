@@ -70,7 +70,12 @@ def expected_row_dims(first: RawInput, second: RawInput | None) -> Any:
         for dim, (own, other) in enumerate(zip(labels, others, strict=False))
         if own is not None and other is not None and (numbered([own], [other])[1] < 0).all()
     ]
-    times = [dim for dim, own in enumerate(labels) if _timed(str(names[dim]), own, first.attrs)]
+    called = [axis and axis.names[0] for axis in first.labels] or [None] * len(shape)
+    times = [
+        dim
+        for dim, own in enumerate(labels)
+        if any(_timed(str(x), own, first.attrs) for x in (names[dim], called[dim]))
+    ]
     if len(shape) == 1:
         return [] if times and apart else list(names)
     if times and not (len(shape) == 2 and apart == [1]):
@@ -122,6 +127,8 @@ def join_columns(
     keys = _sort_keys(labels) if timed or first.grid or len(first.names) == 1 else None
     if keys is not None or len(first.names) == 1 or first.grid:
         _refuse_repeats(parts, owners, name, labels, keys)
+    if timed and keys is not None and labels.dtype.kind in "fM":
+        _warn_of_rounded_repeats(parts, owners, name, labels)
     order = np.arange(len(labels)) if keys is None else _ordered(parts, owners, keys)
 
     def joined(number: int, own: Coordinate) -> Coordinate | None:
@@ -242,6 +249,22 @@ def _refuse_repeats(
     raise InputError(
         f"{finding}. Leave one out, or correct row_dims: files are joined along the columns."
     )
+
+
+def _warn_of_rounded_repeats(
+    parts: Sequence[Columns], owners: Indices, name: str, times: Array
+) -> None:
+    """Files that overlap may hold one time in two precisions, far closer than its neighbours."""
+    order = np.argsort(times)
+    gaps = np.diff(times[order]).astype(float)
+    around = np.fmin(np.r_[np.nan, gaps][:-1], np.r_[gaps, np.nan][1:])
+    close = (100 * gaps < around) & (np.diff(owners[order]) != 0)
+    if close.any():
+        one, other = order[close.argmax() :][:2]
+        warn(
+            f"{parts[owners[other]].file.name} has {name} {times[other]}, which may repeat "
+            f"{times[one]} of {parts[owners[one]].file.name}. Both columns are kept."
+        )
 
 
 def _ordered(parts: Sequence[Columns], owners: Indices, keys: Array) -> Indices:

@@ -58,7 +58,7 @@ def tree_input(tree: Tree, base: str, request: Request) -> tuple[RawInput, str]:
     elif len(raw.data.shape) == 2 and not raw.labels:
         raw.labels = stored_labels(tree, node.path, raw.data.shape)
     if request.joined:
-        raw.moment = _moment(tree, node, raw, request)
+        _find_time(tree, node, raw, request)
     return raw, node.path
 
 
@@ -164,20 +164,28 @@ def _reader(tree: Tree, node: Node, request: Request) -> Callable[[], Array]:
     return partial(np.asarray, tree.decoded[node.path])
 
 
-def _moment(tree: Tree, node: Node, raw: RawInput, request: Request) -> Axis | None:
-    """Return the one time that a variable has beside its dimensions, if any."""
-    if any(is_time(dim, raw.attrs.get(dim, {})) for dim in raw.dims or ()):
-        return None
-    declared = node.words("coordinates")
+def _find_time(tree: Tree, node: Node, raw: RawInput, request: Request) -> None:
+    """If no dimension is a time, find one: beside the dimensions, or to label one of them."""
+    dims, declared = raw.dims or (), node.words("coordinates")
+    if any(is_time(dim, raw.attrs.get(dim, {})) for dim in dims):
+        return
+    sides: dict[Any, int] = {((x,), (raw.data.shape[n],)): n for n, x in enumerate(dims)}
     # In a forecast, "time" is when it was made.
     for name in dict.fromkeys([*{"valid_time"} & {*declared}, "time", *declared, "Time"]):
         other = _nearest(tree, node.path, name)
-        if other and other.shape in ((), (1,)) and other.dtype.kind in "iuf":
-            name, attrs = posixpath.basename(name), described(other.attrs)
-            if other.path != node.path and is_time(name, attrs):
-                raw.attrs[name] = attrs
-                return Axis((name,), (_reader(tree, other, request)().reshape(1),))
-    return None
+        if not other or other.shape is None or other.dtype.kind not in "iuf":
+            continue
+        name, attrs = posixpath.basename(name), described(other.attrs)
+        along = sides.get((other.dims, other.shape)) if raw.labels else None
+        fits = along is not None or other.shape in ((), (1,))
+        if fits and other.path != node.path and is_time(name, attrs):
+            raw.attrs[name] = attrs
+            times = Axis((name,), (_reader(tree, other, request)().reshape(-1),))
+            if along is None:
+                raw.moment = times
+            else:
+                raw.labels[along] = times
+            return
 
 
 def _resolved(path: str, name: str) -> str:

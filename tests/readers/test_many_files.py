@@ -95,6 +95,32 @@ def test_a_snapshot_is_labelled_by_its_scalar_time(engine, options):
     assert (labels(source.col_axis), source.dims[1]) == (list(DAYS[:3]), "time")
 
 
+@pytest.mark.parametrize("options", [GRID, {}])
+@pytest.mark.parametrize("times", [DAYS, np.arange(6) / 2])
+@pytest.mark.parametrize("name", ["time", "valid_time"])
+def test_a_time_orders_the_dimension_that_it_runs_along(name, times, options):
+    u = field(times)
+    if name == "valid_time":
+        u.time.attrs["standard_name"] = "time"
+    pieces = [x.rename(time=name).swap_dims({name: "step"}) for x in (u[:3], u[3:])]
+    if name == "time":  # Nothing declares it.
+        write(piece.reset_coords() for piece in pieces)
+    else:  # Each forecast counts its own steps.
+        write(piece.assign_coords(step=[0, 1, 2], time=DAYS[0]) for piece in pieces)
+    source = open_source("*.nc", **options)
+    np.testing.assert_array_equal(dense(source), flat(u))
+    assert labels(source.col_axis) == list(times)
+
+
+@pytest.mark.parametrize("attrs", [{}, {"units": "days since 2000-01-01"}])
+def test_a_time_that_is_repeated_in_another_precision_is_pointed_out(attrs):
+    u = field(100 + np.arange(6) / 24)
+    u.time.attrs |= attrs
+    u[:5].to_netcdf("a.nc"), u[4:].to_netcdf("b.nc", encoding={"time": {"dtype": "f4"}})
+    with pytest.warns(DistdeimWarning, match="'a.nc' has time .* may repeat .* of 'b.nc'"):
+        open_source("*.nc")
+
+
 def test_interleaved_files_are_merged_with_their_further_coordinates():
     u = field().assign_coords(cycle=("time", [5.0, 3, 8, 1, 9, 2]))
     write([u[[0, 3, 5]], u[[1, 2, 4]]])
