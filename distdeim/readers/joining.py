@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -24,7 +25,7 @@ from distdeim.readers.columns import (
 from distdeim.readers.files import File
 from distdeim.readers.fingerprints import content_stamp, digest, matrix_stamp
 from distdeim.readers.flattening import as_source
-from distdeim.readers.listing import Listing, naturally
+from distdeim.readers.listing import NUMBER, Listing, file_name, naturally
 from distdeim.readers.many import Joined, Reloaded, few_at_a_time
 from distdeim.readers.paths import explaining, path_inputs
 from distdeim.readers.raw_input import RawInput, Stamp
@@ -40,6 +41,7 @@ _WARNINGS = 3
 def joined_source(listing: Listing, request: Request) -> Source:
     request, files = replace(request, joined=True), listing.files
     _refuse_twice(files)
+    _warn_of_strays(listing)
     series = {key: _Series(key, request) for key in request.keys or [""]}
     remote, holders, said = not all(file.local for file in files), dict[str, Any](), []
     opened = few_at_a_time(partial(_open, request), files, remote)
@@ -91,7 +93,7 @@ def _open(request: Request, file: File) -> tuple[dict[str, tuple[RawInput, Any]]
 def _refuse_twice(files: Sequence[File]) -> None:
     seen: dict[str, File] = {}
     for file in files:
-        path = os.path.realpath(file.location) if os.path.islink(file.location) else file.location
+        path = os.path.realpath(file.location) if file.local else file.location
         if (other := seen.setdefault(path, file)) is not file:
             raise InputError(f"{file.name} is the same file as {other.name}. Pass each once.")
 
@@ -204,6 +206,8 @@ class _Series:
         labels = [x and (x.names, content_stamp(*x.values)) for x in (first.row_axis, axis)]
         settings = names, key, self._request.row_dims, data.shape, labels
         _warn_of_shell_order(listing, axis, by)
+        if not by:
+            _warn_of_odd_names([part.file for part in self._columns if part.finder == 0])
 
         def fingerprint(compute: Callable[[Any], Any] | None = None) -> str:
             found = list(few_at_a_time(lambda stamp: stamp and stamp(), stamps, remote))
@@ -273,3 +277,25 @@ def _warn_of_shell_order(listing: Listing, axis: Axis | None, by: str) -> None:
             f"The files are joined as listed, which is alphabetical and not by {by or 'number'}. "
             "To sort them, pass a pattern in quotes."
         )
+
+
+def _warn_of_strays(listing: Listing) -> None:
+    """Such as day5.nc.gz or day5.nc.part, unless day5.nc is there too."""
+    names, ending = {file_name(x) for x in listing.locations}, listing.files[0].suffix
+    for stray in listing.strays if ending else ():
+        stem, found, _ = stray.partition(f"{ending}.")
+        if found and stem + ending not in names:
+            warn(f"Left out {stray!r}. If it is data, complete or unpack it as {stem + ending!r}.")
+            return
+
+
+def _warn_of_odd_names(files: Sequence[File]) -> None:
+    """Nothing else tells mesh.npy or p_1.npy from the snapshots u_1.npy and u_2.npy."""
+    patterns = [NUMBER.sub("*", os.path.splitext(file_name(x.location))[0].lower()) for x in files]
+    for usual, count in Counter(patterns).most_common(1):
+        if 1 < count < len(files) and "*" in usual:
+            odd = next(file for file, own in zip(files, patterns, strict=True) if own != usual)
+            warn(
+                f"{odd.name} is joined with {count} files named {usual!r}. If it is not one of "
+                "them, narrow the pattern. A list of files is taken as it is."
+            )

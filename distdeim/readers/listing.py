@@ -146,9 +146,7 @@ class Listing:
 
     def _data(self, place: str, paths: list[str]) -> list[str]:
         """Return the files of the one kind of data in a folder."""
-        kinds = {path: _kind(path) for path in paths if not _NOTES.match(_name(path))}
-        kinds = {path: kind for path, kind in kinds.items() if kind[1]}
-        kinds = {path: kind for path, kind in kinds.items() if not self._is_result(path)}
+        kinds = {x: kind for x in paths if (kind := _kind(x))[1] and not self._is_result(x)}
         counts = Counter(kinds.values())
         if not counts:
             return []
@@ -158,7 +156,7 @@ class Listing:
                 f"'{redact(place)}' holds several kinds of file: {counts[main]} of {main[1]} and "
                 f"{counts[rival]} of {rival[1]}. Choose with a pattern, such as '*{main[1]}'."
             )
-        self.strays += naturally(_name(path) for path in paths if kinds.get(path) != main)
+        self.strays += naturally(file_name(path) for path in paths if kinds.get(path) != main)
         return naturally(path for path, kind in kinds.items() if kind == main)
 
     def _is_result(self, path: str) -> bool:
@@ -169,20 +167,20 @@ class Listing:
         with suppress(OSError):
             return re.search(rb'"distdeim":', system.cat_file(f"{inner}/zarr.json")) is not None
         with suppress(OSError):
-            return {_name(x) for x in system.ls(inner, detail=False)} <= {_WORK}
+            return {file_name(x) for x in system.ls(inner, detail=False)} <= {_WORK}
         return False
 
 
-def _name(path: str) -> str:
+def file_name(path: str) -> str:
     return os.path.basename(redact(path).partition("::")[0].rstrip("/"))
 
 
 def _kind(path: str) -> tuple[float, str]:
     """Return a file's rank among ``_KINDS`` and its ending, which is empty if it is not data."""
-    name = _name(path).lower()
+    name = file_name(path).lower()
     for rank, endings in enumerate(_KINDS):
         if ending := re.search(endings, name):
-            return rank, ending[0]
+            return rank, "" if rank and _NOTES.match(name) else ending[0]
     with suppress(OSError):  # Model output often has no ending, or a number for one.
         if os.path.isfile(path) and _BINARY.match(_head(path)):
             return 0.5, "*"

@@ -108,6 +108,11 @@ def folder_input(folder: File, request: Request) -> RawInput | None:
     if numeric != paths and not any(re.search("[0-9a-f]{8}-?[0-9a-f]{4}", path) for path in paths):
         order = "by number, as Dask does" if dask else "as pandas does, with 10 before 2"
         warn(f"Joined the parts of {folder.name} {order}. Pad their numbers to settle the order.")
+    if paths and (others := [x for x in found if re.search(r"\.(nc4?|h5|np[yz]|mat)$", x)]):
+        warn(
+            f"Read {folder.name} as one Parquet table, and left out {len(others)} other data "
+            f"files. To join those, pass a pattern such as '*.{others[0].rpartition('.')[2]}'."
+        )
     parts = [File.at(path) for path in (numeric if dask else paths)]
     return parquet_input(folder, request, parts) if parts else None
 

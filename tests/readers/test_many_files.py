@@ -276,7 +276,8 @@ def test_what_was_one_input_still_is():
     np.testing.assert_array_equal(read("*.npy"), A + 5)
     np.testing.assert_array_equal(read(A.tolist()), A)
     pd.DataFrame(A, columns=list("abcdefg")).to_parquet("part.parquet")
-    assert open_source(".").joined is None
+    with pytest.warns(DistdeimWarning, match=r"one Parquet table, and left out 3 .* '\*.npy'"):
+        assert open_source(".").joined is None
     refused("*.nc", "does not exist, and matches no file")
 
 
@@ -299,6 +300,33 @@ def test_strays_and_the_jobs_own_output_are_left_out(given):
     np.testing.assert_allclose(first.s, np.linalg.svdvals(A)[:2])
     assert again.info["seconds"] == first.info["seconds"]
     assert open_source(given).joined["strays"] >= 5
+
+
+def test_only_text_is_taken_for_notes():
+    np.save("sums.1.npy", [1, 2]), np.save("sums.2.npy", [3, 4])
+    np.testing.assert_array_equal(read("."), [[1, 3], [2, 4]])
+
+
+@pytest.mark.parametrize("tail", [".gz", ".part"])
+def test_a_step_that_is_packed_or_unfinished_is_not_left_out_in_silence(tail):
+    steps(matrix())
+    os.rename("step3.npy", f"step3.npy{tail}")
+    with pytest.warns(DistdeimWarning, match=f"Left out 'step3.npy{tail}'"):
+        assert open_source(".").shape == (13, 6)
+
+
+@pytest.mark.parametrize("given", [".", "*.npy"])
+def test_a_file_named_unlike_the_steps_is_pointed_out(given):
+    steps(A := matrix())
+    np.save("mesh.npy", A[:, 0])
+    with pytest.warns(DistdeimWarning, match=r"mesh.npy' is joined with 7 files named 'step\*'"):
+        open_source(given)
+
+
+def test_a_link_to_a_folder_does_not_double_its_files():
+    steps(matrix(), "run1")
+    os.symlink("run1", "latest")
+    refused("*/step*.npy", "'run1/step0.npy' is the same file as 'latest/step0.npy'")
 
 
 def test_a_folder_of_two_kinds_of_data_is_refused():
