@@ -10,6 +10,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from distdeim.arrays import Array
 from distdeim.errors import InputError, logger, warn, withholding_warnings
 from distdeim.files.locations import absolute, redact
 from distdeim.matrix.layout import in_memory
@@ -71,10 +72,11 @@ def joined_source(listing: Listing, request: Request) -> Source:
     listing = replace(listing, entries=[absolute(entry) for entry in listing.entries])
     sources = [each.source(listing, shown, remote) for each in series.values()]
     by_place = [x for x in sources if not x.col_axis or x.col_axis.names == ("file",)]
-    if by_place and len({frozenset(keys) for _, keys in holders.values()}) > 1:
+    apart = len({frozenset(keys) for _, keys in holders.values()}) > 1
+    if by_place and (apart or any(each.reordered for each in series.values())):
         raise InputError(
-            f"{by_place[0].name} lies in other files than the other variables, and has no "
-            "coordinate to match its columns by. Put the variables of a snapshot in one file."
+            f"{by_place[0].name} has no coordinate to match its columns by, and the other "
+            "variables lie in other files or are sorted by theirs. Give it the same coordinate."
         )
     return stack(sources, request.keys) if request.keys else sources[0]
 
@@ -83,7 +85,10 @@ def _open(request: Request, file: File) -> tuple[dict[str, tuple[RawInput, Any]]
     """Return each variable with the version of its file, and the reader's warnings."""
     with explaining(file, request), withholding_warnings() as warnings:
         before = file.stamp() if os.path.isfile(file.location) else None
-        raws = path_inputs(file, request)
+        try:
+            raws = path_inputs(file, request)
+        except UnknownKeyError as error:
+            raise UnknownKeyError(f"{error} Or leave that file out, with a pattern.") from None
         versions = {key: (raw, raw.version and raw.version()) for key, raw in raws.items()}
         if before and before != file.stamp():
             raise InputError(f"{file.name} is being written. Wait for that, or leave it out.")
@@ -110,7 +115,10 @@ class _Series:
     """One variable, gathered file by file. Only the first file's row labels are kept."""
 
     model: RawInput
+    _file: File
     first: Source
+    #: Whether its columns are in another order than in the files.
+    reordered: bool
 
     def __init__(self, key: str, request: Request) -> None:
         self._request = replace(request, key=key or request.key, keys=())
@@ -122,11 +130,13 @@ class _Series:
         self._stamps: list[Stamp | None] = []
         self._versions: list[tuple[Stamp | None, Any]] = []
         self._keys: set[str | None] = set()
+        self._coordinates: dict[str, tuple[Array, File]] = {}
         self._meanings: dict[tuple[str, str], tuple[str, File]] = {}
 
     def add(self, file: File, finder: int, raw: RawInput, version: Any) -> None:
         if not self._stamps:
-            self.model = raw
+            self.model, self._file = raw, file
+        self._check_name(file, raw)
         self._stamps.append(raw.stamp)
         self._versions.append((raw.version, version))
         raw.version = None
@@ -151,18 +161,22 @@ class _Series:
                 self.first = source
             axis = snapshot_axis(raw, source.col_axis, count)
             self._columns.append(Columns(file, finder, count, axis))
-            self._check_variable(file, raw, axis)
+            self._check_units(file, raw, axis)
             self._check_grid(file, source)
             self._blocks.append(Reloaded(file, self._request, data) if in_memory(data) else data)
 
-    def _check_variable(self, file: File, raw: RawInput, axis: Axis | None) -> None:
-        """Refuse another variable, other units and another calendar. A name may count the steps."""
+    def _check_name(self, file: File, raw: RawInput) -> None:
+        """Refuse another variable. Without dimensions, as in MATLAB, a name may count the steps."""
         self._keys.add(raw.key)
-        if len({re.sub(r"\d+", "", each.variable or "") for each in (raw, self.model)} - {""}) > 1:
+        counter = "" if raw.dims else r"\d+"
+        if len({re.sub(counter, "", each.variable or "") for each in (raw, self.model)} - {""}) > 1:
             raise InputError(
-                f"{file.name} holds {raw.variable!r}, but {self._columns[0].file.name} holds "
+                f"{file.name} holds {raw.variable!r}, but {self._file.name} holds "
                 f"{self.model.variable!r}. Narrow the pattern, or stack both with key."
             )
+
+    def _check_units(self, file: File, raw: RawInput, axis: Axis | None) -> None:
+        """Refuse other units and another calendar."""
         meanings = {("values", "units"): raw.attrs.get(raw.variable or "", {}).get("units")}
         for name, values in zip(axis.names, axis.values, strict=True) if axis else ():
             attrs = raw.attrs.get(name, {})
@@ -182,18 +196,16 @@ class _Series:
                 )
 
     def _check_grid(self, file: File, source: Source) -> None:
-        own, usual = (
-            {x.name: x.values for x in each.row_axis.all_coordinates} if each.row_axis else {}
-            for each in (source, self.first)
-        )
-        grids = [_grid(each) for each in (source, self.first)]
+        """Compare each coordinate with that of the first file that has it."""
+        grids, other = [_grid(each) for each in (source, self.first)], self._file
         difference = "{} rows, not {}".format(*grids) if grids[0] != grids[1] else ""
-        for name in () if difference else (name for name in usual if name in own):
-            if not same_values(usual[name], own[name]):
-                difference = f"other values of {name}, or another order"
+        for own in source.row_axis.all_coordinates if source.row_axis and not difference else ():
+            usual, holder = self._coordinates.setdefault(own.name, (own.values, file))
+            if holder is not file and not same_values(usual, own.values):
+                difference, other = f"other values of {own.name}, or another order", holder
         if difference:
             raise InputError(
-                f"{file.name} has another grid than {self._columns[0].file.name}: {difference}. "
+                f"{file.name} has another grid than {other.name}: {difference}. "
                 "Regrid it or leave it out, or correct row_dims."
             )
 
@@ -201,6 +213,7 @@ class _Series:
         self._take_waiting()
         first, stamps, versions = self.first, self._stamps, self._versions
         axis, order, by = join_columns(self._columns, self.model.attrs)
+        self.reordered = order is not None and bool((order[1:] < order[:-1]).any())
         data, key = Joined(self._blocks, order, remote), first.key if len(self._keys) == 1 else None
         names = short_names([part.file.location for part in self._columns])[1]
         labels = [x and (x.names, content_stamp(*x.values)) for x in (first.row_axis, axis)]

@@ -95,10 +95,12 @@ def _column_order(part: Source, first: Source) -> Indices | None:
             f"The columns of {part.name} run along {dims[0]!r}, but those of {first.name} along "
             f"{dims[1]!r}. {_REMEDY}"
         )
-    if own and wanted and len(own.names) == len(wanted.names) and own is not wanted:
+    if own and wanted and own is not wanted:
         theirs, ours = own.columns(np.arange(part.shape[1])), wanted.columns(np.arange(count))
-        names = wanted.names if set(own.names) == set(wanted.names) else own.names
-        numbers, found = numbered([theirs[name] for name in names], list(ours.values()))
+        if shared := [name for name in ours if name in theirs]:
+            theirs, ours = ({name: each[name] for name in shared} for each in (theirs, ours))
+        pairs = zip(theirs.values(), ours.values(), strict=False)
+        numbers, found = numbered(*zip(*pairs, strict=True))
         if np.array_equal(numbers, found):
             return None
         if (found < 0).any():

@@ -365,6 +365,8 @@ def test_files_at_a_url_are_listed(given, tmp_path):
         (lambda u: u.assign_coords(time=[1.0, 2, 3]), "'z.nc' has time such as 2001"),
         (lambda u: u.drop_vars("time"), "'z.nc' labels its columns by time, but 'a.nc' by nothing"),
         (lambda u: u.rename("v"), "'z.nc' holds 'u', but 'a.nc' holds 'v'"),
+        (lambda u: u.rename("u10"), "'z.nc' holds 'u', but 'a.nc' holds 'u10'"),
+        (lambda u: u[0].drop_vars("time").rename("area"), "'a.nc' holds 'area'"),
         (lambda u: u.convert_calendar("noleap"), "calendar 'standard', but 'a.nc' 'noleap'"),
         (lambda u: u.assign_coords(time=[DAYS[4], pd.NaT, DAYS[5]]), "'a.nc' has a missing time"),
     ],
@@ -374,6 +376,17 @@ def test_a_file_that_does_not_fit_is_named(change, message, options):
     u = field()
     write([u[:3], change(u[3:])])
     refused("*.nc", message, **options)
+
+
+def test_a_coordinate_that_the_first_file_lacks_is_compared_among_the_others():
+    u = field().assign_coords(depth=(("lat", "lon"), matrix(3, 4)))
+    write([u[:2].assign_coords(depth=-u.depth), u[2:4].drop_vars("depth"), u[4:]])
+    refused("*.nc", "'z.nc' has another grid than 'm.nc': other values of depth")
+
+
+def test_a_file_without_the_key_is_named_with_a_remedy():
+    write([field(), field()[0].rename("area")])
+    refused(".", "'./a.nc' has no numeric array with key='u'.* leave that file out", key="u")
 
 
 def test_a_grid_in_another_precision_or_order_of_dimensions_is_the_same():

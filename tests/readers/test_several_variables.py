@@ -175,6 +175,20 @@ def test_variables_in_files_of_their_own_need_a_coordinate():
     refused(".", "no coordinate to match its columns by", key=["u", "v"])
 
 
+def test_a_variable_without_times_is_not_stacked_with_one_that_they_sort():
+    for name, times in {"1.h5": [2.0, 3], "2.h5": [0.0, 1]}.items():
+        with h5py.File(name, "w") as file:
+            file["u"], file["p"], file["time"] = matrix(3, 2), matrix(4, 2), times
+            file["u"].dims[1].attach_scale(file["time"])
+    refused(".", "'p' in '.' has no coordinate to match its columns by", key=["u", "p"])
+
+
+def test_columns_are_matched_by_the_labels_that_both_variables_have():
+    u = xr.DataArray(matrix(3, 5), {"time": ("step", DAYS)}, ("x", "step"))
+    v = u[:, ::-1].assign_coords(cycle=("step", [5, 1, 4, 2, 3]))
+    np.testing.assert_array_equal(read({"u": u, "v": v}, key=["u", "v"]), np.vstack([u, u]))
+
+
 def test_a_stored_result_reads_its_variables_again(ocean):
     A = np.nan_to_num(stacked(ocean))
     with pytest.warns(distdeim.DistdeimWarning, match="Left out 1 of 34 rows"):
