@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from typing import Any
 
 from distdeim.matrix.alignment import Places
@@ -20,26 +21,34 @@ _FEATURES = re.compile(r"(n_)?(features?|var)", re.IGNORECASE)
 
 def source_orientation(source: Source, row_dims: Any) -> dict[str, str]:
     """The same as ``orientation_facts``, for an input that was opened with these ``row_dims``."""
-    return orientation_facts(Places.of(source, 0), Places.of(source, 1), row_dims)
+    return orientation_facts(Places.of(source, 0), Places.of(source, 1), row_dims, {})
 
 
 def orientation_facts(
-    rows: Places, cols: Places, row_dims: Any = None, center: str | None = None
+    rows: Places, cols: Places, row_dims: Any, info: Mapping[str, Any]
 ) -> dict[str, str]:
     """Return lines for a summary, or none if the rows look like places."""
     parts = [own for _, _, own in rows.variables] or [rows]
     times = [name for own in parts for name in _times(own)]
-    if _times(cols):
+    if _times(cols) or "products" in info:  # An operator is no table, and takes no row_dims.
         return {}
     if times:
         rest = [dim for own in parts if own.shape[1:] for dim in own.dims if dim not in times]
         what = "time runs along the rows" if rest else "each row is a time and each column a place"
         layout = f"{what}, so U varies in time and the picked rows are times"
-        return {"layout": layout, "to turn it": _remedy(rest, cols, row_dims, "places")}
-    if row_dims is None and _are_samples(rows, cols, center):
-        layout = "if rows are samples and columns features, U and the picked rows are of samples"
-        return {"layout": layout, "to turn it": _remedy([], cols, row_dims, "features")}
-    return {}
+        remedy = _remedy(rest, cols, row_dims, "places")
+    elif row_dims is None and _are_samples(rows, cols, info.get("center")):
+        layout = (
+            f"if these are {rows.length} samples (rows) of {cols.length} features (columns), U and "
+            "the picked rows are of samples"
+        )
+        remedy = _remedy([], cols, row_dims, "features")
+    else:
+        return {}
+    # Turning the matrix alone would centre and scale the other side.
+    if turned := [f"{name}='rows'" for name in ("center", "scale") if info.get(name) == "columns"]:
+        remedy += f"; then pass {' and '.join(turned)}"
+    return {"layout": layout, "to turn it": remedy}
 
 
 def _times(places: Places) -> list[str]:

@@ -44,9 +44,9 @@ class Side:
     values: Array | None
     caption: str
     #: Its name, if it is one of several variables.
-    variable: str = ""
+    variable: str
     #: Whether there are picks, if only in the other variables.
-    picked: bool = False
+    picked: bool
 
     @property
     def positions(self) -> tuple[Coordinate, Coordinate] | None:
@@ -89,7 +89,7 @@ class Side:
 def draw_picks(panel: Axes, side: Side) -> None:
     count = len(side.picks)
     selected = f"{count} selected {side.noun}{'s' * (count != 1)}"
-    heading = selected if count or side.picked else side.caption
+    heading = selected if side.picked else side.caption
     panel.set_title(f"{literal(side.variable, 36)}\n{heading}" if side.variable else heading)
     if side.is_field:
         _draw_field(panel, side)
@@ -151,7 +151,7 @@ def _draw_field(panel: Axes, side: Side) -> None:
     picked_x, picked_y = (each.at(side.picks, shape) for each in (across, up))
     masked = np.isnan(image).any()
     if side.values is not None:
-        panel.figure.colorbar(drawn, ax=panel, label=caption if len(side.picks) else "")
+        panel.figure.colorbar(drawn, ax=panel, label=caption if side.picked else "")
     size = 34 if len(side.picks) <= 50 else 10
     panel.scatter(picked_x, picked_y, size, "black", edgecolors="white", clip_on=False, zorder=3)
     if masked:
@@ -219,7 +219,7 @@ def _draw_line(panel: Axes, side: Side) -> None:
         kept = _envelope(values)
         panel.plot(x[kept], values[kept], "-" if len(x) > 1 else "o", color="0.45", linewidth=0.9)
         panel.scatter(x[picks], np.nan_to_num(values[picks]), size, _PICK, zorder=3)
-        panel.set_ylabel(side.caption if len(picks) else "")
+        panel.set_ylabel(side.caption if side.picked else "")
     if len(gaps := np.flatnonzero(np.isnan(values))):
         gaps = gaps[np.unique(gaps * _LINE_POINTS // side.length, return_index=True)[1]]
         rug: Any = {"transform": panel.get_xaxis_transform(), "label": "masked"}

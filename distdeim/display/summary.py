@@ -91,11 +91,15 @@ def _products(info: Mapping[str, Any]) -> str:
 def explained(ratios: Array, info: Mapping[str, Any]) -> str:
     """Return the modes' share of the whole matrix, and the shares of the first few."""
     whole = "variance" if info.get("center") else "squared norm"
-    shares = [f"{100 * ratio:.3g}" for ratio in ratios[:_SHARES]] + ["..."] * (
-        len(ratios) > _SHARES
-    )
-    each = f" ({' + '.join(shares)})" if len(ratios) > 1 else ""
-    return f"{100 * float(ratios.sum()):.4g} % of the {whole}{each}"
+    shares = " + ".join(_percent(ratio, 3) for ratio in ratios[:_SHARES])
+    each = f" ({shares}{' + ...' * (len(ratios) > _SHARES)})" if len(ratios) > 1 else ""
+    return f"{_percent(ratios.sum(), 4)} % of the {whole}{each}"
+
+
+def _percent(share: float, digits: int) -> str:
+    """A share of 99.999 % still leaves an error of 0.3 %, so it is not rounded to 100."""
+    texts = (f"{100 * share:.{n}g}" for n in range(digits, 8))
+    return next((text for text in texts if float(text) < 100), "100")
 
 
 def counted(count: float, one: str, many: str = "") -> str:

@@ -118,7 +118,7 @@ class Result(ABC):
     def _orientation(self) -> dict[str, str]:
         origin = self._origin
         sides = origin.places(0), origin.places(1)
-        return orientation_facts(*sides, origin.address.get("row_dims"), self.info.get("center"))
+        return orientation_facts(*sides, origin.address.get("row_dims"), self.info)
 
     def _explained(self) -> Array | None:
         """Return each mode's share of the variance, if that is known without reading anything."""

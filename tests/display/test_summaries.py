@@ -78,8 +78,27 @@ def test_a_matrix_that_may_face_the_wrong_way_is_described(matrix, row_dims, lay
     assert "layout" not in distdeim.svd(matrix, 2, row_dims=turned)._facts()
 
 
+def test_turning_a_table_also_turns_its_centring_and_scaling():
+    facts = distdeim.svd(gaussian(9, 4), 2, center="columns", scale="columns")._facts()
+    assert "9 samples (rows) of 4 features (columns)" in facts["layout"]
+    assert facts["to turn it"].endswith("then pass center='rows' and scale='rows'")
+
+
+def test_only_the_whole_is_shown_as_100_percent():
+    A = with_spectrum(30, 9, np.sqrt([99.999, 0.001]))
+    assert distdeim.svd(A, 1)._facts()["explained"] == "99.999 % of the squared norm"
+    assert distdeim.svd(A, 2)._facts()["explained"] == "100 % of the squared norm (99.999 + 0.001)"
+
+
+def test_a_variable_without_picks_still_says_what_its_colours_are(ocean):
+    both = xr.Dataset({"u": ocean, "v": ocean**2})
+    picks = distdeim.select(distdeim.svd(both, 2, key=["u", "v"], row_dims=(1, 2)), exclude="v")
+    assert [each.get_ylabel() for each in picks.plot().axes].count("first basis vector") == 2
+
+
 def test_snapshots_in_columns_need_no_remark():
-    for matrix in (gaussian(9, 4), pd.DataFrame(gaussian(4, 9), columns=DAYS)):
+    wide = gaussian(4, 9)
+    for matrix in (wide.T, pd.DataFrame(wide, columns=DAYS), aslinearoperator(wide)):
         assert "layout" not in distdeim.cur(matrix, 2)._facts()
 
 
