@@ -250,7 +250,9 @@ class _Variables:
             return None
         listed = isinstance(value, list | tuple) and len(value) == len(self._names) > 1
         if listed and all(np.ndim(each) for each in value):
-            return dict(zip(self._names, value, strict=True))
+            named = {getattr(each, "name", None): each for each in value}
+            in_order = dict(zip(self._names, value, strict=True))
+            return {x: named[x] for x in in_order} if named.keys() == in_order.keys() else in_order
         values, places = np.asanyarray(value), self._places
         if values.size != places.length or len(self._names) == 1:
             if any(each.length != values.size for each in self._axis.variables):

@@ -176,3 +176,8 @@ def test_a_plot_has_a_panel_for_each_variable():
     figure = distdeim.select(source, include=LABELS).plot()
     titles = [panel.get_title() for panel in figure.axes if panel.get_title()]
     assert titles == [f"{name}\n1 selected row" for name in "utpq"]
+
+
+def test_a_list_of_named_variables_goes_by_their_names():
+    fields = BOTH.to_dataset("variable")
+    np.testing.assert_array_equal(PAIR.align([fields.v, fields.u], "field"), np.arange(12))
