@@ -13,6 +13,7 @@ from distdeim.arrays import NO_ROWS, Array, Slab
 from distdeim.display import summary
 from distdeim.display.plots import Layer
 from distdeim.display.tables import Table
+from distdeim.errors import InputError
 from distdeim.files.locations import redact
 from distdeim.job import Settings
 from distdeim.matrix.layout import Demand
@@ -66,8 +67,14 @@ class SVD(Result, WithTransforms):
         """
         if self._norm is None:
             short = self._origin.shape[not self.info["plan"]["transposed"]]
-            with reopened(self, None, Demand(short, 0, 0), 1) as (_, data):
-                self._norm = data.matrix.reduce(_norm, merge=hypot, stage="Measuring the variance")
+            try:
+                with reopened(self, None, Demand(short, 0, 0), 1) as (_, data):
+                    self._norm = data.matrix.reduce(_norm, merge=hypot, stage="Measuring variance")
+            except InputError as error:  # Its remedy is an argument, which a property has not.
+                raise InputError(
+                    "An earlier release made this SVD without the total variance, and its input "
+                    "cannot be read again. Compute the SVD again."
+                ) from error
         return np.square(self._values[: len(self.s)] / self._norm)
 
     def transform(self, new: Any, *, key: str | Sequence[str] | None = None) -> Any:

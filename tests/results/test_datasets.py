@@ -168,7 +168,7 @@ def test_results_of_the_last_release_are_labelled(tmp_path, monkeypatch):
     old, A = distdeim.load("svd-npy.zarr"), CALLS["svd-npy"][3]
     assert "explained" not in old._facts()
     assert_allclose(old.transform(A), old.s[:, None] * old.V.T)
-    with pytest.warns(distdeim.DistdeimWarning, match="explained_variance_ratio is left out"):
+    with pytest.warns(distdeim.DistdeimWarning, match="ratio is left out.*Compute the SVD again"):
         assert "U" in distdeim.load("svd-sparse.zarr").to_xarray()
 
 
