@@ -113,7 +113,7 @@ def _dense(data: Any) -> np.ndarray[Any, Any]:
         ) from None
     if array.ndim == 0 and array.dtype.kind not in "biufc":
         raise InputError(
-            f"An object of type {type(data).__name__} is not a matrix. Pass a path, a URL, or "
-            "a NumPy, SciPy sparse, Zarr, Dask, xarray or pandas object."
+            f"An object of type {type(data).__name__} is not a matrix. Pass a path or URL, a list "
+            "of them, or a NumPy, SciPy sparse, Zarr, Dask, xarray or pandas object."
         )
     return fill_masked(array)

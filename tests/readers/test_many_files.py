@@ -260,6 +260,7 @@ def test_a_list_keeps_its_order_and_may_hold_patterns():
     np.testing.assert_array_equal(read(["m.nc", "[az].nc"]), flat(u[[2, 3, 0, 1, 4, 5]]))
     refused(["a.nc", "./a.nc"], "'./a.nc' is the same file as 'a.nc'")
     refused(["a.nc", "b.nc"], "'b.nc' does not exist")
+    refused(Path().glob("*.nc"), "a list of them")
 
 
 def test_a_list_that_a_shell_has_sorted_is_kept_with_a_warning():
