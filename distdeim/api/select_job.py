@@ -13,6 +13,7 @@ from distdeim.matrix.chunked import Matrix
 from distdeim.matrix.layout import Demand, in_memory
 from distdeim.matrix.missing import NOTHING_MISSING, Missing
 from distdeim.matrix.opening import open_matrix
+from distdeim.matrix.scaling import Factors
 from distdeim.options import SelectOptions, checks
 from distdeim.readers import open_source
 from distdeim.results.selection import Centring, Selection
@@ -38,6 +39,8 @@ class SelectJob(Task[Selection]):
             self.modes = Vectors.open(basis, replace(options.reading, key=key), settings)
         self.source = self.modes.source if self.modes else open_source(basis, options.reading)
         self.reading = options.reading.recorded() | ({"vectors": key} if self.modes else {})
+        #: Scaled modes are selected from in those units, so that no variable outweighs the others.
+        self.factors = Factors(self.modes.scale if self.modes else None)
         rows, cols = self.source.shape
         if options.k is None and cols > rows:
             raise InputError(
@@ -54,7 +57,9 @@ class SelectJob(Task[Selection]):
         item = double(source.data.dtype).itemsize
         method = self.method.schedule(self.options.selecting, k)
         self.layout = layout = self.lay_out(source, False, Demand(k, method.width, k * k * item))
-        copied = not in_memory(source.data) or len(self.constraints.exclude) > 0
+        copied = (
+            not in_memory(source.data) or len(self.constraints.exclude) > 0 or bool(self.factors)
+        )
         basis = (source.shape[0], k), precision(source.data.dtype)
         kept, spilled = kept_sizes(*basis, method, layout.spare_bytes, copied)
         # A source that is rechunked into scratch is used where it then lies.
@@ -74,13 +79,16 @@ class SelectJob(Task[Selection]):
                 ". If they are snapshots, and no basis such as singular vectors, use cur."
             )
         info = {**self.options.request(), "k": self.k, "shape": list(source.shape), **self.info()}
-        rows = picked.rows, picked.orthonormal_rows
-        centring = Centring.of(self.modes, picked.indices, picked.rows) if self.modes else None
-        return Selection(picked.indices, *rows, centring, self.origin(missing), info)
+        indices, rows = picked.indices, self.factors.undone(picked.rows, picked.indices)
+        if self.modes and self.factors:
+            info["scale"] = self.modes.svd.info["scale"]
+        centring = Centring.of(self.modes, indices, rows) if self.modes else None
+        known = picked.orthonormal_rows, centring, self.factors.among(indices).divisors
+        return Selection(indices, rows, *known, self.origin(missing), info)
 
     def _select(self, raw: Matrix, missing: Missing) -> tuple[Picked, Missing]:
         name, options = self.source.name, self.options
-        known = self.modes is not None and self.modes.orthonormal
+        known = self.modes is not None and not self.modes.weighted
         if len(missing.cols):
             raise InputError(
                 f"Column {missing.cols[0]} of {name} is NaN or missing throughout, so it is no "
@@ -88,5 +96,10 @@ class SelectJob(Task[Selection]):
             )
         gaps = missing or (self.modes.gaps if self.modes else NOTHING_MISSING)
         usable = self.constraints.without(gaps.rows)
-        arguments = masked(raw, missing), options.selecting, usable, self.checkpoints
+        arguments = (
+            self.factors.on(masked(raw, missing)),
+            options.selecting,
+            usable,
+            self.checkpoints,
+        )
         return select_rows(*arguments, name=name, extra=options.extra, orthonormal=known), gaps

@@ -90,7 +90,7 @@ def info(
             raise InputError(
                 f"{source.name} is a matrix, but --error and --export need a result. Run cur."
             )
-        report.show_source(source, as_json)
+        report.show_source(source, reading.row_dims, as_json)
         return
     result = distdeim.load(path, storage_options=storage)
     protected = [path, *result._origin.locations(None if export == "-" else export)]

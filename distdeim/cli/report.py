@@ -14,9 +14,11 @@ import numpy as np
 
 from distdeim.cli.terminal import aligned, say
 from distdeim.display import summary, tables
+from distdeim.display.orientation import orientation_facts
 from distdeim.display.text import cells, printable, readable_cells
 from distdeim.errors import InputError
 from distdeim.files.locations import redact
+from distdeim.matrix.alignment import Places
 from distdeim.matrix.layout import chunk_shape, in_memory, stored_entries
 from distdeim.matrix.stacked import Stacked
 from distdeim.results.cur import CUR
@@ -136,7 +138,7 @@ def print_json(value: Any) -> None:
     say(json.dumps(_plain(value), allow_nan=False, default=str))
 
 
-def show_source(source: Source, as_json: bool) -> None:
+def show_source(source: Source, row_dims: Any, as_json: bool) -> None:
     """Print how an input is read."""
     data, axes = source.data, {"row": source.row_axis, "col": source.col_axis}
     chunks, entries = None if in_memory(data) else chunk_shape(data), stored_entries(data)
@@ -158,6 +160,7 @@ def show_source(source: Source, as_json: bool) -> None:
         "rows": "; ".join(f"{x.name}, {summary.grid_shape(x.axis) or x.length}" for x in variables)
         or _describe_axis(source.row_axis),
         "columns": _describe_axis(source.col_axis),
+        **orientation_facts(Places.of(source, 0), Places.of(source, 1), row_dims, {}),
     }
     show_facts(_describe_matrix(source.shape, data.dtype, entries), facts)
 

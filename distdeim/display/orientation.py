@@ -7,7 +7,6 @@ from collections.abc import Mapping
 from typing import Any
 
 from distdeim.matrix.alignment import Places
-from distdeim.matrix.source import Source
 
 _TIME = re.compile(
     r"t|(.*[_ ])?(x?times?|date(time)?s?|timestamps?|(time)?steps?|snapshots?|year|month|day|hour)"
@@ -17,11 +16,6 @@ _TIME = re.compile(
 _DATE = re.compile(r"\d{4}-\d\d(-\d\d([ T]\d.*)?)?")
 _SAMPLES = re.compile(r"(n_)?(samples?|obs|observations?)", re.IGNORECASE)
 _FEATURES = re.compile(r"(n_)?(features?|var)", re.IGNORECASE)
-
-
-def source_orientation(source: Source, row_dims: Any) -> dict[str, str]:
-    """The same as ``orientation_facts``, for an input that was opened with these ``row_dims``."""
-    return orientation_facts(Places.of(source, 0), Places.of(source, 1), row_dims, {})
 
 
 def orientation_facts(

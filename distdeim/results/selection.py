@@ -59,7 +59,8 @@ class Centring:
             start += len(block)
         snapshots = modes._origin.shape[key == "U"]
         readings = rows * modes.s[: rows.shape[1]]
-        if not (others := replace(vectors, key="V" if key == "U" else "U")).orthonormal:
+        others = replace(vectors, key="V" if key == "U" else "U")
+        if others.weighted or others.scale is not None:  # They are not orthonormal.
             readings = readings @ _triangle(getattr(modes, others.key)[:, : rows.shape[1]]).conj().T
         return cls(mean, frobenius(readings) / math.sqrt(snapshots))
 
@@ -78,7 +79,9 @@ class Selection(Result):
     """Selected rows of a basis. It indexes arrays directly: ``U[selection]``."""
 
     _kind = "selection"
-    # An older pickle has neither of these.
+    # An older pickle has none of these.
+    #: The divisors of the selected rows, if the basis is of a scaled SVD.
+    _scale: Array | None = None
     _centring: Centring | None = None
     _orthonormal_rows: Array | None = None
 
@@ -88,12 +91,13 @@ class Selection(Result):
         rows: Array,
         orthonormal_rows: Array | None,
         centring: Centring | None,
+        scale: Array | None,
         origin: Origin,
         info: dict[str, Any],
     ) -> None:
         super().__init__(origin, info)
         #: The selected rows, in pivot order.
-        self.indices = indices
+        self.indices, self._scale = indices, scale
         self._rows, self._orthonormal_rows, self._centring = rows, orthonormal_rows, centring
 
     def __len__(self) -> int:
@@ -152,7 +156,9 @@ class Selection(Result):
             centring = self._centring if basis is None else modes and Centring.of(modes, at, rows)
             if centring:
                 centring.check(columns.astype(double(columns.dtype)))
-            weights = _fit(rows, columns, source.name, checked=not np.array_equal(rows, self._rows))
+            units = 1 if self._scale is None else self._scale[:, None]
+            checked = not np.array_equal(rows, self._rows)
+            weights = _fit(rows / units, columns / units, source.name, checked=checked)
             whole = matrix.map(_field, weights, cols=fields, dtype=dtype, order="C")[0]
             field: Slab = job.deliver(whole, "the field", (), eager=in_memory(source.data))
         field = field if order is None else field[order]
@@ -209,6 +215,8 @@ class Selection(Result):
             "indices": (self.indices, ("selected",)),
             "basis_rows": (self._rows, ("selected", "mode")),
         }
+        if self._scale is not None:
+            arrays["sample_scale"] = (self._scale, ("selected",))
         if self._origin.transient:  # Otherwise ``interpolate`` would not survive saving.
             basis = self._origin.open(None, "basis").data
             arrays["basis"] = (basis, ("row", "col"))
@@ -225,7 +233,8 @@ class Selection(Result):
         if "sample_mean" in stored:
             centring = Centring(stored.read("sample_mean"), attrs["sample_spread"])
         indices, rows = stored.read("indices"), stored.read("basis_rows")
-        selection = cls(indices, rows, None, centring, origin, attrs["info"])
+        scale = stored.read("sample_scale") if "sample_scale" in stored else None
+        selection = cls(indices, rows, None, centring, scale, origin, attrs["info"])
         selection.eta = attrs["eta"]
         return selection
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from distdeim.arrays import NO_ROWS, Array, Slab
+from distdeim.arrays import NO_ROWS, Array, Slab, Vector
 from distdeim.display import summary
 from distdeim.display.plots import Layer
 from distdeim.display.tables import Table
@@ -181,10 +181,14 @@ class Vectors:
         return cls(svd, key, replace(source, dims=(side.dim, None), attrs=svd._origin.attrs or {}))
 
     @property
-    def orthonormal(self) -> bool:
-        """Whether they are so in the plain inner product, which scales and weights undo."""
-        scaled = {"columns": "V", None: ""}.get(self.svd.info.get("scale"), "U")
-        return self.key != scaled and (self.key == "V" or self.svd.weights is None)
+    def scale(self) -> Vector | None:
+        """What their rows were divided by."""
+        along = (self.svd.info.get("scale") == "columns") == (self.key == "V")
+        return self.svd.scale if along else None
+
+    @property
+    def weighted(self) -> bool:
+        return self.key == "U" and self.svd.weights is not None
 
     @property
     def gaps(self) -> Missing:

@@ -112,7 +112,7 @@ def _coslat(source: Source, memory: int | None) -> Any:
                 + (
                     f"it along the columns. Name {across.name!r} in row_dims."
                     if across
-                    else "none. Give it a coordinate named lat, or pass the cells' sizes."
+                    else "none. Give it a coordinate of floats named lat, or pass the cells' sizes."
                 )
             )
         parts.append((start, _cosines(found, source), own.shape))

@@ -8,8 +8,6 @@ from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator
 
 import distdeim
-from distdeim.display.orientation import source_orientation
-from distdeim.readers import open_source
 from tests.matrices import gaussian, with_spectrum
 
 pytestmark = pytest.mark.filterwarnings("ignore:Left out")
@@ -102,9 +100,10 @@ def test_snapshots_in_columns_need_no_remark():
         assert "layout" not in distdeim.cur(matrix, 2)._facts()
 
 
-def test_dates_in_a_text_file_are_times(tmp_path):
-    pd.DataFrame(gaussian(9, 4), DAYS, [*"abcd"]).to_csv(path := tmp_path / "wells.csv")
-    assert "each row is a time" in source_orientation(open_source(path), None)["layout"]
+def test_dates_in_a_text_file_are_times(command):
+    pd.DataFrame(gaussian(9, 4), DAYS, [*"abcd"]).to_csv("wells.csv")
+    assert "each row is a time" in command("info wells.csv").stdout
+    assert "layout" not in command("info wells.csv --row-dims 1").stdout
 
 
 def test_a_table_is_not_written_among_the_files_that_were_joined(tmp_path):

@@ -129,3 +129,4 @@ def test_only_results_that_the_first_release_would_misread_have_the_second_forma
         assert written(A, function=function, tol=0.2, center="rows") == 1
     stacked = distdeim.svd({"u": A, "v": A}, 3, key=["u", "v"])
     assert written(stacked, function=distdeim.select) == 2
+    assert written(distdeim.svd(A, 3, scale="rows"), function=distdeim.select) == 2
