@@ -48,7 +48,8 @@ def write_second_format():
     for half in range(2):
         both.isel(time=slice(5 * half, 5 * half + 5)).to_netcdf(f"part{half}.nc")
     options = {"center": "rows", "scale": "variables", "weights": "coslat", **GRID}
-    distdeim.svd("part*.nc", 4, key=["u", "v"], **options, out="joined.zarr")
+    modes = distdeim.svd("part*.nc", 4, key=["u", "v"], **options, out="joined.zarr")
+    distdeim.select(modes, extra=2, out="scaled.zarr")
     header = Path("joined.zarr/zarr.json")
     header.write_text(header.read_text().replace(str(Path.cwd()), "/moved"))
     distdeim.svd(A, 4, weights=MASS, out="mass.zarr")

@@ -96,7 +96,11 @@ def test_joined_and_stacked_modes_open_whole(later):
     np.testing.assert_allclose(found.explained_variance_ratio, ratios)
     modes = found.to_xarray().U_u
     assert (modes.dims, modes.attrs["units"]) == (("mode", "lat", "lon"), "m/s")
-    assert distdeim.select(found).labels[0][0] == "v"
+    picks, basis = distdeim.load(later / "scaled.zarr"), found.U / plain.scale
+    np.testing.assert_array_equal(picks.indices[:4], serial.select(basis, 4, 4, "block-qr"))
+    assert [label[0] for label in picks.labels] == ["uv"[row // 24] for row in picks]
+    fit = found.U @ np.linalg.lstsq(basis[picks], 1 / plain.scale[picks, 0])[0]
+    np.testing.assert_allclose(picks.interpolate(np.ones(6)), fit, atol=1e-12)
 
 
 def test_weighted_and_filled_results_open_whole(later):
