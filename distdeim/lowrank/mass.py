@@ -80,9 +80,8 @@ class Mass(InnerProduct):
 
     def _weighed(self, readable: Matrix) -> Matrix:
         options: dict[str, Any] = {"cols": readable.shape[1], "dtype": double(readable.dtype)}
-        return self._rows.map(_weigh, readable.reading(), readable.rows.data, order="C", **options)[
-            0
-        ]
+        operand = readable.reading(), readable.rows.data
+        return self._rows.map(_weigh, *operand, order="C", **options)[0]
 
     @cached_property
     def _pair(self) -> tuple[Matrix, Matrix]:
@@ -126,11 +125,8 @@ class Mass(InnerProduct):
                 break
         else:
             if not weights.size:
-                return (
-                    basis,
-                    np.zeros((basis.shape[1],) * 2),
-                    np.zeros((basis.shape[1], own.shape[1])),
-                )
+                width = basis.shape[1]
+                return basis, np.zeros((width, width)), np.zeros((width, own.shape[1]))
         # From the very basis whose Gram matrix is known: directions that rounding made count too.
         image = basis.reduce(_adjoint_product, beside=weighed, merge=sum, fan_in=2)
         return basis, triangle, weights.conj().T @ image

@@ -165,9 +165,9 @@ def _power_step(matrix: Matrix, directions: Array, stage: str) -> Array:
     if matrix.inner:
         image = matrix.inner.power(directions, stage)
     else:
-        image = matrix.reduce(_iterate, directions, stage=stage, merge=merge_projections, fan_in=2)[
-            1
-        ]
+        _, image = matrix.reduce(
+            _iterate, directions, stage=stage, merge=merge_projections, fan_in=2
+        )
     with threads_for(image):
         return thin_qr(image.conj().T)[0]
 

@@ -202,6 +202,15 @@ def blocks_of(vector: Any) -> Iterator[Array]:
         yield get_sync(cull(graph, [key])[0], key)
 
 
+def window_of(vector: Any, window: slice) -> Array | None:
+    """Read part of a ``lazy_vector``, and not the blocks around it. Other vectors give None."""
+    task = vector.dask[vector.name, 0]
+    if getattr(task, "func", None) is not _read_copy:
+        return None
+    data, _, confirm = task.args
+    return np.asarray(_read_copy(data, (slice(*window.indices(len(vector))[:2]),), confirm))
+
+
 def self_contained(value: Any) -> Any:
     """Return what a pickle should hold: a Dask array's values, if they are only in scratch."""
     if not is_dask(value) or not any(name.startswith(_FROM_SCRATCH) for name in value.dask.layers):

@@ -10,7 +10,7 @@ from dask.local import get_sync
 from dask.optimization import cull
 
 from distdeim.arrays import Array, Indices, Vector
-from distdeim.matrix.opening import lazy_vector, vector_fits
+from distdeim.matrix.opening import lazy_vector, vector_fits, window_of
 
 
 def block_length(memory: int) -> int:
@@ -38,6 +38,8 @@ def entries(vector: Vector, where: slice | Indices) -> Array:
     """Return some entries. Those of a Dask vector are computed in this thread."""
     if isinstance(vector, np.ndarray):
         return vector[where]
+    if isinstance(where, slice) and (window := window_of(vector, where)) is not None:
+        return window
     wanted = np.arange(*where.indices(len(vector))) if isinstance(where, slice) else where
     edges, found = np.cumsum((0, *vector.chunks[0])), np.empty(len(wanted), vector.dtype)
     blocks = np.searchsorted(edges, wanted, side="right") - 1

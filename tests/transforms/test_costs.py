@@ -9,6 +9,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 import distdeim
+from distdeim.matrix.vectors import entries, from_formula
 from tests.allocations import peak_of
 from tests.api.test_counts import watched
 from tests.matrices import gaussian, stored, with_spectrum
@@ -123,3 +124,11 @@ def test_compare_measures_what_cur_does_and_single_precision_stays(options):
     found = [distdeim.cur(A, 6, 2, method=method, **options) for method in methods]
     assert_allclose(table.error, [each.error(2) for each in found], rtol=1e-3)
     assert found[0].C.dtype == distdeim.svd(A, 3, **options).U.dtype == np.float32
+
+
+def test_a_slab_computes_only_its_own_part_of_a_lazy_vector():
+    asked = []
+    vector = from_formula(10**6, lambda rows: asked.append(len(rows)) or 2.0 * rows, 2**24)
+    assert_allclose(entries(vector, slice(65_000, 66_000)), 2 * np.arange(65_000, 66_000))
+    assert asked == [1000]
+    assert_allclose(entries(vector, np.array([999_999, 3])), [1_999_998, 6])
