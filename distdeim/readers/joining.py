@@ -198,9 +198,9 @@ class _Series:
     def _check_grid(self, file: File, source: Source) -> None:
         """Compare each coordinate with that of the first file that has it."""
         grids, other = [_grid(each) for each in (source, self.first)], self._file
-        difference = "{} rows, not {}".format(*grids) if grids[0] != grids[1] else ""
+        difference = "{} rows, not {}".format(*grids) * (grids[0].lower() != grids[1].lower())
         for own in source.row_axis.all_coordinates if source.row_axis and not difference else ():
-            usual, holder = self._coordinates.setdefault(own.name, (own.values, file))
+            usual, holder = self._coordinates.setdefault(own.name.lower(), (own.values, file))
             if holder is not file and not same_values(usual, own.values):
                 difference, other = f"other values of {own.name}, or another order", holder
         if difference:

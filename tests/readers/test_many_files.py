@@ -559,3 +559,11 @@ def test_a_cluster_reads_stacked_files_and_those_that_load_whole(client):
         assert result.info["scheduler"] == "distributed"
         np.testing.assert_array_equal(result.rows, distdeim.cur(A, 3).rows)
         np.testing.assert_array_equal(result.C, A[:, result.cols])
+
+
+def test_the_case_of_a_labels_name_does_not_matter_but_its_values_do():
+    for name, index, sites in (("a", "site", "xyz"), ("b", "SITE", "xyz"), ("c", "Site", "xzy")):
+        pd.DataFrame({name: [1.5, 2, 3]}, pd.Index([*sites], name=index)).to_csv(f"{name}.csv")
+    assert open_source("[ab].csv").shape == (3, 2)
+    with pytest.raises(InputError, match=r"c\.csv.*other values of Site"):
+        open_source("*.csv")
