@@ -175,7 +175,8 @@ class Folder:
         """Like ``remove``, on threads: each large file waits for the disk, or for a server."""
         with self.naming("remove", key), suppress(OSError):  # ``remove`` reports what lasts.
             if self.local and not (self.local / key).is_symlink():
-                _overlap(Path.unlink, list((self.local / key).iterdir()), _OVERLAPPED)
+                folder = self.local / key
+                _overlap(lambda name: os.unlink(folder / name), os.listdir(folder), _OVERLAPPED)
         self.remove(key)
 
     def remove_if_empty(self, key: str) -> None:
@@ -241,7 +242,8 @@ class Folder:
 def _overlap(call: Callable[[Any], object], arguments: list[Any], few: int = 0) -> None:
     """Make the calls on threads, unless there are only a ``few``."""
     with ThreadPoolExecutor(_OVERLAPPED) as pool:
-        list((map if len(arguments) <= few else pool.map)(call, arguments))
+        for low in range(0, len(arguments), 1024):  # A waiting call takes 2 kB.
+            list((map if len(arguments) <= few else pool.map)(call, arguments[low : low + 1024]))
 
 
 def _sync(path: Path) -> None:

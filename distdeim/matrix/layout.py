@@ -27,6 +27,8 @@ _PARTS_PER_THREAD = 4
 _SLAB_COPIES = 4
 #: Joining chunks of scratch copies them, which pays from this many on.
 _JOINED = 3
+#: Beyond this size, the time to make, open and remove a file no longer matters.
+_FILE_BYTES = 2**20
 
 
 @dataclass(frozen=True)
@@ -176,10 +178,18 @@ def plan_layout(source: Source, transposed: bool, demand: Demand, engine: Engine
         if rechunk:
             chunk_bytes = band * chunk_cols * data.dtype.itemsize
             across = max(1, 4 * slab_bytes // chunk_bytes)
-            window, band = (band, min(chunk_cols * across, demand.cols)), slab
+            window = band, min(chunk_cols * across, demand.cols)
+            # A chunk of the copy is only as wide as a window, so it is tall, to be worth a file.
+            worth = _FILE_BYTES // (window[1] * data.dtype.itemsize)
+            slabs, most = (
+                band // slab,
+                min(worth, 2 * slab_bytes // read_row, rows // tasks) // slab,
+            )
+            band = slab * next((n for n in range(most, 1, -1) if slabs % n == 0), 1)
             copying = band_copies * chunk_bytes * -(-window[1] // chunk_cols)
             # Copying and computing happen one after the other.
-            task = max(copying + 2 * slab * window[1] * item, (_SLAB_COPIES + 1) * slab * row)
+            computing = max(band * read_row, slab * row) + _SLAB_COPIES * slab * row
+            task = max(copying + 2 * band * window[1] * item, computing)
         working = threads * task + summaries_alive(threads) * demand.summary_bytes
         part = _round_up(-(-rows // tasks), band)
         if is_dask(data) and not rechunk:

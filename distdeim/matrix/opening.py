@@ -79,8 +79,8 @@ def open_matrix(
     if isinstance(data, LazyMatrix):
         engine.require_visible(data.check_visible, source.name)
     if window := layout.rechunk_window:
-        copy = rechunked(data, cols, window, (layout.slab_rows, window[1]), space)
-        rows = Rows(copy, band_rows=layout.slab_rows)
+        copy = rechunked(data, cols, window, (layout.band_rows, window[1]), space)
+        rows = Rows(copy, band_rows=layout.band_rows)
     elif is_dask(data):
         rows = Rows(*_block_keys(_regroup(data, layout.part_rows, cols, cols)), layout.band_rows)
     elif resident and engine.remote:

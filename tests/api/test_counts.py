@@ -11,6 +11,7 @@ import zarr
 from zarr.storage import LocalStore, WrapperStore
 
 import distdeim
+from distdeim.matrix.chunked import Workspace
 from tests import serial
 from tests.allocations import peak_of
 from tests.matrices import gaussian, orthonormal, stored, with_spectrum
@@ -140,3 +141,17 @@ def test_the_plan_is_logged_before_any_pass(tmp_path, caplog):
     with caplog.at_level(logging.INFO, "distdeim"):
         distdeim.cur(stored(tmp_path, A, (500, 120)), 5, svd="streaming")
     assert "(4000 x 120): 2 passes" in caplog.messages[0]
+
+
+def test_a_matrix_chunked_by_columns_is_copied_to_files_of_several_slabs(tmp_path, monkeypatch):
+    values, made, new_scratch = gaussian(2**15, 64, dtype=np.float32), [], Workspace.new_scratch
+
+    def noting(space, *arguments):
+        made.append(new_scratch(space, *arguments))
+        return made[-1]
+
+    monkeypatch.setattr(Workspace, "new_scratch", noting)
+    found = distdeim.svd(stored(tmp_path / "A", values, (2**15, 1)), 3, memory="16MB")
+    assert found.info["plan"]["rechunk"]
+    assert made[0].chunks[0] >= 4 * found.info["plan"]["slab_rows"]
+    np.testing.assert_allclose(found.s, np.linalg.svdvals(values)[:3], rtol=1e-5)
