@@ -219,7 +219,7 @@ def test_an_svd_pass_moves_one_operand_and_one_summary_for_each_further_worker(t
     assert (info["passes"], info["plan"]["parts"]) == (3, 4 * workers)
     assert Counter(name for name, _ in moved)["operand"] == 3 * (workers - 1)
     # The rest is U, on its way to the client.
-    summaries = sum(size for name, size in moved if name == "iterate")
+    summaries = sum(size for name, size in moved if name in ("iterate", "measuring"))
     assert summaries == pytest.approx(3 * (workers - 1) * 8 * (1000 + 40) * 40, rel=0.02)
 
 

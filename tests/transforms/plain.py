@@ -61,4 +61,6 @@ class Plain:
         """The best approximation from these rows and columns, in the user's units."""
         scaled = self.centred / self.scale
         C, R = scaled[:, cols], scaled[rows]
-        return C @ np.linalg.pinv(self.root @ C) @ self.B @ np.linalg.pinv(R) @ R * self.scale
+        # With more picks than the rank, NumPy's own cut-off may invert a rounding error.
+        left, right = (np.linalg.pinv(x, 1e-12) for x in (self.root @ C, R))
+        return C @ left @ self.B @ right @ R * self.scale

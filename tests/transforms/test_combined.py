@@ -108,7 +108,10 @@ def check_svd(case, client=None):
     U, V = np.asarray(dec.U), np.asarray(dec.V)
     assert len(dec.s) == k
     assert_allclose(dec.s, plain.s[:k], atol=close * plain.s[0])
-    assert_allclose(dec.explained_variance_ratio, (plain.s**2 / sum(plain.s**2))[:k], atol=close)
+    shares = plain.s**2 / sum(plain.s**2)
+    # 32 probes estimate the rest of an operator, with a standard deviation of at most a quarter.
+    estimated = sum(shares[k:]) / 2 if case.storage == "operator" else 0
+    assert_allclose(dec.explained_variance_ratio, shares[:k], atol=close + estimated)
     assert_allclose(U * dec.s @ V.conj().T, plain.best(k), atol=close * abs(plain.centred).max())
     by_columns = case.options["scale"] == "columns"
     left = plain.root @ (U if by_columns else U / plain.scale)
