@@ -12,8 +12,9 @@ import numpy as np
 from distdeim.arrays import Array, Indices, is_dask, is_sparse
 from distdeim.errors import one_at_a_time
 from distdeim.job import is_small
-from distdeim.matrix.alignment import UNNAMED, Places
+from distdeim.matrix.alignment import Places
 from distdeim.matrix.labelled import counts
+from distdeim.matrix.side import UNNAMED
 from distdeim.results.origin import Origin
 from distdeim.slabs import dense, within
 
