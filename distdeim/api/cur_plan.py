@@ -11,7 +11,6 @@ from distdeim.api.given_svd import check_fit, describe, given_svd
 from distdeim.api.task import Plan
 from distdeim.errors import InputError
 from distdeim.job import Settings
-from distdeim.lowrank.mass import is_mass
 from distdeim.lowrank.solvers import Solver
 from distdeim.matrix.alignment import Places
 from distdeim.options import CurOptions, SolverOptions, TransformOptions
@@ -20,6 +19,7 @@ from distdeim.selection.constraints import Constraints
 from distdeim.selection.methods import method_of
 from distdeim.skeleton import refine
 from distdeim.skeleton.tolerance import BREADTH, Goal
+from distdeim.transforms.mass_matrix import is_mass
 
 
 class PlannedCur(FactorJob[CUR]):

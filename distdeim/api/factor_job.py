@@ -12,7 +12,7 @@ from distdeim.api.task import Plan, R, Task, checked_rank
 from distdeim.arrays import NO_ROWS
 from distdeim.errors import warn
 from distdeim.job import Settings
-from distdeim.lowrank.mass import is_mass, with_mass
+from distdeim.lowrank.mass import with_mass
 from distdeim.lowrank.solvers import Solver, choose_solver
 from distdeim.lowrank.subspace import Spectrum, decompose
 from distdeim.lowrank.tiled_svd import decompose_tiles
@@ -28,6 +28,7 @@ from distdeim.readers.operators import allowing_operator
 from distdeim.readers.weights import weights_file
 from distdeim.slabs import NonFiniteError, dense, double, precision
 from distdeim.transforms import Fitted, Transformed, gaps
+from distdeim.transforms.mass_matrix import is_mass
 from distdeim.transforms.weights import bad_weight, checked_weights
 
 

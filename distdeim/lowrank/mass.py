@@ -24,11 +24,10 @@ from distdeim.lowrank.tsqr import (
     whitening,
 )
 from distdeim.matrix.chunked import InnerProduct, Matrix, copy_rows
-from distdeim.matrix.opening import open_matrix
-from distdeim.matrix.source import Source
+from distdeim.matrix.opening import open_beside
 from distdeim.slabs import along, double, times
 from distdeim.transforms import Transformed
-from distdeim.transforms.mass_matrix import least_eigenvalue, with_unit_diagonal
+from distdeim.transforms.mass_matrix import is_mass, least_eigenvalue, with_unit_diagonal
 
 #: A basis whose Gram matrix has a factor of a higher condition than this is orthonormalised again.
 _ONE_STEP = 30
@@ -74,9 +73,7 @@ class Mass(InnerProduct):
 
     def __init__(self, matrix: Matrix, mass: Any) -> None:
         self._matrix, self._unit = matrix, with_unit_diagonal(mass)
-        source, layout = Source(self._unit, "M", str), replace(matrix.layout, rechunk_window=None)
-        opened = open_matrix(source, False, matrix.shape[0], layout, matrix.space)
-        self._rows = replace(opened, rows=replace(opened.rows, is_source=False), unchecked=False)
+        self._rows = open_beside(matrix, self._unit, "M")
 
     def _weighed(self, readable: Matrix) -> Matrix:
         options: dict[str, Any] = {"cols": readable.shape[1], "dtype": double(readable.dtype)}
@@ -130,10 +127,6 @@ class Mass(InnerProduct):
         # From the very basis whose Gram matrix is known: directions that rounding made count too.
         image = basis.reduce(_adjoint_product, beside=weighed, merge=sum, fan_in=2)
         return basis, triangle, weights.conj().T @ image
-
-
-def is_mass(weights: Any) -> bool:
-    return weights is not None and weights.ndim == 2
 
 
 def with_mass(data: Transformed) -> Matrix:

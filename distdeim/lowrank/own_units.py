@@ -43,9 +43,8 @@ def conjugated(matrix: Matrix) -> Matrix:
 
 def _restored(vectors: Matrix, factors: Factors, plain: Matrix, weights: Array) -> Matrix:
     options: dict[str, Any] = {"cols": vectors.shape[1], "dtype": vectors.dtype, "stage": _STAGE}
-    return vectors.map(_completed, factors, weights, beside=plain, spill=vectors.stored, **options)[
-        0
-    ]
+    options |= {"beside": plain, "spill": vectors.stored}
+    return vectors.map(_completed, factors, weights, **options)[0]
 
 
 def _times(matrix: Matrix, vectors: Matrix) -> Matrix:

@@ -96,6 +96,13 @@ def open_matrix(
     return Matrix(space, layout, rows, shape, precision(data.dtype), sparse, local, unchecked=True)
 
 
+def open_beside(matrix: Matrix, array: Any, name: str) -> Matrix:
+    """Cut an array in memory like a matrix of as many rows. Reading it counts as no pass."""
+    source, layout = Source(array, name, str), replace(matrix.layout, rechunk_window=None)
+    opened = open_matrix(source, False, array.shape[1], layout, matrix.space)
+    return replace(opened, rows=replace(opened.rows, is_source=False), unchecked=False)
+
+
 def _regroup(array: Any, rows: int, cols: int, total_cols: int) -> Any:
     """Return the leading columns of a Dask array in regular blocks."""
     if stored_entries(array) is None:

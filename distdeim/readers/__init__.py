@@ -26,11 +26,8 @@ def open_source(data: Any, options: ReadOptions | None = None, spill: str | None
         return data
     options = options or ReadOptions()
     key = options.key
-    given: dict[str, Any] = dict(vars(options))
-    if isinstance(key, tuple):
-        given |= {"key": None, "keys": key}
     try:
-        return _open(data, Request(**given, spill=spill))
+        return _open(data, Request.of(options, spill))
     except UnknownKeyError:
         if not isinstance(key, str) or "," not in key:
             raise

@@ -31,6 +31,14 @@ class Request(ReadOptions):
     #: Whether the file is one of many. It may then hold a vector, and only some of the keys.
     joined: bool = False
 
+    @classmethod
+    def of(cls, options: ReadOptions, spill: str | None = None) -> Request:
+        """Several names in ``key`` become its ``keys``."""
+        given = dict(vars(options))
+        if isinstance(options.key, tuple):
+            given |= {"key": None, "keys": options.key}
+        return cls(**given, spill=spill)
+
     def each(self, read: Callable[[Request], T]) -> dict[str, T]:
         """Return, by key, what ``read`` makes of the request for each variable."""
         if not self.keys:

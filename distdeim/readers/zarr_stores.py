@@ -25,6 +25,7 @@ from distdeim.files.locations import describe, redact, zarr_store
 from distdeim.matrix.zarr_chunks import ZarrMatrix, check_stored, without_gaps
 from distdeim.readers.files import File
 from distdeim.readers.fingerprints import digest, local_stamp, remote_version
+from distdeim.readers.listing import ZARR_MARKS
 from distdeim.readers.raw_input import RawInput
 from distdeim.readers.request import Request
 from distdeim.readers.tree_search import CONVERTED, tree_input
@@ -209,7 +210,7 @@ def _enclosing(path: str) -> tuple[str, str]:
 def zipped_input(file: File, names: list[str], request: Request) -> RawInput | None:
     """Open the Zarr data in an archive, perhaps under a folder. Return None if it has none."""
     paths = (posixpath.split(name) for name in names if not name.startswith("__MACOSX/"))
-    folders = [folder for folder, name in paths if name in ("zarr.json", ".zgroup", ".zarray")]
+    folders = [folder for folder, name in paths if name in ZARR_MARKS]
     if not folders:
         return None
     store = ZippedStore(file, posixpath.join(posixpath.commonpath(folders), ""))

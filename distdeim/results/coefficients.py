@@ -16,12 +16,14 @@ from distdeim.job import Job
 from distdeim.matrix.alignment import Places
 from distdeim.matrix.chunked import Matrix
 from distdeim.matrix.layout import Demand, chunk_shape, in_memory
-from distdeim.matrix.opening import load_if_cheap, open_matrix
+from distdeim.matrix.opening import load_if_cheap, open_beside
 from distdeim.matrix.source import Source, changed_meanwhile
 from distdeim.results.fields import Modes
 from distdeim.results.grids import MODE, Labeller, blanked, block_bytes
 from distdeim.results.snapshots import Snapshots
 from distdeim.slabs import dense, double, precision
+from distdeim.transforms.mass_matrix import is_mass
+from distdeim.transforms.weights import diagonal
 
 #: A smaller penalty would drown in the rounding of a Gram matrix whose norm is at most 1.
 _LEAST_PENALTY = 1e-12
@@ -67,7 +69,7 @@ def _operand(modes: Modes, fitting: bool, order: Indices | None, length: int) ->
     Its columns are 1, the mean, and P such that the coefficients are Pᴴ (x − mean). To fit gaps,
     the factor that makes the modes orthonormal follows, and those orthonormal modes.
     """
-    U, mass, block = modes.U, is_sparse(modes.weights), block_bytes(modes.origin)
+    U, mass, block = modes.U, is_mass(modes.weights), block_bytes(modes.origin)
     if not is_dask(U) and U.nbytes > max(block, modes.origin.settings.budget // 32):
         import dask.array as da
 
@@ -81,7 +83,7 @@ def _operand(modes: Modes, fitting: bool, order: Indices | None, length: int) ->
         return vector[:, None].astype(double(vector.dtype))
 
     scale = column(modes.row_scale, 1)
-    weights = column(modes.weights.diagonal() if mass else modes.weights, 1)
+    weights = column(diagonal(modes.weights), 1)
     unscaled = blanked(U / scale, modes.origin.missing.rows, 0)
     weighted = _times_mass(modes.weights, unscaled) if mass else weights * unscaled
     columns = [column(None, 1), column(modes.row_means, 0), weighted / scale]
@@ -229,5 +231,4 @@ def _beside(job: Job, matrix: Matrix, operand: Any) -> Matrix:
     """Cut the operand like the matrix. A lazy one goes to scratch, to be read a slab at a time."""
     if is_dask(operand):
         return matrix.alike(job.open_array(operand, "the modes").copy(spill=True).rows.data)
-    source, layout = Source(operand, "the modes", str), replace(matrix.layout, rechunk_window=None)
-    return replace(open_matrix(source, False, operand.shape[1], layout, job.space), unchecked=False)
+    return open_beside(matrix, operand, "the modes")

@@ -183,9 +183,8 @@ class CUR(Result, WithTransforms):
 
     def _contents(self) -> tuple[dict[str, Named], dict[str, Any]]:
         quality = self._quality
-        if (
-            self._origin.transient and "products" not in self.info
-        ):  # A loaded result could not measure them.
+        # A loaded result could not measure them.
+        if self._origin.transient and "products" not in self.info:
             self.error(2)
             self.error("fro")
         arrays: dict[str, Named] = {

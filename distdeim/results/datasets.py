@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from distdeim.arrays import is_sparse
 from distdeim.display.text import printable
 from distdeim.errors import InputError, warn
 from distdeim.results.grids import MODE, Labeller
 from distdeim.results.origin import Origin
+from distdeim.transforms.mass_matrix import is_mass
 
 _ROWS, _COLS = "selected_row", "selected_col"
 _FITTED = "mean", "scale", "weights"
@@ -67,7 +67,7 @@ def _fitted(labeller: Labeller, result: Any) -> None:
         labeller.along(result.info["center"] == "columns", "mean", result.mean, "subtracted mean")
     if result.scale is not None:
         labeller.along(result.info["scale"] == "columns", "scale", result.scale, "divisor")
-    if result.weights is not None and not is_sparse(result.weights):
+    if result.weights is not None and not is_mass(result.weights):
         labeller.along(0, "weights", result.weights, "weight in the inner product", units=False)
 
 

@@ -7,7 +7,6 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from distdeim.arrays import is_sparse
 from distdeim.errors import InputError
 from distdeim.job import Job
 from distdeim.matrix.layout import Demand
@@ -21,6 +20,7 @@ from distdeim.results.origin import Origin
 from distdeim.slabs import NonFiniteError
 from distdeim.transforms import Fitted, Transformed
 from distdeim.transforms.filling import Filling
+from distdeim.transforms.mass_matrix import is_mass
 
 if TYPE_CHECKING:
     from distdeim.store.reading import Stored
@@ -59,10 +59,10 @@ def reopened(
     job, source = Job(origin.current_settings()), origin.open(allowing_operator(given), "matrix")
     if given is not None:
         origin.refuse_reordered(source, "the result")
-    if is_sparse(result.weights):
+    if is_mass(result.weights):
         demand = replace(demand, made_cols=demand.made_cols + demand.cols)
     job.stays_here = isinstance(source.data, Operator)
-    tiled_cols *= not (is_sparse(result.weights) or result._filling or job.stays_here)
+    tiled_cols *= not (is_mass(result.weights) or result._filling or job.stays_here)
     with job:
         source = load_if_cheap(source, job.engine)
         raw = job.open_input(
@@ -82,7 +82,7 @@ def fitted_contents(fitted: Fitted, info: Mapping[str, Any]) -> dict[str, Named]
     """Return the arrays to store."""
     centred, scaled = (("col" if info.get(x) == "columns" else "row",) for x in ("center", "scale"))
     arrays: dict[str, Named] = {"mean": (fitted.mean, centred), "scale": (fitted.scale, scaled)}
-    arrays["weights"] = fitted.weights, ("row", "row_") if is_sparse(fitted.weights) else ("row",)
+    arrays["weights"] = fitted.weights, ("row", "row_") if is_mass(fitted.weights) else ("row",)
     if filling := fitted.filling:
         short = "row" if filling.transposed else "col"
         arrays["fill_modes"] = filling.modes, (short, "fill_mode")

@@ -85,11 +85,6 @@ def _renamed(source: Source, names: list[str]) -> Source:
     return replace(source, row_axis=axis, attrs={**source.attrs, **attrs})
 
 
-def _request(reading: ReadOptions) -> Request:
-    several: Any = {"key": None, "keys": reading.key} if isinstance(reading.key, tuple) else {}
-    return Request(**vars(reading) | several)
-
-
 def _of_object(new: Any, reading: ReadOptions, origin: Origin) -> tuple[Source, bool]:
     if is_instance(new, "pandas", "Series"):
         source = open_source(new.to_frame())
@@ -100,7 +95,7 @@ def _of_object(new: Any, reading: ReadOptions, origin: Origin) -> tuple[Source, 
             "The AnnData object holds several matrices. Say which is like the input, as in key='X'."
         )
     try:
-        raws = _request(reading).each(partial(object_input, new))
+        raws = Request.of(reading).each(partial(object_input, new))
     except UnknownKeyError:
         raise
     except InputError:  # It is one array, which has no keys.
@@ -122,7 +117,7 @@ def _of_files(new: Any, reading: ReadOptions, origin: Origin) -> tuple[Source, b
     if isinstance(new, str | os.PathLike) and not isinstance(failure, UnknownKeyError):
         file, raws = File.at(os.fsdecode(new), reading.storage_options), None
         for trial in (reading, replace(reading, csv=None), replace(reading, key=None, csv=None)):
-            request = _request(trial)
+            request = Request.of(trial)
             with suppress(InputError), explaining(file, request):
                 raws = raws or path_inputs(file, request)
         if raws:

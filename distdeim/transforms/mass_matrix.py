@@ -17,6 +17,11 @@ _MOST_STEPS = 500
 _SINGULAR = 1e-13
 
 
+def is_mass(weights: Any) -> bool:
+    """Whether checked weights are a mass matrix, and not a vector or None."""
+    return weights is not None and weights.ndim == 2
+
+
 def checked_mass(given: Any, rows: int) -> Any:
     """Return a canonical CSR copy that is exactly symmetric, or refuse the matrix."""
     from scipy.sparse import csr_array

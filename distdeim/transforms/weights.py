@@ -26,7 +26,7 @@ from distdeim.options import ReadOptions, TransformOptions
 from distdeim.readers.fingerprints import content_stamp
 from distdeim.readers.weights import read_weights
 from distdeim.transforms import Transformed
-from distdeim.transforms.mass_matrix import checked_mass
+from distdeim.transforms.mass_matrix import checked_mass, is_mass
 
 _LATITUDE = re.compile(r"(^|_)[a-z]?lat(itude)?s?($|[_\d])", re.IGNORECASE)
 _NORTH = re.compile(r"degrees?[_ ]?n(orth)?", re.IGNORECASE)
@@ -41,7 +41,7 @@ def fit(data: Transformed, options: TransformOptions) -> Transformed:
 
 
 def diagonal(weights: Any) -> Any:
-    return weights.diagonal() if is_sparse(weights) else weights
+    return weights.diagonal() if is_mass(weights) else weights
 
 
 def checked_weights(
