@@ -34,6 +34,8 @@ class CURSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         lower, it warns and makes up the number as ``select`` does for ``extra``.
     b, method
         The block width and the method, as for ``distdeim.select``.
+    refine
+        Exchange features while that lowers the error, as for ``distdeim.cur``.
     center
         ``"columns"`` subtracts each feature's mean, as PCA does, and ``"rows"`` each sample's.
     svd
@@ -51,12 +53,16 @@ class CURSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         As for any estimator.
     """
 
+    #: That of an earlier release's pickle.
+    refine = False
+
     def __init__(
         self,
         k: int = 10,
         *,
         b: int | Literal["auto"] = 10,
         method: str = "block-qr",
+        refine: bool = False,
         center: Literal["columns", "rows"] | None = None,
         svd: str = "auto",
         random_state: Any = 0,
@@ -64,6 +70,7 @@ class CURSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         self.k = k
         self.b = b
         self.method = method
+        self.refine = refine
         self.center = center
         self.svd = svd
         self.random_state = random_state
@@ -72,7 +79,7 @@ class CURSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         """Select features of X, which has a row for each sample. ``y`` is ignored."""
         k = checks.integer("k", self.k, 1)
         method_of(MethodOptions(self.b, self.method), of_basis=True)
-        solver = checks.choice("svd", self.svd, SOLVERS)
+        solver, refine = checks.choice("svd", self.svd, SOLVERS), checks.flag("refine", self.refine)
         with one_at_a_time:
             X = validate_data(self, X, accept_sparse=("csr", "csc"), dtype=(np.float64, np.float32))
         samples, features = X.shape
@@ -89,6 +96,12 @@ class CURSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         rank = len(modes.s)
         if rank < k < features:
             warn(f"X has rank {rank}, so {k - rank} of the {k} features kept are redundant.")
+        if refine and rank == k < min(samples, features):  # Otherwise nothing is left to lower.
+            options: dict[str, Any] = {"method": self.method, "svd": modes, "progress": False}
+            refined = distdeim.cur(X, k, self.b, refine=True, **options)
+            assert refined.eta is not None
+            self.indices_, self.eta_ = refined.cols, refined.eta[1]
+            return self
         selection = distdeim.select(
             modes, rank, self.b, method=self.method, extra=k - rank, key="V", progress=False
         )

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.io
 import scipy.sparse
 from numpy.testing import assert_array_equal
 from sklearn.linear_model import LinearRegression
@@ -59,3 +60,19 @@ def test_k_features_are_kept_whatever_the_rank():
     assert set(kept[:4]) == {0, 1, 2, 3}
     with pytest.warns(distdeim.DistdeimWarning, match="all are kept"):
         assert CURSelector(9).fit(X).get_support().all()
+
+
+@pytest.mark.parametrize("center", [None, "columns"])
+def test_refined_features_are_those_of_a_refined_cur_and_explain_more(center):
+    X = with_spectrum(40, 300, 0.95 ** np.arange(40)) + 0.01
+    plain, refined = (CURSelector(8, refine=x, center=center).fit(X) for x in (False, True))
+    assert_array_equal(refined.indices_, distdeim.cur(X, 8, refine=True, center=center).cols)
+    X = X - X.mean(axis=0) * bool(center)
+    errors = [np.linalg.lstsq(X[:, each.indices_], X)[1].sum() for each in (plain, refined)]
+    assert errors[1] < errors[0]
+
+
+def test_refined_genes_leave_less_than_those_of_scikit_matter(data):
+    X = scipy.io.loadmat(data / "ALLAML.mat")["X"]
+    kept = CURSelector(30, refine=True).fit_transform(X)
+    assert np.sqrt(np.linalg.lstsq(kept, X)[1].sum()) / np.linalg.norm(X) < 0.56  # Theirs: 0.570.
