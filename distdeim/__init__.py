@@ -7,7 +7,7 @@ from distdeim.errors import DistdeimWarning, InputError, StorageError
 from distdeim.version import __version__
 
 if TYPE_CHECKING:
-    from distdeim.api import CUR, SVD, Selection, cur, load, select, svd
+    from distdeim.api import CUR, SVD, Network, Selection, cur, load, place, select, svd
     from distdeim.api.compare import compare
     from distdeim.results.comparison import Comparison
 
@@ -17,12 +17,14 @@ __all__ = [
     "Comparison",
     "DistdeimWarning",
     "InputError",
+    "Network",
     "Selection",
     "StorageError",
     "__version__",
     "compare",
     "cur",
     "load",
+    "place",
     "select",
     "svd",
 ]

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 from distdeim.api.cur_job import CurJob
+from distdeim.api.place_job import place_job
 from distdeim.api.select_job import SelectJob
 from distdeim.api.svd_job import SvdJob
 from distdeim.errors import InputError
@@ -14,6 +15,7 @@ from distdeim.job import Settings
 from distdeim.options import (
     CurOptions,
     MethodOptions,
+    PlaceOptions,
     ReadOptions,
     SelectOptions,
     SolverOptions,
@@ -22,10 +24,11 @@ from distdeim.options import (
 )
 from distdeim.results.base import Result
 from distdeim.results.cur import CUR
+from distdeim.results.network import Network
 from distdeim.results.selection import Selection
 from distdeim.results.svd import SVD
 
-__all__ = ["CUR", "SVD", "Selection", "cur", "load", "select", "svd"]
+__all__ = ["CUR", "SVD", "Network", "Selection", "cur", "load", "place", "select", "svd"]
 
 
 def select(
@@ -235,11 +238,91 @@ def cur(
     return CurJob(matrix, options, settings).run()
 
 
+def place(
+    snapshots: Any,
+    count: int | None = None,
+    *,
+    tol: float | None = None,
+    modes: int | None = None,
+    noise: float | None = None,
+    method: str = "greedy",
+    b: int | Literal["auto"] = 10,
+    refine: bool | None = None,
+    include: Any = None,
+    exclude: Any = None,
+    cost: Any = None,
+    budget: float | None = None,
+    spacing: float | str | None = None,
+    group: Any = None,
+    quota: Any = None,
+    solver: str = "auto",
+    seed: int = 0,
+    n_iter: int | None = None,
+    n_oversamples: int | None = None,
+    gaps: Literal["fill"] | None = None,
+    center: Literal["rows"] | None = None,
+    scale: Literal["variables", "rows", "columns"] | None = None,
+    weights: Any = None,
+    key: str | Sequence[str] | None = None,
+    row_dims: Sequence[str | int] | str | None = None,
+    csv: Mapping[str, Any] | None = None,
+    memory: int | str | None = None,
+    client: Any = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    scratch: str | os.PathLike[str] | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+) -> Network:
+    """Place sensors where their readings leave the least error in the whole field.
+
+    Parameters
+    ----------
+    snapshots
+        What ``svd`` takes, with a row for each place and a column for each snapshot, in the order
+        of time. Each row's mean is subtracted. Or a result of ``svd``, or its path.
+    count, tol
+        How many sensors, or the relative error on held-out snapshots at which to stop. With
+        both, count is the cap. With neither, the budget is spent.
+    modes, noise
+        How many modes the estimate uses, and the variance of the readings' noise, in the units
+        that ``scale`` leaves. Default: those that do best on held-out snapshots.
+    method, b
+        ``"greedy"`` lowers the posterior variance most with each sensor. The methods of
+        ``select`` choose from as many modes as sensors, and take only include and exclude.
+    refine
+        Exchange sensors after the greedy choice, and shrink the covariance as far as that helps
+        on held-out snapshots. Default: unless noise is given.
+    include, exclude
+        Stations that exist, and places where none can stand: indices, labels or a mask. The
+        included count towards count, budget and quota.
+    cost, budget
+        The cost of each row, as an array, a coordinate's name or a file, and what all sensors may
+        cost. The choice goes by gain over cost.
+    spacing
+        The least distance between sensors: ``"500km"`` or ``"5deg"`` for latitude and longitude,
+        else a number in the coordinates' units.
+    group
+        What one sensor reads together: ``"variable"`` or a vertical dimension; labels that tell
+        sensors apart, such as ``("lat", "lon")``; or a value for each row.
+    quota
+        ``(regions, limit)``: each row's region, and the most sensors in any region, or a dict
+        with the most in some.
+
+    The other options are those of ``select`` and ``svd``.
+    """
+    given = locals()  # By name, since they are too many to line up.
+    settings, options = Settings.among(given), PlaceOptions.among(given)
+    return place_job(snapshots, options, settings).run()
+
+
 def load(
     path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None
-) -> Selection | SVD | CUR:
+) -> Selection | SVD | CUR | Network:
     """Open a result that was written through ``out`` or ``save``. Large factors stay on disk."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"{type(path).__name__} is not a path. Pass a result's path or URL.")
-    result: Selection | SVD | CUR = Result._open(path, Settings(storage_options=storage_options))
+    result: Selection | SVD | CUR | Network = Result._open(
+        path, Settings(storage_options=storage_options)
+    )
     return result

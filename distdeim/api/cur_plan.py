@@ -45,7 +45,7 @@ class PlannedCur(FactorJob[CUR]):
             self.known = given._fitted
             self.weighting = {name: given.info[name] for name in {"weights"} & given.info.keys()}
             self.options = replace(options, transforming=TransformOptions.among(given.info))
-            self.also_reads = given._stored_at
+            self.also_reads += (given._stored_at,)
         self.given_svd = given
         self.goal = self._goal(self.constraints)
 

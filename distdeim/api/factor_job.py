@@ -1,4 +1,4 @@
-"""What ``svd`` and ``cur`` share: a transformed matrix, cut along its long side, and its SVD."""
+"""What ``svd``, ``cur`` and ``place`` share: a transformed matrix, and its SVD."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from distdeim.arrays import NO_ROWS
 from distdeim.errors import warn
 from distdeim.job import Settings
 from distdeim.lowrank.mass import with_mass
+from distdeim.lowrank.own_units import conjugated, in_own_units
 from distdeim.lowrank.solvers import Solver, choose_solver
 from distdeim.lowrank.subspace import Spectrum, decompose
 from distdeim.lowrank.tiled_svd import decompose_tiles
@@ -21,6 +22,7 @@ from distdeim.matrix.layout import in_memory, stored_entries
 from distdeim.matrix.missing import Missing
 from distdeim.matrix.opening import load_if_cheap, should_transpose
 from distdeim.matrix.operators import Operator
+from distdeim.matrix.scaling import faint_limit
 from distdeim.matrix.stacked import Stacked
 from distdeim.options import CurOptions, SvdOptions
 from distdeim.readers import open_source
@@ -29,7 +31,7 @@ from distdeim.readers.weights import weights_file
 from distdeim.slabs import NonFiniteError, dense, double, precision
 from distdeim.transforms import Fitted, Transformed, gaps
 from distdeim.transforms.mass_matrix import is_mass
-from distdeim.transforms.weights import bad_weight, checked_weights
+from distdeim.transforms.weights import bad_weight, checked_weights, diagonal
 
 
 class FactorJob(Task[R]):
@@ -58,7 +60,7 @@ class FactorJob(Task[R]):
                 given, source, options.reading, settings.budget
             )
             self.known, self.weighting = Fitted(weights=weights), {"weights": text}
-            self.also_reads = weights_file(given)[0]
+            self.also_reads = weights_file(given)[:1]
 
     def request(self) -> dict[str, Any]:
         return self.options.request() | self.weighting
@@ -140,6 +142,28 @@ class FactorJob(Task[R]):
             return decompose(with_mass(data), *arguments)
         across = data.across(self.across, self.options.transforming)
         return decompose_tiles(data.matrix, across, *arguments)
+
+    def singular_vectors(self, spectrum: Spectrum, data: Transformed) -> tuple[Any, Any]:
+        """Return U and V of the input, in its units. Aᵀ = U Σ Vᴴ gives A = V̄ Σ Uᵀ.
+
+        Each is an array or a ``Matrix``.
+        """
+        across = self.across and data.across(self.across, self.options.transforming)
+        tall, short = in_own_units(spectrum, data.matrix, across)
+        if isinstance(short, np.ndarray):
+            short[data.missing.cols] = 0
+        if not self.transposed:
+            return tall, short
+        return short.conj() if isinstance(short, np.ndarray) else conjugated(short), conjugated(
+            tall
+        )
+
+    def plan_svd(self, solver: Solver, k: int, *, in_tiles: bool) -> Plan:
+        """Plan for an SVD of rank k in the input's units, or refuse it."""
+        weights = self.known.weights
+        refits = weights is not None and faint_limit(diagonal(weights)) is not None
+        plan = self.plan_passes(solver, k, solver.passes, solver.width * in_tiles)
+        return replace(plan, passes=plan.passes + refits)
 
     def solver_info(self, used: str | None, k: int) -> dict[str, Any]:
         """Return the options of the SVD as they were used."""

@@ -12,18 +12,15 @@ from distdeim.api.task import Plan
 from distdeim.arrays import Array
 from distdeim.errors import InputError, warn
 from distdeim.lowrank.mass import with_mass
-from distdeim.lowrank.own_units import conjugated, in_own_units
 from distdeim.lowrank.solvers import Solver
 from distdeim.lowrank.subspace import Spectrum
 from distdeim.lowrank.to_tolerance import FIRST_RANK, Tolerance, decompose_to
 from distdeim.matrix.chunked import Matrix
 from distdeim.matrix.missing import Missing
-from distdeim.matrix.scaling import faint_limit
 from distdeim.options import SvdOptions
 from distdeim.results.svd import SVD
 from distdeim.transforms import Transformed
 from distdeim.transforms.mask import allowing_gaps
-from distdeim.transforms.weights import diagonal
 
 _REMEDIES = {
     "cap": "Raise k, or tol.",
@@ -52,12 +49,10 @@ class SvdJob(FactorJob[SVD]):
 
     def _plan(self, solver: Solver, k: int) -> Plan:
         """Plan for rank k, or refuse it and change nothing."""
-        weights = self.known.weights
-        refits = weights is not None and faint_limit(diagonal(weights)) is not None
         in_tiles = solver.suits_tiles(self.options.solver) and self.options.tol is None
-        plan = self.plan_passes(solver, k, solver.passes, solver.width * in_tiles)
+        plan = self.plan_svd(solver, k, in_tiles=in_tiles)
         self.solver, self.ceiling = solver, k
-        return replace(plan, passes=plan.passes + refits)
+        return plan
 
     def _plan_up_to(self, wanted: int, above: int) -> Plan:
         """Plan for ``wanted``, or else for a lower rank above ``above`` that fits, or refuse."""
@@ -75,16 +70,8 @@ class SvdJob(FactorJob[SVD]):
         )
         requested = self.cap if self.options.tol is None else spectrum.rank
         self.warn_of_rank(spectrum.rank, requested)
-        across = self.across and data.across(self.across, self.options.transforming)
-        tall, short = in_own_units(spectrum, data.matrix, across)
-        if isinstance(short, np.ndarray):
-            short[data.missing.cols] = 0
-        sides = zip(
-            (("U", "row"), ("V", "col")),
-            (short, tall) if transposed else (tall, short),
-            strict=True,
-        )
-        U, V = (self._vectors(vectors, name, dim) for (name, dim), vectors in sides)
+        left, right = self.singular_vectors(spectrum, data)
+        U, V = self._vectors(left, "U", "row"), self._vectors(right, "V", "col")
         info = self.request() | self.solver_info(spectrum.solver, self.ceiling)
         info |= {"k": spectrum.rank, "requested_k": requested, "shape": list(self.source.shape)}
         found = spectrum.s, spectrum.norm or None, data.fitted
@@ -117,8 +104,6 @@ class SvdJob(FactorJob[SVD]):
         return spectrum, data
 
     def _vectors(self, vectors: Array | Matrix, name: str, dim: str) -> Any:
-        """Aᵀ = U Σ Vᴴ gives A = V̄ Σ Uᵀ."""
         if isinstance(vectors, np.ndarray):
-            return vectors.conj() if self.transposed else vectors
-        vectors = conjugated(vectors) if self.transposed else vectors
+            return vectors
         return self.deliver(vectors, name, (dim, "mode"), eager=self.eager)

@@ -1,4 +1,4 @@
-"""What ``select``, ``svd`` and ``cur`` do alike: plan, claim the output, compute and store."""
+"""What the public functions do alike: plan, claim the output, compute and store."""
 
 from __future__ import annotations
 
@@ -70,8 +70,8 @@ class Task(Job, ABC, Generic[R]):
     #: Settled by the plan: whether the matrix is cut along its columns, and how.
     transposed = False
     layout: Layout
-    #: A further store that it reads, which the output must not overlap.
-    also_reads: str | None = None
+    #: Further files that it reads, which the output must not overlap.
+    also_reads: tuple[str | None, ...] = ()
 
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
@@ -175,7 +175,7 @@ class Task(Job, ABC, Generic[R]):
             {**request, "input": self._fingerprint},
             overwrite=settings.overwrite,
             storage_options=settings.storage_options,
-            inputs=[path for path in (*source.locations, self.also_reads) if path],
+            inputs=[path for path in (*source.locations, *self.also_reads) if path],
         )
 
     def _work_in(self, output: Output) -> None:

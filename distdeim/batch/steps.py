@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from distdeim.api.cur_job import CurJob
+from distdeim.api.place_job import place_job
 from distdeim.api.select_job import SelectJob
 from distdeim.api.svd_job import SvdJob
 from distdeim.api.task import Task
@@ -20,6 +21,7 @@ from distdeim.options import (
     TASKS,
     Call,
     CurOptions,
+    PlaceOptions,
     ReadOptions,
     SelectOptions,
     SolverOptions,
@@ -32,7 +34,7 @@ from distdeim.store.reading import result_kind
 
 @dataclass(frozen=True, repr=False)  # A repr would show the storage options.
 class Step:
-    """One call of ``select``, ``svd`` or ``cur`` on the job's input."""
+    """One call of a public function on the job's input."""
 
     name: str
     options: Call
@@ -50,6 +52,8 @@ class Step:
             return SelectJob(data, self.options, settings)
         if isinstance(self.options, SvdOptions):
             return SvdJob(data, self.options, settings)
+        if isinstance(self.options, PlaceOptions):
+            return place_job(data, self.options, settings)
         return CurJob(data, self.options, settings)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from distdeim.arrays import Array
 from distdeim.display import summary
-from distdeim.display.figures import log_if_wide, new_figure
+from distdeim.display.figures import log_if_wide, panels_for
 from distdeim.display.markup import summary_html
 from distdeim.display.tables import Table
 
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MARKERS = "osD^v<>P"
+_UNITS = r"$\|A - CMR\|\;/\;\|A\|$", r"$\eta_{\mathrm{rows}} + \eta_{\mathrm{cols}}$", "seconds"
 #: The most ranks that a summary has columns for.
 _RANKS = 8
 
@@ -51,30 +52,31 @@ class Figures:
         facts |= {"b": str(info["b"]), "cost": f"{info['seconds']:.2f} s"}
         return summary_html(self.title, facts | {"all figures": ".to_frame()"}, table, len(errors))
 
-    def plot(self, spectrum: Array) -> Figure:
+    def plot(self, spectrum: Array, ax: Any) -> Figure:
         from matplotlib.ticker import MaxNLocator
 
-        figure, panels = new_figure([3.9] * 3)
+        figure, panels = panels_for([3.9] * 3, ax)
         ks, methods = np.array(self.info["ks"]), self.info["methods"]
         etas = self._by_method("eta_rows") + self._by_method("eta_cols")
         curves = self._by_method("error"), etas, self._by_method("seconds")
-        for panel, values in zip(panels, curves, strict=True):
+        titles = f"Error, {self._norm}", "Error constant", "Time to select"
+        for panel, values, title, unit in zip(panels, curves, titles, _UNITS, strict=True):
+            if panel is None:
+                continue
             for number, method in enumerate(methods):
                 style: Any = {"marker": _MARKERS[number % len(_MARKERS)], "markerfacecolor": "none"}
                 panel.plot(ks, values[number], label=method, linewidth=1.2, markersize=5, **style)
-            panel.set_xlabel("rank $k$")
+            if panel is panels[0] and self.info["norm"] == 2:
+                reached = ks[ks < len(spectrum)]
+                best = spectrum[reached] / spectrum[0]
+                panel.plot(reached, best, "k--", linewidth=1, label="truncated SVD")
+            panel.set(title=title, xlabel="rank $k$", ylabel=unit)
             panel.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
-        if self.info["norm"] == 2:
-            reached = ks[ks < len(spectrum)]
-            best = spectrum[reached] / spectrum[0]
-            panels[0].plot(reached, best, "k--", linewidth=1, label="truncated SVD")
-        panels[0].set(title=f"Error, {self._norm}", ylabel=r"$\|A - CMR\|\;/\;\|A\|$")
-        panels[1].set(
-            title="Error constant", ylabel=r"$\eta_{\mathrm{rows}} + \eta_{\mathrm{cols}}$"
-        )
-        panels[2].set(title="Time to select", ylabel="seconds")
-        for panel in panels:
             log_if_wide(panel)
-        legend = panels[0].get_legend_handles_labels()
-        figure.legend(*legend, loc="outside right center", frameon=False, fontsize="small")
+        first = next(filter(None, panels))
+        if ax is None:
+            legend = first.get_legend_handles_labels()
+            figure.legend(*legend, loc="outside right center", frameon=False, fontsize="small")
+        else:
+            first.legend(fontsize="small")
         return figure

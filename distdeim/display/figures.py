@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from distdeim.arrays import Array, is_instance
 from distdeim.display.text import printable, shortened
+from distdeim.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -16,6 +18,25 @@ if TYPE_CHECKING:
 _HEIGHT = 3.3
 #: The most panels in a row.
 _ACROSS = 3
+
+
+def panels_for(widths: Sequence[float], ax: Any, main: int = 0) -> tuple[Figure, list[Axes | None]]:
+    """Return the caller's axes, or else new ones. A single one is for the ``main`` panel."""
+    if ax is None:
+        figure, new = new_figure(widths)
+        return figure, [*new]
+    given = np.ravel(np.array(ax, object)).tolist()
+    drawn = [each for each in given if each is not None]
+    if not drawn or not all(is_instance(each, "matplotlib.axes", "Axes") for each in drawn):
+        raise InputError(f"ax is a {type(ax).__name__}. Pass Matplotlib's Axes, or several.")
+    if len(given) == 1:
+        given = [given[0] if number == main else None for number in range(len(widths))]
+    if len(given) != len(widths):
+        raise InputError(
+            f"ax holds {len(given)} axes, but the plot has {len(widths)} panels. Pass as many, "
+            "with None for any to leave out, or a single one."
+        )
+    return drawn[0].figure.figure, given
 
 
 def new_figure(widths: Sequence[float]) -> tuple[Figure, list[Axes]]:
@@ -63,3 +84,12 @@ def log_if_wide(panel: Axes) -> None:
     values = values[np.isfinite(values) & (values > 0)]
     if len(values) and values.max() > 20 * values.min():
         panel.set_yscale("log", nonpositive="mask")
+
+
+def tidy_dates(panel: Axes, x: Array) -> None:
+    if x.dtype.kind == "M":
+        from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+        locator = AutoDateLocator(minticks=3, maxticks=7)
+        panel.xaxis.set_major_locator(locator)
+        panel.xaxis.set_major_formatter(ConciseDateFormatter(locator))

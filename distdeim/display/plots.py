@@ -1,4 +1,4 @@
-"""The spectrum, and the selected points on a sample of the data."""
+"""The plot of a result: its spectrum or error curve, and the picks on a sample of the data."""
 
 from __future__ import annotations
 
@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from distdeim.arrays import Array, Indices
-from distdeim.display.figures import log_if_wide, new_figure
-from distdeim.display.picks import FIELD, Side, draw_picks
+from distdeim.display.figures import log_if_wide, panels_for
+from distdeim.display.picks import draw_picks
+from distdeim.display.side import FIELD, Side
 from distdeim.errors import InputError
 from distdeim.matrix.alignment import Places
 from distdeim.matrix.labelled import has_labels
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 _READ_BYTES = 2**30
 _BAND_BYTES = 32 * 2**20
 #: Longer sides are drawn as positions alone, without any array of their length.
-_LONGEST = 3 * 10**7
+LONGEST = 3 * 10**7
 _SPECTRUM_WIDTH, _LINE_WIDTH, _FIELD_WIDTH = 3.2, 4.0, 5.2
 _EXPLAINED = "#1b7f5c"
 
@@ -37,6 +38,16 @@ class Layer(NamedTuple):
     picks: Indices
     matrix: Any
     caption: str
+    #: If the picks are read by sensors: the number of each one's.
+    sensors: Indices | None = None
+
+
+class Curve(NamedTuple):
+    """The relative error with one, two and more sensors, and the one that was asked for."""
+
+    expected: Array
+    held_out: Array
+    tol: float | None
 
 
 def plot(
@@ -45,7 +56,8 @@ def plot(
     missing: Missing,
     spectrum: tuple[Array, int] | None,
     field: Any,
-    explained: Array | None = None,
+    explained: Array | None,
+    ax: Any,
 ) -> Figure:
     """``spectrum`` holds singular values, and how many are kept. ``field`` replaces a matrix.
 
@@ -56,18 +68,53 @@ def plot(
         [_FIELD_WIDTH if side.is_field else _LINE_WIDTH for side in sides] if sides[1:] else [6.0]
     )
     first = [_SPECTRUM_WIDTH + 0.6 * (explained is not None)] * (spectrum is not None)
-    figure, panels = new_figure(first + widths)
-    if spectrum is not None:
-        _draw_spectrum(panel := panels.pop(0), *spectrum)
+    main = len(first) if field is not None or sides[0].picked else 0
+    if field is not None:
+        main += next(n for n, side in enumerate(sides) if side.caption.startswith(FIELD))
+    figure, panels = panels_for(first + widths, ax, main)
+    if spectrum is not None and (panel := panels.pop(0)):
+        _draw_spectrum(panel, *spectrum)
         if explained is not None:
             _draw_explained(panel, explained)
+    _draw_sides(panels, sides)
+    return figure
+
+
+def plot_network(
+    layer: Layer, places: Places, missing: Missing, curve: Curve, field: Any, ax: Any
+) -> Figure:
+    """Draw the sensors of each variable, and then the error against their number."""
+    sides = _sides([layer], [places], missing, field)
+    figure, panels = panels_for([6.4] * len(sides) + [_LINE_WIDTH], ax)
+    if panel := panels.pop():
+        _draw_curve(panel, curve)
+    _draw_sides(panels, sides)
+    return figure
+
+
+def _draw_sides(panels: list[Axes | None], sides: list[Side]) -> None:
     for panel, side in zip(panels, sides, strict=True):
-        if side.length <= _LONGEST:
+        if panel and side.length <= LONGEST:
             draw_picks(panel, side)
-        else:
+        elif panel:
             panel.plot(side.picks, np.arange(len(side.picks)), ".")
             panel.set(xlim=(0, side.length), xlabel=side.noun, ylabel="pivot order")
-    return figure
+
+
+def _draw_curve(panel: Axes, curve: Curve) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    counts, size = np.arange(1, len(curve.expected) + 1), 3 if len(curve.expected) < 80 else 0
+    panel.plot(counts, curve.held_out, "o-", markersize=size, label="held out")
+    panel.plot(counts, curve.expected, ".--", color="0.5", markersize=size, label="expected")
+    log_if_wide(panel)
+    if curve.tol:
+        panel.axhline(curve.tol, color=_EXPLAINED, linewidth=1, label="tol")
+    if panel.get_yscale() == "linear":
+        panel.set_ylim(bottom=0)
+    panel.legend(fontsize="small")
+    panel.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+    panel.set(title="Error of the field", xlabel="sensors", ylabel="relative error")
 
 
 def _draw_spectrum(panel: Axes, values: Array, rank: int) -> None:
@@ -100,7 +147,7 @@ def _sides(layers: list[Layer], places: list[Places], missing: Missing, field: A
     target, given = (None, None) if field is None else _aligned(field, places)
     sides = []
     values: Array | None
-    for number, (picks, matrix, caption) in enumerate(layers):
+    for number, (picks, matrix, caption, sensors) in enumerate(layers):
         if number == target:
             values, caption = given, FIELD
         else:
@@ -112,7 +159,14 @@ def _sides(layers: list[Layer], places: list[Places], missing: Missing, field: A
             rows = (each[(span.start <= each) & (each < span.stop)] for each in (picks, gaps))
             inside, absent = (each - span.start for each in rows)
             shown = None if values is None else values[span]
-            about = shown, caption, name, bool(len(picks))
+            here = (span.start <= picks) & (picks < span.stop)
+            about = (
+                shown,
+                caption,
+                name,
+                bool(len(picks)),
+                None if sensors is None else sensors[here],
+            )
             sides.append(Side(own.noun, part.length, part.axis, inside, absent, *about))
     return sides
 
@@ -141,7 +195,7 @@ def _aligned(field: Any, sides: list[Places]) -> tuple[int, Array]:
 
 def _first_column(matrix: Any) -> Array | None:
     """Read a column in bounded memory, unless that would take long or show mostly zeros."""
-    if matrix is None or matrix.shape[0] > _LONGEST or stored_entries(matrix) is not None:
+    if matrix is None or matrix.shape[0] > LONGEST or stored_entries(matrix) is not None:
         return None
     length, (chunk_rows, chunk_cols) = matrix.shape[0], chunk_shape(matrix)
     row_bytes = chunk_cols * matrix.dtype.itemsize

@@ -12,10 +12,12 @@ from functools import partial
 from typing import Any, Literal
 
 from distdeim.errors import InputError
-from distdeim.options import checks
+from distdeim.options import checks, declaring
 from distdeim.options.declaring import Options, group, option
 
 SOLVERS = ("auto", "dask-ml", "streaming", "exact")
+#: The default method of ``place``.
+GREEDY = "greedy"
 
 _SOLVERS = ", ".join(SOLVERS).replace("auto", "auto (default)")
 _METHODS = "deim, qdeim, maxvol, block-qr (default), block-maxvol, adaptive-qr, adaptive-maxvol"
@@ -23,6 +25,7 @@ _LIST = (
     "indices, ranges and labels (3,40:50,well 7), a text file of them, or a mask in a .npy, CSV "
     "or NetCDF file (land.nc:mask)"
 )
+_VALUES = "a coordinate's name, or a file (grid.nc:name)"
 _CSV = "header, labels, delimiter, decimal, encoding, skip_rows, skip_footer, missing"
 
 #: The first release stored these in every request.
@@ -35,6 +38,7 @@ _seed = partial(checks.integer, least=0, most=2**32 - 1)
 _delta = partial(checks.number, low=0, high=1e300, wanted=">= 0, such as 0.01")
 _rho = partial(checks.number, low=1e-300, high=1, wanted="above 0 and at most 1, such as 0.95")
 _tol = partial(_rho, high=math.nextafter(1, 0), wanted="above 0 and below 1, such as 1e-3")
+_amount = partial(checks.number, low=0, high=1e300, wanted=">= 0")
 _center = partial(checks.choice, known=("columns", "rows"))
 _scale = partial(checks.choice, known=("variables", "rows", "columns"))
 _gaps = partial(checks.choice, known=("fill",))
@@ -184,6 +188,72 @@ class CurOptions(Options):
         return SvdOptions(k, self.svd, self.solving, self.transforming, self.reading)
 
 
+def _spacing(name: str, value: Any) -> str:
+    size, unit = checks.distance(name, value)
+    return f"{size:.15g}{unit}"
+
+
+@dataclass(frozen=True)
+class PlaceOptions(Options):
+    count: int | None = _rank(
+        None, help="How many sensors to place.", metavar="N", flag="-n --count"
+    )
+    tol: float | None = option(
+        None, "number", "Stop at this relative error on held-out snapshots.", check=_tol
+    )
+    modes: int | None = _rank(None, help="How many modes the estimate uses (validated).")
+    noise: float | None = option(
+        None, "number", "The variance of the readings' noise (validated).", check=_amount
+    )
+    method: str = _always(GREEDY, "text", f"{GREEDY} (default), or a method of select.")
+    b: int | Literal["auto"] = option(10, "width", "The block width of those methods (10).")
+    refine: bool | None = option(
+        None, "flag", "Exchange sensors, and shrink the prior (default: unless --noise is given)."
+    )
+    include: Any = _places(f"Stations that exist: {_LIST}.")
+    exclude: Any = _places("Places where no sensor can stand.")
+    cost: Any = _never(None, "values", f"The cost of each place: {_VALUES}.")
+    budget: float | None = option(None, "number", "What all sensors may cost.", check=_amount)
+    spacing: float | str | None = option(
+        None, "distance", "The least distance between sensors, such as 500km.", check=_spacing
+    )
+    group: Any = _never(
+        None,
+        "values",
+        "What one sensor reads together: variable, depth, or labels such as lat,lon.",
+    )
+    quota: Any = _never(
+        None,
+        "quota",
+        f"At most N sensors in each region, or NAME:N,... in some. REGIONS: {_VALUES}.",
+    )
+    solver: str = _always("auto", "text", f"{_SOLVERS}.", check=_solver)
+    solving: SolverOptions = declaring.group(SolverOptions)
+    transforming: TransformOptions = declaring.group(TransformOptions)
+    reading: ReadOptions = declaring.group(ReadOptions)
+
+    def __post_init__(self) -> None:
+        if self.count is None and self.tol is None and self.budget is None:
+            raise InputError(
+                "None of count, tol and budget is given. Pass the number of sensors, a relative "
+                "error, or what they may cost."
+            )
+        if self.budget is not None and self.cost is None:
+            raise InputError("budget is given without cost. Pass the cost of each place.")
+        if self.transforming.center == "columns":
+            raise InputError(
+                "place subtracts each row's mean, not each column's. Leave center out."
+            )
+        super().__post_init__()
+
+    def uses(self, name: str) -> bool:
+        return getattr(self, name) is not None
+
+    @property
+    def refines(self) -> bool:
+        return self.noise is None if self.refine is None else self.refine
+
+
 @dataclass(frozen=True)
 class RunOptions(Options):
     """Where and how a job runs. They do not change its answer."""
@@ -209,5 +279,10 @@ class RunOptions(Options):
 
 
 #: The options of a public function, apart from ``RunOptions``.
-Call = SelectOptions | SvdOptions | CurOptions
-TASKS: dict[str, type[Call]] = {"select": SelectOptions, "svd": SvdOptions, "cur": CurOptions}
+Call = SelectOptions | SvdOptions | CurOptions | PlaceOptions
+TASKS: dict[str, type[Call]] = {
+    "select": SelectOptions,
+    "svd": SvdOptions,
+    "cur": CurOptions,
+    "place": PlaceOptions,
+}

@@ -6,6 +6,7 @@ import difflib
 import math
 import numbers
 import os
+import re
 from collections.abc import Collection, Mapping
 from typing import Any, Literal
 
@@ -28,6 +29,16 @@ def number(name: str, value: Any, low: float, high: float, wanted: str) -> float
     if not real or not low <= float(value) <= high:
         raise InputError(f"{name}={value!r} is out of range. Pass a number {wanted}.")
     return float(value)
+
+
+def distance(name: str, value: Any) -> tuple[float, str]:
+    """Return a length and its unit, which may be empty."""
+    wanted = "above 0, or one with a unit: '500km', or m, cm, mm, mi, nmi or deg"
+    form = r"((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?) ?(km|[cm]?m|n?mi|deg(?:rees?)?|°)?"
+    found = re.fullmatch(form, value.strip().lower()) if isinstance(value, str) else None
+    size = number(name, float(found[1]) if found else value, 1e-150, 1e150, wanted)
+    unit = (found and found[2]) or ""
+    return size, "deg" if unit.startswith(("deg", "°")) else unit
 
 
 def flag(name: str, value: Any) -> bool:

@@ -24,6 +24,9 @@ Form = Literal[
     "csv",
     "secrets",
     "weights",
+    "values",
+    "distance",
+    "quota",
 ]
 #: What is checked unless an option says otherwise.
 _CHECKS = {

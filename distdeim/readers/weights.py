@@ -1,4 +1,4 @@
-"""Weights that are given as a file: ``area.npy``, ``grid.nc:area`` or ``matrices.mat:M``."""
+"""Weights, costs or regions in a file: ``area.npy``, ``grid.nc:area`` or ``matrices.mat:M``."""
 
 from __future__ import annotations
 
@@ -26,15 +26,16 @@ def weights_file(given: Any) -> tuple[str | None, str | None]:
     return (path, key) if named and not os.path.exists(text) else (text, None)
 
 
-def read_weights(given: Any, storage_options: StorageOptions) -> Any:
+def read_weights(given: Any, storage_options: StorageOptions, option: str = "weights") -> Any:
     """Return what a file holds, with its labels. Anything but a path is returned as it is."""
     path, key = weights_file(given)
     if path is None:
         return given
     file = File.at(path, storage_options)
     if file.local and not os.path.exists(file.location):
+        other = "'coslat'" if option == "weights" else "a label of the rows"
         raise InputError(
-            f"weights={file.name} is neither 'coslat' nor a file. Name an array in a file as "
+            f"{option}={file.name} is neither {other} nor a file. Name an array in a file as "
             "grid.nc:area."
         )
     try:
@@ -45,7 +46,7 @@ def read_weights(given: Any, storage_options: StorageOptions) -> Any:
             return _variable(file, key)
     except (OSError, ValueError, EOFError) as error:
         cause = describe(error, path, storage_options)
-        raise InputError(f"Cannot read the weights in {file.name}: {cause}.") from None
+        raise InputError(f"Cannot read the {option} in {file.name}: {cause}.") from None
     source = open_source(path, ReadOptions(key, storage_options=storage_options))
     data, axis = source.data, source.row_axis
     if isinstance(data, LazyMatrix):

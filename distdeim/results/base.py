@@ -32,7 +32,7 @@ REVISION = 1
 
 
 class Result(ABC):
-    """The base of ``Selection``, ``SVD`` and ``CUR``. Users do not construct these."""
+    """The base of ``Selection``, ``SVD``, ``CUR`` and ``Network``. Users do not construct these."""
 
     _kind: ClassVar[str]
 
@@ -65,16 +65,19 @@ class Result(ABC):
     def _repr_html_(self) -> str:
         return summary_html(self._title(), self._facts(), self._table())
 
-    def plot(self, *, field: Any = None) -> Figure:
+    def plot(self, *, field: Any = None, ax: Any = None) -> Figure:
         """Draw the spectrum, and the selected points on the field or along the axis.
 
         Behind the points is the first basis vector, or the first selected column and row.
         ``field`` replaces that: a value for each row, or else for each column, flat or gridded.
         One with labels is matched by them.
+
+        ``ax`` takes a Matplotlib ``Axes`` for each panel, with None for any to leave out. A single
+        one gets the rows, or the spectrum if nothing is selected and no field is given.
         """
         places = [self._origin.places(side) for side in range(2)]
         layers, missing = self._layers(field), self._origin.missing
-        return plots.plot(layers, places, missing, self._spectrum(), field, self._explained())
+        return plots.plot(layers, places, missing, self._spectrum(), field, self._explained(), ax)
 
     def to_frame(self) -> Any:
         """Return a DataFrame of the picks in pivot order, with their labels.

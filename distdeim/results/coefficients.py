@@ -14,13 +14,13 @@ from distdeim.arrays import Array, Indices, Slab, is_dask, is_instance, is_spars
 from distdeim.errors import InputError, one_at_a_time
 from distdeim.job import Job
 from distdeim.matrix.alignment import Places
-from distdeim.matrix.chunked import Matrix
-from distdeim.matrix.layout import Demand, chunk_shape, in_memory
-from distdeim.matrix.opening import load_if_cheap, open_beside
+from distdeim.matrix.layout import Demand, in_memory
+from distdeim.matrix.opening import load_if_cheap
 from distdeim.matrix.source import Source, changed_meanwhile
 from distdeim.results.fields import Modes
 from distdeim.results.grids import MODE, Labeller, blanked, block_bytes
 from distdeim.results.snapshots import Snapshots
+from distdeim.results.streaming import cut_alike, in_order, open_either_way
 from distdeim.slabs import dense, double, precision
 from distdeim.transforms.mass_matrix import is_mass
 from distdeim.transforms.weights import diagonal
@@ -89,11 +89,7 @@ def _operand(modes: Modes, fitting: bool, order: Indices | None, length: int) ->
     columns = [column(None, 1), column(modes.row_means, 0), weighted / scale]
     columns += [np.sqrt(weights) / scale, np.sqrt(weights) * unscaled] * fitting
     operand = blanked(np.concatenate(columns, axis=1), modes.origin.missing.rows, 0)
-    if order is not None:
-        places = np.full(length, len(order))
-        places[order] = np.arange(len(order))
-        operand = np.concatenate([operand, np.zeros_like(operand[:1])])[places]
-    return operand.rechunk({1: -1}) if is_dask(operand) else operand
+    return in_order(operand, order, length)
 
 
 def _times_mass(mass: Any, vectors: Any) -> Any:
@@ -206,29 +202,13 @@ def _stream(job: Job, source: Source, operand: Any, fit: _Fit, dtype: np.dtype[A
         True: Demand(rows, fit.entries, operand.nbytes),
         False: Demand(count, width, count * fit.entries * item),
     }
-    by_columns = demands[True].summary_bytes < demands[False].summary_bytes
-    if not in_memory(source.data):  # Then no chunk has to be cut.
-        height, breadth = chunk_shape(source.data)
-        by_columns = height == rows if (height == rows) != (breadth == count) else by_columns
-    try:
-        layout = job.lay_out(source, by_columns, demands[by_columns])
-    except InputError:
-        by_columns = not by_columns
-        layout = job.lay_out(source, by_columns, demands[by_columns])
-    matrix = replace(job.open_input(source, by_columns, layout), unchecked=False)
+    matrix, by_columns = open_either_way(job, source, demands)
     stage = "Projecting on the modes"
     if not by_columns:
-        beside = _beside(job, matrix, operand)
+        beside = cut_alike(job, matrix, operand)
         sums = matrix.reduce(_project_rows, fit, merge=_added, beside=beside, stage=stage, fan_in=2)
         return fit.solved(sums).T.astype(dtype)
     options: Any = {"cols": fit.k, "dtype": dtype, "stage": stage}
     found = matrix.map(_project_columns, np.asarray(operand), fit, **options)[0]
     eager = in_memory(source.data) or found.nbytes <= job.engine.memory // 8
     return job.deliver(found, "the coefficients", (), eager=eager).T
-
-
-def _beside(job: Job, matrix: Matrix, operand: Any) -> Matrix:
-    """Cut the operand like the matrix. A lazy one goes to scratch, to be read a slab at a time."""
-    if is_dask(operand):
-        return matrix.alike(job.open_array(operand, "the modes").copy(spill=True).rows.data)
-    return open_beside(matrix, operand, "the modes")

@@ -56,9 +56,12 @@ class Comparison:
         """Write that table as CSV, or return the text if there is no path."""
         return write_csv(self._columns, path, () if path is None else self.svd._paths(path))
 
-    def plot(self) -> Figure:
-        """Draw the error, η and time against k, with a line for each method."""
-        return self._figures().plot(self.svd._values)
+    def plot(self, *, ax: Any = None) -> Figure:
+        """Draw the error, η and time against k, with a line for each method.
+
+        ``ax`` takes a Matplotlib ``Axes`` for each of the three, or one for the error.
+        """
+        return self._figures().plot(self.svd._values, ax)
 
     def _figures(self) -> Figures:
         return Figures(self._columns, self.info, self.svd._origin.shape)

@@ -62,6 +62,19 @@ def _cur(labeller: Labeller, cur: Any) -> dict[str, Any]:
     return {"bound": cur.bound}
 
 
+def _network(labeller: Labeller, network: Any) -> dict[str, Any]:
+    placed, table = network._placed, network._table()
+    labeller.add("index", ("reading",), network.indices, "row that is read")
+    labeller.add("sensor", ("reading",), table["sensor"], "its sensor, from the most valuable on")
+    labeller.picks("reading", "", 0, network.indices)
+    labeller.coordinate("count", ("count",), np.arange(1, len(placed.sizes) + 1))
+    labeller.add("expected", ("count",), placed.expected, "relative error that the modes expect")
+    labeller.add("held_out", ("count",), placed.held_out, "relative error on held-out snapshots")
+    labeller.along(0, "std", network._std()[:, 0], "standard deviation of the estimate's error")
+    _fitted(labeller, network)
+    return {name: network.info[name] for name in ("modes", "noise", "power", "taper")}
+
+
 def _fitted(labeller: Labeller, result: Any) -> None:
     if result.mean is not None:
         labeller.along(result.info["center"] == "columns", "mean", result.mean, "subtracted mean")
@@ -74,5 +87,9 @@ def _fitted(labeller: Labeller, result: Any) -> None:
 _KINDS = {
     "selection": (_selection, ("index", "selected")),
     "svd": (_svd, ("U", "s", "V", MODE, "explained_variance_ratio", *_FITTED)),
+    "network": (
+        _network,
+        ("index", "sensor", "reading", "count", "expected", "held_out", "std", *_FITTED),
+    ),
     "cur": (_cur, ("C", "M", "R", _ROWS, _COLS, *_FITTED)),
 }

@@ -56,11 +56,11 @@ def decomposed(modes: Modes, s: Array, V: Any) -> Any:
     origin = modes.origin
     with one_at_a_time:
         coefficients = blanked(V.conj() * s, origin.missing.cols).T
-    field = _combined(modes, modes.U, coefficients, modes.col_means)
+    field = combined(modes, modes.U, coefficients, modes.col_means)
     if not any(origin.places(side).is_labelled for side in range(2)):
         return field
-    labeller = Labeller(origin, _names(origin))
-    return _labelled(labeller, origin, field, labeller.grid(origin.places(1)))
+    labeller = Labeller(origin, variable_names(origin))
+    return labelled(labeller, origin, field, labeller.grid(origin.places(1)))
 
 
 def fields(modes: Modes, coefficients: Any) -> Any:
@@ -78,7 +78,7 @@ def fields(modes: Modes, coefficients: Any) -> Any:
         raise _misshapen(values.shape, k)
     columns = _numbers(values[:, None] if values.ndim == 1 else values)
     means = modes.column_means(Places("column", columns.shape[1]), "the array of coefficients")
-    field = _combined(modes, modes.U, columns, means)
+    field = combined(modes, modes.U, columns, means)
     return field[:, 0] if values.ndim == 1 else field
 
 
@@ -132,16 +132,16 @@ def _of_labelled(modes: Modes, given: Any) -> Any:
         values = _numbers(given.data.reshape(len(numbers), columns.length))
         U = modes.U if numbers == [*range(k)] else modes.U[:, np.array(numbers, int)]
     kept = given.drop_vars([name for name, x in given.coords.items() if MODE in x.dims]).coords
-    labeller = Labeller(origin, [*across, *kept, *_names(origin)])
-    field = _labelled(labeller, origin, _combined(modes, U, values, means), across)
+    labeller = Labeller(origin, [*across, *kept, *variable_names(origin)])
+    field = labelled(labeller, origin, combined(modes, U, values, means), across)
     return field.assign_coords(kept)
 
 
-def _names(origin: Origin) -> list[str]:
+def variable_names(origin: Origin) -> list[str]:
     return [name for name, _, _ in origin.places(0).variables]
 
 
-def _labelled(labeller: Labeller, origin: Origin, field: Any, across: dict[Any, int]) -> Any:
+def labelled(labeller: Labeller, origin: Origin, field: Any, across: dict[Any, int]) -> Any:
     """A table keeps its layout. Otherwise the snapshots come first, as in files."""
     attrs = origin.attrs or {}
     found = labeller.fields(0, field, across, first=bool(origin.address.get("row_dims")))
@@ -150,15 +150,19 @@ def _labelled(labeller: Labeller, origin: Origin, field: Any, across: dict[Any, 
     return labeller.dataset({name: (*own, attrs.get(name, {})) for name, own in found.items()})
 
 
-def _combined(modes: Modes, U: Any, coefficients: Any, col_means: Any) -> Any:
-    """Return U c + mean with NaN on the masked rows: as a Dask array if it is large."""
+def combined(modes: Modes, U: Any, coefficients: Any, col_means: Any, block: Any = None) -> Any:
+    """Return U c + mean with NaN on the masked rows: as a Dask array if it is large.
+
+    ``block`` is another function of rows of U and columns of c to take, which has real values.
+    """
     origin, row_means = modes.origin, modes.row_means
     (rows, k), count = U.shape, coefficients.shape[1]
     dtype, budget = np.result_type(U.dtype, coefficients.dtype), origin.settings.budget
+    dtype, block = (np.dtype(float), block) if block else (dtype, _block)
     size, at_hand = rows * count * dtype.itemsize, not (is_dask(U) or is_dask(coefficients))
     if at_hand and (is_small(size, budget) or (origin.transient and size <= budget // 4)):
         parts = (None if each is None else np.asarray(each) for each in (row_means, col_means))
-        field = _block(U, coefficients, *parts)
+        field = block(U, coefficients, *parts)
         field[origin.missing.rows] = np.nan
         return field
     import dask.array as da
@@ -175,7 +179,7 @@ def _combined(modes: Modes, U: Any, coefficients: Any, col_means: Any) -> Any:
         for means, length, index in ((row_means, height, "i"), (col_means, width, "j")):
             arguments += [None, None] if means is None else [cut(means, (length,)), index]
         meta = np.empty((0, 0), dtype)
-        field = da.blockwise(_block, "ij", *arguments, concatenate=True, meta=meta)
+        field = da.blockwise(block, "ij", *arguments, concatenate=True, meta=meta)
         return blanked(field, origin.missing.rows)
 
 

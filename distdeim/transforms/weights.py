@@ -5,8 +5,6 @@ Of a mass matrix this step takes the diagonal. ``lowrank/mass.py`` accounts for 
 
 from __future__ import annotations
 
-import re
-from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -14,12 +12,13 @@ import numpy as np
 
 from distdeim.arrays import NO_ROWS, Array, Indices, is_instance, is_sparse
 from distdeim.errors import InputError
+from distdeim.matrix import geography
 from distdeim.matrix.alignment import Places
-from distdeim.matrix.labelled import counts, has_labels
+from distdeim.matrix.labelled import has_labels
 from distdeim.matrix.layout import in_memory
 from distdeim.matrix.opening import blocks_of
 from distdeim.matrix.scaling import faint_limit
-from distdeim.matrix.source import Axis, Coordinate, Source
+from distdeim.matrix.source import Coordinate, Source
 from distdeim.matrix.stacked import Stacked
 from distdeim.matrix.vectors import from_formula
 from distdeim.options import ReadOptions, TransformOptions
@@ -27,9 +26,6 @@ from distdeim.readers.fingerprints import content_stamp
 from distdeim.readers.weights import read_weights
 from distdeim.transforms import Transformed
 from distdeim.transforms.mass_matrix import checked_mass, is_mass
-
-_LATITUDE = re.compile(r"(^|_)[a-z]?lat(itude)?s?($|[_\d])", re.IGNORECASE)
-_NORTH = re.compile(r"degrees?[_ ]?n(orth)?", re.IGNORECASE)
 
 
 def fit(data: Transformed, options: TransformOptions) -> Transformed:
@@ -105,8 +101,8 @@ def _coslat(source: Source, memory: int | None) -> Any:
     else:
         sides = [(axis, 0, "")]
     for own, start, name in sides:
-        if own is None or not (found := _latitude(own, source.attrs)):
-            across = source.col_axis and _latitude(source.col_axis, source.attrs)
+        if own is None or not (found := geography.latitude(own, source.attrs)):
+            across = source.col_axis and geography.latitude(source.col_axis, source.attrs)
             raise InputError(
                 f"weights='coslat' needs a latitude along the rows, and {name}{source.name} has "
                 + (
@@ -119,23 +115,8 @@ def _coslat(source: Source, memory: int | None) -> Any:
     return from_formula(source.shape[0], partial(_on_grids, parts), memory)
 
 
-def _latitude(axis: Axis, attrs: Mapping[str, Mapping[str, str]]) -> Coordinate | None:
-    """A dimension's own labels come first: a rotated grid's cells shrink with its own latitude."""
-    for each in axis.all_coordinates:
-        known = attrs.get(each.name, {})
-        described = known.get("standard_name", "").endswith("latitude")
-        described |= bool(_NORTH.fullmatch(known.get("units", "")))
-        # A dimension without a coordinate is numbered, and those numbers are no degrees.
-        named = _LATITUDE.search(each.name) and not (each.values.ndim == 1 and counts(each.values))
-        if each.values.dtype.kind in "iuf" and (described or named):
-            return each
-    return None
-
-
 def _cosines(latitude: Coordinate, source: Source) -> Coordinate:
-    degrees = latitude.values.astype(float)
-    if source.attrs.get(latitude.name, {}).get("units", "").lower().startswith("rad"):
-        degrees = np.degrees(degrees)
+    degrees = geography.degrees(latitude, source.attrs)
     if len(bad := degrees[~(np.abs(degrees) <= 90.0001)]):
         raise InputError(
             f"weights='coslat' needs degrees from -90 to 90, but {latitude.name!r} of "

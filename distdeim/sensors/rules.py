@@ -1,0 +1,275 @@
+"""The constraints of ``place``, from what users pass to what ``Sites`` needs."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from distdeim.arrays import NO_ROWS, Array, Indices
+from distdeim.errors import InputError, warn
+from distdeim.matrix.alignment import Places
+from distdeim.matrix.geography import Attributes
+from distdeim.matrix.label_join import listed
+from distdeim.matrix.stacked import VARIABLE
+from distdeim.options import PlaceOptions, checks
+from distdeim.readers.fingerprints import content_stamp
+from distdeim.readers.weights import read_weights, weights_file
+from distdeim.selection.constraints import Constraints
+from distdeim.sensors.groups import Groups
+from distdeim.sensors.sites import Quota, Sites
+from distdeim.sensors.spacing import Spacing
+
+#: Labels that one instrument reads along. Any other label tells instruments apart.
+_ALONG = re.compile(
+    rf"{VARIABLE}|components?|z|\w*(depth|height|altitude)\w*|p?lev(el)?s?|layers?|pressure", re.I
+)
+#: The work for a site grows with the cube of its rows.
+_LARGEST_GROUP = 1000
+
+
+def files_among(options: PlaceOptions) -> tuple[str | None, ...]:
+    """Return the files that the constraints name, which no output may overlap."""
+    regions = (
+        options.quota[0] if isinstance(options.quota, list | tuple) and options.quota else None
+    )
+    paths = (weights_file(given)[0] for given in (options.cost, options.group, regions))
+    return tuple(path for path in paths if path and os.path.exists(path))
+
+
+@dataclass(frozen=True)
+class Rules:
+    """By rows, as they are known before the gaps of the input are."""
+
+    places: Places
+    constraints: Constraints
+    #: The number of each row's group.
+    group: Indices | None
+    cost: Array | None
+    budget: float | None
+    spacing: Spacing | None
+    quota: Quota | None
+
+    @classmethod
+    def parse(cls, options: PlaceOptions, places: Places, attrs: Attributes) -> Rules:
+        given = _Given(places, options.reading.storage_options)
+        rules = cls(
+            places,
+            Constraints.parse(options.include, options.exclude, places),
+            None if options.group is None else given.groups(options.group),
+            None if options.cost is None else given.costs(options.cost),
+            options.budget,
+            None if options.spacing is None else Spacing.parse(options.spacing, places, attrs),
+            None if options.quota is None else given.quota(options.quota),
+        )
+        if rules.group is None and len(rules.constraints.include) > (options.count or np.inf):
+            rules.constraints.check_count(places.length, options.count or 0)
+        return rules
+
+    def request(self) -> dict[str, str | None]:
+        """Return short stand-ins for the arrays, for a stored request."""
+        quota = (self.quota.regions, self.quota.limits) if self.quota else (None,)
+        arrays = {"group": (self.group,), "cost": (self.cost,), "quota": quota}
+        given = {name: x for name, x in arrays.items() if x[0] is not None}
+        stamps = {name: content_stamp(*x)[:16] for name, x in given.items()}
+        return self.constraints.request() | stamps
+
+    def sites(self, missing: Indices, count: int | None) -> Sites:
+        """A group loses its rows without data. It is barred if any other row of it is."""
+        include, cost, quota = self.constraints.without(missing).include, self.cost, self.quota
+        barred = self.constraints.exclude
+        if cost is not None:
+            barred = np.union1d(barred, np.flatnonzero(~np.isfinite(cost)))
+        groups = None if self.group is None else Groups.of(self.group, missing)
+        if groups is None:
+            barred = np.union1d(barred, missing)
+        else:
+            self._check_groups(groups)
+            include = groups.holding(include)
+            barred = np.sort(groups.holding(np.setdiff1d(barred, missing)))
+            if cost is not None:
+                cost, dearest = (
+                    cost.copy(),
+                    np.maximum.reduceat(cost[groups.rows], groups.edges[:-1]),
+                )
+                cost[groups.firsts] = dearest
+        sites = Sites(include, barred, groups, cost, self.budget, NO_ROWS, self.spacing, quota)
+        self._check_included(sites, count)
+        if not sites.usable(self.places.length):
+            raise InputError("No sensor fits, since every place is excluded or has no data.")
+        if cost is not None:
+            others = np.setdiff1d(sites.among(0, len(cost)), include, assume_unique=True)
+            if len(free := others[cost[others] == 0]):
+                raise InputError(
+                    f"cost is 0 for {self._named(free[0])}, and gains are divided by it. Only "
+                    "included places may be free. Include it, or give it a small cost."
+                )
+        return sites
+
+    def _named(self, row: int) -> str:
+        axis = self.places.axis
+        return f"row {row}" + (f" ({axis.take(np.array([row]))[0]!r})" if axis else "")
+
+    def _check_groups(self, groups: Groups) -> None:
+        if groups.largest > _LARGEST_GROUP:
+            raise InputError(
+                f"group has one sensor read {groups.largest} rows, and {_LARGEST_GROUP} are "
+                "allowed. Name what tells sensors apart, as in group=('lat', 'lon')."
+            )
+        if self.quota:
+            regions = self.quota.regions
+            firsts = np.repeat(groups.firsts, np.diff(groups.edges))
+            if len(split := firsts[regions[firsts] != regions[groups.rows]]):
+                raise InputError(
+                    f"The group of {self._named(split[0])} lies in several regions of quota. "
+                    "Give all its rows the same region."
+                )
+
+    def _check_included(self, sites: Sites, count: int | None) -> None:
+        include = sites.include
+        if len(barred := include[np.isin(include, sites.exclude)]):
+            raise InputError(
+                f"include names the place of {self._named(barred[0])}, but a row of it is "
+                "excluded or has no finite cost. Leave it out, or allow it."
+            )
+        if len(include) > (count or np.inf):
+            raise InputError(
+                f"include names {len(include)} sensors, but count={count}. Raise count."
+            )
+        if sites.cost is not None and sites.allowance(include) < 0:
+            fit = replace(sites, cheapest=include).affordable()
+            raise InputError(
+                f"Only {fit} of the {len(include)} included sensors fit in budget={sites.budget:g}"
+                f": they cost {sites.cost[include].sum():g}. Give those already paid the cost 0."
+            )
+        if sites.quota:
+            regions, taken = np.unique(sites.quota.regions[include], return_counts=True)
+            for region in regions[taken > sites.quota.limits[regions]]:
+                crowded = include[sites.quota.regions[include] == region]
+                raise InputError(
+                    f"Only {sites.quota.limits[region]:g} sensors fit in the region of "
+                    f"{self._named(crowded[0])}, but include names {len(crowded)}. Raise its quota."
+                )
+        if sites.spacing and len(include):
+            points = sites.points(include)
+            if len(lost := include[~np.isfinite(points).all(axis=(1, 2))]):
+                raise InputError(
+                    f"include names {self._named(lost[0])}, whose coordinates are missing, so "
+                    "spacing cannot be kept from it. Fill them in."
+                )
+            for n in range(1, len(include)):
+                if not sites.spacing.clear(points[n : n + 1], points[:n])[0]:
+                    warn(
+                        f"The included {self._named(include[n])} is nearer to another than "
+                        "spacing. Both stay, and the new sensors keep their distance."
+                    )
+                    break
+
+
+@dataclass(frozen=True)
+class _Given:
+    """Reads the options that have a value for each row."""
+
+    places: Places
+    storage_options: Mapping[str, Any] | None
+
+    def _labels(self, *, further: bool = True, at: Indices | None = None) -> dict[str, Array]:
+        axis, rows = self.places.axis, np.arange(self.places.length) if at is None else at
+        return axis.columns(rows, further=further) if axis else {}
+
+    def _values(self, given: Any, option: str) -> Array:
+        """``given`` is an array, the name of a coordinate, or a file."""
+        if isinstance(given, str) and given in self._labels(at=NO_ROWS):
+            return self._labels()[given]
+        if isinstance(given, str | os.PathLike):
+            given = read_weights(given, self.storage_options, option)
+        try:
+            values = self.places.align(given, option)
+        except InputError:
+            raise
+        except (ValueError, TypeError):
+            raise InputError(f"{option} is no array. Pass a value for each row.") from None
+        if np.ma.is_masked(values):
+            values = np.ma.filled(
+                values.astype(float if values.dtype.kind in "biuf" else object), np.nan
+            )
+        return np.asarray(values)
+
+    def costs(self, given: Any) -> Array:
+        scalar = np.ndim(given) == 0 and np.asarray(given).dtype.kind in "iuf"
+        values = np.full(self.places.length, given) if scalar else self._values(given, "cost")
+        if values.dtype.kind not in "iuf":
+            raise InputError(f"cost has the type {values.dtype}. Pass a number for each row.")
+        if len(bad := np.flatnonzero(values < 0)):
+            raise InputError(f"cost is {values[bad[0]]:g} for row {bad[0]}. Pass costs above zero.")
+        return values.astype(float)
+
+    def groups(self, given: Any) -> Indices:
+        known = self._labels(at=NO_ROWS)
+        names = given.split(",") if isinstance(given, str) and given not in known else given
+        names = [names] if isinstance(names, str) else names
+        named = isinstance(names, list | tuple) and len(names) != self.places.length
+        if named and names and all(isinstance(name, str) for name in names):
+            if all(name in known for name in names):
+                return self._by_labels(list(names))
+            if not isinstance(given, str) or not re.search(r"[./]", given):
+                raise InputError(
+                    f"group={given!r} is not among the labels of the rows"
+                    + (f": {listed([*known])}." if known else ", which have none.")
+                    + " Pass those, a file, or a value for each row."
+                )
+        return _numbered(self._values(given, "group"))[0]
+
+    def _by_labels(self, names: list[str]) -> Indices:
+        labels, codes = self._labels(), np.zeros(self.places.length, np.int64)
+        if all(map(_ALONG.fullmatch, names)):
+            own = self._labels(further=False, at=NO_ROWS)
+            names = [name for name in own if name not in names]
+        for name in names:
+            numbers, distinct = _numbered(labels[name])
+            codes = _numbered(codes * (len(distinct) + 1) + numbers + 1)[0]
+        return codes
+
+    def quota(self, given: Any) -> Quota:
+        if not isinstance(given, list | tuple) or len(given) != 2:
+            raise InputError(
+                "quota is no pair. Pass (regions, limit): a region for each row, and the most "
+                "sensors in any, or a dict with the most in some."
+            )
+        values, limit = self._values(given[0], "quota"), given[1]
+        limit = dict(limit) if hasattr(limit, "keys") else limit
+        regions, names = _numbered(values)
+        limits = np.full(len(names) + 1, np.inf)
+        if not isinstance(limit, dict):
+            limited = np.array(names, bool) if values.dtype == bool else slice(None)
+            limits[:-1][limited] = checks.integer("quota", limit, 0)
+            return Quota(regions, limits)
+        # A job file or a flag spells a number as text.
+        numbers = {_spelt(name): number for number, name in enumerate(names)}
+        for name, most in limit.items():
+            if _spelt(name) not in numbers:
+                raise InputError(
+                    f"quota limits {name!r}, which is no region. Choose from "
+                    f"{listed(names[:8])}{', ...' * (len(names) > 8)}."
+                )
+            limits[numbers[_spelt(name)]] = checks.integer(f"quota[{name!r}]", most, 0)
+        return Quota(regions, limits)
+
+
+def _spelt(name: Any) -> str:
+    return str(name).removesuffix(".0")
+
+
+def _numbered(values: Array) -> tuple[Indices, list[Any]]:
+    """Return a number for each value, or -1 where it is missing or empty, and the distinct ones."""
+    import pandas as pd
+
+    values = values.astype(str) if values.dtype.kind == "S" else values
+    if values.dtype.kind in "UO":
+        values = np.where(values == "", None, values)  # type: ignore[call-overload]
+    numbers, distinct = pd.factorize(values.astype(values.dtype.newbyteorder("=")))
+    return numbers.astype(np.int64), distinct.tolist()
