@@ -248,6 +248,7 @@ def place(
     method: str = "greedy",
     b: int | Literal["auto"] = 10,
     refine: bool | None = None,
+    stretches: int = 30,
     include: Any = None,
     exclude: Any = None,
     cost: Any = None,
@@ -293,6 +294,9 @@ def place(
     refine
         Exchange sensors after the greedy choice, and shrink the covariance as far as that helps
         on held-out snapshots. Default: unless noise is given.
+    stretches
+        The snapshots are cut into so many runs, which are dealt to five folds. The error and its
+        bars hold for times that are as far from the snapshots as half a run. 5 is the strictest.
     include, exclude
         Stations that exist, and places where none can stand: indices, labels or a mask. The
         included count towards count, budget and quota.

@@ -104,12 +104,12 @@ class Placing:
         sites = self.rules.sites(missing.rows, options.count)
         scale = None if found.info.get("scale") == "columns" else fitted.scale
         unit = math.ldexp(1, math.frexp(found.s[0])[1])  # Gains are fourth powers.
-        coefficients = Coefficients.of(found.V, found.s / unit, missing.cols)
+        coefficients = Coefficients.of(found.V, found.s / unit, missing.cols, options.stretches)
         if (mean := fitted.mean) is None:
             mean = _mean(found.U, unit * coefficients.moments()[0], eager=eager)
         modes, coefficients = _modes(found, coefficients, unit, scale, sites)
         noise = None if options.noise is None else options.noise / unit / unit
-        designer = Designer(modes, coefficients.folds(), sites, options, noise, job.checkpoints)
+        designer = Designer(modes, coefficients, sites, options, noise, job.checkpoints)
         design = designer.design() if options.method == GREEDY else self._selected(job, designer)
 
         numbers, prior = sites.rows(design.picks), design.prior
@@ -122,10 +122,11 @@ class Placing:
         stage = "Computing the covariances"
         made = modes.matrix.map(step.covariances, cols=like.shape[1], stage=stage, **to)[0]
         covariances = job.delivered(to) if to else np.require(made.gather(), requirements="W")
-        estimator = Estimator(entries(mean, numbers), step.of_readings(), design.bars)
+        estimator = Estimator(entries(mean, numbers), step.of_readings(), design.bars, design.surprise)
         costs = None if sites.cost is None else sites.cost[design.picks]
         placed = Placed(numbers, sites.sizes(design.picks), costs, design.expected, design.held_out)
         used = {**vars(prior), "noise": prior.noise * unit * unit, "refine": options.refines}
+        used["late_error"] = design.late_error
         used["noise"] = used["noise"] if options.noise is None else options.noise
         sizes = {"count": len(design.picks), "k": len(found.s), "shape": list(self.shape)}
         known = Fitted(None, mean, scale, diagonal(fitted.weights))

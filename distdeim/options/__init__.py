@@ -210,6 +210,12 @@ class PlaceOptions(Options):
     refine: bool | None = option(
         None, "flag", "Exchange sensors, and shrink the prior (default: unless --noise is given)."
     )
+    stretches: int = _always(
+        30,
+        "integer",
+        "Into how many runs the snapshots are cut for validation (30); 5 is the strictest.",
+        check=partial(checks.integer, least=5),
+    )
     include: Any = _places(f"Stations that exist: {_LIST}.")
     exclude: Any = _places("Places where no sensor can stand.")
     cost: Any = _never(None, "values", f"The cost of each place: {_VALUES}.")

@@ -103,6 +103,7 @@ class Network(Result, WithTransforms):
         wanted = checks.flag("return_std", return_std)
         given = Readings.of(readings, self._origin, self.indices, self._table())
         coefficients = self._estimator.coefficients(given.values)
+        self._estimator.check(given.values, coefficients)
         modes = Modes(self._covariances, self._origin, self.mean)
         field = given.shaped(combined(modes, self._covariances, coefficients, None))
         if not wanted:
@@ -161,7 +162,7 @@ class Network(Result, WithTransforms):
         return table
 
     def _accuracy(self) -> dict[str, str]:
-        info, placed = self.info, self._placed
+        info, placed, late = self.info, self._placed, self.info["late_error"]
         plain = {"noise": None, "power": 1, "taper": 0}
         used = [f"{name} {info[name]:.3g}" for name, value in plain.items() if info[name] != value]
         spent = "" if placed.costs is None else f"{placed.costs.sum():g}"
@@ -171,6 +172,7 @@ class Network(Result, WithTransforms):
             "spent": spent + (f" of {info['budget']:g}" if "budget" in info else ""),
             "prior": ", ".join([counted(info["modes"], "mode"), *used]),
             "error": f"{placed.held_out[-1]:.3g} held out, {placed.expected[-1]:.3g} expected",
+            "last fifth": "" if late is None else f"{late:.3g}, from the earlier snapshots alone",
         }
 
     def _contents(self) -> tuple[dict[str, Named], dict[str, Any]]:
@@ -187,7 +189,7 @@ class Network(Result, WithTransforms):
         if placed.costs is not None:
             arrays["costs"] = placed.costs, ("sensor",)
         fitted = fitted_contents(self._fitted, {**self.info, "scale": "rows"})
-        return arrays | fitted, {"bars": estimator.bars.tolist()}
+        return arrays | fitted, {"bars": estimator.bars.tolist(), "surprise": estimator.surprise}
 
     @classmethod
     def _from_stored(cls, stored: Stored, origin: Origin) -> Self:
@@ -196,4 +198,4 @@ class Network(Result, WithTransforms):
         placed = Placed(read("indices"), read("sizes"), costs, read("expected"), read("held_out"))
         known = read("reading_mean"), read("reading_covariance"), np.array(attrs["bars"])
         tall = read_factor(stored, "covariances", origin), stored_fitted(stored, origin)
-        return cls(placed, Estimator(*known), *tall, origin, attrs["info"])
+        return cls(placed, Estimator(*known, attrs["surprise"]), *tall, origin, attrs["info"])

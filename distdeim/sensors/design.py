@@ -11,7 +11,7 @@ from distdeim.errors import InputError, warn
 from distdeim.options import PlaceOptions
 from distdeim.selection.trail import Trail
 from distdeim.sensors import error_bars, validation
-from distdeim.sensors.folds import Fold
+from distdeim.sensors.folds import FOLDS, Coefficients, Fold
 from distdeim.sensors.greedy import designed, exchanged, ordered
 from distdeim.sensors.modes import Modes
 from distdeim.sensors.posterior import Posterior
@@ -42,6 +42,10 @@ class Design:
     held_out: Array
     #: The weights of the terms of ``error_bars``.
     bars: Array
+    #: The largest mean square of a fold's whitened readings.
+    surprise: float
+    #: The relative error on the last fifth of the snapshots, if only the others are known.
+    late_error: float | None
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,7 @@ class _Validated:
     prior: Prior
     #: The prior that sites are chosen by.
     choosing: Prior
+    choose: Chooser
 
 
 class Designer:
@@ -59,13 +64,14 @@ class Designer:
     def __init__(
         self,
         modes: Modes,
-        folds: list[Fold],
+        coefficients: Coefficients,
         sites: Sites,
         options: PlaceOptions,
         noise: float | None,
         checkpoints: Checkpoints,
     ) -> None:
-        self.modes, self.folds, self.sites, self.options = modes, folds, sites, options
+        self.modes, self.sites, self.options = modes, sites, options
+        self.folds, self.late = coefficients.folds(), coefficients.last_fifth()
         self.checkpoints, spread, seed = checkpoints, modes.spread, options.solving.seed
         self.noise = None if noise is None else max(noise, validation.least_noise(spread))
         self.rank = len(spread.variances[: options.modes])
@@ -76,7 +82,7 @@ class Designer:
             size = sample_size(self.cap, sites.size)
             self.candidates = Candidates.drawn(modes, sites, size, seed)
 
-    def design(self, choose: Chooser | None = None, chosen: Indices | None = None) -> Design:
+    def design(self, choose: Chooser = designed, chosen: Indices | None = None) -> Design:
         """Without arguments it is greedy. Another method says how it chooses, and what it did."""
         options = self.options
         if options.tol is not None:
@@ -96,7 +102,7 @@ class Designer:
         if not len(picks):
             raise self.shortfall(0, "one is needed")
         if len(picks) > validated.count:
-            tried = self._trials(len(picks), validated.choosing, None)
+            tried = self._trials(self.folds, len(picks), validated.choosing, designed)
             validated = replace(validated, validation=tried)
         return self._appraised(validated, picks, greedy=chosen is None)
 
@@ -143,20 +149,20 @@ class Designer:
         found = self.modes.spread.variances
         return Posterior.of(np.eye(len(found), prior.modes), prior.variances(found), prior.noise)
 
-    def _trials(self, count: int, prior: Prior, choose: Chooser | None) -> Validation:
+    def _trials(self, folds: list[Fold], count: int, prior: Prior, choose: Chooser) -> Validation:
         size = sample_size(count, self.sites.size) // 4
         offers = self.candidates.leading(size, self.sites.without_budget())
-        context = self.folds, self.judged, self.modes.spread
-        return Validation.of(*context, offers, choose or designed, prior, count)
+        context = folds, self.judged, self.modes.spread
+        return Validation.of(*context, offers, choose, prior, count)
 
-    def _validated(self, count: int, choose: Chooser | None = None) -> _Validated:
+    def _validated(self, count: int, choose: Chooser = designed) -> _Validated:
         options, choosing = self.options, self._choosing(count)
         with self.modes.matrix.space.progress.stage("Validating", 1):
-            trials = self._trials(count, choosing, choose)
+            trials = self._trials(self.folds, count, choosing, choose)
             modes = self.rank if options.modes else None
             prior = trials.best_prior(modes, self.noise, shrink=options.refines)
         noise = choosing.noise if options.refines else prior.noise
-        return _Validated(trials, count, prior, replace(prior, noise=noise))
+        return _Validated(trials, count, prior, replace(prior, noise=noise), choose)
 
     def _added(self, prior: Prior) -> float:
         """Return the part of a given noise that readings have, and the snapshots do not."""
@@ -203,6 +209,22 @@ class Designer:
             posterior = posterior.after(rows)[0]
             expected.append(posterior.total + spread.left_out(prior.modes).sum())
         bars = error_bars.calibrated(trials, prior, of_rows)
-        return Design(
-            offers, picks, prior, np.sqrt(np.array(expected) / spread.total), held_out, bars
-        )
+        surprise = max(trial.surprise(prior, self._added(prior)) for trial in trials.trials)
+        errors = np.sqrt(np.array(expected) / spread.total), held_out
+        late = self._late_error(validated, len(picks), held_out[-1])
+        return Design(offers, picks, prior, *errors, bars, surprise, late)
+
+    def _late_error(self, validated: _Validated, count: int, held_out: float) -> float | None:
+        """Stretches among the others are easier than the future, if the field changes slowly."""
+        if self.late is None:
+            return None
+        trial = self._trials([self.late], count, validated.choosing, validated.choose)
+        error = float(trial.curve(validated.prior, self._added(validated.prior), count)[0][-1])
+        if error > max(1.5 * held_out, held_out + 0.05) and self.options.stretches > FOLDS:
+            warn(
+                f"The held-out error of {held_out:.2g} and its bars hold for times among those of "
+                f"the snapshots. On their last fifth it is {error:.2g}, if only the earlier ones "
+                f"are known. For later times, pass stretches={FOLDS}.",
+                "drift",
+            )
+        return error

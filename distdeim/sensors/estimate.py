@@ -13,10 +13,14 @@ from typing import Any
 import numpy as np
 
 from distdeim.arrays import Array, Indices, Vector, squares
+from distdeim.errors import warn
 from distdeim.matrix.vectors import entries
 from distdeim.sensors.error_bars import variance_terms
 from distdeim.sensors.modes import Spread
 from distdeim.sensors.prior import Prior, covariances, whitening, with_noise
+
+#: Readings that are this many times further from the prior than held-out ones get a warning.
+_ODD = 6
 
 
 @dataclass(frozen=True)
@@ -73,6 +77,20 @@ class Estimator:
     covariance: Array
     #: The weights of the terms of ``error_bars``.
     bars: Array
+    #: The mean square that held-out readings had at most, once whitened.
+    surprise: float
+
+    def check(self, readings: Array, coefficients: Array) -> None:
+        """Warn of readings that the snapshots make all but impossible."""
+        alive = ~np.isnan(readings)
+        anomalies = np.where(alive, readings - self.mean[:, None], 0)
+        found = np.vdot(anomalies, coefficients[:-2]).real / max(alive.sum(), 1)
+        if (ratio := np.sqrt(max(found, 0) / max(self.surprise, 1))) > _ODD:
+            warn(
+                f"The readings fit the snapshots {ratio:.2g} times worse than held-out ones did, so "
+                "the field and its error bars are unreliable. Check their units and order. If "
+                "they are noisier than the snapshots, pass their variance to place as noise."
+            )
 
     def coefficients(self, readings: Array) -> Array:
         """Return the columns that the covariances are multiplied by, to give each anomaly."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import partial
 
@@ -11,9 +12,6 @@ from distdeim.arrays import Array, Indices, squares
 from distdeim.matrix.chunked import Matrix
 
 FOLDS = 5
-#: Neighbours in time are alike, so whole stretches are held out. With several in each fold, no
-#: season or trend is missing from all that a fold learns from.
-_STRETCHES = 4 * FOLDS
 
 
 def _compressed(pieces: list[Array]) -> Array:
@@ -25,14 +23,15 @@ def _merged(summaries: list[list[Array]]) -> list[Array]:
     return [_compressed(list(pieces)) for pieces in zip(*summaries, strict=True)]
 
 
-def _by_fold(missing: Indices, count: int, slab: Array, start: int) -> list[Array]:
+def _by_piece(missing: Indices, count: int, stretches: int, slab: Array, start: int) -> list[Array]:
+    """Neighbours in time are alike, so whole stretches are dealt to the folds."""
     numbers = np.arange(start, start + len(slab))
     places = numbers - np.searchsorted(missing, numbers)
-    folds = np.where(
-        np.isin(numbers, missing), -1, places * min(_STRETCHES, count) // count % FOLDS
-    )
+    late = places * FOLDS // count == FOLDS - 1
+    pieces = places * min(stretches, count) // count % FOLDS + FOLDS * late
+    pieces[np.isin(numbers, missing)] = -1
     rows = np.hstack([np.ones((len(slab), 1)), slab])
-    return [_compressed([rows[folds == fold]]) for fold in range(min(FOLDS, count))]
+    return [_compressed([rows[pieces == piece]]) for piece in range(2 * FOLDS)]
 
 
 @dataclass(frozen=True)
@@ -49,22 +48,23 @@ class Fold:
 
 @dataclass(frozen=True)
 class Coefficients:
-    """The snapshots in the modes. Each fold is a few rows with the Gram matrix of its [1, zᴴ]."""
+    """The snapshots in the modes, as rows that have the Gram matrix of their rows [1, zᴴ]."""
 
+    #: Each fold without the last fifth of all snapshots, and then each within it.
     pieces: list[Array]
 
     @classmethod
-    def of(cls, V: Array | Matrix, s: Array, missing: Indices) -> Coefficients:
-        step = partial(_by_fold, missing, V.shape[0] - len(missing))
+    def of(cls, V: Array | Matrix, s: Array, missing: Indices, stretches: int) -> Coefficients:
+        step = partial(_by_piece, missing, V.shape[0] - len(missing), stretches)
         found = V.reduce(step, merge=_merged, fan_in=2) if isinstance(V, Matrix) else step(V, 0)
         return cls([piece * np.concatenate([[1], s]) for piece in found])
 
     def rotated(self, vectors: Array) -> Coefficients:
         return Coefficients([np.hstack([x[:, :1], x[:, 1:] @ vectors]) for x in self.pieces])
 
-    def moments(self, without: int | None = None) -> tuple[Array, Array, Array]:
+    def moments(self, without: Collection[int] = ()) -> tuple[Array, Array, Array]:
         """Return the mean, and the covariance's eigenvectors and eigenvalues, largest first."""
-        rows = np.concatenate([x for fold, x in enumerate(self.pieces) if fold != without])
+        rows = np.concatenate([x for piece, x in enumerate(self.pieces) if piece not in without])
         ones, count = rows[:, :1], _count(rows)
         mean = (ones.conj().T @ rows[:, 1:])[0].conj() / count
         centred = _less(rows, mean)
@@ -73,11 +73,18 @@ class Coefficients:
         return mean, np.ascontiguousarray(vectors[:, kept]), variances[kept].clip(0)
 
     def folds(self) -> list[Fold]:
-        found = []
-        for number, piece in enumerate(self.pieces):
-            mean, vectors, variances = self.moments(number)
-            found.append(Fold(vectors, variances, _less(piece, mean).conj().T, _count(piece)))
-        return found
+        pairs = ((fold, FOLDS + fold) for fold in range(FOLDS))
+        return [self._without(pair) for pair in pairs if any(len(self.pieces[n]) for n in pair)]
+
+    def last_fifth(self) -> Fold | None:
+        """Return it as a fold, unless it is too short to say anything."""
+        enough = _count(np.concatenate(self.pieces[FOLDS:])) >= 10
+        return self._without(range(FOLDS, 2 * FOLDS)) if enough else None
+
+    def _without(self, pieces: Collection[int]) -> Fold:
+        mean, vectors, variances = self.moments(pieces)
+        rows = _compressed([self.pieces[number] for number in pieces])
+        return Fold(vectors, variances, _less(rows, mean).conj().T, _count(rows))
 
 
 def _count(rows: Array) -> int:

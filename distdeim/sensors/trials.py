@@ -89,6 +89,12 @@ class Trial:
         linear = (weighted @ truth * readings[:, : truth.shape[1]].conj()).sum(axis=1).real
         return linear, (weighted @ fields * (readings.conj() @ readings.T)).real
 
+    def surprise(self, prior: Prior, added: float) -> float:
+        """Return the mean square of the whitened readings, which is 1 if the prior is right."""
+        triangle = whitening(with_noise(self.covariances(prior)[1], prior.noise))
+        total = squares(triangle.conj().T @ self._readings(added)).sum()
+        return float(total / max(self.fold.count * len(triangle), 1))
+
     def outcome(self, prior: Prior, added: float) -> tuple[Array, Array]:
         """Return the squared error with one, two and more sites, and each row's with all."""
         cross, among, _ = self.covariances(prior)
