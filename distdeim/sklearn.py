@@ -1,4 +1,4 @@
-"""Feature selection for scikit-learn."""
+"""Feature and sensor selection for scikit-learn."""
 
 from __future__ import annotations
 
@@ -8,19 +8,47 @@ from typing import Any, Literal, Self
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
-from sklearn.utils import check_random_state
+from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 import distdeim
-from distdeim.arrays import Array
+from distdeim.arrays import Array, is_instance, is_sparse
 from distdeim.errors import InputError, one_at_a_time, warn, warning_once
 from distdeim.options import SOLVERS, MethodOptions, checks
 from distdeim.selection.methods import method_of
+from distdeim.slabs import dense
 
-__all__ = ["CURSelector"]
+__all__ = ["CURSelector", "SensorSelector"]
+
+_ACCEPTED = {
+    "accept_sparse": ("csr", "csc"),
+    "dtype": (np.float64, np.float32),
+    "ensure_all_finite": "allow-nan",
+}
 
 
-class CURSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
+class _Selector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
+    """It keeps the features ``indices_``."""
+
+    def _seed(self) -> int:
+        if isinstance(self.random_state, numbers.Integral):
+            return checks.integer("random_state", self.random_state, 0, 2**32 - 1)
+        return int(check_random_state(self.random_state).randint(2**31 - 1))
+
+    def _get_support_mask(self) -> Array:
+        check_is_fitted(self)
+        mask = np.zeros(self.n_features_in_, bool)
+        mask[self.indices_] = True
+        return mask
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+
+class CURSelector(_Selector):
     """Keep the k features that ``distdeim.cur`` takes as columns. No target is needed.
 
     They are selected from the leading right singular vectors, so that the other features are
@@ -108,19 +136,114 @@ class CURSelector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
         self.indices_, self.eta_ = selection.indices, selection.eta
         return self
 
-    def _seed(self) -> int:
-        if isinstance(self.random_state, numbers.Integral):
-            return checks.integer("random_state", self.random_state, 0, 2**32 - 1)
-        return int(check_random_state(self.random_state).randint(2**31 - 1))
 
-    def _get_support_mask(self) -> Array:
+class SensorSelector(_Selector):
+    """Keep the features from which ``distdeim.place`` rebuilds all of them best.
+
+    X has a row for each sample, in the order of time, and a column for each place. NaN is a
+    missing value, or a dead sensor. No target is needed.
+
+    Parameters
+    ----------
+    count
+        How many sensors. If X has fewer features, it warns and keeps all.
+    random_state
+        An integer, a ``RandomState`` or None, for the samples of validation and the solver.
+
+    The others are those of ``distdeim.place``, where a row is a feature. The columns of a
+    DataFrame are its labels, so ``spacing`` needs columns with levels such as lat and lon.
+
+    Attributes
+    ----------
+    indices_
+        The features in order of value. ``transform`` keeps them in their original order.
+    network_
+        The result of ``place``, with its ``curve`` and ``plot``.
+    n_features_in_, feature_names_in_
+        As for any estimator.
+    """
+
+    def __init__(
+        self,
+        count: int | None = 10,
+        *,
+        tol: float | None = None,
+        modes: int | None = None,
+        noise: float | None = None,
+        method: str = "greedy",
+        refine: bool | None = None,
+        stretches: int = 30,
+        include: Any = None,
+        exclude: Any = None,
+        cost: Any = None,
+        budget: float | None = None,
+        spacing: float | str | None = None,
+        group: Any = None,
+        quota: Any = None,
+        scale: Literal["rows"] | None = None,
+        weights: Any = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.count, self.tol, self.modes, self.noise = count, tol, modes, noise
+        self.method, self.refine, self.stretches = method, refine, stretches
+        self.include, self.exclude, self.cost, self.budget = include, exclude, cost, budget
+        self.spacing, self.group, self.quota = spacing, group, quota
+        self.scale, self.weights, self.random_state = scale, weights, random_state
+
+    def _checked(self, X: Any, **more: Any) -> Any:
+        with one_at_a_time:
+            return validate_data(self, X, **_ACCEPTED, **more)
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Place the sensors. ``y`` is ignored."""
+        snapshots = self._checked(X, ensure_min_samples=2).T
+        options = self.get_params(deep=False)
+        del options["random_state"]
+        if self.count is not None and checks.integer("count", self.count, 1) > self.n_features_in_:
+            warn(f"count={self.count} exceeds the {self.n_features_in_} features, so all are kept.")
+            options["count"] = self.n_features_in_
+        if np.isnan(snapshots.data if is_sparse(snapshots) else snapshots).any():
+            options["gaps"] = "fill"
+        if is_instance(X, "pandas", "DataFrame") and not is_sparse(snapshots):
+            snapshots = type(X)(snapshots, X.columns, copy=False)
+        self.network_ = distdeim.place(snapshots, **options, seed=self._seed(), progress=False)
+        self.indices_ = self.network_.indices
+        return self
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """Return all features as they are rebuilt from the sensors among those of X."""
         check_is_fitted(self)
-        mask = np.zeros(self.n_features_in_, bool)
-        mask[self.indices_] = True
-        return mask
+        readings = self._checked(X, reset=False)[:, np.sort(self.indices_)]
+        return self.inverse_transform(readings, return_std)
+
+    def inverse_transform(self, X: Any, return_std: bool = False) -> Any:
+        """Return all features from the readings that ``transform`` gives, and their error bars."""
+        check_is_fitted(self)
+        if hasattr(self, "feature_names_in_") and is_instance(X, "pandas", "DataFrame"):
+            if absent := [name for name in self.get_feature_names_out() if name not in X]:
+                raise InputError(f"X has no column {absent[0]!r}. Pass NaN for a dead sensor.")
+            X = X[self.get_feature_names_out()]
+        with one_at_a_time:
+            given = dense(check_array(X, **_ACCEPTED))
+        if given.shape[1] != len(self.indices_):
+            raise InputError(
+                f"X has {given.shape[1]} features, but there are {len(self.indices_)} readings. "
+                "Pass those that transform gives, or use predict."
+            )
+        readings = given.T[np.argsort(np.argsort(self.indices_))]
+        fields = np.asarray(self.network_._fields(readings)).T
+        return (
+            (fields, np.asarray(self.network_._std(~np.isnan(readings))).T)
+            if return_std
+            else fields
+        )
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """Return R² of the rebuilt features: 1 − ‖X − X̂‖² / ‖X − mean‖², with the fitted mean."""
+        check_is_fitted(self)
+        return float(1 - self.network_.score(self._checked(X, reset=False).T) ** 2)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        tags.input_tags.allow_nan = True
         return tags

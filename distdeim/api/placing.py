@@ -122,7 +122,9 @@ class Placing:
         stage = "Computing the covariances"
         made = modes.matrix.map(step.covariances, cols=like.shape[1], stage=stage, **to)[0]
         covariances = job.delivered(to) if to else np.require(made.gather(), requirements="W")
-        estimator = Estimator(entries(mean, numbers), step.of_readings(), design.bars, design.surprise)
+        estimator = Estimator(
+            entries(mean, numbers), step.of_readings(), design.bars, design.surprise
+        )
         costs = None if sites.cost is None else sites.cost[design.picks]
         placed = Placed(numbers, sites.sizes(design.picks), costs, design.expected, design.held_out)
         used = {**vars(prior), "noise": prior.noise * unit * unit, "refine": options.refines}

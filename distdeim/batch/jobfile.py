@@ -104,13 +104,16 @@ def _parse(document: dict[str, Any], folder: Path) -> JobFile:
     _check_sweep(task, sweep, options)
     if task == "svd" and "tol" not in options:
         _require(options, "options.", ("k",))
-    # A solver's name has neither; any other path can be written as "./name".
-    if set(options.get("svd", "")) & set("./$"):
-        options["svd"] = _locate(options["svd"], "options.svd", folder)
+    if "svd" in options:
+        options["svd"] = _name_or_file(options["svd"], "svd", folder)
 
     for key, value in options.items():
         if forms[key] == "path" or (forms[key] == "weights" and _is_file_name(value)):
             options[key] = _locate(value, f"options.{key}", folder)
+        elif forms[key] == "values":
+            options[key] = _name_or_file(value, key, folder)
+        elif forms[key] == "quota":
+            options[key] = _name_or_file(value[0], key, folder), value[1]
         elif forms[key] == "places" and isinstance(value, str):
             options[key] = _load_places(_locate(value, f"options.{key}", folder), key)
 
@@ -125,6 +128,12 @@ def _parse(document: dict[str, Any], folder: Path) -> JobFile:
     storage = _expand(document.get("storage_options"), "storage_options")
     overwrite = document.get("overwrite", False)
     return JobFile(task, source, out, overwrite, report, options, sweep, storage, kind, cluster)
+
+
+def _name_or_file(value: Any, key: str, folder: Path) -> Any:
+    """A name has no dot or slash. Any other path can be written as "./name"."""
+    is_file = isinstance(value, str) and set(value) & set("./$")
+    return _locate(value, f"options.{key}", folder) if is_file else value
 
 
 def _is_file_name(weights: Any) -> bool:
@@ -143,6 +152,10 @@ def _load_places(path: str, key: str) -> Any:
 def _check_sweep(task: str, sweep: dict[str, Any], options: dict[str, Any]) -> None:
     if sweep and task == "svd":
         raise InputError("an svd job has no [sweep]. Ask for the largest k; it holds the others.")
+    if sweep and task == "place":
+        raise InputError(
+            "a place job has no [sweep]. Its result has the error of each lower count."
+        )
     _check(sweep, "sweep.", keys.SWEEP)
     for key, values in sweep.items():
         if key in options:

@@ -70,6 +70,8 @@ FORMS = {
     "width": _WIDTH,
     "size": _SIZE,
     "csv": _TABLE,
+    "distance": Kind('a number or "500km"', lambda x: _NUMBER.accepts(x) or TEXT.accepts(x)),
+    "quota": Kind('a pair such as ["grid.nc:basin", 3]', lambda x: type(x) is list and len(x) == 2),
 }
 SWEEP = {
     "k": _list_of("a list of integers", _INTEGER),

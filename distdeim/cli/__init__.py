@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import click
 
-from distdeim.cli import commands, demo, run
+from distdeim.cli import commands, demo, predict, run
 from distdeim.cli.endings import Program
 from distdeim.version import __version__
 
@@ -12,11 +12,12 @@ from distdeim.version import __version__
 @click.group(cls=Program, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, message="distdeim %(version)s")
 def main() -> None:
-    """Block DEIM selection and CUR factorization for matrices larger than memory.
+    """Block DEIM, CUR factorization and sensor placement for matrices larger than memory.
 
     \b
     distdeim cur data.csv -k 10
-    distdeim cur sst.nc -k 20 --row-dims lat,lon --out sensors.zarr
+    distdeim place sst.nc -n 20 --row-dims lat,lon --out sensors.zarr
+    distdeim predict sensors.zarr readings.csv --out field.nc
     distdeim select U.zarr -k 200 --memory 2GiB --json
 
     Results go to stdout; progress and warnings go to stderr. The exit status is 2 for bad input,
@@ -27,6 +28,8 @@ def main() -> None:
 main.add_command(commands.select)
 main.add_command(commands.svd)
 main.add_command(commands.cur)
+main.add_command(commands.place)
+main.add_command(predict.predict)
 main.add_command(commands.info)
 main.add_command(commands.convert)
 main.add_command(run.run)

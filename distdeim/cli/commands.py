@@ -13,7 +13,7 @@ import click
 import distdeim
 from distdeim.cli import flags
 from distdeim.errors import InputError
-from distdeim.options import CurOptions, ReadOptions, SelectOptions, SvdOptions
+from distdeim.options import CurOptions, PlaceOptions, ReadOptions, SelectOptions, SvdOptions
 
 if TYPE_CHECKING:
     from distdeim.results.base import Result
@@ -66,6 +66,21 @@ def cur(matrix: Paths, **given: Any) -> None:
     if given["k"] is None and given["tol"] is None:
         raise click.UsageError("Missing option '-k' or '--tol'.")
     _compute("cur", matrix, **given)
+
+
+@click.command()
+@flags.paths("snapshots")
+@flags.of(PlaceOptions)
+@flags.storing
+def place(snapshots: Paths, **given: Any) -> None:
+    """Place sensors from which the whole field can be rebuilt.
+
+    SNAPSHOTS has a row for each place and a column for each time, in any form that svd takes, or
+    is the output of svd. Pass --out to keep the network for predict.
+    """
+    if all(given[name] is None for name in ("count", "tol", "budget")):
+        raise click.UsageError("Missing option '--count', '--tol' or '--budget'.")
+    _compute("place", snapshots, **given)
 
 
 @click.command()
@@ -134,7 +149,8 @@ def _compute(
     from distdeim.readers.weights import weights_file
 
     read = places_read(data, given["storage_options"], export) if export not in (None, "-") else []
-    protected = [*read, given["out"], given.get("svd"), weights_file(given.get("weights"))[0]]
+    files = [*map(given.get, ("weights", "cost", "group")), *(given.get("quota") or ())[:1]]
+    protected = [*read, given["out"], given.get("svd"), *(weights_file(x)[0] for x in files)]
     report.check_export(export, given["overwrite"], as_json, protected)
     with job_options(**given) as options:
         result = getattr(distdeim, task)(data, **options)

@@ -27,6 +27,9 @@ _FORMS: dict[Form, tuple[str | None, Callable[[Any], Any] | None, dict[str, Any]
     "size": ("SIZE", None, {}),
     "path": ("PATH", None, {}),
     "weights": ("coslat|FILE", None, {}),
+    "values": ("NAME|FILE", None, {}),
+    "distance": ("LENGTH", None, {}),
+    "quota": ("REGIONS=N", values.quota, {}),
     "places": ("LIST", values.indices, {"multiple": True}),
     "dims": ("A,B", values.dimensions, {}),
     "csv": ("NAME=VALUE", values.csv_options, {"multiple": True}),
@@ -38,7 +41,10 @@ def _flag(name: str, option: Option) -> Decorator[Any]:
     metavar, parse, settings = _FORMS[option.form]
     spelt = name.replace("_", "-")
     negation = f"/--no-{spelt}" if option.form == "flag" and option.default is not False else ""
-    names = [f"-{name}"] * (len(name) == 1) + [option.flag or f"--{spelt}{negation}", name]
+    names = [f"-{name}"] * (len(name) == 1) + [
+        *(option.flag or f"--{spelt}{negation}").split(),
+        name,
+    ]
 
     def parsed(ctx: click.Context, parameter: click.Parameter, given: Any) -> Any:
         return None if given is None or given == () else parse(given) if parse else given

@@ -22,6 +22,7 @@ from distdeim.matrix.alignment import Places
 from distdeim.matrix.layout import chunk_shape, in_memory, stored_entries
 from distdeim.matrix.stacked import Stacked
 from distdeim.results.cur import CUR
+from distdeim.results.network import Network
 from distdeim.results.selection import Selection
 from distdeim.results.svd import SVD
 
@@ -89,6 +90,10 @@ def record(result: Result) -> dict[str, Any]:
     if isinstance(result, Selection):
         labels = _labels(origin.row_axis, result.indices)
         own = {"indices": result.indices, "labels": labels, "eta": result.eta}
+    elif isinstance(result, Network):
+        placed, labels = result._placed, _labels(origin.row_axis, result.indices)
+        own = {"indices": result.indices, "labels": labels, "sensors": result._numbers}
+        own |= {"costs": placed.costs, "expected": placed.expected, "held_out": placed.held_out}
     elif isinstance(result, CUR):
         own = {
             "rows": result.rows,

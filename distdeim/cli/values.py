@@ -34,6 +34,17 @@ def csv_options(texts: Sequence[str]) -> dict[str, str]:
     return dict(text.split("=", 1) for text in texts)
 
 
+def quota(text: str) -> tuple[str, int | dict[str, int]]:
+    """Read ``basin=3``, or ``grid.nc:basin=atlantic:3,pacific:5``."""
+    regions, _, limits = text.rpartition("=")
+    pairs = [item.rpartition(":") for item in limits.split(",")]
+    named = all(colon for _, colon, _ in pairs)
+    counted = all(re.fullmatch(r" *[0-9]{1,9} *", most) for _, _, most in pairs)
+    if not (regions and counted and (named or len(pairs) == 1)):
+        raise click.BadParameter(f"{text!r} is neither REGIONS=N nor REGIONS=NAME:N,NAME:N.")
+    return regions, {name.strip(): int(most) for name, _, most in pairs} if named else int(limits)
+
+
 def storage_options(texts: Sequence[str]) -> dict[str, Any]:
     """Merge pairs and JSON objects. No message repeats them, because they hold secrets."""
     options: dict[str, Any] = {}

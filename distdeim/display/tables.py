@@ -50,19 +50,21 @@ def _text_cell(text: str) -> str:
     return '"' + text.replace('"', '""') + '"'
 
 
-def csv_target(path: str | os.PathLike[str], protected: Iterable[str | None]) -> Path:
-    """Return where a CSV file may be written: not over, or within, anything ``protected``."""
+def csv_target(
+    path: str | os.PathLike[str], protected: Iterable[str | None], like: str = "selection.csv"
+) -> Path:
+    """Return where a file may be written: not over, or within, anything ``protected``."""
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
-        raise InputError(f"{path!r} is not a path. Pass a file name such as 'selection.csv'.")
+        raise InputError(f"{path!r} is not a path. Pass a file name such as '{like}'.")
     name = f"'{redact(path)}'"
     if is_url(path):
-        raise InputError(f"{name} is a URL, but CSV is written to local files. Pass a path.")
+        raise InputError(f"{name} is a URL, but only a local file can be written. Pass a path.")
     target = Path(os.path.realpath(absolute(path)))
     for other in protected:
         if other and not is_url(other) and target.is_relative_to(os.path.realpath(absolute(other))):
             raise InputError(f"Writing {name} would change '{other}'. Choose another file.")
     if target.exists() and not target.is_file():
-        raise InputError(f"{name} is not a file. Pass a file name such as 'selection.csv'.")
+        raise InputError(f"{name} is not a file. Pass a file name such as '{like}'.")
     if not os.access(target.parent, os.W_OK) or not target.parent.is_dir():
         raise InputError(f"The folder of {name} is missing or read-only. Choose another file.")
     return target

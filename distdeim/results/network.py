@@ -102,13 +102,16 @@ class Network(Result, WithTransforms):
         """
         wanted = checks.flag("return_std", return_std)
         given = Readings.of(readings, self._origin, self.indices, self._table())
-        coefficients = self._estimator.coefficients(given.values)
-        self._estimator.check(given.values, coefficients)
-        modes = Modes(self._covariances, self._origin, self.mean)
-        field = given.shaped(combined(modes, self._covariances, coefficients, None))
+        field = given.shaped(self._fields(given.values))
         if not wanted:
             return field
         return field, given.shaped(self._std(~np.isnan(given.values)), "standard deviation of {}")
+
+    def _fields(self, readings: Array) -> Any:
+        coefficients = self._estimator.coefficients(readings)
+        self._estimator.check(readings, coefficients)
+        modes = Modes(self._covariances, self._origin, self.mean)
+        return combined(modes, self._covariances, coefficients, None)
 
     def _std(self, alive: Array | None = None) -> Any:
         alive = np.ones((len(self.indices), 1), bool) if alive is None else alive

@@ -16,7 +16,7 @@ from distdeim.sensors.greedy import designed, exchanged, ordered
 from distdeim.sensors.modes import Modes
 from distdeim.sensors.posterior import Posterior
 from distdeim.sensors.prior import Prior
-from distdeim.sensors.rounds import extended, greedy_rounds
+from distdeim.sensors.rounds import greedy_rounds
 from distdeim.sensors.samples import Candidates, Judged
 from distdeim.sensors.sites import Offers, Sites
 from distdeim.sensors.validation import Chooser, Validation
@@ -194,7 +194,7 @@ class Designer:
     def _appraised(self, validated: _Validated, picks: Indices, *, greedy: bool) -> Design:
         options, prior, spread = self.options, validated.prior, self.modes.spread
         size = sample_size(len(picks), self.sites.size)
-        offers = extended(self.modes, self.candidates.leading(size, self.sites), picks)
+        offers = self.modes.extended(self.candidates.leading(size, self.sites), picks)
         if greedy and options.refines:
             with self.modes.matrix.space.progress.stage("Exchanging sensors", 1):
                 picks = exchanged(offers, self._posterior(validated.choosing), picks)

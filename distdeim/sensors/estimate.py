@@ -87,7 +87,7 @@ class Estimator:
         found = np.vdot(anomalies, coefficients[:-2]).real / max(alive.sum(), 1)
         if (ratio := np.sqrt(max(found, 0) / max(self.surprise, 1))) > _ODD:
             warn(
-                f"The readings fit the snapshots {ratio:.2g} times worse than held-out ones did, so "
+                f"The readings fit the snapshots {ratio:.2g} times worse than held-out ones, so "
                 "the field and its error bars are unreliable. Check their units and order. If "
                 "they are noisier than the snapshots, pass their variance to place as noise."
             )

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
@@ -61,22 +63,27 @@ def winner(scores: Array) -> int:
     return int((scores >= TIED * scores.max()).argmax())
 
 
-def greedy(standing: Standing, count: int) -> tuple[Indices, Array]:
-    """Return up to ``count`` more sites, each the best after those before, and their scores."""
-    offers, before, tops = standing.offers, len(standing.picks), list[float]()
-    while len(tops) < count:
+def choices(standing: Standing) -> Iterator[tuple[int, Array]]:
+    """Yield the best site after those before, with all scores, until none is open."""
+    offers = standing.offers
+    while True:
         standing, scores = standing.scored(offers.worth(standing.free, standing.picks))
-        if (top := scores.max()) < 0:
-            break
-        tops.append(top)
-        standing = standing.after(offers.numbers[[winner(scores)]])
-    return standing.picks[before:], np.array(tops)
+        if scores.max() < 0:
+            return
+        site = offers.numbers[[winner(scores)]]
+        yield int(site[0]), scores
+        standing = standing.after(site)
+
+
+def greedy(standing: Standing, count: int) -> Indices:
+    """Return up to ``count`` more sites."""
+    return np.array([site for site, _ in islice(choices(standing), count)], np.int64)
 
 
 def designed(offers: Offers, prior: Posterior, count: int) -> Indices:
     """Return the included sites, and the greedy choice of more, up to ``count`` in all."""
     include = offers.sites.include
-    more = greedy(Standing.of(offers, prior).after(include), count - len(include))[0]
+    more = greedy(Standing.of(offers, prior).after(include), max(count - len(include), 0))
     return np.concatenate([include, more])
 
 
@@ -104,6 +111,8 @@ def ordered(offers: Offers, prior: Posterior, picks: Indices) -> Indices:
 def _sweep(others: Standing, movable: Indices) -> Indices:
     """Halving gives each sensor the posterior of all others, and never has to undo a reading."""
     if half := len(movable) // 2:
+        if half > 1:  # Otherwise each of the sensors would have to score afresh.
+            others = others.scored(np.where(others.free, 1.0, np.nan))[0]
         first = _sweep(others.after(movable[half:]), movable[:half])
         return np.concatenate([first, _sweep(others.after(first), movable[half:])])
     offers, sites = others.offers, others.offers.sites

@@ -64,9 +64,19 @@ class Modes:
     def offers(self, sites: Sites, numbers: Indices) -> Offers:
         return Offers(sites, numbers, _rows_of(sites, numbers, self.matrix.take))
 
+    def extended(self, offers: Offers, numbers: Indices) -> Offers:
+        """Return the offers and some more, which are read if they are not among them."""
+        if not len(new := np.setdiff1d(numbers, offers.numbers)):
+            return offers
+        both = np.union1d(offers.numbers, new)
+        rows = np.empty((len(both), *offers.rows.shape[1:]), offers.rows.dtype)
+        rows[np.searchsorted(both, offers.numbers)] = offers.rows
+        rows[np.searchsorted(both, new)] = self.offers(offers.sites, new).rows
+        return Offers(offers.sites, both, rows)
+
     def scan(self, sites: Sites, step: Callable[[Offers], Any], merge: Merge) -> Any:
         """Run a step on all sites that are not excluded, some at a time. Merge its summaries."""
-        matrix, merging = self.matrix, partial(_merge_found, merge)
+        matrix, merging = self.matrix, partial(merge_found, merge)
         if not sites.groups:
             return matrix.reduce(_scan_rows, sites, step, merge=merging)
         tile = max(1, matrix.layout.slab_bytes // (32 * matrix.shape[1] * sites.size))
@@ -90,7 +100,7 @@ def _rows_of(sites: Sites, numbers: Indices, read: Callable[[Indices], Array]) -
     return rows
 
 
-def _merge_found(merge: Merge, summaries: list[Any]) -> Any:
+def merge_found(merge: Merge, summaries: list[Any]) -> Any:
     found = [each for each in summaries if each is not None]
     return merge(found) if found else None
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from distdeim.arrays import Array, squared_norms, squares
+from distdeim.arrays import Array, Indices, squared_norms, squares
 
 #: The rounding errors of some dozens of updates, relative to what they started from.
 _ROUNDING = 2e-15
@@ -68,8 +68,12 @@ class Posterior:
 
 
 def products(rows: Array, matrix: Array) -> Array:
-    """Return ``rows @ matrix`` as one product, with each of its columns contiguous."""
-    flat = (matrix.T @ rows.reshape(-1, rows.shape[-1]).T).T
+    """Return ``rows @ matrix``, with each of its columns contiguous."""
+    lines = rows.reshape(-1, rows.shape[-1])
+    if matrix.shape[1] == 2:  # Twice as fast as a product of matrices, which packs the rows.
+        flat = np.array([lines @ column for column in matrix.T.copy()]).T
+    else:
+        flat = (matrix.T @ lines.T).T
     return flat.reshape(*rows.shape[:-1], matrix.shape[1])
 
 
@@ -112,6 +116,10 @@ class Gains:
         lost, squared = changed[..., :half], changed[..., half:]
         reach, own = self.reach + 2 * _paired(lost, squared), self.own - _paired(lost, lost)
         return replace(self, reach=reach, own=own, first=self.first or (self.reach, self.own))
+
+    def keeping(self, positions: Indices) -> Gains:
+        first = self.first and (self.first[0][positions], self.first[1][positions])
+        return Gains(self.reach[positions], self.own[positions], self.noise, first)
 
     def values(self) -> tuple[Array, Any]:
         """Return the gains, and how far cancellation may have put each off."""

@@ -1,0 +1,96 @@
+"""``distdeim predict``: from a file of readings to a file of fields."""
+
+from __future__ import annotations
+
+import uuid
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import click
+
+import distdeim
+from distdeim.cli import flags
+from distdeim.errors import InputError, StorageError, one_line
+from distdeim.files.locations import redact
+from distdeim.options import ReadOptions, RunOptions
+
+_SUFFIXES = ".nc", ".nc4", ".csv"
+
+
+@click.command()
+@click.argument("network")
+@click.argument("readings")
+@click.option("--out", required=True, metavar="FILE", help="The field: a .nc or .csv file.")
+@click.option("--std/--no-std", default=True, help="Add the error's standard deviation (default).")
+@flags.of(ReadOptions, "csv", "storage_options")
+@flags.of(RunOptions, "memory", "overwrite")
+@flags.as_json
+def predict(network: str, readings: str, out: str, std: bool, as_json: bool, **given: Any) -> None:
+    """Rebuild the whole field from the readings of sensors.
+
+    NETWORK is the output of place. READINGS is a table, such as that of place's --export with a
+    column of values for each time, or a NetCDF file. An empty cell is a dead sensor.
+    """
+    import numpy as np
+
+    from distdeim.cli import report
+    from distdeim.display.summary import counted
+    from distdeim.display.tables import csv_target
+    from distdeim.job import Settings
+    from distdeim.results.base import Result
+    from distdeim.results.reading_tables import read_readings
+    from distdeim.results.readings import Readings
+
+    net = Result._open(network, Settings(given["memory"], storage_options=given["storage_options"]))
+    if not isinstance(net, distdeim.Network):
+        raise InputError(f"'{redact(network)}' holds a {net._kind}. Pass the output of place.")
+    target = csv_target(out, [*net._paths(out), readings], "field.nc")
+    if target.suffix.lower() not in _SUFFIXES:
+        raise InputError(f"'{out}' is of no known format. Pass a name that ends in .nc or .csv.")
+    if target.exists() and not given["overwrite"]:
+        raise InputError(f"'{out}' exists. Pass --overwrite to replace it, or another name.")
+    table = read_readings(readings, net._origin, given["csv"])
+    found = replace(Readings.of(table, net._origin, net.indices, net._table()), labelled=True)
+    dead = np.isnan(found.values)
+    fields = _by_name(found.shaped(net._fields(found.values)), "")
+    if std:
+        fields |= _by_name(found.shaped(net._std(~dead), "standard deviation of {}"), "_std")
+    _write(fields, target, out)
+    counts = {"sensors": len(net), "times": dead.shape[1], "dead": int(dead.sum())}
+    if as_json:
+        report.print_json({"kind": "field", "path": str(target), "variables": [*fields], **counts})
+        return
+    title = f"{counted(dead.shape[1], 'field')} from {counted(len(net), 'sensor')}"
+    missing = f"{counts['dead']} of {dead.size} readings" if dead.any() else ""
+    report.show_facts(title, {"variables": ", ".join(fields), "dead": missing, "saved in": out})
+
+
+def _by_name(fields: Any, suffix: str) -> dict[str, Any]:
+    own = fields.data_vars if hasattr(fields, "data_vars") else {fields.name or "field": fields}
+    return {f"{name}{suffix}".replace("/", "_"): each for name, each in own.items()}
+
+
+def _write(fields: dict[str, Any], target: Path, name: str) -> None:
+    """Write the file whole or not at all. NetCDF is written a block at a time."""
+    from distdeim.display.tables import write_csv
+    from distdeim.results.grids import import_xarray
+
+    dataset = import_xarray().Dataset(fields)
+    if target.suffix.lower() == ".csv":
+        frame = dataset.to_dataframe().reset_index()
+        write_csv({str(column): frame[column].to_numpy() for column in frame}, target, ())
+        return
+    draft = target.with_name(f".{uuid.uuid4().hex}.nc")
+    try:
+        is_complex = any(each.dtype.kind == "c" for each in fields.values())
+        dataset.to_netcdf(draft, engine="h5netcdf", invalid_netcdf=is_complex)
+        draft.replace(target)
+    except OSError as error:
+        raise StorageError(
+            f"Cannot write '{name}': {error.strerror or one_line(error)}."
+        ) from error
+    except (ValueError, TypeError) as error:
+        raise InputError(f"NetCDF cannot hold this field: {one_line(error)}. Write CSV.") from None
+    finally:
+        draft.unlink(missing_ok=True)
