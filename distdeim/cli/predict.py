@@ -11,6 +11,7 @@ import click
 
 import distdeim
 from distdeim.cli import flags
+from distdeim.cli.commands import job_options
 from distdeim.errors import InputError, StorageError, one_line
 from distdeim.files.locations import redact
 from distdeim.options import ReadOptions, RunOptions
@@ -25,6 +26,7 @@ _SUFFIXES = ".nc", ".nc4", ".csv"
 @click.option("--std/--no-std", default=True, help="Add the error's standard deviation (default).")
 @flags.of(ReadOptions, "csv", "storage_options")
 @flags.of(RunOptions, "memory", "overwrite")
+@flags.workers
 @flags.as_json
 def predict(network: str, readings: str, out: str, std: bool, as_json: bool, **given: Any) -> None:
     """Rebuild the whole field from the readings of sensors.
@@ -32,6 +34,7 @@ def predict(network: str, readings: str, out: str, std: bool, as_json: bool, **g
     NETWORK is the output of place. READINGS is a table, such as that of place's --export with a
     column of values for each time, or a NetCDF file. An empty cell is a dead sensor.
     """
+    import dask
     import numpy as np
 
     from distdeim.cli import report
@@ -56,7 +59,10 @@ def predict(network: str, readings: str, out: str, std: bool, as_json: bool, **g
     fields = _by_name(found.shaped(net._fields(found.values)), "")
     if std:
         fields |= _by_name(found.shaped(net._std(~dead), "standard deviation of {}"), "_std")
-    _write(fields, target, out)
+    with job_options(given["workers"], memory=given["memory"]) as options:
+        scheduler = options["client"].get if "client" in options else "threads"
+        with dask.config.set(scheduler=scheduler):
+            _write(fields, target, out)
     counts = {"sensors": len(net), "times": dead.shape[1], "dead": int(dead.sum())}
     if as_json:
         report.print_json({"kind": "field", "path": str(target), "variables": [*fields], **counts})

@@ -36,7 +36,7 @@ def test_every_option_is_a_flag_of_the_same_name(function):
 
 
 def test_every_command_takes_workers_and_json():
-    assert list(main.commands) == ["select", "svd", "cur", "info", "convert", "run", "demo"]
+    assert list(main.commands) == "select svd cur place predict info convert run demo".split()
     for each in main.commands.values():
         assert {"--workers", "--json"} <= {flag for given in each.params for flag in given.opts}
 
@@ -267,10 +267,10 @@ def test_jester_in_zarr_is_factored_stored_and_described(command, data, flags, s
 def test_the_reference_names_everything_public():
     page = (Path(__file__).parents[2] / "docs/reference.md").read_text("utf-8")
     names = {name for name in distdeim.__all__ if name != "__version__"}
-    for function in (distdeim.select, distdeim.svd, distdeim.cur, distdeim.compare):
+    for function in (distdeim.select, distdeim.svd, distdeim.cur, distdeim.compare, distdeim.place):
         names |= set(inspect.signature(function).parameters) - {"options"}
     results = distdeim.select(U), distdeim.svd(A, 2), distdeim.cur(A, 2)
-    for result in (*results, distdeim.compare(A, 2, "deim")):
+    for result in (*results, distdeim.compare(A, 2, "deim"), distdeim.place(A, 2)):
         names |= {name for name in dir(result) if name[0] != "_"}
     for each in main.commands.values():
         names |= {given.opts[-1].strip("-").replace("-", "_") for given in each.params}

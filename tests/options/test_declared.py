@@ -28,6 +28,8 @@ VALUES = {
     **{"include": [1], "exclude": [2], "include_rows": [3], "exclude_rows": [4]},
     **{"include_cols": [5], "exclude_cols": [6]},
     **{"gaps": "fill", "scale": "columns", "weights": "coslat"},
+    **{"count": 7, "modes": 8, "noise": 0.5, "stretches": 9, "cost": [1], "budget": 3.0},
+    **{"spacing": "5km", "group": "depth", "quota": ("basin", 2)},
 }
 
 
@@ -53,9 +55,10 @@ def test_each_argument_reaches_the_field_of_its_name(task, monkeypatch):
         def __init__(self, data, *built):
             self.run = lambda: built
 
-    monkeypatch.setattr(api, f"{task.title()}Job", Job)
+    monkeypatch.setattr(api, "place_job" if task == "place" else f"{task.title()}Job", Job)
     for name in declared(task):
-        given = {"k": 2, name: VALUES[name]}
+        given = {"count": 2, "cost": "price"} if task == "place" else {"k": 2}
+        given[name] = VALUES[name]
         options, settings = getattr(distdeim, task)(None, **given)
         assert options == TASKS[task].among(given)
         assert vars(settings) == vars(RunOptions.among(given))
