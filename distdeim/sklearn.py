@@ -12,19 +12,15 @@ from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 import distdeim
-from distdeim.arrays import Array, is_instance, is_sparse
+from distdeim.arrays import Array, is_instance
 from distdeim.errors import InputError, one_at_a_time, warn, warning_once
+from distdeim.matrix.labelled import counts
 from distdeim.options import SOLVERS, MethodOptions, checks
 from distdeim.selection.methods import method_of
-from distdeim.slabs import dense
 
 __all__ = ["CURSelector", "SensorSelector"]
 
-_ACCEPTED = {
-    "accept_sparse": ("csr", "csc"),
-    "dtype": (np.float64, np.float32),
-    "ensure_all_finite": "allow-nan",
-}
+_ACCEPTED = {"dtype": (np.float64, np.float32), "ensure_all_finite": "allow-nan"}
 
 
 class _Selector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
@@ -190,60 +186,78 @@ class SensorSelector(_Selector):
         self.spacing, self.group, self.quota = spacing, group, quota
         self.scale, self.weights, self.random_state = scale, weights, random_state
 
-    def _checked(self, X: Any, **more: Any) -> Any:
-        with one_at_a_time:
-            return validate_data(self, X, **_ACCEPTED, **more)
-
     def fit(self, X: Any, y: Any = None) -> Self:
         """Place the sensors. ``y`` is ignored."""
-        snapshots = self._checked(X, ensure_min_samples=2).T
-        options = self.get_params(deep=False)
+        with one_at_a_time:
+            snapshots = validate_data(self, _unmasked(X), **_ACCEPTED, ensure_min_samples=2).T
+        options, gaps = self.get_params(deep=False), np.isnan(snapshots)
         del options["random_state"]
-        if self.count is not None and checks.integer("count", self.count, 1) > self.n_features_in_:
-            warn(f"count={self.count} exceeds the {self.n_features_in_} features, so all are kept.")
-            options["count"] = self.n_features_in_
-        if np.isnan(snapshots.data if is_sparse(snapshots) else snapshots).any():
-            options["gaps"] = "fill"
-        if is_instance(X, "pandas", "DataFrame") and not is_sparse(snapshots):
+        usable = int(np.count_nonzero(~gaps.all(axis=1)))
+        if self.count is not None and checks.integer("count", self.count, 1) > usable > 0:
+            warn(f"count={self.count} exceeds the {usable} features with data, so all are kept.")
+            options["count"] = usable
+        self._columns = X.columns if is_instance(X, "pandas", "DataFrame") else None
+        if self._columns is not None:
             snapshots = type(X)(snapshots, X.columns, copy=False)
-        self.network_ = distdeim.place(snapshots, **options, seed=self._seed(), progress=False)
+        options |= {"gaps": "fill" if gaps.any() else None, "seed": self._seed()}
+        self.network_ = distdeim.place(snapshots, **options, progress=False)
         self.indices_ = self.network_.indices
         return self
+
+    def _by_label(self, X: Any, features: Any) -> Any:
+        """Put some features of a DataFrame in order. scikit-learn heeds only names that are text."""
+        check_is_fitted(self)
+        if self._columns is None or not is_instance(X, "pandas", "DataFrame"):
+            return _unmasked(X)
+        wanted = self._columns[features]
+        if X.columns.equals(wanted) or X.shape[1] != len(wanted):
+            return X
+        if not len(absent := wanted[~wanted.isin(X.columns)]):
+            return X[wanted]
+        if counts(np.asarray(X.columns)):
+            return X.to_numpy()
+        raise InputError(f"X has no column {absent[0]!r}. Pass NaN for a dead sensor.")
+
+    def _whole(self, X: Any) -> Any:
+        named = hasattr(self, "feature_names_in_")  # Then another order is an error.
+        X = _unmasked(X) if named else self._by_label(X, slice(None))
+        with one_at_a_time:
+            return validate_data(self, X, **_ACCEPTED, reset=False)
+
+    def transform(self, X: Any) -> Any:
+        """Return the sensors' columns, in their original order."""
+        named = hasattr(self, "feature_names_in_")
+        return super().transform(_unmasked(X) if named else self._by_label(X, slice(None)))
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """Return all features as they are rebuilt from the sensors among those of X."""
         check_is_fitted(self)
-        readings = self._checked(X, reset=False)[:, np.sort(self.indices_)]
-        return self.inverse_transform(readings, return_std)
+        return self.inverse_transform(self._whole(X)[:, np.sort(self.indices_)], return_std)
 
     def inverse_transform(self, X: Any, return_std: bool = False) -> Any:
         """Return all features from the readings that ``transform`` gives, and their error bars."""
-        check_is_fitted(self)
-        if hasattr(self, "feature_names_in_") and is_instance(X, "pandas", "DataFrame"):
-            if absent := [name for name in self.get_feature_names_out() if name not in X]:
-                raise InputError(f"X has no column {absent[0]!r}. Pass NaN for a dead sensor.")
-            X = X[self.get_feature_names_out()]
+        X = self._by_label(X, self.get_support())
         with one_at_a_time:
-            given = dense(check_array(X, **_ACCEPTED))
+            given = check_array(X, **_ACCEPTED)
         if given.shape[1] != len(self.indices_):
             raise InputError(
                 f"X has {given.shape[1]} features, but there are {len(self.indices_)} readings. "
                 "Pass those that transform gives, or use predict."
             )
-        readings = given.T[np.argsort(np.argsort(self.indices_))]
-        fields = np.asarray(self.network_._fields(readings)).T
-        return (
-            (fields, np.asarray(self.network_._std(~np.isnan(readings))).T)
-            if return_std
-            else fields
-        )
+        readings, network = given.T[np.argsort(np.argsort(self.indices_))], self.network_
+        fields = np.asarray(network._fields(readings)).T
+        return (fields, np.asarray(network._std(~np.isnan(readings))).T) if return_std else fields
 
     def score(self, X: Any, y: Any = None) -> float:
         """Return R² of the rebuilt features: 1 − ‖X − X̂‖² / ‖X − mean‖², with the fitted mean."""
         check_is_fitted(self)
-        return float(1 - self.network_.score(self._checked(X, reset=False).T) ** 2)
+        return float(1 - self.network_.score(self._whole(X).T) ** 2)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
+        tags.input_tags.sparse, tags.input_tags.allow_nan = False, True
         return tags
+
+
+def _unmasked(X: Any) -> Any:
+    return (X * 1.0).filled(np.nan) if np.ma.isMaskedArray(X) else X

@@ -3,15 +3,17 @@ import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import LinearRegression
+from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
 import distdeim
-from distdeim.sklearn import CURSelector
+from distdeim.sklearn import CURSelector, SensorSelector
 from tests import serial
 from tests.matrices import gaussian, with_spectrum
+from tests.sensors.plain import Dense, snapshots
 
 
 @pytest.mark.filterwarnings("ignore::distdeim.DistdeimWarning")
@@ -76,3 +78,59 @@ def test_refined_genes_leave_less_than_those_of_scikit_matter(data):
     X = scipy.io.loadmat(data / "ALLAML.mat")["X"]
     kept = CURSelector(30, refine=True).fit_transform(X)
     assert np.sqrt(np.linalg.lstsq(kept, X)[1].sum()) / np.linalg.norm(X) < 0.56  # Theirs: 0.570.
+
+
+@pytest.mark.filterwarnings("ignore::distdeim.DistdeimWarning")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"count": 2},
+        pytest.param({}, marks=pytest.mark.slow),
+        pytest.param({"count": 1, "noise": 0.1, "scale": "rows"}, marks=pytest.mark.slow),
+        pytest.param({"count": 2, "method": "qdeim"}, marks=pytest.mark.slow),
+    ],
+)
+def test_the_estimator_checks_pass_for_sensors(options):
+    outcomes = check_estimator(SensorSelector(**options), on_skip=None)
+    assert sum(outcome["status"] == "passed" for outcome in outcomes) > 40
+
+
+@pytest.mark.parametrize("form", [np.asarray, pd.DataFrame])
+def test_the_sensors_and_what_they_rebuild_are_those_of_the_dense_version(form):
+    X, new = np.split(snapshots(80, 60).T, [50])
+    selector, dense = SensorSelector(7, modes=20, noise=0.01).fit(form(X)), Dense(X.T, 20, 0.01)
+    assert selector.indices_.tolist() == dense.greedy(7)
+    expected = dense.predict(selector.indices_, new.T[selector.indices_]).T
+    assert_allclose(selector.inverse_transform(selector.transform(form(new))), expected)
+    assert_allclose(selector.predict(form(new), return_std=True)[0], expected)
+    unexplained = np.sum((new - expected) ** 2) / np.sum((new - dense.mean.T) ** 2)
+    assert selector.score(form(new)) == pytest.approx(1 - unexplained)
+
+
+def test_named_sensors_are_matched_by_name():
+    X = pd.DataFrame(snapshots(30, 50).T).add_prefix("well ")
+    selector = SensorSelector(4, include=["well 3"]).set_output(transform="pandas").fit(X)
+    readings = selector.transform(X)
+    assert "well 3" in readings
+    assert_allclose(selector.inverse_transform(readings.iloc[:, ::-1]), selector.predict(X))
+
+
+def test_coordinates_are_matched_by_label_and_masked_values_are_dead_sensors():
+    cells = pd.MultiIndex.from_product(
+        [[0.5, 10, 20, 30, 40], 10.0 * np.arange(6)], names=["lat", "lon"]
+    )
+    X = pd.DataFrame(snapshots(30, 50).T, columns=cells)
+    selector, turned = SensorSelector(4, spacing="1500km").fit(X), X.iloc[:, ::-1]
+    assert selector.score(turned) == selector.score(X)
+    assert_array_equal(selector.transform(turned), selector.transform(X))
+    assert_allclose(
+        selector.inverse_transform(X.iloc[:, selector.indices_]), selector.predict(turned)
+    )
+    masked = np.ma.masked_array(X.values, np.tile(np.arange(30) == selector.indices_[0], (50, 1)))
+    assert_allclose(selector.predict(masked), selector.predict(masked.filled(np.nan)))
+
+
+def test_a_grid_search_prefers_more_sensors_and_a_noise_near_the_truth():
+    grid = {"count": [3, 12], "noise": [1e-2, 1e2]}
+    search = GridSearchCV(SensorSelector(), grid, cv=3, error_score="raise").fit(snapshots(80).T)
+    assert search.best_params_ == {"count": 12, "noise": 1e-2}

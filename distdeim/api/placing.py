@@ -23,7 +23,7 @@ from distdeim.results.origin import Origin
 from distdeim.selection.constraints import Constraints
 from distdeim.selection.methods import BASIS_METHODS, method_of
 from distdeim.selection.rows import select_rows
-from distdeim.sensors.design import Design, Designer, sample_size
+from distdeim.sensors.design import USUAL_COUNT, Design, Designer, sample_size
 from distdeim.sensors.estimate import Covariances, Estimator
 from distdeim.sensors.folds import FOLDS, Coefficients
 from distdeim.sensors.modes import Modes, Spread
@@ -87,13 +87,13 @@ class Placing:
     def rank(self) -> int:
         """Return how many modes to compute. If that is most of them, it is all."""
         options = self.options
-        readings = (options.count or _SPARE_MODES) * (1 + options.uses("group"))
-        rank = max(readings + max(readings, _SPARE_MODES), options.modes or 0)
+        readings = (options.count or USUAL_COUNT) * (1 + options.uses("group"))
+        rank = max(readings + max(readings, _SPARE_MODES), (options.modes or 0) * 5 // 4)
         return min(self.shape) if min(self.shape) <= 1.5 * rank else rank
 
     def check_memory(self, rank: int, dtype: Any, allowed: int) -> None:
         """The samples and the folds are held by this process, whatever the number of rows."""
-        count, rows = min(self.options.count or _SPARE_MODES, self.shape[0]), self.shape[0]
+        count, rows = min(self.options.count or USUAL_COUNT, self.shape[0]), self.shape[0]
         sampled = 3 * min(sample_size(count, 1), rows) + (FOLDS + 1) * min(JUDGED, rows)
         needed = (sampled + 3 * FOLDS * rank) * (rank + count) * double(dtype).itemsize
         if needed > allowed:

@@ -16,6 +16,7 @@ from distdeim.files.locations import describe, redact
 _INDEX_OR_RANGE = re.compile(r"(-?[0-9]{1,18})|([0-9]{1,18}):([0-9]{1,18})")
 _SEPARATORS = re.compile(r"[,\s]+")
 _NUMBER = re.compile(r"[-+]?[0-9.]+(e[-+]?[0-9]+)?")
+_PAIRS = re.compile(r"(\s*\( *[-+0-9.e]+ *(, *[-+0-9.e]+ *)+\)\s*,?)+\s*")
 _SUFFIXES = (".npy", ".txt", ".csv", ".tsv", ".nc", ".nc4")
 _TRUTH = {"true": True, "false": False, "1": True, "0": False, "1.0": True, "0.0": False}
 #: A longer range is a slip, and would take gigabytes to spell out.
@@ -26,10 +27,20 @@ def listed(text: str) -> Any:
     """Return the indices, ranges and labels in ``3,40:50,well 7``, or what a file holds."""
     if (indices := _indices(text)) is not None:
         return indices
+    if _PAIRS.fullmatch(text):
+        return _pairs(text)
     path = _split_variable(text)[0]
     if os.path.isfile(path) or path.lower().endswith(_SUFFIXES):
         return read_places(text)
     return _with_labels(next(csv.reader([text], skipinitialspace=True)))
+
+
+def _pairs(text: str) -> list[tuple[float, ...]]:
+    """Return the coordinates in ``(45, 7.5), (50, 10)``."""
+    try:
+        return [tuple(map(float, each.split(","))) for each in re.findall(r"\((.*?)\)", text)]
+    except ValueError:
+        raise InputError(f"{text[:40]!r} holds no coordinates. Pass such as (45, 7.5).") from None
 
 
 def read_places(location: str) -> Any:
@@ -84,6 +95,10 @@ def _text(text: str) -> Any:
         rows = [list(map(_whole, line.split())) for line in lines]
     if len(rows) > 1 and len(set(map(len, rows))) == 1 and (mask := _mask(rows)) is not None:
         return mask
+    if _PAIRS.fullmatch("\n".join(lines)):
+        return _pairs("\n".join(lines))
+    if (stations := _stations(rows)) is not None:
+        return stations
     if rows and rows[0][0] == "" and len(rows[0]) == 2:  # A Series of indices or labels.
         return _with_labels([row[-1] for row in rows[1:]])
     if (indices := _indices(" ".join(cell for row in rows for cell in row))) is not None:
@@ -96,6 +111,22 @@ def _text(text: str) -> Any:
     return _with_labels(
         [row[0] if len(row) == 1 else line for row, line in zip(rows, lines, strict=True)]
     )
+
+
+def _stations(rows: list[list[str]]) -> Any:
+    """Return None unless a header is above an exported table, or above rows of coordinates."""
+    header, body = rows[0] if rows else [], rows[1:]
+    if len(header) < 2 or any(map(_NUMBER.fullmatch, header)) or {*map(len, body)} != {len(header)}:
+        return None
+    columns = dict(zip(header, zip(*body, strict=True), strict=True))
+    if "index" in columns:
+        return [*map(int, columns["index"])]
+    if not all(_NUMBER.fullmatch(cell) for row in body for cell in row[-2:]):
+        return None
+    import pandas as pd
+
+    numeric = (name for name, cells in columns.items() if all(map(_NUMBER.fullmatch, cells)))
+    return pd.DataFrame({name: np.array(columns[name], float) for name in numeric})
 
 
 def _whole(cell: str) -> str:

@@ -42,7 +42,7 @@ def predict(network: str, readings: str, out: str, std: bool, as_json: bool, **g
     from distdeim.display.tables import csv_target
     from distdeim.job import Settings
     from distdeim.results.base import Result
-    from distdeim.results.reading_tables import read_readings
+    from distdeim.results.reading_files import read_readings
     from distdeim.results.readings import Readings
 
     net = Result._open(network, Settings(given["memory"], storage_options=given["storage_options"]))

@@ -195,7 +195,9 @@ class Labeller:
     def array(self, name: Any, dims: Any, values: Any, attrs: Any = None) -> Any:
         """Return one variable, with the coordinates."""
         with one_at_a_time:
-            return self._xarray.DataArray(values, self._coords, dims, name, dict(attrs or {}))
+            found = self._xarray.DataArray(values, self._coords, dims, name, dict(attrs or {}))
+        found.name = name  # Without one, it would have that of its Dask array.
+        return found
 
     def dataset(self, variables: Mapping[str, Any] | None = None, **attrs: Any) -> Any:
         """Return what was added, or else these ``variables``, with the coordinates."""

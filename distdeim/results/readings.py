@@ -17,7 +17,8 @@ from distdeim.matrix.labelled import as_array_like, has_labels
 from distdeim.results.fields import labelled, variable_names
 from distdeim.results.grids import Labeller
 from distdeim.results.origin import Origin
-from distdeim.results.reading_tables import by_labels, read_readings
+from distdeim.results.reading_files import read_readings
+from distdeim.results.reading_tables import are_times, by_labels
 from distdeim.slabs import double
 
 
@@ -35,24 +36,14 @@ class Readings:
     def of(cls, given: Any, origin: Origin, indices: Indices, table: Table) -> Readings:
         """``table`` is the network's own, which may come back with readings added."""
         places = origin.places(0)
-        if isinstance(given, str | os.PathLike):
-            given = read_readings(given, origin)
-        if is_instance(given, "xarray", "Dataset") and origin.variable in given.data_vars:
-            given = given[origin.variable]
-        if not (places.variables and isinstance(given, Mapping)):
-            given = as_array_like(given, "readings")
-        if is_instance(given, "pandas", "DataFrame"):
-            given = by_labels(given, origin, table)
-        if isinstance(given, dict) and not places.variables:
-            import pandas as pd
-
-            given = pd.Series(given)
-        values = _numbers(_aligned(given.toarray() if is_sparse(given) else given, places, indices))
+        given = _usual_form(given, origin, table)
+        values = _numbers(_aligned(given, places, indices))
         if values.ndim not in (1, 2) or len(values) != len(indices):
-            turned = ", not a column" * (values.shape[1:] == indices.shape)
+            turned = values.shape[1:] == indices.shape and len(values) != places.length
             raise InputError(
-                f"The readings have shape {values.shape}. Pass a row{turned} for each of the "
-                f"{len(indices)} indices, with NaN for a dead sensor."
+                f"The readings have shape {values.shape}. Pass a row{', not a column,' * turned} "
+                f"for each of the {len(indices)} indices, with NaN, and no blank line, for a dead "
+                "sensor."
             )
         if np.isinf(values).any():
             raise InputError(
@@ -81,6 +72,36 @@ class Readings:
             units = {"units": each.attrs["units"]} if "units" in each.attrs else {}
             each.attrs = {"long_name": title.format(name), **units}
         return found
+
+
+def _usual_form(given: Any, origin: Origin, table: Table) -> Any:
+    """Return the readings as ``Places.align`` takes them: with any times last."""
+    places = origin.places(0)
+    variables = [name for name, _, _ in places.variables]
+    if isinstance(given, str | os.PathLike):
+        given = read_readings(given, origin)
+    if isinstance(given, Mapping) and not variables and origin.variable in given:
+        given = given[origin.variable]
+    if isinstance(given, Mapping) and any(name in given for name in variables):
+        return given
+    if isinstance(given, dict):
+        import pandas as pd
+
+        several = any(map(np.ndim, given.values()))
+        given = pd.DataFrame(given).T if several else pd.Series(given)
+    given = as_array_like(given, "readings")
+    if is_instance(given, "xarray", "DataArray") and given.ndim <= 2:
+        times = [x for x in given.dims if are_times(x, given.indexes.get(x), places)]
+        given, sensor = given.transpose(..., *times), next(iter(table))
+        numbered = sensor in given.indexes and {*given[sensor].values} == {*table[sensor]}
+        if numbered and not any(name in given.coords for name in list(table)[1:]):
+            rows = given.sel({sensor: table[sensor]}).drop_vars(sensor)
+            return rows if len(table[sensor]) == given.sizes[sensor] else given
+    if is_instance(given, "pandas", "Series", "DataFrame"):
+        return by_labels(given, origin, table)
+    if isinstance(given, list | tuple) and any(map(np.ma.isMaskedArray, given)):
+        return [np.ma.filled(np.ma.asarray(row) * 1.0, np.nan) for row in given]
+    return given.toarray() if is_sparse(given) else given
 
 
 def _aligned(given: Any, places: Places, indices: Indices) -> Any:
@@ -145,7 +166,8 @@ def _times(
                     break
     if table:
         labels = given.axes[spare[0]]
-        dim = labels.name if isinstance(labels.name, str) else places.across or "snapshot"
+        dim = labels.name if isinstance(labels.name, str) else places.across
+        dim = "time" if dim in (None, "columns") and labels.dtype.kind == "M" else dim or "snapshot"
         return {dim: len(labels)}, {dim: (dim, np.asarray(labels.to_flat_index()))}
     axis = places.axis
     ours = {*places.dims, *(axis.columns(indices[:0], further=True) if axis else ())}

@@ -13,6 +13,7 @@ from distdeim.arrays import Array, Indices, is_instance, squares
 from distdeim.errors import InputError
 from distdeim.matrix.alignment import Places
 from distdeim.matrix.labelled import as_array_like, has_labels
+from distdeim.matrix.stacked import VARIABLE
 from distdeim.pivoting.decision import Roundoff, first_largest
 
 #: A leading column is preferred unless another has a pivot this many times larger.
@@ -30,7 +31,7 @@ def parse_rows(value: Any, places: Places, option: str) -> Indices:
     named = isinstance(value, Mapping) and any(each[0] in value for each in places.variables)
     if named or (isinstance(value, dict) and places.variables):
         return _of_variables(value, places, option)
-    value = as_array_like(value, option)
+    value = _listed(as_array_like(value, option), places)
     if np.ma.is_masked(value) or (has_labels(value) and np.any(np.asarray(value.isnull()))):
         raise InputError(
             f"{option} has masked entries. Say what they are, with .filled() or .fillna()."
@@ -67,6 +68,21 @@ def parse_rows(value: Any, places: Places, option: str) -> Indices:
             f"{places.noun}s. Pass indices from 0 to {places.length - 1}."
         )
     return given[np.sort(np.unique(given, return_index=True)[1])].astype(np.int64)
+
+
+def _listed(value: Any, places: Places) -> Any:
+    """Return the labels that a table holds in its columns, or a job file in lists."""
+    names = [*places.axis.names] if places.axis else []
+    if is_instance(value, "pandas", "DataFrame") and value.columns.nlevels == 1:
+        labels = [name for name in names if name in value]
+        if labels[1:] and {*names} - {*labels} <= {VARIABLE}:
+            return [*value[labels].itertuples(index=False, name=None)]
+        return value["index"].tolist() if "index" in value else value
+    if names[1:] and isinstance(value, list) and all(type(item) is list for item in value):
+        items = [x for item in value for x in item]
+        if {*map(len, value)} <= {len(names), len(names) - 1} and len(items) != places.length:
+            return value if all(x in (0, 1) for x in items) else [*map(tuple, value)]
+    return value
 
 
 def _of_variables(value: Mapping[Any, Any], places: Places, option: str) -> Indices:

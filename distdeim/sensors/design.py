@@ -23,7 +23,9 @@ from distdeim.sensors.validation import Chooser, Validation
 from distdeim.store.checkpoints import Checkpoints
 
 #: Without a count, ``tol`` starts from the first and doubles it up to the second.
-_FIRST_COUNT, MOST_FOR_TOL = 16, 512
+_FIRST_COUNT, _MOST_FOR_TOL = 16, 512
+#: What the modes and the samples are sized for, if there is no count.
+USUAL_COUNT = 100
 
 
 def sample_size(count: int, rows_each: int) -> int:
@@ -76,10 +78,10 @@ class Designer:
         self.noise = None if noise is None else max(noise, validation.least_noise(spread))
         self.rank = len(spread.variances[: options.modes])
         self.usable = sites.usable(modes.matrix.shape[0])
-        self.cap = max(min(options.count or MOST_FOR_TOL, self.usable), len(sites.include))
+        self.cap = max(min(options.count or _MOST_FOR_TOL, self.usable), len(sites.include))
         with modes.matrix.space.progress.stage("Drawing samples", 1):
             self.judged = Judged.drawn(modes, seed)
-            size = sample_size(self.cap, sites.size)
+            size = sample_size(options.count or USUAL_COUNT, sites.size)
             self.candidates = Candidates.drawn(modes, sites, size, seed)
 
     def design(self, choose: Chooser = designed, chosen: Indices | None = None) -> Design:

@@ -21,6 +21,8 @@ from distdeim.sensors.prior import Prior, covariances, whitening, with_noise
 
 #: Readings that are this many times further from the prior than held-out ones get a warning.
 _ODD = 6
+#: A few held-out readings may have been nearer than this by chance.
+_TAME = 0.25
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,7 @@ class Estimator:
         alive = ~np.isnan(readings)
         anomalies = np.where(alive, readings - self.mean[:, None], 0)
         found = np.vdot(anomalies, coefficients[:-2]).real / max(alive.sum(), 1)
-        if (ratio := np.sqrt(max(found, 0) / max(self.surprise, 1))) > _ODD:
+        if (ratio := np.sqrt(max(found, 0) / max(self.surprise, _TAME))) > _ODD:
             warn(
                 f"The readings fit the snapshots {ratio:.2g} times worse than held-out ones, so "
                 "the field and its error bars are unreliable. Check their units and order. If "

@@ -39,10 +39,10 @@ class Prior:
 
 
 def squared_correlations(covariances: Array, own: Array, of_sensors: Array) -> Array:
-    found = squares(covariances)
-    found /= np.where(own > 0, own, np.inf)[:, None]
-    found /= np.where(of_sensors > 0, of_sensors, np.inf)
-    return found
+    down, across = (np.where(each > 0, each, np.inf) ** -0.5 for each in (own, of_sensors))
+    found = covariances * down[:, None]
+    found *= across
+    return squares(found)
 
 
 def covariances(rows: Array, sensors: Array, variances: Array) -> tuple[Array, Array]:

@@ -151,8 +151,8 @@ class Rules:
             for region in regions[taken > sites.quota.limits[regions]]:
                 crowded = include[sites.quota.regions[include] == region]
                 raise InputError(
-                    f"Only {sites.quota.limits[region]:g} sensors fit in the region of "
-                    f"{self._named(crowded[0])}, but include names {len(crowded)}. Raise its quota."
+                    f"Only {sites.quota.limits[region]:g} of the {len(crowded)} included sensors "
+                    f"fit in the region of {self._named(crowded[0])}. Raise its quota."
                 )
         if sites.spacing and len(include):
             points = sites.points(include)

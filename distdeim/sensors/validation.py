@@ -90,8 +90,12 @@ class Validation:
             return errors.min(), noises[best]
 
         ladders: dict[str, Sequence[Any]] = {"taper": _TAPERS, "power": _POWERS} if shrink else {}
-        ladders |= {} if modes else {"modes": _ranks(spread.variances)}
         prior, before = Prior(modes or len(spread.variances)), None
+        if not modes:
+            halves = {prior.modes >> shift for shift in range(prior.modes.bit_length())}
+            sharp = Prior(_before_the_drop(spread.variances))
+            ladders["modes"] = sorted({*halves, sharp.modes}, reverse=True)
+            prior = sharp if tried(sharp)[0] < tried(prior)[0] else prior
         while prior != before:
             before = prior
             for name, ladder in ladders.items():
@@ -111,12 +115,10 @@ class Validation:
         return np.sqrt(errors / sum(trial.total for trial in self.trials)), of_rows
 
 
-def _ranks(variances: Array) -> list[int]:
-    """Return all modes, half of them and so on, and those before the steepest drop."""
-    rank = len(variances)
-    halves = {rank >> shift for shift in range(rank.bit_length())}
-    drops = variances[1 : rank * 3 // 4 + 1] / variances[: rank * 3 // 4]
-    return sorted(halves | {int(drops.argmin()) + 1} if len(drops) else halves, reverse=True)
+def _before_the_drop(variances: Array) -> int:
+    """Return how many modes come before the steepest drop. The last ones of noise drop too."""
+    some = variances[: len(variances) * 3 // 4 + 1]
+    return int((some[1:] / some[:-1]).argmin()) + 1 if len(some) > 1 else 1
 
 
 def _descended(

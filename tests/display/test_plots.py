@@ -158,14 +158,95 @@ def test_picks_lie_at_their_latitudes_on_a_curvilinear_grid_or_a_mesh(kind):
     lat, lon = 40 + j + i / 3, (i - j / 4 + (176 if kind == "date line" else 0) + 180) % 360 - 180
     data = xr.DataArray(gaussian(5, 54).reshape(5, 6, 9), dims=("time", "j", "i"))
     data = data.assign_coords(nav_lon=(("j", "i"), lon), nav_lat=(("j", "i"), lat))
+    lon = lon % 360 if kind == "date line" else lon  # It is drawn in one piece.
     if kind == "mesh":
         data = data.stack(node=("j", "i"), create_index=False).assign_coords(node=range(54))
     selection = distdeim.select(distdeim.svd(data, 4, row_dims=data.dims[1:]))
     panel = selection.plot().axes[0]
     assert (panel.get_xlabel(), panel.get_ylabel()) == ("nav_lon", "nav_lat")
-    assert_array_equal(points(panel).T, [lon.flat[selection.indices], lat.flat[selection.indices]])
-    if kind == "curvilinear":
+    assert_allclose(points(panel).T, [lon.flat[selection.indices], lat.flat[selection.indices]])
+    if kind != "mesh":
         corners = panel.collections[0].get_coordinates()
         assert_allclose((corners[1:, 1:] + corners[:-1, :-1]) / 2, np.dstack([lon, lat]))
     else:
-        assert_array_equal(panel.collections[0].get_offsets().T, [lon.ravel(), lat.ravel()])
+        assert_array_equal(panel.collections[0].get_offsets() @ [1, 1j], np.unique(lon + 1j * lat))
+
+
+@pytest.mark.parametrize("extent", [(150, 215), (-30, 35)])
+@pytest.mark.parametrize("start", [0, -180])
+@pytest.mark.parametrize("kind", ["curvilinear", "mesh"])
+def test_a_region_is_drawn_in_one_piece_wherever_its_longitudes_are_cut(extent, start, kind):
+    j, i = np.mgrid[:16, :20]
+    lat, true = 20 + j + i / 3, np.linspace(*extent, 20) - j / 4
+    data = xr.DataArray(gaussian(5, 320).reshape(5, 16, 20), dims=("time", "j", "i"))
+    data = data.assign_coords(lon=(("j", "i"), (true - start) % 360 + start), lat=(("j", "i"), lat))
+    if kind == "mesh":
+        data = data.stack(node=("j", "i"), create_index=False)
+    selection = distdeim.select(distdeim.svd(data, 4, row_dims=data.dims[1:]))
+    panel = selection.plot().axes[0]
+    assert type(panel.collections[0]).__name__ == (
+        "PolyCollection" if kind == "mesh" else "QuadMesh"
+    )
+    assert np.ptp(panel.get_xlim()) < 80
+    assert np.ptp(points(panel)[:, 0] - true.flat[selection.indices]) < 1e-9
+
+
+def test_a_mesh_is_filled_but_for_its_hole():
+    radii, angles = np.meshgrid(
+        np.geomspace(1, 4, 14), np.linspace(0, 2 * np.pi, 60, endpoint=False)
+    )
+    nodes = (radii * np.exp(1j * (angles + 0.05 * np.log(radii)))).ravel()
+    coords = {"x": ("node", nodes.real), "y": ("node", nodes.imag)}
+    data = xr.DataArray(gaussian(len(nodes), 5), coords, ("node", "time"))
+    panel = distdeim.select(distdeim.svd(data, 3)).plot(field=np.abs(nodes)).axes[0]
+    corners = np.array([path.vertices[:3] for path in panel.collections[0].get_paths()])
+    areas = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / 2
+    assert areas.sum() == pytest.approx(np.pi * (16 - 1), rel=0.01)
+    assert_allclose(panel.collections[0].get_array(), np.hypot(*corners.mean(axis=1).T), 0.01)
+
+
+def test_numbered_sensors_lie_on_the_error_bars_beside_the_curve(ocean):
+    net = distdeim.place(ocean, 4, row_dims=("lat", "lon"))
+    panel, curve = net.plot().axes[:2]
+    where = net.to_frame()[["lon", "lat"]].values
+    assert_array_equal(points(panel), where)
+    assert [(text.get_text(), *text.xy) for text in panel.texts] == [
+        (str(number), *place) for number, place in enumerate(where, 1)
+    ]
+    std = net.predict(ocean[0], return_std=True)[1]
+    assert_allclose(panel.collections[0].get_array().filled(np.nan), std)
+    assert_array_equal([line.get_ydata() for line in curve.lines], net.curve.values.T[::-1])
+
+
+def test_every_plot_draws_on_the_callers_axes(ocean):
+    grid = {"row_dims": ("lat", "lon")}
+    modes, line = distdeim.svd(ocean, 4, **grid), distdeim.place(gaussian(30, 20), 3)
+    titles = [
+        (modes, ["Singular values", "First left vector", "First right vector"], 0),
+        (distdeim.select(modes), ["4 selected rows"], 0),
+        (
+            distdeim.cur(ocean, 4, **grid),
+            ["Singular values", "4 selected rows", "4 selected columns"],
+            1,
+        ),
+        (
+            distdeim.compare(ocean, [2, 3], "deim", **grid),
+            ["Error, 2-norm", "Error constant", "Time to select"],
+            0,
+        ),
+        (distdeim.place(ocean, 3, **grid), ["3 sensors", "Error of the field"], 0),
+        (line, ["3 sensors", "Error of the field"], 0),
+    ]
+    for result, expected, main in titles:
+        figure = plt.figure()
+        single, *panels = figure.subfigures(2)[0].subplots(1, len(expected) + 1)
+        assert result.plot(ax=single) is result.plot(ax=panels) is figure
+        assert [each.get_title() for each in (single, *panels)] == [expected[main], *expected]
+        assert plt.get_fignums() == [figure.number]
+        plt.close(figure)
+    panel = plt.subplots()[1]
+    line.plot(ax=[None, panel])
+    assert panel.get_title() == "Error of the field"
+    for ax, message in (([panel] * 3, "has 2 panels"), (panel.figure, "ax is a Figure")):
+        with pytest.raises(distdeim.InputError, match=message):
+            line.plot(ax=ax)

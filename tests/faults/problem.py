@@ -17,7 +17,7 @@ OPTIONS = {"k": 20, "b": 5, "svd": "streaming"}
 def toml(value):
     if isinstance(value, dict):
         return "{" + ", ".join(f"{key} = {toml(item)}" for key, item in value.items()) + "}"
-    return json.dumps(value)
+    return f"[{', '.join(map(toml, value))}]" if isinstance(value, list) else json.dumps(value)
 
 
 def write_job(path, **keys):

@@ -15,6 +15,7 @@ import distdeim
 from distdeim.engine.cluster import ClusterEngine
 from tests.faults.problem import OPTIONS, assert_same_picks
 from tests.matrices import orthonormal, stored
+from tests.sensors.plain import Dense, snapshots
 
 pytestmark = pytest.mark.slow
 CHANGES = ("os.rename", "os.mkdir", "os.remove", "os.rmdir", "shutil.rmtree")
@@ -35,7 +36,7 @@ def doomed_job(path, options, journal, limit):
             os.write(descriptor, f"{event} {arguments[event == 'os.rename']}\n".encode())
 
     sys.addaudithook(audit)
-    distdeim.cur(path, **options)
+    (distdeim.place if "count" in options else distdeim.cur)(path, **options)
 
 
 def attempt(path, options, journal, limit=float("inf")):
@@ -155,3 +156,26 @@ def test_a_scheduler_that_dies_within_a_round_ends_the_wait(machine):
     lost = pytest.raises(ConnectionError, match=f"Lost the scheduler at {address}")
     with lost, ClusterEngine(address, None) as engine:
         engine.map_reduce(time.sleep, [(900,)], len, name="x", tick=lambda _: scheduler.kill())
+
+
+def test_killed_placement_resumes_and_ends_with_the_dense_sensors(tmp_path):
+    X = snapshots(2600, 120)
+    path, dense = stored(tmp_path / "X.zarr", X, (400, 120)), Dense(X, 60, 0.01)
+    options = {"count": 16, "modes": 60, "noise": 0.01, "include": [7], "memory": "24MB"}
+    _, undisturbed = attempt(path, options | {"out": tmp_path / "first.zarr"}, tmp_path / "journal")
+    assert sum("so-far.npz" in line for line in undisturbed) >= 3
+    expected = dense.greedy(16, include=[7])
+    saves = [
+        n for n, line in enumerate(undisturbed) if line.startswith("os.rename") and ".npz" in line
+    ]
+    for limit in (*(n + 2 for n in saves[1::2]), len(undisturbed) - 20):
+        options["out"], journal = tmp_path / f"net-{limit}.zarr", tmp_path / f"journal-{limit}"
+        assert attempt(path, options, journal, limit)[0] == -signal.SIGKILL
+        status, both = attempt(path, options, journal)
+        assert status == 0
+        assert steps_done(both) <= steps_done(undisturbed) + 1
+        net = distdeim.load(options["out"])
+        assert net.indices.tolist() == expected
+        assert net.predict(X[expected, :2]) == pytest.approx(
+            dense.predict(expected, X[expected, :2])
+        )

@@ -11,6 +11,7 @@ import scipy.sparse
 import distdeim
 from distdeim.store.output import Output
 from tests.matrices import gaussian, orthonormal, stored, with_spectrum
+from tests.sensors.plain import snapshots
 from tests.transforms.plain import mass_matrix
 
 A = with_spectrum(400, 50, np.logspace(0, -3, 50))
@@ -46,6 +47,7 @@ SLOW = {
     "scaled variables": ("svd", A, {"k": 5, "center": "rows", "scale": "variables"}),
     "long scales": ("svd", gaussian(150_000, 4), {"k": 2, "memory": "2MB", "scale": "rows"}),
     "mass matrix": ("cur", A, STREAMING | {"weights": mass_matrix(400), "center": "rows"}),
+    "sensors": ("place", snapshots(6000, 170), {"count": 14, "memory": "24MB", "scale": "rows"}),
     "filling": ("cur", CLOUDY, STREAMING | WEIGHTED | {"gaps": "fill"}),
 }
 
