@@ -205,7 +205,7 @@ class SensorSelector(_Selector):
         return self
 
     def _by_label(self, X: Any, features: Any) -> Any:
-        """Put some features of a DataFrame in order. scikit-learn heeds only names that are text."""
+        """Put some features of a DataFrame in order. scikit-learn heeds only names of text."""
         check_is_fitted(self)
         if self._columns is None or not is_instance(X, "pandas", "DataFrame"):
             return _unmasked(X)

@@ -71,9 +71,9 @@ def number_sensors(panel: Axes, side: Side, x: Array, y: Array) -> None:
 
     if side.sensors is None:
         return
-    style: Any = {"xytext": (2.5, 2.5), "textcoords": "offset points", "fontsize": 7, "zorder": 4}
-    style |= {"path_effects": [withStroke(linewidth=2, foreground="white")], "in_layout": False}
-    style["xycoords"] = _on_globe(panel).get("transform", "data")
+    style: Any = {"xytext": (2.5, 2.5), "textcoords": "offset points", "fontsize": 8, "zorder": 4}
+    style |= {"path_effects": [withStroke(linewidth=1.6, foreground="white")], "weight": "bold"}
+    style |= {"xycoords": _on_globe(panel).get("transform", "data"), "in_layout": False}
     for number, first in zip(*np.unique(side.sensors, return_index=True), strict=True):
         if number <= _NUMBERED:
             panel.annotate(str(number), (x[first], y[first]), **style)

@@ -143,11 +143,12 @@ def _identified(frame: Any, places: Places, table: Table) -> Any:
     if not known or all(name in frame for name in own):
         return frame
     for by in (["index"], [sensor, *(name for name in own if name in frame)]):
-        if by[0] in frame and frame[by[0]].dtype.kind in "iu" and not ours.duplicated(by).any():
-            if by[0] == "index" or frame[sensor].isin(ours[sensor]).all():
-                rest = frame.drop(columns=[x for x in own if x in frame and x not in by])
-                merged = rest.merge(ours[list(dict.fromkeys([*by, *own]))], on=by)
-                return merged.rename_axis(columns=frame.columns.name)
+        if by[0] not in frame or frame[by[0]].dtype.kind not in "iu" or ours.duplicated(by).any():
+            continue
+        if by[0] == "index" or frame[sensor].isin(ours[sensor]).all():
+            rest = frame.drop(columns=[x for x in own if x in frame and x not in by])
+            merged = rest.merge(ours[list(dict.fromkeys([*by, *own]))], on=by)
+            return merged.rename_axis(columns=frame.columns.name)
     if known == [sensor] and len(own) == 1:  # They are the user's names for the places.
         return frame.rename(columns={sensor: own[0]})
     return frame

@@ -36,7 +36,17 @@ def test_every_option_is_a_flag_of_the_same_name(function):
 
 
 def test_every_command_takes_workers_and_json():
-    assert list(main.commands) == "select svd cur place predict info convert run demo".split()
+    assert list(main.commands) == [
+        "select",
+        "svd",
+        "cur",
+        "place",
+        "predict",
+        "info",
+        "convert",
+        "run",
+        "demo",
+    ]
     for each in main.commands.values():
         assert {"--workers", "--json"} <= {flag for given in each.params for flag in given.opts}
 

@@ -1,4 +1,4 @@
-"""Sensor placement as a textbook has it, on the whole covariance matrix, and fields to try it on."""
+"""Sensor placement as a textbook has it, on the whole covariance, and fields to try it on."""
 
 import numpy as np
 import xarray as xr
