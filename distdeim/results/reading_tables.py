@@ -85,7 +85,7 @@ def _flat(frame: Any, places: Places, table: Table) -> Any:
         return _flat(frame.T, places, table) if frame.index.nlevels == 1 else frame
     levels = [frame.index.get_level_values(n) for n in range(frame.index.nlevels)]
     timed = [are_times(level.name, level, places) for level in levels]
-    frame, columns = frame.copy(), {}
+    frame, columns = frame.copy(), dict[Any, Any]()
     if any(timed) or any(plain(level.name) in spelt for level in levels):
         for number, (level, is_time) in enumerate(zip(levels, timed, strict=True)):
             name = level.name or (places.across or "time" if is_time else f"level {number}")

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 
-from workflows.benchmarks import costs, in_memory, many_files, others, out_of_core, text
+from workflows.benchmarks import costs, in_memory, many_files, others, out_of_core, sensors, text
 
 SUITES = {
     "memory": in_memory.in_memory,
@@ -18,6 +18,8 @@ SUITES = {
     "sparse": others.sparse,
     "text": text.text,
     "files": many_files.files,
+    "sensors": sensors.sensors,
+    "rebuilding": sensors.rebuilding,
     "start": others.start,
     "costs": costs.costs,
     "huge": out_of_core.huge,

@@ -65,6 +65,28 @@ def select_in_memory(path: str, method: str, kernels: str = "compiled") -> Timed
     yield lambda: select(basis, b=10, method=method)
 
 
+def place_in_memory(path: str, **options: Any) -> Timed:
+    import scipy.linalg  # noqa: F401
+    import scipy.special  # noqa: F401
+
+    from distdeim import place
+
+    snapshots = np.load(path)
+    yield lambda: place(snapshots, **options)
+
+
+def pysensors_tpgr(path: str, count: int, modes: int, noise: float) -> Timed:
+    """It is given centred samples, and its noise is a standard deviation."""
+    from pysensors import SSPOR
+    from pysensors.basis import SVD
+    from pysensors.optimizers import TPGR
+
+    samples = np.ascontiguousarray(np.load(path).T)
+    samples -= samples.mean(axis=0)
+    model = SSPOR(SVD(modes, random_state=0), TPGR(count, noise**0.5), count)
+    yield lambda: model.fit(samples, quiet=True)
+
+
 class Factors(NamedTuple):
     """A peer's CUR of A."""
 
@@ -209,7 +231,7 @@ def _sent_to_workers(dask_worker: Any) -> int:
 
 
 def job(task: str, path: Any, workers: int = 0, given_as: str = "path", **options: Any) -> Timed:
-    """Run ``select`` or ``cur`` on threads or on worker processes. One worker gets one core."""
+    """Run a public function on threads or on worker processes. One worker gets one core."""
     import dask.array as da
 
     import distdeim
