@@ -7,6 +7,8 @@ held-out snapshots hold what they should.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from distdeim.arrays import Array, squared_norms, squares
@@ -15,6 +17,9 @@ from distdeim.sensors.validation import Validation
 
 #: The intervals of ±1.96 standard deviations are to hold this share of the values.
 _REACH, _COVERAGE = 1.96, 0.95
+#: What they hold of Gaussian errors, by the logarithm of the assumed variance over the true one.
+_LOGS = np.linspace(-12, 3, 300)
+_COVERED = np.array([math.erf(_REACH * math.sqrt(math.exp(x) / 2)) for x in _LOGS])
 #: The weights of the single sensor's term that are tried, where 1 makes it as large as the other.
 _BLENDS = (1 / 16, 1 / 4, 1, 4, 16)
 
@@ -31,8 +36,6 @@ def variance_terms(cross: Array, own: Array, left: Array, of_readings: Array) ->
 
 def calibrated(validation: Validation, prior: Prior, errors: list[Array]) -> Array:
     """Return the weights of the two terms, given each fold's squared errors by row."""
-    from scipy.special import erf
-
     left, found = validation.spread.left_out(prior.modes), []
     for trial in validation.trials:
         cross, among, own = trial.covariances(prior)
@@ -55,8 +58,8 @@ def calibrated(validation: Validation, prior: Prior, errors: list[Array]) -> Arr
     blend = min((np.array([1, share * sizes[0] / sizes[1]]) for share in _BLENDS), key=scatter)
     logs = ratios(blend)
     low, high = logs.min() - 1, logs.max() + 1
-    for _ in range(30):
+    for _ in range(20):
         middle = (low + high) / 2
-        covered = weights @ erf(_REACH * np.exp((middle - logs) / 2) / np.sqrt(2))
+        covered = weights @ np.interp(middle - logs, _LOGS, _COVERED)
         low, high = (middle, high) if covered < _COVERAGE else (low, middle)
     return np.asarray(np.exp(high) * blend)

@@ -66,9 +66,6 @@ def select_in_memory(path: str, method: str, kernels: str = "compiled") -> Timed
 
 
 def place_in_memory(path: str, **options: Any) -> Timed:
-    import scipy.linalg  # noqa: F401
-    import scipy.special  # noqa: F401
-
     from distdeim import place
 
     snapshots = np.load(path)
@@ -83,7 +80,7 @@ def pysensors_tpgr(path: str, count: int, modes: int, noise: float) -> Timed:
 
     samples = np.ascontiguousarray(np.load(path).T)
     samples -= samples.mean(axis=0)
-    model = SSPOR(SVD(modes, random_state=0), TPGR(count, noise**0.5), count)
+    model = SSPOR(SVD(modes, random_state=0), TPGR(count, noise=noise**0.5), count)
     yield lambda: model.fit(samples, quiet=True)
 
 

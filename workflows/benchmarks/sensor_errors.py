@@ -98,7 +98,7 @@ def _pysensors(count: int, train: np.ndarray, new: np.ndarray, only: Any = None)
         prior = (
             kind if kind != "flat" else np.full(modes, np.sqrt(train.var() * len(train) / modes))
         )
-        placer = QR() if choosing is None else TPGR(count, (choosing * train.var()) ** 0.5, prior)
+        placer = QR() if choosing is None else TPGR(count, prior, (choosing * train.var()) ** 0.5)
         model = SSPOR(SVD(modes, random_state=0), placer, count).fit(train.T, quiet=True, seed=0)
         for share in NOISES:
             noise = (share * train.var()) ** 0.5
