@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,12 @@ from distdeim.api.factor_job import FactorJob
 from distdeim.api.given_svd import describe
 from distdeim.api.placing import Decomposed, Placing
 from distdeim.api.task import Plan, Task
+from distdeim.arrays import Array
 from distdeim.errors import InputError
 from distdeim.job import Settings
 from distdeim.lowrank.solvers import Solver
-from distdeim.lowrank.subspace import Spectrum
+from distdeim.lowrank.starts import wide_gram_start
+from distdeim.lowrank.subspace import Spectrum, decompose, first_subspace
 from distdeim.matrix.chunked import Matrix
 from distdeim.matrix.layout import Demand, in_memory
 from distdeim.matrix.missing import NOTHING_MISSING, Missing
@@ -27,6 +30,7 @@ from distdeim.sensors.rules import files_among
 from distdeim.slabs import double, precision
 from distdeim.transforms import Transformed
 from distdeim.transforms.mask import allowing_gaps
+from distdeim.transforms.mass_matrix import is_mass
 
 #: The modes only have to span most of the snapshots, so the last ones need not have converged.
 _ITERATIONS, _OVERSAMPLES = 1, 4
@@ -90,7 +94,14 @@ class _OfSnapshots(FactorJob[Network]):
 
     def _decompose(self, raw: Matrix, missing: Missing) -> tuple[Spectrum, Transformed]:
         data = self.untransformed(raw, missing).by(self.options.transforming)
-        return self.decompose(data, self.rank), data
+        if self.solver.name != "exact" or is_mass(self.known.weights):
+            return self.decompose(data, self.rank), data
+        arguments = self.rank, self.solver, self.checkpoints, self.source.name, data.removed
+        return decompose(data.matrix, *arguments, partial(self._start, data.matrix)), data
+
+    def _start(self, matrix: Matrix) -> Array:
+        quick = wide_gram_start(matrix, self.solver.width)
+        return first_subspace(matrix, self.solver) if quick is None else quick
 
 
 class _OfSvd(Task[Network]):

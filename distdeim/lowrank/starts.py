@@ -98,6 +98,22 @@ def gram_start(matrix: Matrix, width: int) -> Array | None:
     return np.asarray(vectors[:, ::-1]) if distinct and clear and seen else None
 
 
+def wide_gram_start(matrix: Matrix, width: int) -> Array | None:
+    """Return eigenvectors of AᴴA, or None if a σ among them is below a thousandth of the first.
+
+    It suits most of the vectors of centred rows, whose dependent columns make TSQR slow.
+    """
+    if not matrix.resident or matrix.operator or matrix.sparse:
+        return None
+    gram = matrix.reduce(gram_of_slab, merge=sum, stage="SVD: Gram matrix", fan_in=2)
+    if not 1e-200 < gram.diagonal().real.max() < 1e200:
+        return None
+    values, vectors = (each[..., ::-1] for each in np.linalg.eigh(gram))
+    return (
+        vectors[:, :width] if values[min(width, len(values) - 1) - 1] > 1e-6 * values[0] else None
+    )
+
+
 def lapack_svd(matrix: Matrix) -> tuple[Array, Array]:
     """Return the singular values and right vectors, from LAPACK's SVD of the TSQR triangle."""
     short = tall_triangle(matrix, "SVD: triangle")
