@@ -17,9 +17,11 @@ NAMES = {
     "matrix.source": {"Axis", "Source"},
     "results.comparison": {"Comparison"},
     "results.cur": {"CUR", "Quality"},
+    "results.network": {"Network", "Placed"},
     "results.origin": {"Origin"},
     "results.selection": {"Centring", "Selection"},
     "results.svd": {"SVD"},
+    "sensors.estimate": {"Estimator"},
 }
 
 
@@ -35,7 +37,7 @@ def test_a_pickled_result_names_only_these_classes():
     frame = pd.DataFrame(gaussian(20, 6), columns=list("abcdef"))
     modes = distdeim.svd(frame, 3, center="rows")
     results = modes, distdeim.select(modes), distdeim.cur(frame, 3), distdeim.compare(frame, 2)
-    Noting(io.BytesIO(pickle.dumps(results))).load()
+    Noting(io.BytesIO(pickle.dumps((*results, distdeim.place(frame, 2))))).load()
     assert named == NAMES
 
 
