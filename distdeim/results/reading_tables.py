@@ -180,6 +180,9 @@ def _keys(frame: Any, places: Places, table: Table) -> list[str]:
             f"The column {known[0]!r} of the readings does not tell the network's rows apart. "
             f"Label them by {listed(own)}, as its table does."
         )
+    for name in keys if not places.variables else ():  # Variables may lack each other's labels.
+        if frame[name].dtype.kind == "f" and not np.isfinite(frame[name]).all():
+            raise InputError(f"A reading has no {name}. Fill it in, or remove its row.")
     if keys == ["index"] and not np.isin(table["index"], frame["index"]).all():
         absent = table["index"][~np.isin(table["index"], frame["index"])][0]
         raise InputError(f"The readings have no entry for index {absent}. Give it one, or NaN.")

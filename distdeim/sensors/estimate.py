@@ -83,8 +83,10 @@ class Estimator:
     surprise: float
 
     def check(self, readings: Array, coefficients: Array) -> None:
-        """Warn of readings that the snapshots make all but impossible."""
+        """Warn of no readings, or of ones that the snapshots make all but impossible."""
         alive = ~np.isnan(readings)
+        if alive.size and not alive.any():
+            warn("All readings are missing, so the field is the mean of the snapshots.")
         anomalies = np.where(alive, readings - self.mean[:, None], 0)
         found = np.vdot(anomalies, coefficients[:-2]).real / max(alive.sum(), 1)
         if (ratio := np.sqrt(max(found, 0) / max(self.surprise, _TAME))) > _ODD:

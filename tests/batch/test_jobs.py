@@ -187,7 +187,7 @@ def test_a_malformed_secret_is_not_shown(job):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("names", [("svd", "select", "sweep"), ("cur",)])
+@pytest.mark.parametrize("names", [("svd", "select", "sweep", "place"), ("cur",)])
 def test_the_example_jobs_run_as_they_are(tmp_path, names):
     shutil.copytree(EXAMPLES, tmp_path / "jobs", ignore=shutil.ignore_patterns("results"))
     snapshots = np.load(EXAMPLES / "snapshots.npy").astype(float)
@@ -202,6 +202,7 @@ def test_the_example_jobs_run_as_they_are(tmp_path, names):
         assert '<script type="text/javascript" src=' not in page
     else:
         assert len(distdeim.load(results / "sensors.zarr")) == 12
+        assert len(distdeim.load(results / "network.zarr")) == 40
         result = distdeim.load(results / "sweep" / "k20-block-qr.zarr")
     residual = snapshots - result.C @ result.M @ result.R
     measured = np.linalg.norm(residual) / np.linalg.norm(snapshots)

@@ -109,10 +109,12 @@ def test_one_set_of_readings_gives_one_field(net):
     assert (field.dims, field.time) == (("lat", "lon"), LATER.time[2])
 
 
-def test_a_column_that_may_be_no_time_gets_a_warning(net):
+def test_a_column_that_may_be_no_time_or_holds_nothing_gets_a_warning(net):
     values = flat(LATER)[net.indices, 0]
     with pytest.warns(distdeim.DistdeimWarning, match="'value', 'backup' was taken for"):
         net.predict(net.to_frame().assign(value=values, backup=values))
+    with pytest.warns(distdeim.DistdeimWarning, match="All readings are missing"):
+        assert_allclose(net.predict(np.nan * values), PAST.mean("time"))
 
 
 def test_named_places_are_found_under_any_heading(tmp_path):
@@ -186,6 +188,7 @@ def test_a_dead_sensor_is_left_out_and_widens_the_bars(net):
         (lambda net: net.to_frame(), "Beside the labels"),
         (lambda net: pd.concat([FORMS["long"](net)] * 2), "several entries"),
         (lambda net: FORMS["long"](net).assign(time=pd.NaT), "has no time"),
+        (lambda net: FORMS["long"](net).replace({"lat": {net.labels[0][0]: np.nan}}), "has no lat"),
         (lambda net: net.to_frame().assign(v=[1, 2, 3, 4, 5, "n/a"]), "'v' .* holds 'n/a'"),
         (lambda net: pd.concat([added(net), added(net).iloc[:, -1]], axis=1), "several columns"),
         (lambda net: pd.DataFrame({"index": list("abcdef"), "v": 10}), "does not tell"),
