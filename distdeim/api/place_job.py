@@ -10,7 +10,7 @@ import numpy as np
 
 from distdeim.api.factor_job import FactorJob
 from distdeim.api.given_svd import describe
-from distdeim.api.placing import Decomposed, Placing
+from distdeim.api.placing import Placing
 from distdeim.api.task import Plan, Task
 from distdeim.arrays import Array
 from distdeim.errors import InputError
@@ -26,13 +26,17 @@ from distdeim.options import PlaceOptions, ReadOptions, SolverOptions, SvdOption
 from distdeim.results.network import Network
 from distdeim.results.origin import Origin
 from distdeim.results.svd import Vectors, is_svd
+from distdeim.sensors.decomposed import Decomposed
+from distdeim.sensors.modes import FAINT, mostly_faint
 from distdeim.sensors.rules import files_among
 from distdeim.slabs import double, precision
 from distdeim.transforms import Transformed
 from distdeim.transforms.mask import allowing_gaps
 from distdeim.transforms.mass_matrix import is_mass
+from distdeim.transforms.weights import diagonal
 
 #: The modes only have to span most of the snapshots, so the last ones need not have converged.
+#: Given ``modes`` are a promise, and get one more iteration.
 _ITERATIONS, _OVERSAMPLES = 1, 4
 
 
@@ -49,7 +53,7 @@ class _OfSnapshots(FactorJob[Network]):
         centred, solving = replace(options.transforming, center="rows"), options.solving
         solving = SolverOptions(
             solving.seed,
-            _ITERATIONS if solving.n_iter is None else solving.n_iter,
+            _ITERATIONS + bool(options.modes) if solving.n_iter is None else solving.n_iter,
             _OVERSAMPLES if solving.n_oversamples is None else solving.n_oversamples,
         )
         of_svd = SvdOptions(1, options.solver, solving, centred, options.reading)
@@ -59,6 +63,12 @@ class _OfSnapshots(FactorJob[Network]):
         )
         self.also_reads += files_among(options)
         self.rank = self.placing.rank()
+        self._given_weights = weights = diagonal(self.known.weights)
+        if not (options.modes or is_mass(self.known.weights)) and mostly_faint(
+            weights, self._weightless
+        ):
+            # Sensors outside a region of interest would otherwise seem free of noise.
+            self.known = replace(self.known, weights=weights.clip(FAINT * weights.max()))
         # Gaps are filled from a model of far lower rank.
         self.options = replace(of_svd, k=min(self.rank, self.placing.options.count or self.rank))
 
@@ -87,8 +97,10 @@ class _OfSnapshots(FactorJob[Network]):
         U = U if isinstance(U, Matrix) else self.open_array(U, "the modes")
         values, origin = spectrum.s[: spectrum.rank], self.origin(data.missing)
         info = self.request() | self.solver_info(spectrum.solver, self.rank)
-        found = Decomposed(U, values, V, spectrum.norm, data.fitted, origin, info)
-        network = self.placing.network(self, found, eager=self.eager)
+        of_columns = self.options.transforming.scale == "columns"
+        found = Decomposed(U, values, V, spectrum.norm, data.fitted, origin.missing, of_columns)
+        network = self.placing.network(self, found, origin, info, eager=self.eager)
+        network.weights = self._given_weights
         network.info |= self.costs(data)
         return network
 
@@ -165,8 +177,9 @@ class _OfSvd(Task[Network]):
         norm = float(svd._values[0] / np.sqrt(svd.explained_variance_ratio[0]))
         made = {name: svd.info.get(name) for name in ("gaps", "scale", "weights", "solver")}
         info = self.request() | made | {"center": "rows"}
-        found = Decomposed(U, svd._values[:k], V, norm, svd._fitted, self.origin(), info)
-        network = self.placing.network(self, found, eager=in_memory(self.source.data))
+        origin, of_columns = self.origin(), made["scale"] == "columns"
+        found = Decomposed(U, svd._values[:k], V, norm, svd._fitted, origin.missing, of_columns)
+        network = self.placing.network(self, found, origin, info, eager=in_memory(self.source.data))
         network.info |= self.info()
         return network
 

@@ -2,59 +2,32 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from distdeim.api.task import Task
-from distdeim.arrays import Array, Indices, Vector
-from distdeim.engine.memory import refusal
 from distdeim.errors import InputError
 from distdeim.matrix.chunked import Matrix
-from distdeim.matrix.opening import blocks_of, lazy_vector, vector_fits
-from distdeim.matrix.scaling import Factors
 from distdeim.matrix.vectors import entries
 from distdeim.options import GREEDY, MethodOptions, PlaceOptions, checks
 from distdeim.results.network import Network, Placed
 from distdeim.results.origin import Origin
-from distdeim.selection.constraints import Constraints
 from distdeim.selection.methods import BASIS_METHODS, method_of
-from distdeim.selection.rows import select_rows
-from distdeim.sensors.design import USUAL_COUNT, Design, Designer, sample_size
+from distdeim.sensors.decomposed import Decomposed
+from distdeim.sensors.design import USUAL_COUNT, Designer
 from distdeim.sensors.estimate import Covariances, Estimator
-from distdeim.sensors.folds import FOLDS, Coefficients
-from distdeim.sensors.modes import Modes, Spread
-from distdeim.sensors.posterior import Posterior
+from distdeim.sensors.interpolation import interpolating
 from distdeim.sensors.rules import Rules
-from distdeim.sensors.samples import JUDGED
-from distdeim.sensors.sites import Offers, Sites
+from distdeim.sensors.sizes import require_memory
 from distdeim.slabs import double
-from distdeim.store.checkpoints import Checkpoints
 from distdeim.transforms import Fitted
-from distdeim.transforms.weights import diagonal
 
 #: The SVD has this many modes more than there are readings, and at least twice as many.
 _SPARE_MODES = 100
-#: A smaller share of a variance may be rounding alone.
-_ROUNDING = 1e-14
 _ONLY_GREEDY = "tol", "cost", "budget", "spacing", "group", "quota"
-
-
-@dataclass(frozen=True)
-class Decomposed:
-    """The SVD of the snapshots, in their units."""
-
-    U: Matrix
-    s: Array
-    V: Array | Matrix
-    #: That of all that was decomposed.
-    norm: float
-    fitted: Fitted
-    origin: Origin
-    info: dict[str, Any]
 
 
 class Placing:
@@ -92,114 +65,51 @@ class Placing:
         return min(self.shape) if min(self.shape) <= 1.5 * rank else rank
 
     def check_memory(self, rank: int, dtype: Any, allowed: int) -> None:
-        """The samples and the folds are held by this process, whatever the number of rows."""
-        count, rows = min(self.options.count or USUAL_COUNT, self.shape[0]), self.shape[0]
-        sampled = 3 * min(sample_size(count, 1), rows) + (FOLDS + 1) * min(JUDGED, rows)
-        needed = (sampled + 3 * FOLDS * rank) * (rank + count) * double(dtype).itemsize
-        if needed > allowed:
-            raise refusal(f"Placing sensors on {self.name}", needed, allowed, "lower count")
+        """Refuse early what cannot fit. The design checks again, once it knows more."""
+        require_memory(
+            min(self.options.count or 1, self.shape[0]), 1, (self.shape[0], rank), dtype, allowed
+        )
 
-    def network(self, job: Task[Network], found: Decomposed, *, eager: bool) -> Network:
-        options, fitted, missing = self.options, found.fitted, found.origin.missing
-        sites = self.rules.sites(missing.rows, options.count)
-        scale = None if found.info.get("scale") == "columns" else fitted.scale
-        unit = math.ldexp(1, math.frexp(found.s[0])[1])  # Gains are fourth powers.
-        coefficients = Coefficients.of(found.V, found.s / unit, missing.cols, options.stretches)
-        if (mean := fitted.mean) is None:
-            mean = _mean(found.U, unit * coefficients.moments()[0], eager=eager)
-        modes, coefficients = _modes(found, coefficients, unit, scale, sites)
+    def network(
+        self,
+        job: Task[Network],
+        found: Decomposed,
+        origin: Origin,
+        info: dict[str, Any],
+        *,
+        eager: bool,
+    ) -> Network:
+        options, sites = self.options, self.rules.sites(found.missing.rows, self.options.count)
+        coefficients, unit = found.coefficients(options.stretches)
+        mean = found.mean(coefficients, unit, eager=eager)
+        modes, coefficients = found.modes(coefficients, unit, grouped=bool(sites.groups))
         noise = None if options.noise is None else options.noise / unit / unit
         designer = Designer(modes, coefficients, sites, options, noise, job.checkpoints)
-        design = designer.design() if options.method == GREEDY else self._selected(job, designer)
+        if options.method == GREEDY:
+            design = designer.design()
+        else:
+            design = interpolating(designer, partial(job.open_array, name="the modes", here=True))
 
-        numbers, prior = sites.rows(design.picks), design.prior
+        rows, prior = sites.rows(design.picks), design.prior
         step = Covariances(
-            design.offers.read(design.picks), numbers, prior, modes.spread, unit, scale
+            design.offers.read(design.picks), rows, prior, modes.spread, unit, found.scale
         )
-        like = replace(modes.matrix, shape=(self.shape[0], len(numbers) + 2))
-        like = replace(like, dtype=double(like.dtype))
-        to = job.destination(like, "covariances", ("row", "term"), eager=eager)
-        stage = "Computing the covariances"
-        made = modes.matrix.map(step.covariances, cols=like.shape[1], stage=stage, **to)[0]
-        covariances = job.delivered(to) if to else np.require(made.gather(), requirements="W")
-        estimator = Estimator(
-            entries(mean, numbers), step.of_readings(), design.bars, design.surprise
-        )
+        estimator = Estimator(entries(mean, rows), step.of_readings(), design.bars, design.surprise)
         costs = None if sites.cost is None else sites.cost[design.picks]
-        placed = Placed(numbers, sites.sizes(design.picks), costs, design.expected, design.held_out)
-        used = {**vars(prior), "noise": prior.noise * unit * unit, "refine": options.refines}
-        used["late_error"] = design.late_error
-        used["noise"] = used["noise"] if options.noise is None else options.noise
-        sizes = {"count": len(design.picks), "k": len(found.s), "shape": list(self.shape)}
-        known = Fitted(None, mean, scale, diagonal(fitted.weights))
+        placed = Placed(rows, sites.sizes(design.picks), costs, design.expected, design.held_out)
+        info = info | vars(prior) | {"refine": options.refines, "late_error": design.late_error}
+        info["noise"] = prior.noise * unit * unit if options.noise is None else options.noise
+        info |= {"count": len(design.picks), "k": len(found.s), "shape": list(self.shape)}
+        fitted = Fitted(None, mean, found.scale, modes.weights)
         return Network(
-            placed, estimator, covariances, known, found.origin, found.info | used | sizes
+            placed, estimator, _made(job, modes.matrix, step, eager), fitted, origin, info
         )
 
-    def _selected(self, job: Task[Network], designer: Designer) -> Design:
-        """Choose by a method of ``select``: from all rows, and for each fold from a sample."""
-        sites, matrix, count = designer.sites, designer.modes.matrix, self.options.count or 0
-        if count > designer.usable:
-            raise designer.shortfall(designer.usable, f"count={count}")
-        selecting = MethodOptions(self.options.b, self.options.method)
-        select = partial(select_rows, options=selecting, name=self.name, orthonormal=True)
 
-        def of_sample(offers: Offers, prior: Posterior, count: int) -> Indices:
-            assert prior.variances is not None
-            k = min(count, int((prior.variances > 1e-14 * prior.variances[0]).sum()))
-            basis, triangle = np.linalg.qr(offers.rows @ prior.root[:, :k])
-            sizes = np.abs(triangle.diagonal())
-            k = int(np.logical_and.accumulate(sizes > 1e-10 * sizes.max(initial=0)).sum())
-            if not k:
-                return sites.include
-            included = Constraints(offers.positions(sites.include), sites.include[:0])
-            own = job.open_array(basis[:, :k], "the modes", here=True)
-            picked = select(own, constraints=included, checkpoints=Checkpoints(), extra=count - k)
-            return offers.numbers[picked.indices]
-
-        k, constraints = min(count, designer.rank), Constraints(sites.include, sites.exclude)
-        basis = matrix.leading(k)
-        picked = select(
-            basis, constraints=constraints, checkpoints=job.checkpoints, extra=count - k
-        )
-        return designer.design(of_sample, picked.indices)
-
-
-def _modes(
-    found: Decomposed, coefficients: Coefficients, unit: float, scale: Any, sites: Sites
-) -> tuple[Modes, Coefficients]:
-    """Return the modes of the scaled anomalies, and the snapshots in them.
-
-    They are those of the SVD, unless that was not centred, or its columns were scaled.
-    """
-    fitted, missing, matrix = found.fitted, found.origin.missing, Factors(scale).on(found.U)
-    (rows, cols), squared = found.origin.shape, np.square(found.s / unit)
-    degrees, whole = cols - len(missing.cols) - 1, (found.norm / unit) ** 2
-    variances, left = squared / degrees, whole - squared.sum()
-    left *= left > _ROUNDING * whole
-    if fitted.mean is None or scale is not fitted.scale:
-        _, rotation, variances = coefficients.moments()
-        if not (kept := variances > _ROUNDING**2 * whole + _ROUNDING * variances[0]).any():
-            raise InputError("The snapshots are all alike, so sensors have nothing to tell.")
-        left *= sum(np.vdot(x[:, 1:], x[:, 1:]).real for x in coefficients.pieces) / squared.sum()
-        variances, rotation = variances[kept], rotation[:, kept]
-        matrix, coefficients = matrix.times(rotation), coefficients.rotated(rotation)
-    if not matrix.at_hand or (sites.groups and isinstance(matrix.rows.data, list)):
-        spill = bool(sites.groups) and matrix.space.engine.remote
-        matrix = matrix.copy(spill=spill, stage="Reading the modes")
-    matrix = replace(matrix, rows=replace(matrix.rows, is_source=False), unchecked=False)
-    weights, extent = diagonal(fitted.weights), float(rows - len(missing.rows))
-    if weights is not None:
-        extent = sum(x.sum() for x in blocks_of(weights)) - entries(weights, missing.rows).sum()
-    spread = Spread(variances, left / degrees, extent)
-    return Modes(matrix.in_long_parts(), spread, weights, missing.rows), coefficients
-
-
-def _mean(U: Matrix, coefficients: Array, *, eager: bool) -> Vector:
-    """Return the mean of snapshots whose SVD was not centred, as far as its modes hold it."""
-    memory = U.space.engine.memory
-    if eager or vector_fits(U.shape[0] * coefficients.itemsize, memory):
-        return np.array(U.times(coefficients[:, None]).gather()[:, 0])
-    stored = U.times(coefficients[:, None], spill=True).rows.data
-    U.space.scratch.outlive(stored)
-    return lazy_vector(stored, stored.chunks[0])
+def _made(job: Task[Network], modes: Matrix, step: Covariances, eager: bool) -> Any:
+    """Return the covariances as users get them, without a copy."""
+    cols = len(step.numbers) + 2
+    like = replace(modes, shape=(modes.shape[0], cols), dtype=double(modes.dtype))
+    to = job.destination(like, "covariances", ("row", "term"), eager=eager)
+    made = modes.map(step.covariances, cols=cols, stage="Computing the covariances", **to)[0]
+    return job.delivered(to) if to else np.require(made.gather(), requirements="W")

@@ -114,19 +114,19 @@ def _text(text: str) -> Any:
 
 
 def _stations(rows: list[list[str]]) -> Any:
-    """Return None unless a header is above an exported table, or above rows of coordinates."""
-    header, body = rows[0] if rows else [], rows[1:]
-    if len(header) < 2 or any(map(_NUMBER.fullmatch, header)) or {*map(len, body)} != {len(header)}:
+    """Return None unless a header is above an exported table, or above columns of coordinates."""
+    if len(rows) < 2 or len(rows[0]) < 2 or any(map(_NUMBER.fullmatch, rows[0])):
         return None
-    columns = dict(zip(header, zip(*body, strict=True), strict=True))
+    columns = {
+        name: np.array(cells, float)
+        for name, *cells in zip(*rows, strict=False)
+        if all(_NUMBER.fullmatch(cell.lower()) for cell in cells)
+    }
     if "index" in columns:
-        return [*map(int, columns["index"])]
-    if not all(_NUMBER.fullmatch(cell) for row in body for cell in row[-2:]):
-        return None
+        return columns["index"].astype(int).tolist()
     import pandas as pd
 
-    numeric = (name for name, cells in columns.items() if all(map(_NUMBER.fullmatch, cells)))
-    return pd.DataFrame({name: np.array(columns[name], float) for name in numeric})
+    return pd.DataFrame(columns) if len(columns) > 1 else None
 
 
 def _whole(cell: str) -> str:

@@ -156,13 +156,11 @@ class Network(Result, WithTransforms):
     def _table(self) -> Table:
         placed, numbers = self._placed, self._numbers
         table = picks_table("index", "", self.indices, self._origin.row_axis)
-        columns = {"sensor": numbers, "cost": placed.costs, "held_out": placed.held_out}
-        for name, values in columns.items():
-            if values is not None:
-                own = name + "_" * (name in table)
-                table[own] = values if name == "sensor" else values[numbers - 1]
-                table = {own: numbers, **table} if name == "sensor" else table
-        return table
+        first = np.diff(numbers, prepend=0) > 0  # So that the costs add up.
+        costs = {} if placed.costs is None else {"cost": placed.costs[numbers - 1] * first}
+        more = costs | {"held_out": placed.held_out[numbers - 1]}
+        named = {name + "_" * (name in table): values for name, values in more.items()}
+        return {"sensor" + "_" * ("sensor" in table): numbers, **table, **named}
 
     def _accuracy(self) -> dict[str, str]:
         info, placed, late = self.info, self._placed, self.info["late_error"]

@@ -74,8 +74,9 @@ def _listed(value: Any, places: Places) -> Any:
     """Return the labels that a table holds in its columns, or a job file in lists."""
     names = [*places.axis.names] if places.axis else []
     if is_instance(value, "pandas", "DataFrame") and value.columns.nlevels == 1:
-        labels = [name for name in names if name in value]
-        if labels[1:] and {*names} - {*labels} <= {VARIABLE}:
+        spelt = {str(column).lower(): column for column in value}
+        labels = [spelt[name.lower()] for name in names if name.lower() in spelt]
+        if labels[1:] and all(name.lower() in spelt or name == VARIABLE for name in names):
             return [*value[labels].itertuples(index=False, name=None)]
         return value["index"].tolist() if "index" in value else value
     if names[1:] and isinstance(value, list) and all(type(item) is list for item in value):

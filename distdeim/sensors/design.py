@@ -13,12 +13,13 @@ from distdeim.selection.trail import Trail
 from distdeim.sensors import error_bars, validation
 from distdeim.sensors.folds import FOLDS, Coefficients, Fold
 from distdeim.sensors.greedy import designed, exchanged, ordered
-from distdeim.sensors.modes import Modes
+from distdeim.sensors.modes import FAINT, Modes, mostly_faint
 from distdeim.sensors.posterior import Posterior
 from distdeim.sensors.prior import Prior
 from distdeim.sensors.rounds import greedy_rounds
 from distdeim.sensors.samples import Candidates, Judged
 from distdeim.sensors.sites import Offers, Sites
+from distdeim.sensors.sizes import require_memory, sample_size
 from distdeim.sensors.validation import Chooser, Validation
 from distdeim.store.checkpoints import Checkpoints
 
@@ -26,11 +27,6 @@ from distdeim.store.checkpoints import Checkpoints
 _FIRST_COUNT, _MOST_FOR_TOL = 16, 512
 #: What the modes and the samples are sized for, if there is no count.
 USUAL_COUNT = 100
-
-
-def sample_size(count: int, rows_each: int) -> int:
-    """Return among how many sites sensors are exchanged. A fold chooses among a quarter."""
-    return max(min(max(2048, 32 * count), 8192) // rows_each, 8 * count)
 
 
 @dataclass(frozen=True)
@@ -79,10 +75,17 @@ class Designer:
         self.rank = len(spread.variances[: options.modes])
         self.usable = sites.usable(modes.matrix.shape[0])
         self.cap = max(min(options.count or _MOST_FOR_TOL, self.usable), len(sites.include))
+        self._require_memory(min(options.count or 1, self.usable))
         with modes.matrix.space.progress.stage("Drawing samples", 1):
             self.judged = Judged.drawn(modes, seed)
-            size = sample_size(options.count or USUAL_COUNT, sites.size)
+            size = sample_size(options.count or max(USUAL_COUNT // sites.size, 1), sites.size)
             self.candidates = Candidates.drawn(modes, sites, size, seed)
+
+    def _require_memory(self, count: int) -> None:
+        matrix = self.modes.matrix
+        require_memory(
+            count, self.sites.size, matrix.shape, matrix.dtype, matrix.space.engine.memory
+        )
 
     def design(self, choose: Chooser = designed, chosen: Indices | None = None) -> Design:
         """Without arguments it is greedy. Another method says how it chooses, and what it did."""
@@ -136,7 +139,7 @@ class Designer:
     def shortfall(self, fitting: int, wanted: str) -> InputError:
         given = [x for x in ("exclude", "budget", "spacing", "quota") if self.options.uses(x)]
         noun = "sensor fits" if fitting == 1 else "sensors fit"
-        cause = f"with this {' and '.join(given)}" if given else "in the rows that have data"
+        cause = f"with this {', '.join(given)}" if given else "in the rows that have data"
         remedy = f"Pass count={fitting}" if fitting else ""
         remedy += f"{', or relax' if fitting else 'Relax'} {' or '.join(given)}" * bool(given)
         return InputError(f"Only {fitting} {noun} {cause}, but {wanted}. {remedy}.")
@@ -152,6 +155,7 @@ class Designer:
         return Posterior.of(np.eye(len(found), prior.modes), prior.variances(found), prior.noise)
 
     def _trials(self, folds: list[Fold], count: int, prior: Prior, choose: Chooser) -> Validation:
+        self._require_memory(count)
         size = sample_size(count, self.sites.size) // 4
         offers = self.candidates.leading(size, self.sites.without_budget())
         context = folds, self.judged, self.modes.spread
@@ -206,6 +210,7 @@ class Designer:
             remedy = "Raise tol" + (", or count." if len(picks) == self.cap < self.usable else ".")
             finding = f"The held-out error is {held_out[-1]:.3g} with {len(picks)} sensors"
             warn(f"{finding}, above tol={options.tol:g}. {remedy}")
+        self._check_weights(picks)
         posterior, expected = self._posterior(Prior(prior.modes, prior.noise)), []
         for rows in offers.rows[offers.positions(picks)]:
             posterior = posterior.after(rows)[0]
@@ -215,6 +220,20 @@ class Designer:
         errors = np.sqrt(np.array(expected) / spread.total), held_out
         late = self._late_error(validated, len(picks), held_out[-1])
         return Design(offers, picks, prior, *errors, bars, surprise, late)
+
+    def _check_weights(self, picks: Indices) -> None:
+        """Weighted modes hold of a weightless row only what it shares with the others."""
+        weights, spread = self.modes.weights, self.modes.spread
+        degrees = sum(fold.count for fold in self.folds) - 1
+        if not mostly_faint(weights, self.modes.missing) or len(spread.variances) >= degrees:
+            return
+        assert weights is not None
+        if weights[self.sites.rows(picks)].min() <= 10 * FAINT * weights.max():
+            warn(
+                f"Sensors stand on rows of almost no weight, which {len(spread.variances)} modes "
+                "may not describe, so the error may be larger than is reported. Check it with "
+                "score, or give those rows a tenth of the weight."
+            )
 
     def _late_error(self, validated: _Validated, count: int, held_out: float) -> float | None:
         """Stretches among the others are easier than the future, if the field changes slowly."""

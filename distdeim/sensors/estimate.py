@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from distdeim.arrays import Array, Indices, Vector, squares
-from distdeim.errors import warn
+from distdeim.errors import InputError, warn
 from distdeim.matrix.vectors import entries
 from distdeim.sensors.error_bars import variance_terms
 from distdeim.sensors.modes import Spread
@@ -50,7 +50,11 @@ class Covariances:
     def of_readings(self) -> Array:
         units = self._units(self.numbers)
         among = with_noise(self._tapered(self.sensors)[0], self.prior.noise)
-        return np.asarray(units * among * np.transpose(units))
+        with np.errstate(over="ignore", under="ignore"):
+            found: Array = units * among * np.transpose(units)
+        if not ((found.diagonal().real > 1e-290) & (found.diagonal().real < 1e290)).all():
+            raise InputError("The squares of the snapshots are out of range. Use other units.")
+        return found
 
     def covariances(self, slab: Array, start: int, *, out: Array) -> None:
         units, (cross, own) = self._units(slice(start, start + len(slab))), self._tapered(slab)

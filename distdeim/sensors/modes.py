@@ -14,6 +14,16 @@ from distdeim.matrix.chunked import Matrix, lean
 from distdeim.matrix.tasks import Merge, Reading, take_rows
 from distdeim.sensors.sites import Offers, Sites
 
+#: The share of the largest weight below which a row hardly enters the modes.
+FAINT = 1e-6
+
+
+def mostly_faint(weights: Vector | None, missing: Indices) -> bool:
+    """Whether weights mark a region of interest. The poles of a globe are too few to."""
+    if not isinstance(weights, np.ndarray):
+        return False
+    return bool(np.mean(np.delete(weights, missing) <= FAINT * weights.max()) > 0.1)
+
 
 @dataclass(frozen=True)
 class Spread:
@@ -79,7 +89,9 @@ class Modes:
         matrix, merging = self.matrix, partial(merge_found, merge)
         if not sites.groups:
             return matrix.reduce(_scan_rows, sites, step, merge=merging)
-        tile = max(1, matrix.layout.slab_bytes // (32 * matrix.shape[1] * sites.size))
+        tile = max(
+            1, matrix.layout.slab_bytes // (32 * (matrix.shape[1] + 4 * sites.size) * sites.size)
+        )
         read = partial(_read, matrix.reading(), matrix.rows.data)
         return matrix.blank().reduce(_scan_groups, sites, read, tile, step, merging, merge=merging)
 

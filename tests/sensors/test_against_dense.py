@@ -104,9 +104,10 @@ def test_other_types_and_more_snapshots_than_places_give_them(tournament, dtype,
     assert_like(distdeim.place(data, 9, **PLAIN), Dense(data, **PLAIN), 9, data[:, :3], tolerance)
 
 
+@pytest.mark.parametrize("scale", [None, "columns"])
 @pytest.mark.parametrize("size", [1e-100, 1e100])
-def test_the_units_do_not_matter(size):
-    net, usual = distdeim.place(X * size, 8), distdeim.place(X, 8)
+def test_the_units_do_not_matter(size, scale):
+    net, usual = (distdeim.place(each, 8, scale=scale) for each in (X * size, X))
     assert_array_equal(net.indices, usual.indices)
     found = np.array(net.predict(NEW[net.indices] * size, True)) / size
     assert_allclose(found, usual.predict(NEW[net.indices], True), 1e-7)

@@ -85,7 +85,10 @@ def test_exchanges_keep_it(case):
     sites = [rows.tolist() for _, rows in net.to_frame().groupby("sensor")["index"]]
     assert set(options.get("include", ())) <= set(net.indices)
     assert not set(options.get("exclude", ())) & set(net.indices)
-    assert sum(COST[rows].max() for rows in sites) <= options.get("budget", np.inf)
+    if "budget" in options:
+        spent = sum(COST[rows].max() for rows in sites)
+        assert net.to_frame().cost.sum() == pytest.approx(spent)
+        assert spent <= options["budget"]
     for number, new in enumerate(sites if more else ()):
         assert more["fits"]([row for rows in sites[:number] for row in rows], new)
 
@@ -171,6 +174,12 @@ def test_stations_that_stand_too_near_each_other_stay():
     assert net.indices[:3].tolist() == [96, 200, 97]
 
 
+def test_the_papers_methods_take_stations_that_see_nothing():
+    data = np.vstack([np.full((5, 60), 3.0), snapshots()])
+    assert distdeim.place(data, 6, method="deim", include=[0, 1]).indices[:2].tolist() == [0, 1]
+    assert set(distdeim.place(data, 6, method="qdeim", exclude=range(8, 305)).indices) > {5, 6, 7}
+
+
 def test_a_quota_of_a_mask_limits_only_where_it_is_true():
     net = distdeim.place(X, 10, quota=(np.arange(288) >= 100, 1))
     assert (net.indices >= 100).sum() == 1
@@ -252,11 +261,15 @@ def test_unusable_input_is_refused():
         (distdeim.svd(X, 5, center="columns"), {}, "center='rows'"),
         (distdeim.svd(X, 5), {"weights": COST}, "weights is given, but the SVD has been made"),
         (distdeim.svd(X, 5), {"modes": 6}, "exceeds the 5 singular vectors"),
+        (distdeim.svd(snapshots() + 3e6, 10), {}, "holds their mean"),
+        (snapshots() * 1e160, {}, "out of range|overflow"),
         (snapshots(9000, 50), {"memory": "1MB"}, "Raise memory"),
+        (snapshots(4000, 30), {"memory": "24MB", "group": np.arange(4000) // 200}, "of 200 rows"),
+        (snapshots(4000, 30), {"memory": "24MB", "count": None, "tol": 0.01}, "Raise memory"),
     ]
     for data, options, message in cases:
         with pytest.raises(InputError, match=message):
-            distdeim.place(data, 3, **options)
+            distdeim.place(data, **{"count": 3, **options})
 
 
 def test_another_constraint_is_another_job(tmp_path):

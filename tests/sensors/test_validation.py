@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import distdeim
 from distdeim import DistdeimWarning
@@ -128,3 +128,23 @@ def test_another_run_of_air_temperature_is_rebuilt_better_than_by_plain_greedy(d
     net, new = distdeim.place(np.hstack([run(57), run(59)]), count), run(60)
     assert net.score(new) < greedy - 0.01
     assert 0.92 < coverage(net, new) < 0.98
+
+
+@pytest.mark.parametrize("width", [10, 40])
+def test_sensors_outside_a_region_of_interest_are_judged_honestly(width):
+    X, new = np.split(snapshots(300, 400), [150], axis=1)
+    region = (np.arange(300) >= 40) & (np.arange(300) < 40 + width)
+    net = distdeim.place(X, 5, weights=region, exclude=region)
+    assert_array_equal(net.weights, region)
+    assert net.curve.held_out[5] == pytest.approx(net.score(new), rel=0.15)
+    with pytest.warns(DistdeimWarning, match="rows of almost no weight"):
+        distdeim.place(distdeim.svd(X, 9, center="rows", weights=region), 5, exclude=region)
+
+
+@pytest.mark.parametrize("share", [0.5, 0.7])
+def test_filled_gaps_do_not_flatter_the_error(share):
+    X, new = np.split(snapshots(300, 200), 2, axis=1)
+    cloudy = np.where(np.random.default_rng(0).random(X.shape) < share, np.nan, X)
+    net = distdeim.place(cloudy, 20, gaps="fill")
+    assert 0.9 < net.curve.held_out[20] / net.score(new) < 1.6
+    assert 0.85 < coverage(net, new) < 0.995

@@ -57,8 +57,15 @@ def write_second_format():
     distdeim.cur(CLOUDY, 2, gaps="fill", scale="rows", out="filled.zarr")
 
 
+def write_networks():
+    distdeim.place(A, 4, modes=6, noise=1e-3, out="network.zarr")
+    options = {"weights": "coslat", "scale": "rows", "group": "lon", "cost": AREAS, **GRID}
+    distdeim.place(field(), 2, **options, out="groups.zarr")
+
+
 def write_all():
     write_second_format()
+    write_networks()
     distdeim.select(BASIS, b=2, extra=1, out="selection.zarr")
     distdeim.svd(A, 4, center="columns", out="svd.zarr")
     distdeim.cur(pd.DataFrame(A, NAMES, TIMES), 4, 2, out="labelled.zarr")

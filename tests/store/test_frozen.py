@@ -9,6 +9,7 @@ import pytest
 import distdeim
 from distdeim.store.header import FORMAT
 from tests import serial
+from tests.sensors.plain import Dense
 from tests.store import freezing
 from tests.store.freezing import BASIS, FIXTURES, LAND, NAMES, SPARSE, TIMES, WIDE, A
 from tests.transforms.plain import Plain
@@ -134,3 +135,21 @@ def test_only_results_that_the_first_release_would_misread_have_the_second_forma
     stacked = distdeim.svd({"u": A, "v": A}, 3, key=["u", "v"])
     assert written(stacked, function=distdeim.select) == 2
     assert written(distdeim.svd(A, 3, scale="rows"), function=distdeim.select) == 2
+
+
+def test_networks_open_whole(tmp_path):
+    with tarfile.open(FIXTURES / "networks.tar.gz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    net, dense = distdeim.load(tmp_path / "network.zarr"), Dense(A, 6, 1e-3)
+    assert net.indices.tolist() == dense.greedy(4)
+    field, std = net.predict(A[net.indices], return_std=True)
+    np.testing.assert_allclose(field, dense.predict(net.indices, A[net.indices]))
+    assert np.mean(np.abs(field - A) < 2 * std) > 0.9
+    net = distdeim.load(tmp_path / "groups.zarr")
+    used = {name: net.info[name] for name in ("modes", "noise", "power", "taper")}
+    at_sea = freezing.field().values.reshape(24, 10)
+    weights = np.repeat(np.cos(np.radians([0, 10, 20, 30])), 6)
+    dense = Dense(at_sea, **used, weights=weights, scale=at_sea.std(axis=1))
+    found = net.predict(freezing.field()).values.reshape(24, 10)
+    np.testing.assert_allclose(found, dense.predict(net.indices, A[net.indices]), 1e-6)
+    assert (len(net), len(net.curve), net.to_frame().lon.nunique()) == (2, 2, 2)
