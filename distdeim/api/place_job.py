@@ -79,8 +79,9 @@ class _OfSnapshots(FactorJob[Network]):
         if (asked, solver.name) == ("auto", "dask-ml"):  # Its start depends on the chunks.
             solver = replace(solver, name="streaming")
         self.solver = solver
-        self.placing.check_memory(self.rank, self.source.data.dtype, self.engine.memory)
-        return self.plan_svd(solver, self.rank, in_tiles=solver.suits_tiles(asked))
+        plan = self.plan_svd(solver, self.rank, in_tiles=solver.suits_tiles(asked))
+        self.placing.reserve(self, self.rank)
+        return plan
 
     def request(self) -> dict[str, Any]:
         return self.placing.request() | self.weighting
@@ -158,8 +159,8 @@ class _OfSvd(Task[Network]):
 
     def make_plan(self) -> Plan:
         (rows, k), dtype = self.source.shape, self.source.data.dtype
-        self.placing.check_memory(k, dtype, self.engine.memory)
         self.layout = self.lay_out(self.source, False, Demand(k, k, k * k * double(dtype).itemsize))
+        self.placing.reserve(self, k)
         return self.plan_of(
             1, [rows * k * precision(dtype).itemsize] * (not in_memory(self.source.data))
         )

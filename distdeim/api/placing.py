@@ -64,11 +64,12 @@ class Placing:
         rank = max(readings + max(readings, _SPARE_MODES), (options.modes or 0) * 5 // 4)
         return min(self.shape) if min(self.shape) <= 1.5 * rank else rank
 
-    def check_memory(self, rank: int, dtype: Any, allowed: int) -> None:
-        """Refuse early what cannot fit. The design checks again, once it knows more."""
-        require_memory(
-            min(self.options.count or 1, self.shape[0]), 1, (self.shape[0], rank), dtype, allowed
-        )
+    def reserve(self, job: Task[Network], rank: int) -> None:
+        """Keep room for validation, or refuse early. The design checks again when it knows more."""
+        rows, dtype = self.shape[0], job.source.data.dtype
+        count = min(self.options.count or 1, rows)
+        needed = require_memory(count, 1, (rows, rank), dtype, job.engine.memory)
+        job.space.spare_bytes = max(job.space.spare_bytes - needed * (not job.engine.remote), 0)
 
     def network(
         self,

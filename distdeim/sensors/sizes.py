@@ -17,8 +17,8 @@ def sample_size(count: int, rows_each: int) -> int:
 
 def require_memory(
     count: int, rows_each: int, shape: tuple[int, int], dtype: Any, allowed: int
-) -> None:
-    """Refuse so many sensors, on modes of this shape, unless they fit."""
+) -> int:
+    """Return the bytes for so many sensors on modes of this shape, or refuse them."""
     (rows, rank), readings = shape, count * rows_each
     sampled = min(sample_size(count, rows_each) * rows_each, rows)
     sample = sampled * (4 * rank + 16 * rows_each + count)
@@ -26,3 +26,4 @@ def require_memory(
     if (needed := (sample + folds) * double(dtype).itemsize) > allowed:
         what = f"Validating {count} sensors" + f" of {rows_each} rows" * (rows_each > 1)
         raise refusal(what, needed, allowed, "ask for fewer sensors")
+    return int(needed)

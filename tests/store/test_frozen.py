@@ -150,6 +150,6 @@ def test_networks_open_whole(tmp_path):
     at_sea = freezing.field().values.reshape(24, 10)
     weights = np.repeat(np.cos(np.radians([0, 10, 20, 30])), 6)
     dense = Dense(at_sea, **used, weights=weights, scale=at_sea.std(axis=1))
-    found = net.predict(freezing.field()).values.reshape(24, 10)
+    found = net.predict(freezing.field()).transpose(..., "time").values.reshape(24, 10)
     np.testing.assert_allclose(found, dense.predict(net.indices, A[net.indices]), 1e-6)
     assert (len(net), len(net.curve), net.to_frame().lon.nunique()) == (2, 2, 2)
