@@ -15,7 +15,7 @@ from distdeim.sensors.sites import Offers
 #: Scores within this share of the best are tied with it, and the first row wins. Gains that have
 #: followed changes have fewer digits than the scores of DEIM.
 TIED = 1 - 1e-9
-#: A winner that is less sure than this share of its score is scored afresh.
+#: If a winner is less sure than this share of its score, all that may beat it are scored afresh.
 _DOUBT = 1e-10
 #: An exchange must raise a sensor's gain by this factor.
 _WORTHWHILE = 1.001
@@ -52,10 +52,14 @@ class Standing:
         gains, doubts = self.gains.values()
         highest = np.fmax((gains + doubts) * worth, -1)
         top = highest.argmax()
-        if self.gains.first and highest[top] > 0 and doubts[top] > _DOUBT * gains[top]:
+        if not (self.gains.first and highest[top] > 0 and doubts[top] > _DOUBT * gains[top]):
+            return self, highest
+        near = np.flatnonzero(highest >= max(TIED * (gains[top] - doubts[top]) * worth[top], 0))
+        if 16 * len(near) > len(highest):
             upright = self.posterior.upright()
             fresh = replace(self, posterior=upright, gains=Gains.of(self.offers.rows, upright))
             return fresh.scored(worth)
+        highest[near] = Gains.of(self.offers.rows[near], self.posterior).values()[0] * worth[near]
         return self, highest
 
 

@@ -79,6 +79,8 @@ class Modes:
         if not len(new := np.setdiff1d(numbers, offers.numbers)):
             return offers
         both = np.union1d(offers.numbers, new)
+        if len(new) > 2 * len(offers.numbers):  # Reading the few again saves a copy of the many.
+            return self.offers(offers.sites, both)
         rows = np.empty((len(both), *offers.rows.shape[1:]), offers.rows.dtype)
         rows[np.searchsorted(both, offers.numbers)] = offers.rows
         rows[np.searchsorted(both, new)] = self.offers(offers.sites, new).rows

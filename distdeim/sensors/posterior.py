@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from distdeim.arrays import Array, Indices, squared_norms, squares
+from distdeim.arrays import Array, Indices
 
 #: The rounding errors of some dozens of updates, relative to what they started from.
 _ROUNDING = 2e-15
@@ -101,13 +101,14 @@ class Gains:
 
     @classmethod
     def of(cls, rows: Array, posterior: Posterior) -> Gains:
-        """The posterior is upright."""
-        assert posterior.variances is not None
+        """It takes half the work if the posterior is upright."""
         seen = products(rows, posterior.root)
-        if seen.ndim == 2:
-            own, reach = squared_norms(seen), squares(seen) @ posterior.variances
+        own = _paired(seen, seen)
+        if posterior.variances is None:
+            far = products(seen, posterior.root.conj().T)
         else:
-            own, reach = _paired(seen, seen), _paired(seen * posterior.variances, seen)
+            far = np.multiply(seen, np.sqrt(posterior.variances), out=seen)
+        reach = _paired(far, far)
         return cls(reach, own, posterior.noise)
 
     def after(self, changed: Array) -> Gains:
