@@ -14,7 +14,7 @@ test-slow: $(VENV)/installed-dev
 	$(BIN)/pytest -q -m slow
 
 # The whole job, on exactly the lower bounds of pyproject.toml and on the newest Python with wheels.
-MAIN_JOB := tests/api tests/readers tests/convert tests/store tests/cli/test_commands.py
+MAIN_JOB := tests/api tests/readers tests/convert tests/store tests/sensors tests/cli/test_commands.py
 NEWEST_PYTHON ?= python3.14
 
 test-oldest: $(VENV)/installed-test
