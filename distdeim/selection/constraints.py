@@ -78,7 +78,8 @@ def _listed(value: Any, places: Places) -> Any:
         labels = [spelt[name.lower()] for name in names if name.lower() in spelt]
         if labels[1:] and all(name.lower() in spelt or name == VARIABLE for name in names):
             return [*value[labels].itertuples(index=False, name=None)]
-        return value["index"].tolist() if "index" in value else value
+        numbered = "index" in value and value["index"].dtype.kind in "iu"
+        return value["index"].tolist() if numbered else value
     if names[1:] and isinstance(value, list) and all(type(item) is list for item in value):
         items = [x for item in value for x in item]
         if {*map(len, value)} <= {len(names), len(names) - 1} and len(items) != places.length:

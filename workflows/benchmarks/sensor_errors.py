@@ -36,6 +36,12 @@ def _matrix(path: Path, *keys: str) -> np.ndarray:
         return np.vstack([file[key].values.reshape(len(file[key]), -1).T for key in keys])
 
 
+def _currents(data: Path, folder: Path) -> np.ndarray:
+    days = sorted(Path(problems.unpacked(folder, data / "globcurrent_2002.zip")).glob("*.nc"))
+    whole = np.hstack([_matrix(path, *CURRENTS) for path in days]).astype(float)
+    return whole[~np.isnan(whole[:, 0])]
+
+
 def splits(data: Path, folder: Path) -> Iterator[tuple[str, list[Split]]]:
     """Yield each field's training and test snapshots, without land."""
 
@@ -46,8 +52,7 @@ def splits(data: Path, folder: Path) -> Iterator[tuple[str, list[Split]]]:
     runs = (data / f"TREFHT.B06.{run}.atm.1890-1999ANN.nc" for run in (57, 59, 60))
     air = np.hstack([_matrix(path, "TREFHT") for path in runs])
     yield "air temperature", [held_out(air, np.arange(330) >= 220)]
-    days = sorted(Path(problems.unpacked(folder, data / "globcurrent_2002.zip")).glob("*.nc"))
-    currents = np.hstack([_matrix(path, *CURRENTS) for path in days])
+    currents = _currents(data, folder)
     yield "currents", [held_out(currents, np.arange(365) // 7 % 4 == 3)]
     sea = _matrix(data / "sst_ndjfm_anom.nc", "sst")
     yield "sea temperature", [held_out(sea, np.arange(50) // 10 == decade) for decade in range(5)]
@@ -144,3 +149,17 @@ def errors(data: Path, folder: Path) -> Iterator[Table]:
         ratio = statistics.fmean(line["`place`"] / line[peer] for line in lines)
         means.put([peer, str(target)], "Ratio", Ratio(ratio, 1, target, ""))
     yield means
+    yield future(_currents(data, folder))
+
+
+def future(currents: np.ndarray) -> Table:
+    table = Table("50 sensors from 300 days of currents, on the last 65", ["`stretches`"])
+    train, test = np.split(currents, [300], axis=1)
+    for stretches in (30, 5):
+        with warnings.catch_warnings(action="ignore"):
+            net = distdeim.place(train, 50, stretches=stretches)
+            field, std = net.predict(test[net.indices], return_std=True)
+        covered = np.mean(np.abs(field - test) <= 1.96 * std)
+        found = {"Error": net.score(test), "`curve`": net.curve.held_out[50], "Covered": covered}
+        table.add([str(stretches)], {key: f"{value:.2f}" for key, value in found.items()})
+    return table
