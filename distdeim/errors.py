@@ -25,7 +25,7 @@ class DistdeimWarning(UserWarning):
 
 
 #: What a warning is about, if a caller within the package may want to leave it out.
-Topic = Literal["gaps", "rank", "drift"] | None
+Topic = Literal["gaps", "rank"] | None
 
 _withheld: ContextVar[list[tuple[str, Topic]] | None] = ContextVar("withheld", default=None)
 

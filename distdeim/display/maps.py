@@ -31,7 +31,9 @@ def draw_map(panel: Axes, side: Side) -> None:
     up, across = _laid_out(side, axis)
     if side.positions and _LONGITUDE.search(across.name):
         across = Coordinate(across.name, across.dims, _in_one_piece(across.values))
-    where = _on_globe(panel)
+    if where := _on_globe(panel):  # Cartopy masks the cells that wrap, which then span the map.
+        style["cmap"] = style["cmap"].with_extremes(bad=(0, 0, 0, 0))
+        panel.set_facecolor(MASKED)
     others = tuple(dim for dim in range(len(shape)) if dim not in up.dims + across.dims)
     image = np.ma.masked_invalid(values.reshape(shape)).mean(others, keepdims=True).filled(np.nan)
     if averaged := [literal(axis.names[dim]) for dim in others if shape[dim] > 1]:

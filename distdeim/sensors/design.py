@@ -245,7 +245,6 @@ class Designer:
             warn(
                 f"The held-out error of {held_out:.2g} and its bars hold for times among those of "
                 f"the snapshots. On their last fifth it is {error:.2g}, if only the earlier ones "
-                f"are known. For later times, pass stretches={FOLDS}.",
-                "drift",
+                f"are known. For later times, pass stretches={FOLDS}."
             )
         return error
