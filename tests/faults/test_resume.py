@@ -47,7 +47,7 @@ SLOW = {
     "scaled variables": ("svd", A, {"k": 5, "center": "rows", "scale": "variables"}),
     "long scales": ("svd", gaussian(150_000, 4), {"k": 2, "memory": "2MB", "scale": "rows"}),
     "mass matrix": ("cur", A, STREAMING | {"weights": mass_matrix(400), "center": "rows"}),
-    "sensors": ("place", snapshots(6000, 170), {"count": 14, "memory": "24MB", "scale": "rows"}),
+    "sensors": ("place", snapshots(6000, 170), {"count": 14, "memory": "30MB", "scale": "rows"}),
     "filling": ("cur", CLOUDY, STREAMING | WEIGHTED | {"gaps": "fill"}),
 }
 
