@@ -117,13 +117,17 @@ def _stations(rows: list[list[str]]) -> Any:
     """Return None unless a header is above an exported table, or above columns of coordinates."""
     if len(rows) < 2 or len(rows[0]) < 2 or any(map(_NUMBER.fullmatch, rows[0])):
         return None
+    if max(map(len, rows)) > len(rows[0]):  # Shorter ones have lost only their padding.
+        return None
     columns = {
         name: np.array(cells, float)
         for name, *cells in zip(*rows, strict=False)
         if all(_NUMBER.fullmatch(cell.lower()) for cell in cells)
     }
-    if "index" in columns:
-        return columns["index"].astype(int).tolist()
+    if (index := columns.get("index")) is not None:
+        if len(strays := index[(index != index.round()) | (np.abs(index) > 2**53)]):
+            raise ValueError(f"its column index holds {strays[0]:g}, which is no index")
+        return index.astype(int).tolist()
     import pandas as pd
 
     return pd.DataFrame(columns) if len(columns) > 1 else None

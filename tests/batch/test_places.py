@@ -97,6 +97,23 @@ def test_a_lone_zero_above_labels_is_not_guessed_at(tmp_path):
         read_places(str(path))
 
 
+@pytest.mark.parametrize("cell", ["3.7", "1e30"])
+def test_an_index_in_a_table_is_not_rounded(tmp_path, cell):
+    (path := tmp_path / "a.csv").write_text("index,depth,note\n3.0,2.5,new\n5,7,\n")
+    assert read_places(str(path)) == [3, 5]
+    path.write_text(f"index,depth\n{cell},2.5\n5,7\n")
+    with pytest.raises(distdeim.InputError, match="its column index holds"):
+        read_places(str(path))
+
+
+@pytest.mark.parametrize("text", ["sensor,index\n1,3\n2,1,005", "lat,lon\n15,30\n7,5,45"])
+def test_a_line_with_more_cells_than_the_header_is_not_cut_short(tmp_path, text):
+    (path := tmp_path / "a.csv").write_text(text)
+    axis = Axis(("lat", "lon"), (np.array([7, 15]), np.array([5, 30, 45])), grid=True)
+    with pytest.raises(distdeim.InputError, match="include"):
+        parse_rows(read_places(str(path)), Places("row", 6, axis, True), "include")
+
+
 def test_a_padded_mask_is_read_and_a_faulty_one_names_its_line(tmp_path):
     text = "sep=,\ntown,barred,\nOslo,1,\n,,\nBern,0,\nRome,1,\nPau,0,\n"
     (path := tmp_path / "a.csv").write_text(text)
