@@ -22,6 +22,10 @@ _PIVOT_THRESHOLD = 10
 _MOST_REPEATS = 4
 
 
+class UnmetError(InputError):
+    """The rows that may be picked are too few, or their rank is too low."""
+
+
 def parse_rows(value: Any, places: Places, option: str) -> Indices:
     """Return distinct indices, in the order given, from indices, labels or a mask."""
     if value is None:
@@ -218,13 +222,13 @@ class Constraints:
     def check_count(self, length: int, count: int) -> None:
         """Raise unless exactly ``count`` rows can be picked."""
         if len(self.include) > count:
-            raise InputError(
+            raise UnmetError(
                 f"include{self.suffix} names {len(self.include)} {self.side}s, but only {count} "
                 "are selected. Include fewer, or select more."
             )
         usable = length - len(self.exclude)
         if usable < count:
-            raise InputError(
+            raise UnmetError(
                 f"Only {usable} of the {length} {self.side}s are usable, but {count} are to be "
                 "selected. Select fewer" + (", or exclude fewer." if usable < length else ".")
             )

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from distdeim.arrays import Array, Indices, Slab
-from distdeim.errors import InputError
 from distdeim.matrix.chunked import Matrix, copy_rows
 from distdeim.options import MethodOptions
 from distdeim.pivoting.decision import Roundoff
@@ -18,7 +17,7 @@ from distdeim.pivoting.greedy import Volume
 from distdeim.selection import conditioning
 from distdeim.selection.block_deim import block_deim
 from distdeim.selection.blocks import RankError, Schedule
-from distdeim.selection.constraints import Constraints, vanishing_weights
+from distdeim.selection.constraints import Constraints, UnmetError, vanishing_weights
 from distdeim.selection.methods import method_of
 from distdeim.selection.panels import Columns, Pending, Residual
 from distdeim.selection.trail import Trail
@@ -159,7 +158,7 @@ def select_rows(
             remedy = "Lower k" + (
                 ", or exclude fewer." if where else ", or drop dependent columns."
             )
-            raise InputError(f"The rank of {name}{where} is below k={k}{hint}. {remedy}") from None
+            raise UnmetError(f"The rank of {name}{where} is below k={k}{hint}. {remedy}") from None
         if len(picks) < k + extra:
             state, taken = Volume.of(basis.take(picks)), np.union1d(picks, constraints.exclude)
             for new in greedy_rounds(basis, state, k + extra - len(picks), taken, None):
@@ -196,7 +195,7 @@ def _interpolation_rows(
             remedy = "Include fewer" + (
                 "." if constraints.suffix else f", or pass extra={surplus}."
             )
-            raise InputError(
+            raise UnmetError(
                 f"The {len(included)} {side}s of include{constraints.suffix} have rank "
                 f"{k - weights.shape[1]} in the basis, so {k + surplus} {side}s are needed to "
                 f"reach k={k}. {remedy}"

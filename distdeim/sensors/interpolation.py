@@ -11,7 +11,7 @@ from distdeim.arrays import NO_ROWS, Array, Indices
 from distdeim.errors import InputError
 from distdeim.matrix.chunked import Matrix
 from distdeim.options import MethodOptions
-from distdeim.selection.constraints import Constraints
+from distdeim.selection.constraints import Constraints, UnmetError
 from distdeim.selection.rows import select_rows
 from distdeim.sensors.design import Design, Designer
 from distdeim.sensors.greedy import designed
@@ -31,7 +31,7 @@ def interpolating(designer: Designer, opened: Callable[[Array], Matrix]) -> Desi
         """Where the constraints leave some modes unseen, the earlier ones are interpolated."""
         for k in range(min(count, basis.shape[1]), 0, -1):
             arguments = basis.leading(k), selecting, given, checkpoints.within(f"rank-{k}")
-            with suppress(InputError):
+            with suppress(UnmetError):
                 return select_rows(*arguments, name="", extra=count - k, orthonormal=True).indices
         return None
 

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import distdeim
 from distdeim import DistdeimWarning, InputError
+from distdeim.selection import rows as selection
 from tests.matrices import stored
 from tests.sensors.plain import Dense, flat, globe, kilometres, snapshots
 
@@ -178,6 +179,19 @@ def test_the_papers_methods_take_stations_that_see_nothing():
     data = np.vstack([np.full((5, 60), 3.0), snapshots()])
     assert distdeim.place(data, 6, method="deim", include=[0, 1]).indices[:2].tolist() == [0, 1]
     assert set(distdeim.place(data, 6, method="qdeim", exclude=range(8, 305)).indices) > {5, 6, 7}
+
+
+def test_the_papers_methods_take_no_other_fault_for_a_lack_of_rank(monkeypatch):
+    prepare = selection._prepare
+
+    def without_scratch(basis, *arguments):
+        if basis.shape[1] == 6:
+            raise InputError("A worker cannot see the scratch.")
+        return prepare(basis, *arguments)
+
+    monkeypatch.setattr(selection, "_prepare", without_scratch)
+    with pytest.raises(InputError, match="cannot see the scratch"):
+        distdeim.place(X, 6, method="deim")
 
 
 def test_a_quota_of_a_mask_limits_only_where_it_is_true():
