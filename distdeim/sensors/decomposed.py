@@ -42,12 +42,17 @@ class Decomposed:
     def scale(self) -> Vector | None:
         return None if self.of_columns else self.fitted.scale
 
+    @property
+    def present(self) -> tuple[int, int]:
+        """How many rows and snapshots have data."""
+        return self.U.shape[0] - len(self.missing.rows), self.V.shape[0] - len(self.missing.cols)
+
     def coefficients(self, stretches: int) -> tuple[Coefficients, float]:
         """Return them in a unit that keeps gains, which are fourth powers, in range. And that."""
         found = Coefficients.of(self.V, self.s, self.missing.cols, stretches)
         largest = max(np.abs(piece[:, 1:]).max(initial=0) for piece in found.pieces)
         unit = math.ldexp(1, math.frexp(largest)[1])
-        return found.rotated(np.eye(len(self.s)) / unit), unit
+        return found.scaled(np.ones(len(self.s)) / unit), unit
 
     def mean(self, coefficients: Coefficients, unit: float, *, eager: bool) -> Vector:
         """If the SVD was not centred, it is as much of the mean as the modes hold."""
@@ -68,7 +73,7 @@ class Decomposed:
         They are those of the SVD, unless that was not centred, or its columns were scaled.
         """
         missing, matrix = self.missing, Factors(self.scale).on(self.U)
-        degrees = self.V.shape[0] - len(missing.cols) - 1
+        degrees = self.present[1] - 1
         held = sum(squares(piece[:, 1:]).sum() for piece in coefficients.pieces) / degrees
         left = 1 / squares(self.s / self.norm).sum() - 1
         if self.fitted.mean is not None and not self.of_columns:
@@ -87,7 +92,7 @@ class Decomposed:
             spill = grouped and matrix.space.engine.remote
             matrix = matrix.copy(spill=spill, stage="Reading the modes")
         matrix = replace(matrix, rows=replace(matrix.rows, is_source=False), unchecked=False)
-        weights, extent = diagonal(self.fitted.weights), matrix.shape[0] - len(missing.rows)
+        weights, extent = diagonal(self.fitted.weights), self.present[0]
         if weights is not None:
             whole = sum(block.sum() for block in blocks_of(weights))
             extent = whole - entries(weights, missing.rows).sum()
@@ -100,10 +105,6 @@ class Decomposed:
         report: dict[str, Any] = self.fitted.filling.report if self.fitted.filling else {}
         if not (report.get("held_out_error") and report.get("held_out_mean_error")):
             return 0.0
-        rows, cols = (
-            self.U.shape[0] - len(self.missing.rows),
-            self.V.shape[0] - len(self.missing.cols),
-        )
-        share = report["filled"] / (rows * cols)
+        share = report["filled"] / math.prod(self.present)
         lost = share * min(report["held_out_error"] / report["held_out_mean_error"], 1) ** 2
         return float(lost / (1 - lost))

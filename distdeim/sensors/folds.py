@@ -57,7 +57,10 @@ class Coefficients:
     def of(cls, V: Array | Matrix, s: Array, missing: Indices, stretches: int) -> Coefficients:
         step = partial(_by_piece, missing, V.shape[0] - len(missing), stretches)
         found = V.reduce(step, merge=_merged, fan_in=2) if isinstance(V, Matrix) else step(V, 0)
-        return cls([piece * np.concatenate([[1], s]) for piece in found])
+        return cls(found).scaled(s)
+
+    def scaled(self, factors: Array) -> Coefficients:
+        return Coefficients([piece * np.concatenate([[1], factors]) for piece in self.pieces])
 
     def rotated(self, vectors: Array) -> Coefficients:
         return Coefficients([np.hstack([x[:, :1], x[:, 1:] @ vectors]) for x in self.pieces])
