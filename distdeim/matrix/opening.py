@@ -227,8 +227,11 @@ def self_contained(value: Any) -> Any:
     return da.from_array(value.compute(scheduler="threads"), value.chunks, name=False)
 
 
-def _read_copy(data: Any, window: tuple[slice, ...], confirm: Confirm) -> Slab:
-    """Mapped chunks are read-only, and would vanish with their file."""
+def _read_copy(data: Any, window: tuple[slice, ...], confirm: Confirm = None) -> Slab:
+    """Mapped chunks are read-only, and would vanish with their file.
+
+    Pickles name this function. Those of the first release call it without ``confirm``.
+    """
     try:
         if not isinstance(data, LazyMatrix):
             return data[window]

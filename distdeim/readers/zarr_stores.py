@@ -51,6 +51,14 @@ class _ZarrArray(Stored):
         if array.ndim == 2 and self.dtype.kind in "biufc":
             self.matrix, self._array = ZarrMatrix(array, name, whole=whole), None
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restore a pickle. The first release kept the array or the matrix as ``_source``."""
+        vars(self).update(state)
+        if "_source" in state:
+            self._whole, self._array = False, vars(self).pop("_source")
+            if isinstance(self._array, ZarrMatrix):
+                self.matrix, self._array = self._array, None
+
     def read(self, box: Box) -> Array:
         if self.matrix:
             return np.asarray(self.matrix.read(*box))

@@ -1,9 +1,11 @@
 """Calls whose stores a release wrote: python -m tests.store.released COMMIT
 
-Run it with that release's package installed. The archive holds the input files too, because their
-sizes and times are part of each fingerprint.
+Run it with that release's package installed. It writes one archive for the calls below, and one for
+those of ``released_results``. Each holds the input files too, because their sizes and times are
+part of each fingerprint.
 """
 
+import contextlib
 import os
 import shutil
 import sys
@@ -20,6 +22,7 @@ import zarr
 
 import distdeim
 from distdeim.convert import convert
+from tests.store import released_results
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -103,14 +106,25 @@ def set_times():
         os.utime(path, (10**9, 10**9))
 
 
+def write_stores():
+    write_inputs()
+    for name in sorted(CALLS, key=lambda name: name != "svd-npy"):
+        set_times()
+        call(name)
+
+
+def write_results():
+    released_results.write_inputs()
+    set_times()
+    released_results.write_results()
+
+
 if __name__ == "__main__":
-    archive = FIXTURES / f"release-{sys.argv[1]}"
-    if archive.with_suffix(".tar.gz").exists():
-        raise SystemExit(f"{archive.name} is frozen already.")
-    with tempfile.TemporaryDirectory() as folder:
-        os.chdir(folder)
-        write_inputs()
-        for name in sorted(CALLS, key=lambda name: name != "svd-npy"):
-            set_times()
-            call(name)
-        shutil.make_archive(str(archive), "gztar")
+    for kind, write in {"release": write_stores, "results": write_results}.items():
+        archive = FIXTURES / f"{kind}-{sys.argv[1]}"
+        if archive.with_suffix(".tar.gz").exists():
+            print(f"{archive.name} is frozen already.")
+            continue
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+            write()
+            shutil.make_archive(str(archive), "gztar")

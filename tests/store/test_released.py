@@ -13,7 +13,7 @@ from tests.readers.reading import dense, labels, open_source
 from tests.store.released import AT_SEA, CALLS, FIXTURES, SPARSE, TIMES, A, call
 
 
-@pytest.fixture(scope="module", params=["f3c1cb7"])
+@pytest.fixture(scope="module", params=["f3c1cb7", "d0d5375"])
 def unpacked(request, tmp_path_factory):
     target = tmp_path_factory.mktemp("released")
     with tarfile.open(FIXTURES / f"release-{request.param}.tar.gz") as archive:
