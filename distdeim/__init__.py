@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING
 
+from distdeim import aliases
 from distdeim.errors import DistdeimWarning, InputError, StorageError
 from distdeim.version import __version__
 
@@ -28,6 +29,8 @@ __all__ = [
     "select",
     "svd",
 ]
+
+aliases.install()
 
 # These are imported on first use, so that ``distdeim --help`` waits for neither SciPy nor Dask.
 if not TYPE_CHECKING:  # A type checker would otherwise accept any misspelt name.

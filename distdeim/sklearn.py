@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 import distdeim
 from distdeim.arrays import Array, is_instance
 from distdeim.errors import InputError, one_at_a_time, warn, warning_once
-from distdeim.matrix.labelled import counts
+from distdeim.labels.axes import counts
 from distdeim.options import SOLVERS, MethodOptions, checks
 from distdeim.selection.methods import method_of
 

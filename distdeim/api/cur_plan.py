@@ -12,7 +12,6 @@ from distdeim.api.task import Plan
 from distdeim.errors import InputError
 from distdeim.job import Settings
 from distdeim.lowrank.solvers import Solver
-from distdeim.matrix.alignment import Places
 from distdeim.options import CurOptions, SolverOptions, TransformOptions
 from distdeim.results.cur import CUR
 from distdeim.selection.constraints import Constraints
@@ -34,7 +33,7 @@ class PlannedCur(FactorJob[CUR]):
                 "method."
             )
         super().__init__(matrix, options, settings)
-        rows, cols = (Places.of(self.source, side) for side in range(2))
+        rows, cols = (self.source.places(side) for side in range(2))
         #: For the rows and the columns of the input.
         self.constraints = [
             Constraints.parse(options.include_rows, options.exclude_rows, rows, "_rows"),

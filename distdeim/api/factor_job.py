@@ -12,6 +12,7 @@ from distdeim.api.task import Plan, R, Task, checked_rank
 from distdeim.arrays import NO_ROWS
 from distdeim.errors import warn
 from distdeim.job import Settings
+from distdeim.labels.stacked import Stacked
 from distdeim.lowrank.mass import with_mass
 from distdeim.lowrank.own_units import conjugated, in_own_units
 from distdeim.lowrank.solvers import Solver, choose_solver
@@ -23,7 +24,6 @@ from distdeim.matrix.missing import Missing
 from distdeim.matrix.opening import load_if_cheap, should_transpose
 from distdeim.matrix.operators import Operator
 from distdeim.matrix.scaling import faint_limit
-from distdeim.matrix.stacked import Stacked
 from distdeim.options import CurOptions, SvdOptions
 from distdeim.readers import open_source
 from distdeim.readers.operators import allowing_operator

@@ -8,7 +8,6 @@ from typing import Any
 from distdeim.api.task import Plan, Task, checked_rank
 from distdeim.errors import InputError, warn
 from distdeim.job import Settings
-from distdeim.matrix.alignment import Places
 from distdeim.matrix.chunked import Matrix
 from distdeim.matrix.layout import Demand, in_memory
 from distdeim.matrix.missing import NOTHING_MISSING, Missing
@@ -48,7 +47,7 @@ class SelectJob(Task[Selection]):
                 f"no basis. Pass k <= {rows}, transpose it, or use cur for raw data."
             )
         self.k = checked_rank(options.k or cols, self.source)
-        places = Places.of(self.source, 0)
+        places = self.source.places(0)
         self.constraints = Constraints.parse(options.include, options.exclude, places)
         self.constraints.check_count(rows, self.k + options.extra)
 

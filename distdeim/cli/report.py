@@ -18,9 +18,8 @@ from distdeim.display.orientation import orientation_facts
 from distdeim.display.text import cells, printable, readable_cells
 from distdeim.errors import InputError
 from distdeim.files.locations import redact
-from distdeim.matrix.alignment import Places
+from distdeim.labels.stacked import Stacked
 from distdeim.matrix.layout import chunk_shape, in_memory, stored_entries
-from distdeim.matrix.stacked import Stacked
 from distdeim.results.cur import CUR
 from distdeim.results.network import Network
 from distdeim.results.selection import Selection
@@ -29,7 +28,8 @@ from distdeim.results.svd import SVD
 if TYPE_CHECKING:
     from distdeim.arrays import Indices
     from distdeim.convert import Converted
-    from distdeim.matrix.source import Axis, Source
+    from distdeim.labels.axes import Axis
+    from distdeim.matrix.source import Source
     from distdeim.results.base import Result
 
 _STDOUT = "-"
@@ -165,7 +165,7 @@ def show_source(source: Source, row_dims: Any, as_json: bool) -> None:
         "rows": "; ".join(f"{x.name}, {summary.grid_shape(x.axis) or x.length}" for x in variables)
         or _describe_axis(source.row_axis),
         "columns": _describe_axis(source.col_axis),
-        **orientation_facts(Places.of(source, 0), Places.of(source, 1), row_dims, {}),
+        **orientation_facts(source.places(0), source.places(1), row_dims, {}),
     }
     show_facts(_describe_matrix(source.shape, data.dtype, entries), facts)
 

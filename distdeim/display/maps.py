@@ -12,7 +12,7 @@ from distdeim.arrays import Array, is_instance
 from distdeim.display.figures import literal, tidy_dates
 from distdeim.display.meshes import draw_mesh
 from distdeim.display.side import MASKED, Side, along_axis
-from distdeim.matrix.source import Axis, Coordinate
+from distdeim.labels.axes import Axis, Coordinate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

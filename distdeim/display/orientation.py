@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from distdeim.matrix.alignment import Places
+from distdeim.labels.places import Places
 
 _TIME = re.compile(
     r"t|(.*[_ ])?(x?times?|date(time)?s?|timestamps?|(time)?steps?|snapshots?|year|month|day|hour)"

@@ -13,8 +13,9 @@ from distdeim.display.figures import log_if_wide, panels_for
 from distdeim.display.picks import draw_picks
 from distdeim.display.side import FIELD, Side
 from distdeim.errors import InputError
-from distdeim.matrix.alignment import Places
-from distdeim.matrix.labelled import has_labels
+from distdeim.labels.alignment import align
+from distdeim.labels.labelled import has_labels
+from distdeim.labels.places import Places
 from distdeim.matrix.layout import chunk_shape, stored_entries
 from distdeim.matrix.missing import Missing
 from distdeim.matrix.source import LazyMatrix
@@ -182,7 +183,7 @@ def _aligned(field: Any, sides: list[Places]) -> tuple[int, Array]:
     # Labels are better evidence than a length.
     for side in sorted(sides, key=lambda side: (labelled and not side.axis, size != side.length)):
         try:
-            values: Any = np.ma.asarray(side.align(field, "field"))
+            values: Any = np.ma.asarray(align(side, field, "field"))
         except InputError as error:
             failures.append(error)
             continue

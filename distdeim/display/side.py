@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from distdeim.arrays import Array, Indices
-from distdeim.matrix.source import Axis, Coordinate
+from distdeim.labels.axes import Axis, Coordinate
 
 #: The caption of values that the caller chose.
 FIELD = "field"

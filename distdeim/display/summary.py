@@ -9,9 +9,9 @@ from typing import Any
 
 from distdeim.arrays import Array
 from distdeim.files.locations import redact
+from distdeim.labels.axes import Axis
+from distdeim.labels.stacked import Stacked
 from distdeim.matrix.missing import Missing
-from distdeim.matrix.source import Axis
-from distdeim.matrix.stacked import Stacked
 
 NORMS = {"2": "2-norm", "fro": "Frobenius norm"}
 _SCALES = {

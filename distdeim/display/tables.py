@@ -13,7 +13,7 @@ from distdeim.arrays import Array, Indices
 from distdeim.display.text import cells
 from distdeim.errors import InputError, StorageError
 from distdeim.files.locations import absolute, is_url, redact
-from distdeim.matrix.source import Axis
+from distdeim.labels.axes import Axis
 
 Table: TypeAlias = dict[str, Array]
 

@@ -5,15 +5,19 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from distdeim.arrays import Array, Indices, Slab
+from distdeim.aliases import moved_attribute
+from distdeim.arrays import Slab
 from distdeim.errors import InputError
+from distdeim.labels.axes import Axis
+from distdeim.labels.places import Places
 
-#: An array of a store, with the names of its dimensions.
-Named = tuple[Any, tuple[str, ...]]
+if not TYPE_CHECKING:
+    __getattr__ = partial(moved_attribute, __name__)
 
 
 class LazyMatrix(ABC):
@@ -59,84 +63,6 @@ class Transposed(LazyMatrix):
 
 
 @dataclass(frozen=True)
-class Coordinate:
-    """Labels that vary along some dimensions of a grid, given by number in ascending order."""
-
-    name: str
-    dims: tuple[int, ...]
-    values: Array
-
-    def spread(self, grid: tuple[int, ...]) -> Array:
-        """Return the values in a shape that broadcasts to the grid's."""
-        return self.values.reshape([n if dim in self.dims else 1 for dim, n in enumerate(grid)])
-
-    def at(self, indices: Indices, grid: tuple[int, ...]) -> Array:
-        positions = np.unravel_index(indices, grid)
-        return np.asarray(self.values[tuple(positions[dim] for dim in self.dims)])
-
-
-@dataclass(frozen=True)
-class Axis:
-    """The labels along one side of a matrix.
-
-    On a grid, ``values`` holds each dimension's coordinates and the side is their product in C
-    order. Otherwise it holds columns of labels, each as long as the side.
-    """
-
-    names: tuple[str, ...]
-    values: tuple[Array, ...]
-    grid: bool = False
-    #: What describes the places beside their labels, such as a curvilinear grid's latitudes.
-    coordinates: tuple[Coordinate, ...] = ()
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(map(len, self.values if self.grid else self.values[:1]))
-
-    @property
-    def all_coordinates(self) -> tuple[Coordinate, ...]:
-        """The labels, and then the further coordinates."""
-        labels = enumerate(zip(self.names, self.values, strict=True))
-        own = (Coordinate(name, (dim * self.grid,), values) for dim, (name, values) in labels)
-        return (*own, *self.coordinates)
-
-    def columns(self, indices: Indices, *, further: bool = False) -> dict[str, Array]:
-        """Return the labels at ``indices`` by name, and if asked the ``further`` coordinates."""
-        wanted = self.all_coordinates[: None if further else len(self.names)]
-        return {each.name: each.at(indices, self.shape) for each in wanted}
-
-    def take(self, indices: Indices) -> list[Any]:
-        """Return the labels at ``indices``: tuples if there are several names."""
-        # ``tolist`` would turn nanosecond times into integers.
-        columns = [
-            list(values) if values.dtype.kind in "mM" else values.tolist()
-            for values in self.columns(indices).values()
-        ]
-        return columns[0] if len(columns) == 1 else list(zip(*columns, strict=True))
-
-    def stored(self, prefix: str, side: str) -> tuple[dict[str, Any], dict[str, Named]]:
-        """Return the record and the arrays, numbered after ``prefix``, that a store keeps."""
-        record: dict[str, Any] = {"names": list(self.names), "grid": self.grid}
-        if self.coordinates:
-            record["coordinates"] = [[each.name, list(each.dims)] for each in self.coordinates]
-        return record, {
-            f"{prefix}{number}": (
-                each.values,
-                tuple(f"{prefix}{dim}" if self.grid else side for dim in each.dims),
-            )
-            for number, each in enumerate(self.all_coordinates)
-        }
-
-    @classmethod
-    def restored(cls, record: Mapping[str, Any], read: Callable[[int], Array]) -> Axis:
-        """The inverse of ``stored``. ``read`` returns an array by its number."""
-        names = tuple(record["names"])
-        further = enumerate(record.get("coordinates", ()), len(names))
-        coordinates = tuple(Coordinate(name, tuple(dims), read(n)) for n, (name, dims) in further)
-        return cls(names, tuple(map(read, range(len(names)))), record["grid"], coordinates)
-
-
-@dataclass(frozen=True)
 class Source:
     """An opened input: two-dimensional, numeric and not empty. Missing values are NaN."""
 
@@ -178,6 +104,12 @@ class Source:
     def shape(self) -> tuple[int, int]:
         rows, cols = self.data.shape
         return int(rows), int(cols)
+
+    def places(self, side: int) -> Places:
+        """Return what is known of the rows (side 0) or of the columns (side 1)."""
+        noun, axis = (("row", self.row_axis), ("column", self.col_axis))[side]
+        dims = self.dims[side], self.dims[1 - side]
+        return Places(noun, self.shape[side], axis, self.tabular, *dims, self.attrs)
 
     @property
     def locations(self) -> tuple[str, ...]:

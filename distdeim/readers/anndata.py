@@ -7,8 +7,7 @@ from dataclasses import replace
 
 from distdeim.arrays import Array
 from distdeim.errors import InputError
-from distdeim.matrix.labelled import label_array
-from distdeim.matrix.source import Axis, Coordinate
+from distdeim.labels.axes import Axis, Coordinate, label_array
 from distdeim.readers.labels import label_axis, text
 from distdeim.readers.raw_input import RawInput, check_array
 from distdeim.readers.request import Shape

@@ -13,10 +13,10 @@ import numpy as np
 from distdeim.arrays import Array, Indices
 from distdeim.errors import InputError, warn
 from distdeim.files.locations import redact
-from distdeim.matrix.matching import numbered
-from distdeim.matrix.source import Axis, Coordinate
+from distdeim.labels.axes import Axis, Coordinate
+from distdeim.labels.matching import numbered
+from distdeim.labels.times import is_time
 from distdeim.readers.files import File
-from distdeim.readers.labels import is_time
 from distdeim.readers.listing import shared_folder
 from distdeim.readers.raw_input import RawInput
 

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from distdeim.errors import InputError, one_at_a_time
-from distdeim.matrix.source import Axis, Coordinate, LazyMatrix, Source, Transposed
+from distdeim.labels.axes import Axis, Coordinate
+from distdeim.matrix.source import LazyMatrix, Source, Transposed
 from distdeim.readers.fingerprints import content_stamp, digest, matrix_stamp
 from distdeim.readers.raw_input import RawInput, check_array
 from distdeim.readers.request import Shape, shape_text

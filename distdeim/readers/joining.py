@@ -13,8 +13,9 @@ from typing import Any
 from distdeim.arrays import Array
 from distdeim.errors import InputError, logger, warn, withholding_warnings
 from distdeim.files.locations import absolute, redact
+from distdeim.labels.axes import Axis
 from distdeim.matrix.layout import in_memory
-from distdeim.matrix.source import Axis, Source
+from distdeim.matrix.source import Source
 from distdeim.readers.columns import (
     Columns,
     expected_row_dims,

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from distdeim.arrays import Array
-from distdeim.matrix.labelled import label_array
-from distdeim.matrix.source import Axis
+from distdeim.labels.axes import Axis, label_array
 from distdeim.readers.packing import find_packing
 
 
@@ -29,12 +28,6 @@ def described(attrs: Mapping[Any, Any]) -> dict[str, str]:
         if value is not None
     }
     return {name: value for name, value in texts.items() if value}
-
-
-def is_time(name: str, attrs: Mapping[str, str]) -> bool:
-    """Judge a coordinate by its name, and by what ``described`` returns."""
-    named = {name.lower(), attrs.get("standard_name")} & {"time", "times", "t"}
-    return bool(named) or " since " in attrs.get("units", "")
 
 
 def label_axis(names: Iterable[str], columns: Iterable[Any]) -> Axis:

@@ -18,7 +18,8 @@ from pyarrow import types
 from distdeim.arrays import Array
 from distdeim.errors import InputError, warn
 from distdeim.files.locations import describe
-from distdeim.matrix.source import Axis, LazyMatrix
+from distdeim.labels.axes import Axis
+from distdeim.matrix.source import LazyMatrix
 from distdeim.readers import limits
 from distdeim.readers.files import File
 from distdeim.readers.fingerprints import digest

@@ -12,7 +12,7 @@ import numpy as np
 from distdeim.arrays import Array
 from distdeim.errors import InputError
 from distdeim.files.locations import redact
-from distdeim.matrix.source import Axis
+from distdeim.labels.axes import Axis
 from distdeim.readers.labels import label_axis
 from distdeim.readers.packing import Packing
 from distdeim.readers.request import Shape, shape_text

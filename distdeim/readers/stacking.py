@@ -10,9 +10,9 @@ import numpy as np
 
 from distdeim.arrays import Indices
 from distdeim.errors import InputError
-from distdeim.matrix.matching import numbered
+from distdeim.labels.matching import numbered
+from distdeim.labels.stacked import Stacked, Variable
 from distdeim.matrix.source import Source
-from distdeim.matrix.stacked import Stacked, Variable
 from distdeim.readers.blocks import below_each_other
 from distdeim.readers.fingerprints import digest
 from distdeim.readers.flattening import as_source, listed_dims

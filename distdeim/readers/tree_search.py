@@ -12,12 +12,12 @@ import numpy as np
 
 from distdeim.arrays import Array
 from distdeim.errors import InputError, warn
-from distdeim.matrix.labelled import label_array
-from distdeim.matrix.source import Axis
-from distdeim.matrix.stacked import restored_axis
+from distdeim.labels.axes import Axis, label_array
+from distdeim.labels.stacked import restored_axis
+from distdeim.labels.times import is_time
 from distdeim.readers import limits
 from distdeim.readers.anndata import is_anndata, sparse_node, stored_labels
-from distdeim.readers.labels import coordinate, described, is_time
+from distdeim.readers.labels import coordinate, described
 from distdeim.readers.packing import find_packing
 from distdeim.readers.raw_input import RawInput, check_array
 from distdeim.readers.request import Request, is_proper

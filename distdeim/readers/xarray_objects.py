@@ -12,7 +12,7 @@ import xarray
 
 from distdeim.arrays import Array
 from distdeim.files.locations import absolute
-from distdeim.matrix.labelled import label_array
+from distdeim.labels.axes import label_array
 from distdeim.readers.graphs import Inputs
 from distdeim.readers.labels import described, index_axis
 from distdeim.readers.packing import find_packing

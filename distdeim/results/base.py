@@ -16,8 +16,8 @@ from distdeim.display.tables import Table, write_csv
 from distdeim.errors import InputError
 from distdeim.files.locations import redact
 from distdeim.job import Job, Settings, is_small
+from distdeim.labels.axes import Named
 from distdeim.matrix.opening import blocks_of, self_contained, vector_fits
-from distdeim.matrix.source import Named
 from distdeim.results.datasets import to_dataset
 from distdeim.results.origin import Origin
 from distdeim.selection.methods import METHODS

@@ -13,7 +13,6 @@ import numpy as np
 from distdeim.arrays import Array, Indices, Slab, is_dask, is_instance, is_sparse
 from distdeim.errors import InputError, one_at_a_time
 from distdeim.job import Job
-from distdeim.matrix.alignment import Places
 from distdeim.matrix.layout import Demand, in_memory
 from distdeim.matrix.opening import load_if_cheap
 from distdeim.matrix.source import Source, changed_meanwhile
@@ -41,7 +40,7 @@ def coefficients_of(modes: Modes, new: Any, key: Any, ratios: Array | None) -> A
     if ratios is not None:  # The noise's variance over each coefficient's.
         ratios = ratios.astype(float)
         penalties = np.maximum((1 - ratios.sum()) / (rows * ratios), _LEAST_PENALTY)
-    shift = modes.column_means(Places.of(source, 1), source.name)
+    shift = modes.column_means(source.places(1), source.name)
     fit = _Fit(k, rows, shift, penalties, bool(len(origin.missing.cols)), source.name)
     with one_at_a_time, np.errstate(all="ignore"):
         operand = _operand(modes, penalties is not None, snapshots.order, source.shape[0])
@@ -52,7 +51,7 @@ def coefficients_of(modes: Modes, new: Any, key: Any, ratios: Array | None) -> A
         raise changed_meanwhile(source)
     if labeller is None:
         return found[:, 0] if snapshots.single else found
-    grid = labeller.grid(Places.of(source, 1))
+    grid = labeller.grid(source.places(1))
     labeller.coordinate(MODE, (MODE,), np.arange(k))
     labelled = labeller.array("coefficients", (MODE, *grid), found.reshape(k, *grid.values()))
     labelled = labelled.squeeze(list(grid)) if snapshots.single else labelled

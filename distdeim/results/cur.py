@@ -14,8 +14,8 @@ from distdeim.display.summary import cur_accuracy
 from distdeim.display.tables import Table, picks_table
 from distdeim.errors import one_at_a_time
 from distdeim.job import is_small
+from distdeim.labels.axes import Named
 from distdeim.lowrank.mass import with_mass
-from distdeim.matrix.source import Named
 from distdeim.options import TransformOptions, checks
 from distdeim.results.base import Result, read_factor
 from distdeim.results.fitted import WithTransforms, fitted_contents, reopened, stored_fitted

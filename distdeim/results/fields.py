@@ -12,8 +12,10 @@ import numpy as np
 from distdeim.arrays import Array, is_dask, is_instance
 from distdeim.errors import InputError, one_at_a_time
 from distdeim.job import is_small
-from distdeim.matrix.alignment import Places
-from distdeim.matrix.labelled import as_array_like, counts, has_labels
+from distdeim.labels.alignment import order_in
+from distdeim.labels.axes import counts
+from distdeim.labels.labelled import as_array_like, has_labels
+from distdeim.labels.places import Places
 from distdeim.options import ReadOptions
 from distdeim.readers import open_source
 from distdeim.results.grids import MODE, Labeller, blanked, block_bytes, import_xarray
@@ -40,7 +42,7 @@ class Modes:
         own = self.origin.places(1)
         with suppress(InputError):
             if columns.length == own.length:
-                order = own.order_in(columns, name) if columns.is_labelled else None
+                order = order_in(own, columns, name) if columns.is_labelled else None
                 if order is None or np.bincount(order).max() == 1:
                     means = np.asarray(self.col_means)
                     return means if order is None else means[np.argsort(order)]
@@ -126,7 +128,7 @@ def _of_labelled(modes: Modes, given: Any) -> Any:
     columns, means = Places("column", math.prod(across.values())), None
     if modes.col_means is not None:
         if across:
-            columns = Places.of(open_source(given, ReadOptions(row_dims=MODE)), 1)
+            columns = open_source(given, ReadOptions(row_dims=MODE)).places(1)
         means = modes.column_means(columns, "the array of coefficients")
     with one_at_a_time:
         values = _numbers(given.data.reshape(len(numbers), columns.length))

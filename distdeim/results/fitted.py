@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 from distdeim.errors import InputError
 from distdeim.job import Job
+from distdeim.labels.axes import Named
 from distdeim.matrix.layout import Demand
 from distdeim.matrix.opening import load_if_cheap
 from distdeim.matrix.operators import Operator
-from distdeim.matrix.source import Named
 from distdeim.options import TransformOptions
 from distdeim.readers.operators import allowing_operator
 from distdeim.results.base import Result, read_factor

@@ -12,9 +12,8 @@ import numpy as np
 from distdeim.arrays import Array, Indices, is_dask, is_sparse
 from distdeim.errors import one_at_a_time
 from distdeim.job import is_small
-from distdeim.matrix.alignment import Places
-from distdeim.matrix.labelled import counts
-from distdeim.matrix.side import UNNAMED
+from distdeim.labels.axes import counts
+from distdeim.labels.places import UNNAMED, Places
 from distdeim.results.origin import Origin
 from distdeim.slabs import dense, within
 

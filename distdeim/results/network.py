@@ -12,7 +12,7 @@ from distdeim.display import plots
 from distdeim.display.figures import literal
 from distdeim.display.summary import counted
 from distdeim.display.tables import Table, picks_table
-from distdeim.matrix.source import Named
+from distdeim.labels.axes import Named
 from distdeim.options import checks
 from distdeim.results.base import Result, read_factor
 from distdeim.results.fields import Modes, combined

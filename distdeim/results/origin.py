@@ -8,13 +8,15 @@ from typing import TYPE_CHECKING, Any
 
 from distdeim.errors import InputError
 from distdeim.job import Settings
-from distdeim.matrix.alignment import Places
+from distdeim.labels.alignment import is_like, refuse_reordered
+from distdeim.labels.axes import Axis, Named
+from distdeim.labels.places import Places
+from distdeim.labels.stacked import restored_axis
 from distdeim.matrix.layout import in_memory
 from distdeim.matrix.missing import NOTHING_MISSING, Missing
 from distdeim.matrix.opening import self_contained
 from distdeim.matrix.operators import Operator
-from distdeim.matrix.source import Axis, Named, Source
-from distdeim.matrix.stacked import restored_axis
+from distdeim.matrix.source import Source
 from distdeim.options import ReadOptions
 from distdeim.readers import open_source
 from distdeim.readers.listing import places_read
@@ -62,14 +64,15 @@ class Origin:
 
     def places(self, side: int) -> Places:
         noun, axis = (("row", self.row_axis), ("column", self.col_axis))[side]
-        return Places(noun, self.shape[side], axis, self.tabular, *self.dims[:: -1 if side else 1])
+        dims = self.dims[side], self.dims[1 - side]
+        return Places(noun, self.shape[side], axis, self.tabular, *dims, self.attrs or {})
 
     def refuse_reordered(self, other: Source, name: str) -> None:
         """Raise if a matrix has the labels of this one, called ``name``, in another order."""
         for side in range(2):
-            own, (same, across) = self.places(side), (Places.of(other, n) for n in (side, 1 - side))
-            own.refuse_reordered(same, other.name, name)
-            if own.length == across.length and own.is_like(across) and not own.is_like(same):
+            own, (same, across) = self.places(side), (other.places(n) for n in (side, 1 - side))
+            refuse_reordered(own, same, other.name, name)
+            if own.length == across.length and is_like(own, across) and not is_like(own, same):
                 raise InputError(
                     f"The {across.noun}s of {other.name} are the {own.noun}s of {name}. "
                     "Transpose one of them."

@@ -11,10 +11,10 @@ import numpy as np
 from distdeim.arrays import Array
 from distdeim.display.tables import Table
 from distdeim.errors import InputError, warn
-from distdeim.matrix.alignment import Places
-from distdeim.matrix.label_join import listed, whole_numbers
-from distdeim.matrix.labelled import label_array
-from distdeim.matrix.stacked import VARIABLE
+from distdeim.labels.axes import label_array
+from distdeim.labels.join import listed, whole_numbers
+from distdeim.labels.places import Places
+from distdeim.labels.stacked import VARIABLE
 from distdeim.results.origin import Origin
 
 _TIME = re.compile(r"times?|date|datetime|timestamp|snapshot", re.IGNORECASE)

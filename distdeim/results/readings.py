@@ -12,8 +12,9 @@ import numpy as np
 from distdeim.arrays import Array, Indices, is_instance, is_sparse
 from distdeim.display.tables import Table
 from distdeim.errors import InputError, one_at_a_time
-from distdeim.matrix.alignment import Places
-from distdeim.matrix.labelled import as_array_like, has_labels
+from distdeim.labels.alignment import align
+from distdeim.labels.labelled import as_array_like, has_labels
+from distdeim.labels.places import Places
 from distdeim.results.fields import labelled, variable_names
 from distdeim.results.grids import Labeller
 from distdeim.results.origin import Origin
@@ -106,7 +107,7 @@ def _usual_form(given: Any, origin: Origin, table: Table) -> Any:
 
 def _aligned(given: Any, places: Places, indices: Indices) -> Any:
     try:
-        return places.align(given, "readings", indices)
+        return align(places, given, "readings", indices)
     except InputError:
         raise
     except ValueError:
@@ -160,7 +161,7 @@ def _times(
             marks = np.broadcast_to(positions[names.index(name)], given.shape)
             with one_at_a_time:
                 twin = type(given)(marks, *given.axes) if table else given.copy(data=marks)
-            if (places.align(twin, "readings", indices) == np.arange(shape[0])).all():
+            if (align(places, twin, "readings", indices) == np.arange(shape[0])).all():
                 spare = [name] + [each for each in spare if each != name]
                 if name not in places.dims:
                     break

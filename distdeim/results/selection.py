@@ -16,11 +16,11 @@ from distdeim.display.summary import counted
 from distdeim.display.tables import Table, picks_table
 from distdeim.errors import InputError, warn
 from distdeim.job import Job
-from distdeim.matrix.alignment import Places
+from distdeim.labels.alignment import align, order_in
+from distdeim.labels.axes import Named
 from distdeim.matrix.chunked import multiply
 from distdeim.matrix.layout import Demand, in_memory
 from distdeim.matrix.opening import blocks_of, open_matrix
-from distdeim.matrix.source import Named
 from distdeim.options import ReadOptions
 from distdeim.readers import open_source
 from distdeim.results.base import Result, read_factor
@@ -140,7 +140,7 @@ class Selection(Result):
             key = "V" if "V" in (origin.address.get("vectors"), origin.address.get("key")) else "U"
             modes = Vectors.open(basis, ReadOptions(key), settings)
         source = origin.open(modes.source if modes else basis, "basis")
-        order = None if basis is None else origin.places(0).order_in(Places.of(source, 0), "basis")
+        order = None if basis is None else order_in(origin.places(0), source.places(0), "basis")
         k, fields = self._rows.shape[1], columns.shape[1]
         dtype = np.result_type(precision(source.data.dtype), precision(values.dtype))
         if not fields:
@@ -166,7 +166,7 @@ class Selection(Result):
 
     def _checked(self, samples: Any) -> Array:
         try:
-            given = self._origin.places(0).align(samples, "samples", self.indices)
+            given = align(self._origin.places(0), samples, "samples", self.indices)
         except InputError:
             raise
         except ValueError:

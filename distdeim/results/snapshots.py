@@ -12,11 +12,13 @@ import numpy as np
 
 from distdeim.arrays import Indices, is_instance
 from distdeim.errors import InputError, warn
-from distdeim.matrix.alignment import Places
-from distdeim.matrix.labelled import counts, has_labels
-from distdeim.matrix.matching import numbered
+from distdeim.labels.alignment import order_in
+from distdeim.labels.axes import counts
+from distdeim.labels.labelled import has_labels
+from distdeim.labels.matching import numbered
+from distdeim.labels.places import Places
+from distdeim.labels.stacked import VARIABLE, Stacked
 from distdeim.matrix.source import Source
-from distdeim.matrix.stacked import VARIABLE, Stacked
 from distdeim.options import ReadOptions
 from distdeim.readers import open_source
 from distdeim.readers.flattening import as_source
@@ -70,7 +72,7 @@ class Snapshots:
         source, single = (_of_files if paths else _of_object)(new, reading, origin)
         source = _renamed(source, names) if key else source
         _compare_units(source, origin)
-        labelled = has_labels(new) or any(Places.of(source, n).is_labelled for n in range(2))
+        labelled = has_labels(new) or any(source.places(n).is_labelled for n in range(2))
         return cls(source, _order(source, origin), single, labelled)
 
 
@@ -213,7 +215,7 @@ def _misfit(name: str, shape: tuple[int, ...], places: Places, origin: Origin) -
 
 
 def _check_sizes(source: Source, origin: Origin) -> None:
-    rows, given = origin.places(0), Places.of(source, 0)
+    rows, given = origin.places(0), source.places(0)
     ours = {name: own for name, _, own in rows.variables}
     pairs = [
         (f"{x!r} of {source.name}", ours[x], own) for x, _, own in given.variables if x in ours
@@ -236,8 +238,8 @@ def _may_cover(own: Places, theirs: Places) -> bool:
 
 def _order(source: Source, origin: Origin) -> Indices | None:
     _check_sizes(source, origin)
-    rows, theirs = origin.places(0), Places.of(source, 0)
-    order = rows.order_in(theirs, source.name) if theirs.is_labelled or theirs.variables else None
+    rows, theirs = origin.places(0), source.places(0)
+    order = order_in(rows, theirs, source.name) if theirs.is_labelled or theirs.variables else None
     if order is None and theirs.length > rows.length:
         order = np.arange(rows.length)
     if order is not None and np.bincount(order).max() > 1:

@@ -16,9 +16,10 @@ from distdeim.display.tables import Table
 from distdeim.errors import InputError
 from distdeim.files.locations import redact
 from distdeim.job import Settings
+from distdeim.labels.axes import Named
 from distdeim.matrix.layout import Demand
 from distdeim.matrix.missing import NOTHING_MISSING, Missing
-from distdeim.matrix.source import Named, Source
+from distdeim.matrix.source import Source
 from distdeim.matrix.strips import tiles_of
 from distdeim.matrix.tasks import hypot
 from distdeim.options import ReadOptions

@@ -11,9 +11,10 @@ import numpy as np
 
 from distdeim.arrays import Array, Indices, is_instance, squares
 from distdeim.errors import InputError
-from distdeim.matrix.alignment import Places
-from distdeim.matrix.labelled import as_array_like, has_labels
-from distdeim.matrix.stacked import VARIABLE
+from distdeim.labels.alignment import align, find
+from distdeim.labels.labelled import as_array_like, has_labels
+from distdeim.labels.places import Places
+from distdeim.labels.stacked import VARIABLE
 from distdeim.pivoting.decision import Roundoff, first_largest
 
 #: A leading column is preferred unless another has a pivot this many times larger.
@@ -49,7 +50,7 @@ def parse_rows(value: Any, places: Places, option: str) -> Indices:
         value = value.reorder_levels(places.axis.names) if named else value
     given = _as_array(value)
     if _is_mask(value, given, places.length):
-        return np.flatnonzero(places.align(value, f"The mask {option}"))
+        return np.flatnonzero(align(places, value, f"The mask {option}"))
     if given.ndim > 1 or given.dtype.kind == "c":
         raise InputError(
             f"{option} is neither {places.noun} indices nor a mask. Pass integers, labels or "
@@ -125,7 +126,7 @@ def _is_one_label(value: tuple[Any, ...], places: Places) -> bool:
         return False
     if not axis.grid and all(isinstance(item, str) for item in value):
         try:
-            places.find([value], "")
+            find(places, [value], "")
         except InputError:
             return False
     return True
@@ -166,7 +167,7 @@ def _with_labels_found(items: Any, places: Places, option: str) -> Indices:
         item.to_numpy() if is_instance(item, "pandas", "Timedelta") else item for item in labels
     ]
     labels = [item.item() if isinstance(item, np.str_ | np.float64) else item for item in labels]
-    found = iter(places.find(labels, option) if labels else ())
+    found = iter(find(places, labels, option) if labels else ())
     return np.concatenate([[item] if _is_index(item) else next(found) for item in items])
 
 

@@ -12,10 +12,11 @@ import numpy as np
 
 from distdeim.arrays import NO_ROWS, Array, Indices
 from distdeim.errors import InputError, warn
-from distdeim.matrix.alignment import Places
-from distdeim.matrix.geography import Attributes
-from distdeim.matrix.label_join import listed
-from distdeim.matrix.stacked import VARIABLE
+from distdeim.labels.alignment import align
+from distdeim.labels.axes import Attributes
+from distdeim.labels.join import listed
+from distdeim.labels.places import Places
+from distdeim.labels.stacked import VARIABLE
 from distdeim.options import PlaceOptions, checks
 from distdeim.readers.fingerprints import content_stamp
 from distdeim.readers.weights import read_weights, weights_file
@@ -188,7 +189,7 @@ class _Given:
         if isinstance(given, str | os.PathLike):
             given = read_weights(given, self.storage_options, option)
         try:
-            values = self.places.align(given, option)
+            values = align(self.places, given, option)
         except InputError:
             raise
         except (ValueError, TypeError):

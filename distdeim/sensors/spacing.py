@@ -11,10 +11,9 @@ import numpy as np
 
 from distdeim.arrays import Array, Indices, squared_norms
 from distdeim.errors import InputError
-from distdeim.matrix import geography
-from distdeim.matrix.alignment import Places
-from distdeim.matrix.geography import Attributes
-from distdeim.matrix.source import Coordinate
+from distdeim.labels import geography
+from distdeim.labels.axes import Attributes, Coordinate
+from distdeim.labels.places import Places
 from distdeim.options import checks
 
 #: The Earth's mean radius, in metres.

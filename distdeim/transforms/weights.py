@@ -12,14 +12,15 @@ import numpy as np
 
 from distdeim.arrays import NO_ROWS, Array, Indices, is_instance, is_sparse
 from distdeim.errors import InputError
-from distdeim.matrix import geography
-from distdeim.matrix.alignment import Places
-from distdeim.matrix.labelled import has_labels
+from distdeim.labels import geography
+from distdeim.labels.alignment import align
+from distdeim.labels.axes import Coordinate
+from distdeim.labels.labelled import has_labels
+from distdeim.labels.stacked import Stacked
 from distdeim.matrix.layout import in_memory
 from distdeim.matrix.opening import blocks_of
 from distdeim.matrix.scaling import faint_limit
-from distdeim.matrix.source import Coordinate, Source
-from distdeim.matrix.stacked import Stacked
+from distdeim.matrix.source import Source
 from distdeim.matrix.vectors import from_formula
 from distdeim.options import ReadOptions, TransformOptions
 from distdeim.readers.fingerprints import content_stamp
@@ -51,7 +52,7 @@ def checked_weights(
     if isinstance(given, str) and given == "coslat":
         weights = _coslat(source, None if in_memory(source.data) else memory)
         return _not_all_zero(weights), "coslat", NO_ROWS
-    given, places = read_weights(given, reading.storage_options), Places.of(source, 0)
+    given, places = read_weights(given, reading.storage_options), source.places(0)
     if is_instance(given, "scipy.sparse.linalg", "LinearOperator"):
         raise InputError("weights is an operator. Pass the mass matrix's entries, as a sparse one.")
     square = not has_labels(given) and getattr(given, "shape", None) == (rows, rows) and rows > 1
@@ -62,7 +63,7 @@ def checked_weights(
             return mass, f"mass matrix {content_stamp(*parts)[:16]}", NO_ROWS
         given = mass.diagonal()
     try:
-        values = places.align(given.toarray() if is_sparse(given) else given, "weights")
+        values = align(places, given.toarray() if is_sparse(given) else given, "weights")
     except InputError:
         raise
     except (ValueError, TypeError):

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import distdeim
 from distdeim import InputError
 from distdeim.convert import convert
-from distdeim.matrix.alignment import Places
+from distdeim.labels.alignment import align
 from distdeim.selection.constraints import parse_rows
 from tests import serial
 from tests.matrices import gaussian, orthonormal
@@ -33,7 +33,7 @@ BENT = xr.DataArray(FIELD.values, dims=("time", "y", "x")).assign_coords(
 
 
 def rows_of(value, data=FIELD, row_dims=GRID):
-    return parse_rows(value, Places.of(open_source(data, row_dims=row_dims), 0), "exclude").tolist()
+    return parse_rows(value, open_source(data, row_dims=row_dims).places(0), "exclude").tolist()
 
 
 TURNS = {
@@ -71,12 +71,12 @@ def test_any_reordering_of_a_field_is_undone(seed, stacked):
     values = xr.DataArray(rng.random(tuple(sizes.values())), coords)
     data = values.expand_dims(time=2)
     options = {"row_dims": "cell"} if stacked else {"row_dims": tuple(sizes)}
-    places = Places.of(open_source(data.stack(cell=list(sizes)) if stacked else data, **options), 0)
+    places = open_source(data.stack(cell=list(sizes)) if stacked else data, **options).places(0)
     mixed = values.isel({dim: rng.permutation(n) for dim, n in sizes.items()})
     mixed = mixed.transpose(*map(str, rng.permutation(list(sizes))))
     at = rng.permutation(values.size)[:5]
-    assert_array_equal(places.align(mixed, "field"), values.values.ravel())
-    assert_array_equal(places.align(mixed, "samples", at), values.values.ravel()[at])
+    assert_array_equal(align(places, mixed, "field"), values.values.ravel())
+    assert_array_equal(align(places, mixed, "samples", at), values.values.ravel()[at])
 
 
 def test_a_mask_along_one_dimension_bars_whole_lines():

@@ -8,8 +8,8 @@ import pytest
 
 import distdeim
 from distdeim.batch.places import read_places
-from distdeim.matrix.alignment import Places
-from distdeim.matrix.source import Axis
+from distdeim.labels.axes import Axis
+from distdeim.labels.places import Places
 from distdeim.selection.constraints import parse_rows
 from tests.faults.problem import write_job
 from tests.matrices import orthonormal

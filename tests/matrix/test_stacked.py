@@ -12,9 +12,10 @@ import xarray as xr
 import distdeim
 from distdeim import InputError
 from distdeim.cli.report import record
-from distdeim.matrix.alignment import Places
-from distdeim.matrix.source import Axis, Coordinate
-from distdeim.matrix.stacked import Stacked, Variable
+from distdeim.labels.alignment import align, is_like, order_in, refuse_reordered
+from distdeim.labels.axes import Axis, Coordinate
+from distdeim.labels.places import Places
+from distdeim.labels.stacked import Stacked, Variable
 from distdeim.readers import open_source
 from distdeim.selection.constraints import parse_rows
 from tests.matrices import gaussian
@@ -89,19 +90,19 @@ def test_labels_survive_a_store_a_pickle_and_json(tmp_path):
     ids=lambda given: type(given).__name__,
 )
 def test_a_value_for_each_row_may_come_in_many_forms(given):
-    np.testing.assert_array_equal(PAIR.align(given, "weights"), np.arange(12))
+    np.testing.assert_array_equal(align(PAIR, given, "weights"), np.arange(12))
 
 
 @pytest.mark.parametrize("given", [AREA.T[::-1], AREA.values, AREA.to_dataset(name="area")])
 def test_one_grid_applies_to_every_variable(given):
-    np.testing.assert_array_equal(PAIR.align(given, "weights"), np.arange(12) % 6)
+    np.testing.assert_array_equal(align(PAIR, given, "weights"), np.arange(12) % 6)
 
 
 def test_values_are_spread_over_what_they_do_not_vary_along():
     places = Places("row", 18, Stacked(MIXED.variables[:2]))
-    np.testing.assert_array_equal(places.align(AREA, "w"), np.arange(18) % 6)
+    np.testing.assert_array_equal(align(places, AREA, "w"), np.arange(18) % 6)
     for each in ({"t": 2, "u": 1}, xr.DataArray([2, 1], {"variable": ["t", "u"]})):
-        np.testing.assert_array_equal(places.align(each, "w"), [1] * 6 + [2] * 12)
+        np.testing.assert_array_equal(align(places, each, "w"), [1] * 6 + [2] * 12)
 
 
 @pytest.mark.parametrize(
@@ -119,22 +120,22 @@ def test_values_are_spread_over_what_they_do_not_vary_along():
 )
 def test_what_does_not_fit_is_refused(given, message):
     with pytest.raises(InputError, match=message):
-        PAIR.align(given, "weights")
+        align(PAIR, given, "weights")
 
 
 def test_readings_are_matched_by_variable_and_place():
     at, times = np.array([7, 2, 11]), xr.DataArray([1, 10], {"time": [0.5, 1.5]})
     series = pd.Series(at, PAIR.axis.take(at))[::-1]
     for given in (TURNED, TURNED.to_dataset("variable"), series, {"u": [2], "v": [7, 11]}, at):
-        np.testing.assert_array_equal(PAIR.align(given, "samples", at), at)
+        np.testing.assert_array_equal(align(PAIR, given, "samples", at), at)
     many = (times * TURNED).to_dataset("variable")
-    np.testing.assert_array_equal(PAIR.align(many, "samples", at), np.outer(at, [1, 10]))
+    np.testing.assert_array_equal(align(PAIR, many, "samples", at), np.outer(at, [1, 10]))
     with pytest.raises(InputError, match="same snapshots"):
-        PAIR.align({"u": many.u, "v": many.v[::-1]}, "samples", at)
+        align(PAIR, {"u": many.u, "v": many.v[::-1]}, "samples", at)
     with pytest.raises(InputError, match="which variable"):
-        PAIR.align(AREA, "samples", at)
+        align(PAIR, AREA, "samples", at)
     ragged = pd.Series(PICKS, LABELS)[::-1]
-    np.testing.assert_array_equal(Places("row", 23, MIXED).align(ragged, "samples", PICKS), PICKS)
+    np.testing.assert_array_equal(align(Places("row", 23, MIXED), ragged, "samples", PICKS), PICKS)
 
 
 @pytest.mark.parametrize(
@@ -162,13 +163,13 @@ def test_an_unknown_label_is_refused():
 def test_another_order_of_variables_or_of_coordinates_is_found():
     flipped = Axis(("lat", "lon"), (LAT[::-1], LON), grid=True)
     other = replace(PAIR, axis=Stacked([Variable("v", 6, flipped), Variable("u", 6, GRID)]))
-    assert PAIR.is_like(other)
-    assert [*PAIR.order_in(other, "basis")] == [6, 7, 8, 9, 10, 11, 3, 4, 5, 0, 1, 2]
-    assert PAIR.order_in(pickle.loads(pickle.dumps(PAIR)), "basis") is None
+    assert is_like(PAIR, other)
+    assert [*order_in(PAIR, other, "basis")] == [6, 7, 8, 9, 10, 11, 3, 4, 5, 0, 1, 2]
+    assert order_in(PAIR, pickle.loads(pickle.dumps(PAIR)), "basis") is None
     with pytest.raises(InputError, match="another order"):
-        PAIR.refuse_reordered(other, "B", "A")
+        refuse_reordered(PAIR, other, "B", "A")
     with pytest.raises(InputError, match="which variable"):
-        PAIR.order_in(Places("row", 6, GRID), "basis")
+        order_in(PAIR, Places("row", 6, GRID), "basis")
 
 
 def test_a_plot_has_a_panel_for_each_variable():
@@ -180,4 +181,4 @@ def test_a_plot_has_a_panel_for_each_variable():
 
 def test_a_list_of_named_variables_goes_by_their_names():
     fields = BOTH.to_dataset("variable")
-    np.testing.assert_array_equal(PAIR.align([fields.v, fields.u], "field"), np.arange(12))
+    np.testing.assert_array_equal(align(PAIR, [fields.v, fields.u], "field"), np.arange(12))

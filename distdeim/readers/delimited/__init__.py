@@ -15,7 +15,7 @@ import numpy as np
 
 from distdeim.arrays import Array
 from distdeim.errors import InputError, warn
-from distdeim.matrix.source import Axis
+from distdeim.labels.axes import Axis
 from distdeim.readers.delimited.blocks import Parsed, parse_block, parse_file, whole_rows
 from distdeim.readers.delimited.cells import Kinds, is_failed_formula, trimmed
 from distdeim.readers.delimited.layout import Layout, find_layout

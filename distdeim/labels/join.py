@@ -11,10 +11,10 @@ import numpy as np
 
 from distdeim.arrays import Array, Indices
 from distdeim.errors import InputError, warn
-from distdeim.matrix.labelled import Labelled, counts
-from distdeim.matrix.matching import numbered
-from distdeim.matrix.side import UNNAMED, Side
-from distdeim.matrix.source import Axis, Coordinate
+from distdeim.labels.axes import Axis, Coordinate, counts
+from distdeim.labels.labelled import Labelled
+from distdeim.labels.matching import numbered
+from distdeim.labels.places import UNNAMED, Places
 
 BY_POSITION = "or pass a plain array to go by position"
 
@@ -26,7 +26,7 @@ class _UnmatchedError(InputError):
 class Join:
     """Looks up some places, or all, in one labelled argument."""
 
-    def __init__(self, places: Side, option: str, at: Indices | None) -> None:
+    def __init__(self, places: Places, option: str, at: Indices | None) -> None:
         self._places, self._option, self._at = places, option, at
         axis = places.axis
         if axis is not None and all(map(UNNAMED.fullmatch, axis.names)) and not places.tabular:

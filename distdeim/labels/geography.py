@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
+from typing import Literal
 
 import numpy as np
 
 from distdeim.arrays import Array
-from distdeim.matrix.labelled import counts
-from distdeim.matrix.source import Axis, Coordinate
-
-Attributes = Mapping[str, Mapping[str, str]]
+from distdeim.labels.axes import Attributes, Axis, Coordinate, counts
 
 _LATITUDE = r"(^|_)[a-z]?lat(itude)?s?($|[_\d])", "latitude", r"degrees?[_ ]?n(orth)?"
 _LONGITUDE = r"(^|_)[a-z]?lon(g|gitude)?s?($|[_\d])", "longitude", r"degrees?[_ ]?e(ast)?"
@@ -47,3 +45,19 @@ def degrees(angle: Coordinate, attrs: Attributes) -> Array:
     values = angle.values.astype(float)
     in_radians = attrs.get(angle.name, {}).get("units", "").lower().startswith("rad")
     return np.degrees(values) if in_radians else values
+
+
+def role(name: str, attrs: Mapping[str, str]) -> Literal["latitude", "longitude"] | None:
+    """Return which true angle a coordinate or a table's column is, by its name and attributes."""
+    if attrs.get("standard_name") == "latitude" or re.search(_LATITUDE[0], name, re.I):
+        return "latitude"
+    if attrs.get("standard_name") == "longitude" or re.search(_LONGITUDE[0], name, re.I):
+        return "longitude"
+    return None
+
+
+def period(name: str, attrs: Mapping[str, str]) -> float | None:
+    """Return the length of a full turn in a coordinate's units, if it is a longitude."""
+    if role(name, attrs) != "longitude":
+        return None
+    return 2 * np.pi if attrs.get("units", "").lower().startswith("rad") else 360.0

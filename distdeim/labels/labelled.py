@@ -10,29 +10,10 @@ from typing import Any
 import numpy as np
 
 from distdeim.arrays import Array, is_instance
-from distdeim.errors import InputError, warn
-from distdeim.matrix.matching import same_labels
-from distdeim.matrix.source import Axis, Coordinate
-from distdeim.matrix.stacked import VARIABLE
-
-
-def label_array(values: Any, encoding: str = "utf-8") -> Array:
-    array = np.asarray(values)
-    if array.dtype.kind in "biufcmMU":
-        return array.astype(array.dtype.newbyteorder("="), copy=False)
-    items = array.ravel().tolist()
-    kinds = {type(item) for item in items}
-    if kinds in ({int}, {float}, {bool}) and (numbers := np.array(items)).dtype != object:
-        return numbers.reshape(array.shape)
-    try:
-        words = [item.decode(encoding) if type(item) is bytes else str(item) for item in items]
-    except UnicodeError as error:
-        warn(
-            f"The label {error.args[1][:40]!r} is not {encoding.upper()}, so its like were read as "
-            "Windows-1252. If they look wrong, write the labels as UTF-8."
-        )
-        words = [x.decode("cp1252", "replace") if type(x) is bytes else str(x) for x in items]
-    return np.array(words, dtype=str).reshape(array.shape)
+from distdeim.errors import InputError
+from distdeim.labels.axes import Axis, Coordinate, counts, label_array
+from distdeim.labels.matching import same_labels
+from distdeim.labels.stacked import VARIABLE
 
 
 def has_labels(value: Any) -> bool:
@@ -48,11 +29,6 @@ def as_array_like(value: Any, option: str) -> Any:
         return value[names[0]]
     lazy = is_instance(value, "dask.dataframe", "Series", "DataFrame")
     return value.compute() if lazy else value
-
-
-def counts(labels: Array, first: int = 0) -> bool:
-    """Whether labels only count, as pandas' default index does."""
-    return labels.dtype.kind in "iu" and np.array_equal(labels, first + np.arange(len(labels)))
 
 
 @dataclass(frozen=True)

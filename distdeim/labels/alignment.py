@@ -8,152 +8,125 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from distdeim.arrays import Array, Indices, is_instance
 from distdeim.errors import InputError, warn
-from distdeim.matrix.label_join import BY_POSITION, Join, listed, whole_numbers
-from distdeim.matrix.labelled import Labelled, as_array_like, counts, has_labels, label_array
-from distdeim.matrix.matching import numbered, same_labels
-from distdeim.matrix.side import UNNAMED, Side
-from distdeim.matrix.source import Axis, Source
-from distdeim.matrix.stacked import VARIABLE, Stacked
+from distdeim.labels.axes import Axis, counts, label_array
+from distdeim.labels.join import BY_POSITION, Join, listed, whole_numbers
+from distdeim.labels.labelled import Labelled, as_array_like, has_labels
+from distdeim.labels.matching import numbered, same_labels
+from distdeim.labels.places import UNNAMED, Places
+from distdeim.labels.stacked import VARIABLE, Stacked
 
 
-@dataclass(frozen=True)
-class Places(Side):
-    """A side, and the ways to match arguments and other sides to it."""
+def align(places: Places, value: Any, option: str, at: Indices | None = None) -> Any:
+    """Return a value for each place. Given places ``at``, return one, or a row, for each."""
+    if isinstance(places.axis, Stacked):
+        return _Variables(places, places.axis, option, at).values_of(value)
+    value = as_array_like(value, option)
+    given = Labelled.of(value, len(places.axis.names) if places.axis else 1)
+    if given is not None and given.values.size:
+        found = Join(places, option, at).values_of(given)
+        if found is not None:
+            return found
+    values = np.asanyarray(value if given is None else given.values)
+    if at is not None:
+        return values
+    grid = places.axis.shape if places.axis and places.axis.grid else None
+    if values.size != places.length:
+        raise InputError(
+            f"{option} has {values.size} entries, but there are {places.length} {places.noun}s. "
+            f"Pass one for each {places.noun}."
+        )
+    if grid and values.squeeze().shape not in ((places.length,), tuple(n for n in grid if n > 1)):
+        raise InputError(f"{option} has shape {values.shape}. Pass it flat, or with shape {grid}.")
+    if given and given.dims == (places.across,) and not UNNAMED.fullmatch(given.dims[0]):
+        warn(
+            f"{option} runs along {places.across!r}, not along the {places.noun}s, so its "
+            "values were taken in order. Pass a plain array if that is right."
+        )
+    return np.ravel(values)
 
-    @classmethod
-    def of(cls, source: Source, side: int) -> Places:
-        noun, axis = (("row", source.row_axis), ("column", source.col_axis))[side]
-        dims = source.dims[side], source.dims[1 - side]
-        return cls(noun, source.shape[side], axis, source.tabular, *dims)
 
-    @property
-    def is_labelled(self) -> bool:
-        """A plain array's grid is not."""
-        if self.variables:
-            return any(own.is_labelled for _, _, own in self.variables)
-        return bool(self.dims or (self.axis and (self.tabular or not self.axis.grid)))
+def is_like(places: Places, other: Places) -> bool:
+    """Whether another matrix's side has these labels in any order, or else this name."""
+    if not (places.axis or other.axis):
+        return bool(places.dim and places.dim == other.dim and not UNNAMED.fullmatch(places.dim))
+    if places.variables or other.variables:
+        return {each[0] for each in places.variables} == {each[0] for each in other.variables}
+    if not (places.axis and other.axis) or places.axis.grid or other.axis.grid:
+        return False
+    return same_labels(other.axis.values[0], places.axis.values[0])
 
-    @property
-    def variables(self) -> list[tuple[str, slice, Places]]:
-        """The name, rows and places of each stacked variable. It is empty if none are stacked."""
-        if not isinstance(self.axis, Stacked):
-            return []
-        return [
-            (each.name, span, replace(self, length=each.length, axis=each.axis, dim=each.dim))
-            for each, span in zip(self.axis.variables, self.axis.spans, strict=True)
-        ]
 
-    def align(self, value: Any, option: str, at: Indices | None = None) -> Any:
-        """Return a value for each place. Given places ``at``, return one, or a row, for each."""
-        if isinstance(self.axis, Stacked):
-            return _Variables(self, self.axis, option, at).values_of(value)
-        value = as_array_like(value, option)
-        given = Labelled.of(value, len(self.axis.names) if self.axis else 1)
-        if given is not None and given.values.size:
-            found = Join(self, option, at).values_of(given)
-            if found is not None:
-                return found
-        values = np.asanyarray(value if given is None else given.values)
-        if at is not None:
-            return values
-        grid = self.axis.shape if self.axis and self.axis.grid else None
-        if values.size != self.length:
-            raise InputError(
-                f"{option} has {values.size} entries, but there are {self.length} {self.noun}s. "
-                f"Pass one for each {self.noun}."
-            )
-        if grid and values.squeeze().shape not in ((self.length,), tuple(n for n in grid if n > 1)):
-            raise InputError(
-                f"{option} has shape {values.shape}. Pass it flat, or with shape {grid}."
-            )
-        if given and given.dims == (self.across,) and not UNNAMED.fullmatch(given.dims[0]):
-            warn(
-                f"{option} runs along {self.across!r}, not along the {self.noun}s, so its "
-                "values were taken in order. Pass a plain array if that is right."
-            )
-        return np.ravel(values)
+def order_in(places: Places, other: Places, option: str) -> Indices | None:
+    """Return where each place is among another matrix's, or None if in the same place."""
+    if _identical(places.axis, other.axis) or not (other.axis or other.tabular):
+        return None
+    order: Indices
+    if places.variables and other.variables:
+        order = np.concatenate([_order_of(each, other, option) for each in places.variables])
+    else:
+        order = align(places, other.axis or Axis(("",), (np.arange(other.length),)), option)
+    return None if counts(order) else order
 
-    def is_like(self, other: Places) -> bool:
-        """Whether another matrix's side has these labels in any order, or else this name."""
-        if not (self.axis or other.axis):
-            return bool(self.dim and self.dim == other.dim and not UNNAMED.fullmatch(self.dim))
-        if self.variables or other.variables:
-            return {each[0] for each in self.variables} == {each[0] for each in other.variables}
-        if not (self.axis and other.axis) or self.axis.grid or other.axis.grid:
-            return False
-        return same_labels(other.axis.values[0], self.axis.values[0])
 
-    def order_in(self, other: Places, option: str) -> Indices | None:
-        """Return where each place is among another matrix's, or None if in the same place."""
-        if _identical(self.axis, other.axis) or not (other.axis or other.tabular):
-            return None
-        order: Indices
-        if self.variables and other.variables:
-            order = np.concatenate([self._order_of(each, other, option) for each in self.variables])
-        else:
-            order = self.align(other.axis or Axis(("",), (np.arange(other.length),)), option)
-        return None if counts(order) else order
+def _order_of(variable: tuple[str, slice, Places], other: Places, option: str) -> Indices:
+    name, _, own = variable
+    for their_name, span, theirs in other.variables:
+        if their_name == name and (
+            (theirs.axis and theirs.is_labelled) or theirs.length == own.length
+        ):
+            order = order_in(own, theirs, f"{name!r} of {option}") if theirs.is_labelled else None
+            return np.asarray(span.start + (np.arange(own.length) if order is None else order))
+    raise InputError(f"{option} has no variable {name!r} of {own.length} {own.noun}s. Add it.")
 
-    @staticmethod
-    def _order_of(variable: tuple[str, slice, Places], other: Places, option: str) -> Indices:
-        name, _, own = variable
-        for their_name, span, theirs in other.variables:
-            if their_name == name and (
-                (theirs.axis and theirs.is_labelled) or theirs.length == own.length
-            ):
-                order = (
-                    own.order_in(theirs, f"{name!r} of {option}") if theirs.is_labelled else None
-                )
-                return np.asarray(span.start + (np.arange(own.length) if order is None else order))
-        raise InputError(f"{option} has no variable {name!r} of {own.length} {own.noun}s. Add it.")
 
-    def refuse_reordered(self, other: Places, name: str, reference: str) -> None:
-        """Raise if another matrix has these labels in another order. It may have other labels."""
-        try:
-            order = self.order_in(other, name)
-        except InputError:
-            return
-        if order is not None:
-            raise InputError(
-                f"The {self.noun}s of {name} have the labels of {reference}, but in another "
-                "order. Sort them alike."
-            )
+def refuse_reordered(places: Places, other: Places, name: str, reference: str) -> None:
+    """Raise if another matrix has these labels in another order. It may have other labels."""
+    try:
+        order = order_in(places, other, name)
+    except InputError:
+        return
+    if order is not None:
+        raise InputError(
+            f"The {places.noun}s of {name} have the labels of {reference}, but in another "
+            "order. Sort them alike."
+        )
 
-    def find(self, labels: Sequence[Any], option: str) -> list[Indices]:
-        """Return the places that have each label. On a grid a label is a tuple."""
-        axis = self.axis
-        if axis is None:
-            raise InputError(
-                f"{option} is neither {self.noun} indices nor a mask, and the {self.noun}s have "
-                f"no labels for {labels[0]!r} to name. Pass integers or booleans."
-            )
-        if isinstance(axis, Stacked):
-            return _Variables(self, axis, option, None).find(labels)
-        ours = [each.spread(axis.shape) for each in axis.all_coordinates]
-        if all(isinstance(label, tuple) and len(label) == len(axis.names) for label in labels):
-            theirs = [label_array(column) for column in zip(*labels, strict=True)]
-            trials = [ours[: len(theirs)]]
-        else:
-            theirs = [label_array([str(x) if isinstance(x, tuple) else x for x in labels])]
-            trials = [] if axis.grid else [[column] for column in ours]
-        absent = np.arange(len(labels))
-        for columns in trials:
-            wanted, numbers = numbered(theirs, columns)
-            hits = np.flatnonzero(numbers >= 0)
-            numbers = numbers.ravel()[hits]
-            absent = min(absent, np.flatnonzero(~np.isin(wanted, numbers)), key=len)
-            if not len(absent):
-                order = np.argsort(numbers, kind="stable")
-                groups = np.split(hits[order], np.flatnonzero(np.diff(numbers[order])) + 1)
-                return [groups[number] for number in wanted]
-        raise _unknown(labels[absent[0]], option, self.noun, axis)
+
+def find(places: Places, labels: Sequence[Any], option: str) -> list[Indices]:
+    """Return the places that have each label. On a grid a label is a tuple."""
+    axis = places.axis
+    if axis is None:
+        raise InputError(
+            f"{option} is neither {places.noun} indices nor a mask, and the {places.noun}s have "
+            f"no labels for {labels[0]!r} to name. Pass integers or booleans."
+        )
+    if isinstance(axis, Stacked):
+        return _Variables(places, axis, option, None).find(labels)
+    ours = [each.spread(axis.shape) for each in axis.all_coordinates]
+    if all(isinstance(label, tuple) and len(label) == len(axis.names) for label in labels):
+        theirs = [label_array(column) for column in zip(*labels, strict=True)]
+        trials = [ours[: len(theirs)]]
+    else:
+        theirs = [label_array([str(x) if isinstance(x, tuple) else x for x in labels])]
+        trials = [] if axis.grid else [[column] for column in ours]
+    absent = np.arange(len(labels))
+    for columns in trials:
+        wanted, numbers = numbered(theirs, columns)
+        hits = np.flatnonzero(numbers >= 0)
+        numbers = numbers.ravel()[hits]
+        absent = min(absent, np.flatnonzero(~np.isin(wanted, numbers)), key=len)
+        if not len(absent):
+            order = np.argsort(numbers, kind="stable")
+            groups = np.split(hits[order], np.flatnonzero(np.diff(numbers[order])) + 1)
+            return [groups[number] for number in wanted]
+    raise _unknown(labels[absent[0]], option, places.noun, axis)
 
 
 def _identical(ours: Axis | None, theirs: Axis | None) -> bool:
@@ -197,7 +170,7 @@ class _Variables:
             shares = self._of_plain(value) if given is None else self._of_labelled(value, given)
         if shares is None:
             flat = replace(self._places, axis=None, dim=None)
-            return flat.align(value, self._option, self._at)
+            return align(flat, value, self._option, self._at)
         if absent := [name for name in self._needed if name not in shares]:
             raise InputError(
                 f"{self._option} has nothing for the variable {absent[0]!r}. Give it "
@@ -273,7 +246,7 @@ class _Variables:
             share = shares[name]
             values = share.values if isinstance(share, Labelled) else share
             if np.ndim(values):
-                parts.append(places.align(share, f"{self._option} for {name!r}"))
+                parts.append(align(places, share, f"{self._option} for {name!r}"))
             else:
                 parts.append(np.full(places.length, np.asarray(values)))
         return _concatenated(parts)
@@ -286,7 +259,7 @@ class _Variables:
             if not len(own):
                 continue
             share, option = shares[name], f"{self._option} for {name!r}"
-            part = np.atleast_1d(places.align(share, option, own))
+            part = np.atleast_1d(align(places, share, option, own))
             if len(part) != len(own) or (parts and part.shape[1:] != parts[0].shape[1:]):
                 raise InputError(
                     f"{option} has shape {part.shape}. Pass a row for each of its {len(own)} "
@@ -335,7 +308,7 @@ class _Variables:
 def _those_found(places: Places, labels: Mapping[int, Any]) -> dict[int, Indices]:
     """Look up all labels at once, and one by one only if some are absent."""
     with suppress(InputError):
-        found = places.find([*labels.values()], "") if labels else []
+        found = find(places, [*labels.values()], "") if labels else []
         return dict(zip(labels, found, strict=True))
     singles = [_those_found(places, dict([each])) for each in labels.items() if len(labels) > 1]
     return {number: rows for each in singles for number, rows in each.items()}

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from distdeim.arrays import Array, Indices
-from distdeim.matrix.source import Axis, Named
+from distdeim.labels.axes import Axis, Named
 
 #: The name of the label that tells the variables apart.
 VARIABLE = "variable"
