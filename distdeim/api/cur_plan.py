@@ -34,10 +34,11 @@ class PlannedCur(FactorJob[CUR]):
             )
         super().__init__(matrix, options, settings)
         rows, cols = (self.source.places(side) for side in range(2))
+        storage = options.reading.storage_options
         #: For the rows and the columns of the input.
         self.constraints = [
-            Constraints.parse(options.include_rows, options.exclude_rows, rows, "_rows"),
-            Constraints.parse(options.include_cols, options.exclude_cols, cols, "_cols"),
+            Constraints.parse(options.include_rows, options.exclude_rows, rows, storage, "_rows"),
+            Constraints.parse(options.include_cols, options.exclude_cols, cols, storage, "_cols"),
         ]
         if given:
             check_fit(given, self.source, self.reading, options, self.weighting)

@@ -26,8 +26,8 @@ from distdeim.matrix.operators import Operator
 from distdeim.matrix.scaling import faint_limit
 from distdeim.options import CurOptions, SvdOptions
 from distdeim.readers import open_source
+from distdeim.readers.fields import files_among
 from distdeim.readers.operators import allowing_operator
-from distdeim.readers.weights import weights_file
 from distdeim.slabs import NonFiniteError, dense, double, precision
 from distdeim.transforms import Fitted, Transformed, gaps
 from distdeim.transforms.mass_matrix import is_mass
@@ -60,7 +60,7 @@ class FactorJob(Task[R]):
                 given, source, options.reading, settings.budget
             )
             self.known, self.weighting = Fitted(weights=weights), {"weights": text}
-            self.also_reads = weights_file(given)[:1]
+        self.also_reads = files_among(*options.per_row_values())
 
     def request(self) -> dict[str, Any]:
         return self.options.request() | self.weighting

@@ -23,12 +23,12 @@ from distdeim.matrix.layout import Demand, in_memory
 from distdeim.matrix.missing import NOTHING_MISSING, Missing
 from distdeim.matrix.opening import open_matrix
 from distdeim.options import PlaceOptions, ReadOptions, SolverOptions, SvdOptions
+from distdeim.readers.fields import files_among
 from distdeim.results.network import Network
 from distdeim.results.origin import Origin
 from distdeim.results.svd import Vectors, is_svd
 from distdeim.sensors.decomposed import Decomposed
 from distdeim.sensors.modes import FAINT, mostly_faint
-from distdeim.sensors.rules import files_among
 from distdeim.slabs import double, precision
 from distdeim.transforms import Transformed
 from distdeim.transforms.mask import allowing_gaps
@@ -61,7 +61,7 @@ class _OfSnapshots(FactorJob[Network]):
         self.placing = Placing(
             replace(options, transforming=centred), self.origin(), self.source.name
         )
-        self.also_reads += files_among(options)
+        self.also_reads += files_among(*options.per_row_values())
         self.rank = self.placing.rank()
         self._given_weights = weights = diagonal(self.known.weights)
         if not (options.modes or is_mass(self.known.weights)) and mostly_faint(
@@ -146,7 +146,7 @@ class _OfSvd(Task[Network]):
                     "it to svd."
                 )
         self.placing = Placing(options, self.origin(), "the SVD")
-        self.also_reads += files_among(options)
+        self.also_reads += files_among(*options.per_row_values())
         if (options.modes or 0) > made["requested_k"]:
             raise InputError(
                 f"modes={options.modes} exceeds the {len(self.svd.s)} singular vectors of the SVD. "

@@ -15,6 +15,7 @@ from distdeim.matrix.opening import open_matrix
 from distdeim.matrix.scaling import Factors
 from distdeim.options import SelectOptions, checks
 from distdeim.readers import open_source
+from distdeim.readers.fields import files_among
 from distdeim.results.selection import Centring, Selection
 from distdeim.results.svd import Vectors, is_svd
 from distdeim.selection.conditioning import warn_if_ill_conditioned
@@ -48,7 +49,9 @@ class SelectJob(Task[Selection]):
             )
         self.k = checked_rank(options.k or cols, self.source)
         places = self.source.places(0)
-        self.constraints = Constraints.parse(options.include, options.exclude, places)
+        storage = options.reading.storage_options
+        self.constraints = Constraints.parse(options.include, options.exclude, places, storage)
+        self.also_reads = files_among(*options.per_row_values())
         self.constraints.check_count(rows, self.k + options.extra)
 
     def make_plan(self) -> Plan:

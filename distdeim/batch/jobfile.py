@@ -14,7 +14,7 @@ from typing import Any
 
 from distdeim.batch import keys
 from distdeim.errors import InputError
-from distdeim.files.locations import absolute, is_url
+from distdeim.files.locations import NameOrFile, absolute, is_url
 from distdeim.options import TASKS, RunOptions
 
 #: Arguments of the public functions that a job file sets outside ``[options]``.
@@ -108,14 +108,10 @@ def _parse(document: dict[str, Any], folder: Path) -> JobFile:
         options["svd"] = _name_or_file(options["svd"], "svd", folder)
 
     for key, value in options.items():
-        if forms[key] == "path" or (forms[key] == "weights" and _is_file_name(value)):
+        if forms[key] == "path":
             options[key] = _locate(value, f"options.{key}", folder)
-        elif forms[key] == "values":
-            options[key] = _name_or_file(value, key, folder)
-        elif forms[key] == "quota":
-            options[key] = _name_or_file(value[0], key, folder), value[1]
-        elif forms[key] == "places" and isinstance(value, str):
-            options[key] = _load_places(_locate(value, f"options.{key}", folder), key)
+        elif key in TASKS[task].per_row():
+            options[key] = _with_locations(value, key, folder)
 
     kind, cluster = _parse_cluster(dict(document.get("cluster", {"kind": "threads"})), folder)
     given, out = document["input"], _locate(document["out"], "out", folder)
@@ -136,17 +132,17 @@ def _name_or_file(value: Any, key: str, folder: Path) -> Any:
     return _locate(value, f"options.{key}", folder) if is_file else value
 
 
-def _is_file_name(weights: Any) -> bool:
-    return isinstance(weights, str) and weights != "coslat"
-
-
-def _load_places(path: str, key: str) -> Any:
-    from distdeim.batch.places import read_places
-
-    try:
-        return read_places(path)
-    except InputError as error:
-        raise InputError(f"options.{key} cannot be read. {error}") from None
+def _with_locations(value: object, key: str, folder: Path) -> object:
+    """Only the input's labels show whether text is a label or a file, so it keeps both meanings."""
+    if isinstance(value, list):
+        return [_with_locations(item, key, folder) for item in value]
+    if isinstance(value, dict):
+        return {name: _with_locations(item, key, folder) for name, item in value.items()}
+    if not isinstance(value, str):
+        return value
+    text = NameOrFile(value)
+    text.location = _locate(value, f"options.{key}", folder)
+    return text
 
 
 def _check_sweep(task: str, sweep: dict[str, Any], options: dict[str, Any]) -> None:

@@ -13,7 +13,7 @@ import click
 import distdeim
 from distdeim.cli import flags
 from distdeim.errors import InputError
-from distdeim.options import CurOptions, PlaceOptions, ReadOptions, SelectOptions, SvdOptions
+from distdeim.options import TASKS, CurOptions, PlaceOptions, ReadOptions, SelectOptions, SvdOptions
 
 if TYPE_CHECKING:
     from distdeim.results.base import Result
@@ -145,12 +145,12 @@ def _compute(
     **given: Any,
 ) -> None:
     from distdeim.cli import report
+    from distdeim.readers.fields import files_among
     from distdeim.readers.listing import places_read
-    from distdeim.readers.weights import weights_file
 
     read = places_read(data, given["storage_options"], export) if export not in (None, "-") else []
-    files = [*map(given.get, ("weights", "cost", "group")), *(given.get("quota") or ())[:1]]
-    protected = [*read, given["out"], given.get("svd"), *(weights_file(x)[0] for x in files)]
+    per_row = [given.get(name) for name in TASKS[task].per_row()]
+    protected = [*read, given["out"], given.get("svd"), *files_among(*per_row)]
     report.check_export(export, given["overwrite"], as_json, protected)
     with job_options(**given) as options:
         result = getattr(distdeim, task)(data, **options)

@@ -41,20 +41,20 @@ def predict(network: str, readings: str, out: str, std: bool, as_json: bool, **g
     from distdeim.display.summary import counted
     from distdeim.display.tables import csv_target
     from distdeim.job import Settings
+    from distdeim.readers.fields import files_among
     from distdeim.results.base import Result
-    from distdeim.results.reading_files import read_readings
     from distdeim.results.readings import Readings
 
     net = Result._open(network, Settings(given["memory"], storage_options=given["storage_options"]))
     if not isinstance(net, distdeim.Network):
         raise InputError(f"'{redact(network)}' holds a {net._kind}. Pass the output of place.")
-    target = csv_target(out, [*net._paths(out), readings], "field.nc")
+    target = csv_target(out, [*net._paths(out), *files_among(readings)], "field.nc")
     if target.suffix.lower() not in _SUFFIXES:
         raise InputError(f"'{out}' is of no known format. Pass a name that ends in .nc or .csv.")
     if target.exists() and not given["overwrite"]:
         raise InputError(f"'{out}' exists. Pass --overwrite to replace it, or another name.")
-    table = read_readings(readings, net._origin, given["csv"])
-    found = replace(Readings.of(table, net._origin, net.indices, net._table()), labelled=True)
+    found = Readings.of(readings, net._origin, net.indices, net._table(), given["csv"])
+    found = replace(found, labelled=True)
     dead = np.isnan(found.values)
     fields = _by_name(found.shaped(net._fields(found.values)), "")
     if std:

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
+import csv
 import json
 import re
 from collections.abc import Sequence
 from typing import Any
 
 import click
-
-from distdeim.errors import InputError
 
 #: Options that are text even if they look like numbers.
 _CREDENTIAL = re.compile("key|secret|token|pass|user|name|account", re.IGNORECASE)
@@ -72,25 +71,13 @@ def _json_object(text: str) -> dict[str, Any]:
         raise click.BadParameter(f"Its JSON is invalid at character {error.pos + 1}.") from None
 
 
-def _is_mask(values: Any) -> bool:
-    return bool(values.dtype == bool or (values.size > 2 and set(values.flat) <= {0, 1}))
+def indices(texts: Sequence[str]) -> list[int | str]:
+    """Split ``3,40:50,well 7`` into its entries. The job makes sense of those that are text."""
+    from distdeim.readers.fields import files_among
 
-
-def indices(texts: Sequence[str]) -> Any:
-    """Return the indices and labels that lists, ranges and files name, or one file's mask."""
-    import numpy as np
-
-    from distdeim.batch.places import listed
-
-    try:
-        parts = [listed(text) for text in texts]
-    except InputError as error:
-        raise click.BadParameter(str(error)) from None
-    if len(parts) == 1:
-        return parts[0]
-    arrays = [part for part in parts if not isinstance(part, list)]
-    if any(type(part) is not np.ndarray or _is_mask(part) for part in arrays):
-        raise click.BadParameter("A mask cannot be joined with other values. Pass it alone.")
-    return [
-        item for part in parts for item in (part if type(part) is list else part.ravel().tolist())
-    ]
+    words: list[str] = []
+    for text in texts:
+        whole = re.fullmatch(r"\s*\([-+0-9.e,() ]*\)[\s,]*", text) or files_among(text)
+        words += [text] if whole else next(csv.reader([text], skipinitialspace=True), [])
+    words = [word.strip() for word in words if word.strip()]
+    return [int(word) if re.fullmatch(r"-?[0-9]{1,18}", word) else word for word in words]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -13,12 +12,13 @@ from distdeim.display.figures import log_if_wide, panels_for
 from distdeim.display.picks import draw_picks
 from distdeim.display.side import FIELD, Side
 from distdeim.errors import InputError
+from distdeim.files.locations import StorageOptions
 from distdeim.labels.alignment import align
-from distdeim.labels.labelled import has_labels
 from distdeim.labels.places import Places
 from distdeim.matrix.layout import chunk_shape, stored_entries
 from distdeim.matrix.missing import Missing
 from distdeim.matrix.source import LazyMatrix
+from distdeim.readers.fields import load_field
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -59,12 +59,13 @@ def plot(
     field: Any,
     explained: Array | None,
     ax: Any,
+    storage: StorageOptions,
 ) -> Figure:
     """``spectrum`` holds singular values, and how many are kept. ``field`` replaces a matrix.
 
     ``explained`` holds the share of the variance of each that is kept.
     """
-    sides = _sides(layers, places[: len(layers)], missing, field)
+    sides = _sides(layers, places[: len(layers)], missing, field, storage)
     widths = (
         [_FIELD_WIDTH if side.is_field else _LINE_WIDTH for side in sides] if sides[1:] else [6.0]
     )
@@ -82,10 +83,16 @@ def plot(
 
 
 def plot_network(
-    layer: Layer, places: Places, missing: Missing, curve: Curve, field: Any, ax: Any
+    layer: Layer,
+    places: Places,
+    missing: Missing,
+    curve: Curve,
+    field: Any,
+    ax: Any,
+    storage: StorageOptions,
 ) -> Figure:
     """Draw the sensors of each variable, and then the error against their number."""
-    sides = _sides([layer], [places], missing, field)
+    sides = _sides([layer], [places], missing, field, storage)
     figure, panels = panels_for([6.4] * len(sides) + [_LINE_WIDTH], ax)
     if panel := panels.pop():
         _draw_curve(panel, curve)
@@ -143,9 +150,11 @@ def _draw_explained(panel: Axes, ratios: Array) -> None:
         legend.set_loc("center right")
 
 
-def _sides(layers: list[Layer], places: list[Places], missing: Missing, field: Any) -> list[Side]:
+def _sides(
+    layers: list[Layer], places: list[Places], missing: Missing, field: Any, storage: StorageOptions
+) -> list[Side]:
     """Pair each side's picks with what to draw behind them."""
-    target, given = (None, None) if field is None else _aligned(field, places)
+    target, given = (None, None) if field is None else _aligned(field, places, storage)
     sides = []
     values: Array | None
     for number, (picks, matrix, caption, sensors) in enumerate(layers):
@@ -172,25 +181,23 @@ def _sides(layers: list[Layer], places: list[Places], missing: Missing, field: A
     return sides
 
 
-def _aligned(field: Any, sides: list[Places]) -> tuple[int, Array]:
+def _aligned(field: object, sides: list[Places], storage: StorageOptions) -> tuple[int, Array]:
     """Return the side that a field is of, and its values there, with NaN where it is masked."""
-    labelled = has_labels(field) or isinstance(field, Mapping)
-    size = 0 if isinstance(field, Mapping) else int(np.size(field))
-    if not labelled and all(size != side.length and not side.variables for side in sides):
+    size = np.size(field) if isinstance(field, np.ndarray | list | tuple) else None
+    if size is not None and all(size != side.length and not side.variables for side in sides):
         wanted = " or ".join(f"{side.length} {side.noun}s" for side in sides)
         raise InputError(f"field has {size} values. Pass one for each of the {wanted}.")
-    failures = []
+    failures, length = [], getattr(field, "size", size)
     # Labels are better evidence than a length.
-    for side in sorted(sides, key=lambda side: (labelled and not side.axis, size != side.length)):
+    for side in sorted(
+        sides, key=lambda side: (size is None and not side.axis, length != side.length)
+    ):
         try:
-            values: Any = np.ma.asarray(align(side, field, "field"))
+            values = align(side, load_field(field, side, "field", storage), "field").numbers()
         except InputError as error:
             failures.append(error)
             continue
-        if values.dtype.kind not in "biufc":
-            raise InputError(f"field has the type {values.dtype}. Pass numbers.")
-        flat = values.astype(np.result_type(values.dtype, float)).filled(np.nan)
-        return int(side is not sides[0]), flat
+        return int(side is not sides[0]), values.astype(np.result_type(values.dtype, float))
     raise failures[0]
 
 

@@ -25,6 +25,12 @@ _SECRET_OPTION = re.compile("key|secret|token|pass|auth|cred|sas|cookie|connecti
 _PACKAGES = {"s3": "s3fs", "gs": "gcsfs", "gcs": "gcsfs", "az": "adlfs", "abfs": "adlfs"}
 
 
+class NameOrFile(str):
+    """Text from a job file. If it names no label or coordinate, it is the file at ``location``."""
+
+    location: str
+
+
 def is_url(path: Location) -> bool:
     """Whether the path needs fsspec. A ``file://`` URL does not."""
     text = os.fspath(path)

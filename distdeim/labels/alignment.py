@@ -1,55 +1,222 @@
 """Put a mask, a field or readings in the order of a matrix's rows or columns.
 
-Every argument that holds a value for each row goes through ``Places.align``. What has labels is
-matched by them, and what has none must have the right shape.
+Every argument that holds a value for each row goes through ``align``. What has labels is matched
+by them, and what has none must have the right shape.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from dataclasses import replace
-from typing import Any
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from distdeim.arrays import Array, Indices, is_instance
-from distdeim.errors import InputError, warn
-from distdeim.labels.axes import Axis, counts, label_array
-from distdeim.labels.join import BY_POSITION, Join, listed, whole_numbers
-from distdeim.labels.labelled import Labelled, as_array_like, has_labels
-from distdeim.labels.matching import numbered, same_labels
+from distdeim.arrays import NO_ROWS, Array, Indices, is_instance
+from distdeim.errors import InputError
+from distdeim.labels.axes import Axis, counts
+from distdeim.labels.join import BY_POSITION, Join, Match
+from distdeim.labels.labelled import ROW_NUMBER, Labelled, is_pandas
+from distdeim.labels.matching import same_labels, whole_numbers
+from distdeim.labels.names import listed, own_spellings
 from distdeim.labels.places import UNNAMED, Places
 from distdeim.labels.stacked import VARIABLE, Stacked
+from distdeim.labels.tables import value_table
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from numpy.typing import ArrayLike
+
+#: An argument as ``load_field`` returns it. A mapping holds one for each stacked variable.
+Field: TypeAlias = "Labelled | pd.Series | pd.DataFrame | Mapping[str, Field] | ArrayLike"
 
 
-def align(places: Places, value: Any, option: str, at: Indices | None = None) -> Any:
-    """Return a value for each place. Given places ``at``, return one, or a row, for each."""
+@dataclass(frozen=True)
+class Alignment:
+    """Where an argument holds the value of each place. Its values are read only on request."""
+
+    #: One for each stacked variable that has some of the places, or else just one.
+    matches: tuple[Match, ...]
+    #: How messages call the argument.
+    option: str
+    #: The order in which to take the matches' places, if not one after the other.
+    order: Indices | None = None
+
+    def values(self) -> Array:
+        """Return a value for each place, or a row of them if there are several snapshots."""
+        parts = [match.values() for match in self.matches]
+        values = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        if len(parts) > 1 and any(map(np.ma.is_masked, parts)):
+            values = np.ma.array(values, mask=np.concatenate([*map(np.ma.getmaskarray, parts)]))
+        return values if self.order is None else values[self.order]
+
+    def numbers(self) -> Array:
+        """Return the values as numbers, with NaN for those that are masked, None or NA."""
+        values = self.values()
+        if values.dtype.kind == "O":
+            import pandas as pd
+
+            items = np.where(pd.isna(values), np.nan, values).ravel().tolist()
+            if all(
+                isinstance(item, int | float | complex | np.number | np.bool_) for item in items
+            ):
+                values = np.array(items).reshape(values.shape)
+        if values.dtype.kind not in "biufc":
+            raise InputError(f"{self.option} has the type {values.dtype}. Pass numbers.")
+        if np.ma.is_masked(values):
+            values = np.ma.filled(values.astype(np.result_type(values.dtype, np.float32)), np.nan)
+        return np.asarray(values)
+
+
+def align(
+    places: Places, value: Field, option: str, at: Indices | None = None, *, text: bool = False
+) -> Alignment:
+    """Find the value of each place in an argument, or those of the places ``at``.
+
+    Given ``at``, the argument may hold several snapshots. ``text`` says that the values need not
+    be numbers, so that a table's columns of words are no mere remarks.
+    """
+    if at is None and is_instance(value, "pandas", "DataFrame"):
+        value = value_table(value, places, option, text=text)
     if isinstance(places.axis, Stacked):
-        return _Variables(places, places.axis, option, at).values_of(value)
-    value = as_array_like(value, option)
-    given = Labelled.of(value, len(places.axis.names) if places.axis else 1)
-    if given is not None and given.values.size:
-        found = Join(places, option, at).values_of(given)
-        if found is not None:
-            return found
-    values = np.asanyarray(value if given is None else given.values)
-    if at is not None:
-        return values
-    grid = places.axis.shape if places.axis and places.axis.grid else None
-    if values.size != places.length:
+        return _Variables(places, places.axis, option, at, text).align(value)
+    match = Join(places, option, at).match(as_labelled(value, option, places))
+    return Alignment((match,), option)
+
+
+def as_labelled(value: Field, option: str, places: Places | None = None) -> Labelled:
+    """In a pandas index, tuples are taken apart if the ``places`` have such labels."""
+    if isinstance(value, Labelled):
+        return value
+    if is_pandas(value):
+        levels = len(places.axis.names) if places and places.axis else 1
+        return Labelled.of_pandas(value, None if places and places.variables else levels)
+    try:
+        if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
+            return Labelled.plain(np.ma.stack([np.ma.asarray(item) for item in value]))
+        return Labelled.plain(value if isinstance(value, np.ma.MaskedArray) else np.asarray(value))
+    except (ValueError, TypeError):
         raise InputError(
-            f"{option} has {values.size} entries, but there are {places.length} {places.noun}s. "
-            f"Pass one for each {places.noun}."
-        )
-    if grid and values.squeeze().shape not in ((places.length,), tuple(n for n in grid if n > 1)):
-        raise InputError(f"{option} has shape {values.shape}. Pass it flat, or with shape {grid}.")
-    if given and given.dims == (places.across,) and not UNNAMED.fullmatch(given.dims[0]):
-        warn(
-            f"{option} runs along {places.across!r}, not along the {places.noun}s, so its "
-            "values were taken in order. Pass a plain array if that is right."
-        )
-    return np.ravel(values)
+            f"{option} is ragged, or is no array. Pass rows that are all equally long."
+        ) from None
+
+
+class _Variables:
+    """Takes an argument apart by variable, and has each variable's places align their share."""
+
+    def __init__(
+        self, places: Places, axis: Stacked, option: str, at: Indices | None, text: bool
+    ) -> None:
+        self._places, self._axis, self._option = places, axis, option
+        self._at, self._text = at, text
+        self._names = [each.name for each in axis.variables]
+        picked = axis.split(at) if at is not None else ()
+        self._needed = [each.name for each, own, _ in picked if len(own)] or self._names
+
+    def align(self, value: Field) -> Alignment:
+        shares = self._named_shares(value)
+        if shares is None:
+            given = as_labelled(value, self._option, self._places)
+            shares = self._of_plain(given) if given.is_plain else self._of_labelled(given)
+            if shares is None:
+                flat = replace(self._places, axis=None, dim=None)
+                return align(flat, given, self._option, self._at)
+        if absent := [name for name in self._needed if name not in shares]:
+            raise InputError(
+                f"{self._option} has nothing for the variable {absent[0]!r}. Give it "
+                f"{listed(self._needed)}."
+            )
+        return self._all_places(shares) if self._at is None else self._picked(shares, self._at)
+
+    def _named_shares(self, value: Field) -> Mapping[str, Field] | None:
+        if not isinstance(value, Mapping):
+            return None
+        if unknown := [name for name in value if name not in self._names]:
+            raise InputError(
+                f"{self._option} names {unknown[0]!r}, which is no variable. Choose from "
+                f"{listed(self._names)}."
+            )
+        return value
+
+    def _of_plain(self, given: Labelled) -> Mapping[str, Field] | None:
+        """Return None for what holds all rows in order."""
+        size = math.prod(given.shape)
+        if self._at is not None:
+            return None
+        if size != self._places.length or len(self._names) == 1:
+            fits_each = all(each.length == size for each in self._axis.variables)
+            return dict.fromkeys(self._names, given) if fits_each else None
+        if max(given.shape) == size:
+            return None
+        if given.shape[0] != len(self._names):
+            raise InputError(
+                f"{self._option} has shape {given.shape}. Pass it flat, or with the "
+                f"{len(self._names)} variables along its first dimension."
+            )
+        return dict(zip(self._names, given.whole(), strict=True))
+
+    def _of_labelled(self, given: Labelled) -> Mapping[str, Field] | None:
+        """Return None if it has only row numbers to go by."""
+        if any(each.name == ROW_NUMBER for each in given.labels):
+            return None
+        if (shares := given.by_variable(self._names, self._needed)) is not None:
+            return shares
+        theirs = dict.fromkeys(given.dims, NO_ROWS) | {x.name: x.values for x in given.labels}
+        if all(map(UNNAMED.fullmatch, own_spellings(theirs, given.attrs, self._places))):
+            labels = [each.values for each in given.labels if 0 in each.dims]
+            numbers = len(labels) < 2 and all(whole_numbers(x).dtype.kind in "iu" for x in labels)
+            if numbers and (self._at is not None or given.shape == (self._places.length,)):
+                return None
+        if self._at is not None:  # Readings are of one variable.
+            if given.name in self._names:
+                return {str(given.name): given}
+            if len(self._needed) > 1:
+                raise _which_variable(self._option)
+        return dict.fromkeys(self._names, given)
+
+    def _all_places(self, shares: Mapping[str, Field]) -> Alignment:
+        matches: list[Match] = []
+        for name, _, places in self._places.variables:
+            share, option = shares[name], f"{self._option} for {name!r}"
+            if not is_pandas(share) and not (share := as_labelled(share, option)).shape:
+                share = np.full(places.length, share.whole())
+            matches += align(places, share, option, text=self._text).matches
+        return Alignment(tuple(matches), self._option)
+
+    def _picked(self, shares: Mapping[str, Field], at: Indices) -> Alignment:
+        matches: list[Match] = []
+        order, times = [], []
+        pairs = zip(self._places.variables, self._axis.split(at), strict=True)
+        for (name, _, places), (_, inside, own) in pairs:
+            if not len(own):
+                continue
+            share, option = shares[name], f"{self._option} for {name!r}"
+            if not is_pandas(share) and not (share := as_labelled(share, option)).shape:
+                share = share.whole().reshape(1)
+            (match,) = align(places, share, option, own).matches
+            if matches and match.shape[1:] != matches[0].shape[1:]:
+                raise InputError(
+                    f"{option} has shape {match.shape}. Pass a row for each of its {len(own)} "
+                    "picks, as long as those of the other variables."
+                )
+            if match.snapshots is not None:
+                times += match.given.along(match.snapshots)[:1]
+            matches.append(match)
+            order.append(inside)
+        if any(not np.array_equal(each.values, times[0].values) for each in times):
+            raise InputError(
+                f"The variables of {self._option} are not of the same snapshots in the same order. "
+                "Align them, or pass a Dataset."
+            )
+        return Alignment(tuple(matches), self._option, np.argsort(np.concatenate(order)))
+
+
+def _which_variable(option: str) -> InputError:
+    return InputError(
+        f"{option} does not say which variable each value is of. Pass a Dataset, or label it by "
+        f"{VARIABLE!r} too, {BY_POSITION}."
+    )
 
 
 def is_like(places: Places, other: Places) -> bool:
@@ -67,11 +234,14 @@ def order_in(places: Places, other: Places, option: str) -> Indices | None:
     """Return where each place is among another matrix's, or None if in the same place."""
     if _identical(places.axis, other.axis) or not (other.axis or other.tabular):
         return None
-    order: Indices
     if places.variables and other.variables:
         order = np.concatenate([_order_of(each, other, option) for each in places.variables])
-    else:
-        order = align(places, other.axis or Axis(("",), (np.arange(other.length),)), option)
+        return None if counts(order) else order
+    given = Labelled.of_axis(other.axis or Axis(("",), (np.arange(other.length),)), other.attrs)
+    alignment = align(places, given, option)
+    if len(alignment.matches) > 1 and all(x.given.array is given.array for x in alignment.matches):
+        raise _which_variable(option)
+    order = alignment.values()
     return None if counts(order) else order
 
 
@@ -99,36 +269,6 @@ def refuse_reordered(places: Places, other: Places, name: str, reference: str) -
         )
 
 
-def find(places: Places, labels: Sequence[Any], option: str) -> list[Indices]:
-    """Return the places that have each label. On a grid a label is a tuple."""
-    axis = places.axis
-    if axis is None:
-        raise InputError(
-            f"{option} is neither {places.noun} indices nor a mask, and the {places.noun}s have "
-            f"no labels for {labels[0]!r} to name. Pass integers or booleans."
-        )
-    if isinstance(axis, Stacked):
-        return _Variables(places, axis, option, None).find(labels)
-    ours = [each.spread(axis.shape) for each in axis.all_coordinates]
-    if all(isinstance(label, tuple) and len(label) == len(axis.names) for label in labels):
-        theirs = [label_array(column) for column in zip(*labels, strict=True)]
-        trials = [ours[: len(theirs)]]
-    else:
-        theirs = [label_array([str(x) if isinstance(x, tuple) else x for x in labels])]
-        trials = [] if axis.grid else [[column] for column in ours]
-    absent = np.arange(len(labels))
-    for columns in trials:
-        wanted, numbers = numbered(theirs, columns)
-        hits = np.flatnonzero(numbers >= 0)
-        numbers = numbers.ravel()[hits]
-        absent = min(absent, np.flatnonzero(~np.isin(wanted, numbers)), key=len)
-        if not len(absent):
-            order = np.argsort(numbers, kind="stable")
-            groups = np.split(hits[order], np.flatnonzero(np.diff(numbers[order])) + 1)
-            return [groups[number] for number in wanted]
-    raise _unknown(labels[absent[0]], option, places.noun, axis)
-
-
 def _identical(ours: Axis | None, theirs: Axis | None) -> bool:
     """The usual case, which needs no array as long as a grid."""
     if ours is theirs or ours is None or theirs is None:
@@ -144,176 +284,3 @@ def _identical(ours: Axis | None, theirs: Axis | None) -> bool:
         (a.name, a.dims) == (b.name, b.dims) and np.array_equal(a.values, b.values)
         for a, b in zip(own, others, strict=True)
     )
-
-
-def _unknown(label: Any, option: str, noun: str, axis: Axis) -> InputError:
-    return InputError(
-        f"{option} names {label!r}, which labels no {noun}. Pass indices, a mask, or labels such "
-        f"as {axis.take(np.zeros(1, np.int64))[0]!r}."
-    )
-
-
-class _Variables:
-    """Takes an argument apart by variable, and has each variable's places align their share."""
-
-    def __init__(self, places: Places, axis: Stacked, option: str, at: Indices | None) -> None:
-        self._places, self._axis, self._option, self._at = places, axis, option, at
-        self._names = [each.name for each in axis.variables]
-        picked = axis.split(at) if at is not None else ()
-        self._needed = [each.name for each, own, _ in picked if len(own)] or self._names
-
-    def values_of(self, value: Any) -> Any:
-        shares = self._by_name(value)
-        if shares is None:
-            value = as_array_like(value, self._option)
-            given = Labelled.of(value, None)
-            shares = self._of_plain(value) if given is None else self._of_labelled(value, given)
-        if shares is None:
-            flat = replace(self._places, axis=None, dim=None)
-            return align(flat, value, self._option, self._at)
-        if absent := [name for name in self._needed if name not in shares]:
-            raise InputError(
-                f"{self._option} has nothing for the variable {absent[0]!r}. Give it "
-                f"{listed(self._needed)}."
-            )
-        return self._joined(shares) if self._at is None else self._picked(shares, self._at)
-
-    def _by_name(self, value: Any) -> Mapping[Any, Any] | None:
-        """A Dataset's only variable, if it is none of ours, is one array for all of them."""
-        if not isinstance(value, Mapping):
-            return None
-        if is_instance(value, "xarray", "Dataset"):
-            return value if any(name in value for name in self._names) else None
-        if unknown := [name for name in value if name not in self._names]:
-            raise InputError(
-                f"{self._option} names {unknown[0]!r}, which is no variable. Choose from "
-                f"{listed(self._names)}."
-            )
-        return value
-
-    def _of_plain(self, value: Any) -> Mapping[str, Any] | None:
-        """Return None for what holds all rows in order."""
-        if self._at is not None:
-            return None
-        listed = isinstance(value, list | tuple) and len(value) == len(self._names) > 1
-        if listed and all(np.ndim(each) for each in value):
-            named = {getattr(each, "name", None): each for each in value}
-            in_order = dict(zip(self._names, value, strict=True))
-            return {x: named[x] for x in in_order} if named.keys() == in_order.keys() else in_order
-        values, places = np.asanyarray(value), self._places
-        if values.size != places.length or len(self._names) == 1:
-            if any(each.length != values.size for each in self._axis.variables):
-                return None
-            return dict.fromkeys(self._names, values)
-        if values.squeeze().ndim <= 1:
-            return None
-        if len(values) != len(self._names):
-            raise InputError(
-                f"{self._option} has shape {values.shape}. Pass it flat, or with the "
-                f"{len(self._names)} variables along its first dimension."
-            )
-        return dict(zip(self._names, values, strict=True))
-
-    def _of_labelled(self, value: Any, given: Labelled) -> Mapping[str, Any] | None:
-        """Return None if it has only row numbers to go by."""
-        if (shares := given.by_variable(self._names, self._needed)) is not None:
-            return shares
-        nothing = np.empty(0, np.int64)
-        names = {*given.dims, *(each.name for each in given.labels)}
-        own = names & self._axis.columns(nothing, further=True).keys()
-        if not any(not UNNAMED.fullmatch(name) for name in own):
-            labels = [each.values for each in given.labels if 0 in each.dims]
-            numbers = len(labels) < 2 and all(
-                whole_numbers(each).dtype.kind in "iu" for each in labels
-            )
-            whole = given.values.shape == (self._places.length,)
-            if numbers and (self._at is not None or whole):
-                return None
-        one_of_ours = getattr(value, "name", None)
-        if self._at is not None or isinstance(value, Axis):  # Readings are of one variable.
-            if one_of_ours in self._names:
-                return {str(one_of_ours): given}
-            if len(self._needed) > 1:
-                raise InputError(
-                    f"{self._option} does not say which variable each value is of. Pass a "
-                    f"Dataset, or label it by {VARIABLE!r} too, {BY_POSITION}."
-                )
-        return dict.fromkeys(self._names, given)
-
-    def _joined(self, shares: Mapping[str, Any]) -> Any:
-        parts = []
-        for name, _, places in self._places.variables:
-            share = shares[name]
-            values = share.values if isinstance(share, Labelled) else share
-            if np.ndim(values):
-                parts.append(align(places, share, f"{self._option} for {name!r}"))
-            else:
-                parts.append(np.full(places.length, np.asarray(values)))
-        return _concatenated(parts)
-
-    def _picked(self, shares: Mapping[str, Any], at: Indices) -> Any:
-        parts: list[Array] = []
-        order, snapshots = [], []
-        pairs = zip(self._places.variables, self._axis.split(at), strict=True)
-        for (name, _, places), (variable, inside, own) in pairs:
-            if not len(own):
-                continue
-            share, option = shares[name], f"{self._option} for {name!r}"
-            part = np.atleast_1d(align(places, share, option, own))
-            if len(part) != len(own) or (parts and part.shape[1:] != parts[0].shape[1:]):
-                raise InputError(
-                    f"{option} has shape {part.shape}. Pass a row for each of its {len(own)} "
-                    "picks, as long as those of the other variables."
-                )
-            if part.ndim == 2 and has_labels(share) and (given := Labelled.of(share)):
-                ours = {*variable.columns(own, further=True)}
-                across = (each for each in given.labels if each.name not in ours)
-                snapshots += [
-                    each
-                    for each in across
-                    if each.name == places.across or (each.dims == (1,) and not each.name)
-                ]
-            parts.append(part)
-            order.append(inside)
-        if any(not np.array_equal(each.values, snapshots[0].values) for each in snapshots):
-            raise InputError(
-                f"The variables of {self._option} are not of the same snapshots in the same order. "
-                "Align them, or pass a Dataset."
-            )
-        return _concatenated(parts)[np.argsort(np.concatenate(order))]
-
-    def find(self, labels: Sequence[Any]) -> list[Indices]:
-        """A label without a variable's name means every variable; a name alone, all its rows."""
-        found: list[list[Indices]] = [[] for _ in labels]
-        for name, span, places in self._places.variables:
-            asked = {}
-            for number, label in enumerate(labels):
-                first, *rest = label if isinstance(label, tuple) and label else (label,)
-                if not (isinstance(first, str) and first in self._names):
-                    asked[number] = label
-                elif first == name and rest:
-                    asked[number] = tuple(rest) if rest[1:] else rest[0]
-                elif first == name:
-                    found[number].append(np.arange(span.start, span.stop))
-            if places.axis is None and asked:
-                places = replace(places, axis=Axis(("",), (np.arange(places.length),)))
-            for number, rows in _those_found(places, asked).items():
-                found[number].append(span.start + rows)
-        for label, pieces in zip(labels, found, strict=True):
-            if not pieces:
-                raise _unknown(label, self._option, self._places.noun, self._axis)
-        return [np.concatenate(pieces) for pieces in found]
-
-
-def _those_found(places: Places, labels: Mapping[int, Any]) -> dict[int, Indices]:
-    """Look up all labels at once, and one by one only if some are absent."""
-    with suppress(InputError):
-        found = find(places, [*labels.values()], "") if labels else []
-        return dict(zip(labels, found, strict=True))
-    singles = [_those_found(places, dict([each])) for each in labels.items() if len(labels) > 1]
-    return {number: rows for each in singles for number, rows in each.items()}
-
-
-def _concatenated(parts: list[Any]) -> Any:
-    join: Any = np.ma.concatenate if any(map(np.ma.isMaskedArray, parts)) else np.concatenate
-    return join(parts)

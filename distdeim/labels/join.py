@@ -1,20 +1,37 @@
-"""Look up the places of one variable in a labelled argument."""
+"""Find the places of one variable in a labelled argument."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import replace
-from typing import Any
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from distdeim.arrays import Array, Indices
 from distdeim.errors import InputError, warn
+from distdeim.labels import geography
 from distdeim.labels.axes import Axis, Coordinate, counts
-from distdeim.labels.labelled import Labelled
-from distdeim.labels.matching import numbered
+from distdeim.labels.labelled import ROW_NUMBER, Index, Labelled, is_blank
+from distdeim.labels.matching import (
+    ABSENT,
+    as_floats,
+    numbered,
+    positions,
+    same_labels,
+    whole_numbers,
+)
+from distdeim.labels.names import (
+    are_times,
+    is_numbering,
+    is_time_coordinate,
+    listed,
+    own_spellings,
+    true_position,
+)
 from distdeim.labels.places import UNNAMED, Places
+from distdeim.labels.rounding import exact_labels
 
 BY_POSITION = "or pass a plain array to go by position"
 
@@ -23,8 +40,35 @@ class _UnmatchedError(InputError):
     """The labels do not fit. Another way to pair them may."""
 
 
+@dataclass(frozen=True)
+class Match:
+    """Where an argument holds the values of some places."""
+
+    given: Labelled
+    #: The position of each place along the dimensions that were matched. If this is empty, the
+    #: argument holds the places' values in their order.
+    index: Index
+    #: The shape of the places, which the positions broadcast to.
+    grid: tuple[int, ...]
+    #: The dimension along which the argument holds several values for each place, if any.
+    snapshots: int | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        several = () if self.snapshots is None else (self.given.shape[self.snapshots],)
+        return (math.prod(self.grid), *several)
+
+    def values(self) -> Array:
+        index = {dim: np.broadcast_to(each, self.grid) for dim, each in self.index.items()}
+        return self.given.at(index).reshape(self.shape)
+
+    def snapshot_labels(self) -> list[Coordinate]:
+        """Return the labels along the snapshots, and those that hold for all values."""
+        return [each for each in self.given.labels if each.dims in ((), (self.snapshots,))]
+
+
 class Join:
-    """Looks up some places, or all, in one labelled argument."""
+    """Looks up some places, or all, in one argument."""
 
     def __init__(self, places: Places, option: str, at: Indices | None) -> None:
         self._places, self._option, self._at = places, option, at
@@ -32,51 +76,108 @@ class Join:
         if axis is not None and all(map(UNNAMED.fullmatch, axis.names)) and not places.tabular:
             axis = None  # A plain array's grid.
         self._axis = axis
-        self._shape = (len(at),) if at is not None else axis.shape if axis else (places.length,)
+        self._grid = (len(at),) if at is not None else axis.shape if axis else (places.length,)
 
-    def values_of(self, given: Labelled) -> Array | None:
-        """Return None if there are no labels to go by."""
+    def match(self, given: Labelled) -> Match:
+        """Go by labels if the argument has any, else by row numbers, and else by position."""
+        if given.is_plain or 0 in given.shape:
+            return self._in_order(given, 0)
+        for each in given.labels:
+            if each.name == ROW_NUMBER:
+                return self._by_row_numbers(given, each)
         axis, failure = self._axis, None
-        if axis is None:
-            given = self._facing(given)
-            numbers = self._by_number(given)
-            return given.values if numbers is None and self._at is not None else numbers
-        shared = {each.name for each in given.labels} | set(given.dims)
-        shared &= {each.name for each in axis.all_coordinates}
-        if any(not UNNAMED.fullmatch(name) for name in shared) or set(given.dims) == {*axis.names}:
-            return self._by_name(given.renamed_by_value(axis), axis)
-        found = []
-        for renamed in given.pairings(axis):
+        if axis is not None:
+            theirs = {each.name: each.values for each in given.labels if each.name and each.dims}
+            given = given.renamed(own_spellings(theirs, given.attrs, self._places))
+            shared = {each.name for each in given.labels if each.dims} | set(given.dims)
+            shared &= {each.name for each in axis.all_coordinates}
+            if not all(map(UNNAMED.fullmatch, shared)) or set(given.dims) == set(axis.names):
+                return self._by_name(self._renamed_by_value(given, axis), axis)
             try:
-                found.append(self._by_name(renamed, axis))
+                if found := self._by_guessed_names(given, axis):
+                    return found
             except _UnmatchedError as error:
-                failure = failure or error
-        if self._at is None and any(not np.array_equal(found[0], other) for other in found[1:]):
-            raise self._unmatched(
-                "labels that fit in several ways", f"Name them {listed(axis.names)}"
-            )
-        if found:
-            return found[0]
-        if (numbers := self._by_number(self._facing(given))) is not None:
-            return numbers
-        labelled = [each for each in given.labels if not counts(each.values)]
-        if self._at is not None:  # Further dimensions hold several fields.
-            labelled = [each for each in labelled if 0 in each.dims]
-        named = [dim for dim in given.dims if dim and not UNNAMED.fullmatch(dim)]
-        if labelled or (axis.grid and self._at is None and len(named) > 1):
-            finding = f"none of the labels of the {self._places.noun}s"
-            raise failure or self._unmatched(finding, f"Label it by {listed(axis.names)}")
-        return None
+                failure = error
+        dim = self._dimension_of_places(given)
+        if numbers := self._index_of_row_numbers(given, dim):
+            return self._by_row_numbers(given, numbers)
+        if axis is not None:
+            self._refuse_other_labels(given, dim, axis, failure)
+        return self._in_order(given, dim)
 
-    def _by_number(self, given: Labelled) -> Array | None:
+    def _in_order(self, given: Labelled, dim: int) -> Match:
+        """Take an argument by position. For some places, ``dim`` is the one that runs over them."""
+        shape, places, option = given.shape, self._places, self._option
+        if self._at is not None:
+            count = len(self._at)
+            if given.is_plain and shape == (1, count) and count > 1:  # MATLAB's vectors are rows.
+                return Match(given, {1: np.arange(count)}, self._grid)
+            if len(shape) not in (1, 2) or shape[dim] != count:
+                turned = shape[1:] == (count,) and shape[0] != places.length
+                row = "a row, not a column," if turned else "one row"
+                raise InputError(
+                    f"The {option} have shape {shape}. Pass numbers, with {row} for each of the "
+                    f"{count} indices. A missing one is NaN, and no blank line."
+                )
+            return Match(given, {dim: np.arange(count)}, self._grid, 1 - dim if shape[1:] else None)
+        if math.prod(shape) != places.length:
+            raise InputError(
+                f"{option} has {math.prod(shape)} entries, but there are {places.length} "
+                f"{places.noun}s. Pass one for each {places.noun}."
+            )
+        sides = [n for n in shape if n > 1]
+        if places.shape[1:] and sides[1:] and sides != [n for n in places.shape if n > 1]:
+            raise InputError(
+                f"{option} has shape {shape}. Pass it flat, or with shape {places.shape}."
+            )
+        if given.dims == (places.across,) and not UNNAMED.fullmatch(given.dims[0]):
+            warn(
+                f"{option} runs along {places.across!r}, not along the {places.noun}s, so its "
+                "values were taken in order. Pass a plain array if that is right."
+            )
+        return Match(given, {}, self._grid)
+
+    def _dimension_of_places(self, given: Labelled) -> int:
+        """Readings run over the places first, unless their names or labels say the opposite."""
+        if self._at is None or len(given.dims) != 2:
+            return 0
+        places, picks = self._places, set(self._at.tolist())
+
+        def holds_places(dim: int) -> bool:
+            name, labels = given.dims[dim], [each.values for each in given.along(dim)]
+            if name == places.dim and not UNNAMED.fullmatch(name):
+                return True
+            return any(not counts(x) and set(whole_numbers(x).tolist()) == picks for x in labels)
+
+        if holds_places(0) or holds_places(1):
+            return 0 if holds_places(0) else 1
+        return 1 if self._holds_times(given, 0) and not self._holds_times(given, 1) else 0
+
+    def _holds_times(self, given: Labelled, dim: int) -> bool:
+        if given.dims[dim] and are_times(given.dims[dim], None, self._places):
+            return True
+        return any(is_time_coordinate(x, given.attrs, self._places) for x in given.along(dim))
+
+    def _row_numbers(self) -> Indices:
+        if self._at is None:
+            return np.arange(self._places.length).reshape(self._grid)
+        return self._at
+
+    def _by_row_numbers(self, given: Labelled, numbers: Coordinate) -> Match:
+        named = replace(numbers, name="index") if numbers.name == ROW_NUMBER else numbers
+        return self._matched(given, {numbers.dims[0]: self._lookup([named], [self._row_numbers()])})
+
+    def _index_of_row_numbers(self, given: Labelled, dim: int) -> Coordinate | None:
         """Integers that are not the places' labels may be their numbers."""
-        first, at, (count, *others) = given.along(0), self._at, given.values.shape or (1,)
-        if len(first) == 1 and self._axis is None:
-            first = [replace(first[0], values=whole_numbers(first[0].values))]
-        if len(first) != 1 or first[0].values.dtype.kind not in "iu":
+        along, at, places = given.along(dim), self._at, self._places
+        if len(along) != 1:
             return None
-        labels, places = first[0].values, self._places
-        wanted = np.arange(places.length) if at is None else at
+        index = along[0]
+        if self._axis is None:
+            index = replace(index, values=whole_numbers(index.values))
+        if index.values.dtype.kind not in "iu":
+            return None
+        labels, wanted, count = index.values, self._row_numbers().ravel(), len(index.values)
         if (counts(labels) and count == len(wanted)) or (at is None and count != places.length):
             return None
         within = bool(((labels >= 0) & (labels < places.length)).all())
@@ -86,40 +187,79 @@ class Join:
                     f"{self._option} has the index 0 to {count - 1} in another order, but the "
                     f"matrix has no labels to match it to. Sort it by its index, {BY_POSITION}."
                 )
-            found: Array = given.values[self._lookup(first, [wanted])]
-            return found.reshape(len(wanted), *(() if at is None else others))
+            return index
         if within and self._axis is None and not counts(labels, int(labels[0])):
             if places.tabular:
-                self._lookup(first, [wanted])
+                return index
             warn(
                 f"The index of {self._option} does not hold the numbers of the {places.noun}s that "
                 "it is for, so its values were taken in order. Pass a plain array if that is right."
             )
         return None
 
-    def _facing(self, given: Labelled) -> Labelled:
-        """Turn readings whose second dimension has the places' name, or their numbers."""
-        if self._at is None or given.values.ndim != 2:
-            return given
-        fits = [
-            (name == self._places.dim and not UNNAMED.fullmatch(name))
-            or any(
-                not counts(each.values)
-                and set(whole_numbers(each.values).tolist()) == set(self._at.tolist())
-                for each in given.along(dim)
+    def _refuse_other_labels(
+        self, given: Labelled, dim: int, axis: Axis, failure: InputError | None
+    ) -> None:
+        """An argument with labels that are not the places' cannot be taken in order."""
+        labelled = [each for each in given.labels if each.dims and not counts(each.values)]
+        if self._at is not None:  # The other dimension holds several fields.
+            labelled = [each for each in labelled if dim in each.dims]
+        named = [name for name in given.dims if name and not UNNAMED.fullmatch(name)]
+        if labelled or (axis.grid and self._at is None and len(named) > 1):
+            finding = f"none of the labels of the {self._places.noun}s"
+            raise failure or self._unmatched(finding, f"Label it by {listed(axis.names)}")
+
+    def _renamed_by_value(self, given: Labelled, axis: Axis) -> Labelled:
+        """Give a label the axis's name for it, if it alone holds the very same values."""
+        names, labels = {each.name for each in axis.all_coordinates}, list(given.labels)
+        taken = {each.name for each in labels} | set(given.dims)
+        for own in axis.all_coordinates:
+            if own.name not in taken and not counts(own.values):
+                others = (n for n, each in enumerate(labels) if each.name not in names)
+                same = [n for n in others if same_labels(labels[n].values, own.values)]
+                if len(same) == 1:
+                    labels[same[0]] = replace(labels[same[0]], name=own.name)
+        # The header of a wide table has no name. It is the one dimension that the rows lack.
+        lacking = {*axis.names} - {each.name for each in labels} - {*given.dims}
+        unnamed = [n for n, x in enumerate(labels) if not x.name and not counts(x.values)]
+        if self._at is None and axis.grid and len(lacking) == len(unnamed) == 1:
+            header = labels[unnamed[0]]
+            if as_floats(header.values) is not None and len(header.values) > 1:
+                labels[unnamed[0]] = replace(header, name=lacking.pop())
+        return replace(given, labels=tuple(labels))
+
+    def _by_guessed_names(self, given: Labelled, axis: Axis) -> Match | None:
+        """Try each way to give the argument's labels the axis's names. None means no way."""
+        found, failures = [], []
+        for renamed in _pairings(given, axis):
+            # Integers may be row numbers, which must not pass for rounded coordinates.
+            exact = not axis.grid and all(x.values.dtype.kind in "iu" for x in renamed.labels)
+            try:
+                match = self._by_name(renamed, axis, exact=exact)
+            except _UnmatchedError as error:
+                failures.append(error)
+                continue
+            others = [each for each in given.labels if each.dims in ((), (match.snapshots,))]
+            found.append(replace(match, given=replace(given, labels=tuple(others))))
+        if failures and not found:
+            raise failures[0]
+        rivals = found[1:] if self._at is None else []
+        if any(not np.array_equal(found[0].values(), other.values()) for other in rivals):
+            raise InputError(
+                f"{self._option} has labels that fit in several ways. Name them "
+                f"{listed(axis.names)}, {BY_POSITION}."
             )
-            for dim, name in enumerate(given.dims)
-        ]
-        return given.leading_with(fits[1] and not fits[0])
+        return found[0] if found else None
 
     def _ours(self, coordinate: Coordinate, axis: Axis) -> Array:
         if self._at is None:
             return coordinate.spread(axis.shape)
         return coordinate.at(self._at, axis.shape)
 
-    def _by_name(self, given: Labelled, axis: Axis) -> Array:
-        theirs, sizes = {each.name: each for each in given.labels}, given.values.shape
-        index: dict[int, Any] = {}
+    def _by_name(self, given: Labelled, axis: Axis, *, exact: bool = False) -> Match:
+        """Match by the labels, then by the dimensions' names, and check the other coordinates."""
+        theirs, sizes = {each.name: each for each in given.labels if each.dims}, given.shape
+        index: dict[int, Indices] = {}
         met: set[int] = set()
 
         def grouped(coordinates: Sequence[Coordinate]) -> dict[tuple[int, ...], list[Coordinate]]:
@@ -131,26 +271,22 @@ class Join:
 
         def join(dims: tuple[int, ...], group: list[Coordinate]) -> None:
             ours = [self._ours(own, axis) for own in group]
-            found = self._lookup([theirs[own.name] for own in group], ours)
+            found = self._lookup([theirs[own.name] for own in group], ours, exact=exact)
             index.update(zip(dims, np.unravel_index(found, [sizes[d] for d in dims]), strict=True))
             met.update(dim for own in group for dim in own.dims)
 
-        def agrees(own: Coordinate) -> bool:
-            other = theirs[own.name]
-            found = other.values[tuple(index[dim] for dim in other.dims)]
-            numbers, wanted = numbered([found], [self._ours(own, axis)])
-            return bool((numbers.reshape(found.shape) == wanted).all())
-
-        # A dimension that has no coordinate is numbered in its place, which proves nothing.
+        # Cell numbers prove nothing, since any other grid has them too.
         further, proven = grouped(axis.coordinates), set[int]()
         for dims, group in grouped(axis.all_coordinates[: len(axis.names)]).items():
-            numbers_only = all(counts(own.values) for own in group)
+            numbering = is_numbering if axis.grid else counts
+            numbers_only = all(numbering(own.values) for own in group)
             try:
                 join(dims, group)
             except _UnmatchedError:
                 described = any(set(dims) <= set(others) for others in further)
                 real = theirs[group[0].name].values.dtype.kind not in "iu"
-                if not numbers_only or not (described or (axis.grid and real)):
+                unlabelled = all(counts(own.values) for own in group)
+                if not ((numbers_only and described) or (unlabelled and axis.grid and real)):
                     raise
             proven.update(() if numbers_only else dims)
         for dim, name in enumerate(given.dims):
@@ -160,30 +296,74 @@ class Join:
                     index[dim] = self._positions(axis, own_dim, name, sizes[dim])
                     met.add(own_dim)
         for dims, group in further.items():
-            placed = set(dims) <= index.keys()
-            if not placed or not (set(dims) <= proven or all(map(agrees, group))):
-                join(dims, group)
-        return self._gathered(given, axis, index, met)
+            if set(dims) <= index.keys():
+                where = tuple(index[dim] for dim in dims)
+                found = {own.name: theirs[own.name].values[where] for own in group}
+                if self._agree(group, found, axis, roughly=set(dims) <= proven):
+                    continue
+            join(dims, group)
+        if self._at is not None:
+            self._require_distinct(index, met, axis)
+        return self._matched(given, index)
 
-    def _gathered(self, given: Labelled, axis: Axis, index: dict[int, Any], met: set[int]) -> Array:
-        """Index the argument's dimensions. ``met`` holds those of ours that they match."""
-        sizes = given.values.shape
-        rest = [dim for dim in range(len(sizes)) if dim not in index]
-        spare = [given.dims[dim] or "columns" for dim in rest if sizes[dim] > 1]
-        if len(spare) > (self._at is not None):
-            finding = f"the dimension {spare[0]!r}, which the {self._places.noun}s do not have"
-            raise self._unmatched(finding, f"Give it only {listed(axis.names)}")
-        moved = given.values.transpose([*index, *rest])
-        values = moved[tuple(np.broadcast_to(each, self._shape) for each in index.values())]
-        if self._at is None:
-            return np.ravel(values)
+    def _agree(
+        self, group: list[Coordinate], found: dict[str, Array], axis: Axis, *, roughly: bool
+    ) -> bool:
+        """Whether further coordinates are the same at the places that the labels have matched.
+
+        Where real labels agree, it is enough that a grid's true positions do so ``roughly``.
+        """
+        if roughly:
+            angles = {each.name for each in true_position(self._places).values()}
+            on_grid = [own for own in group if own.name in angles and len(own.dims) > 1]
+            return all(self._in_same_cells(own, found[own.name], axis) for own in on_grid)
+
+        def equal(own: Coordinate, theirs: Array) -> bool:
+            ours = self._ours(own, axis)
+            numbers, wanted = numbered([theirs], [ours])
+            same = numbers.reshape(theirs.shape) == wanted
+            return bool((same | is_blank(theirs) | is_blank(ours)).all())
+
+        if all(equal(own, found[own.name]) for own in group):
+            return True
+        restored = exact_labels(found, self._places)
+        return all(equal(own, restored[own.name]) for own in group)
+
+    def _in_same_cells(self, own: Coordinate, theirs: Array, axis: Axis) -> bool:
+        if theirs.dtype.kind not in "iuf":
+            return True
+        period = geography.period(own.name, self._places.attrs.get(own.name, {}))
+        apart = np.abs(theirs - self._ours(own, axis))
+        if period:
+            apart = np.abs((apart + period / 2) % period - period / 2)
+        steps = [np.abs(np.diff(own.values, axis=dim)) for dim in range(own.values.ndim)]
+        steps = [each[np.isfinite(each)] for each in steps]
+        cell = max((float(np.median(each)) for each in steps if each.size), default=np.inf)
+        # Near a pole any longitude is in the same cell, so most places decide, and not all.
+        return bool(np.mean(apart > cell / 2) < 0.25)
+
+    def _require_distinct(self, index: Index, met: set[int], axis: Axis) -> None:
+        """Readings cannot be spread along a dimension. ``met`` holds those that they matched."""
         distinct = len(set(zip(*(each.tolist() for each in index.values()), strict=True)))
-        if distinct < len(self._at) or any(
-            n > 1 and d not in met for d, n in enumerate(axis.shape)
-        ):
+        spread = [dim for dim, n in enumerate(axis.shape) if n > 1 and dim not in met]
+        if distinct < self._grid[0] or spread:
             finding = "too few labels to tell the selected rows apart"
             raise self._unmatched(finding, f"Label it by {listed(axis.names)}")
-        return np.reshape(values, (len(self._at), -1) if rest else -1)
+
+    def _matched(self, given: Labelled, index: Index) -> Match:
+        """Only readings may have a further dimension, which holds their snapshots."""
+        rest = [dim for dim in range(len(given.dims)) if dim not in index]
+        rest.sort(key=lambda dim: (given.shape[dim] == 1, not self._holds_times(given, dim)))
+        snapshots = rest.pop(0) if rest and self._at is not None else None
+        for dim in (dim for dim in rest if given.shape[dim] > 1):
+            if not given.dims[dim] and given.along(dim):
+                finding = f"the columns {listed(given.along(dim)[0].values.tolist())}"
+                raise self._unmatched(finding, "Keep one column of values, name it as FILE:NAME")
+            noun = self._places.noun
+            finding = f"the dimension {given.dims[dim]!r}, which the {noun}s do not have"
+            names = self._axis.names if self._axis else ("index",)
+            raise self._unmatched(finding, f"Give it only {listed(names)}")
+        return Match(given, index, self._grid, snapshots)
 
     def _positions(self, axis: Axis, dim: int, name: str, size: int) -> Array:
         """Return the places along a dimension that the argument names, but does not label."""
@@ -194,34 +374,51 @@ class Join:
             raise self._unmatched(finding, "Give it coordinates")
         return self._ours(Coordinate(name, (dim,), np.arange(size)), axis)
 
-    def _lookup(self, theirs: list[Coordinate], ours: list[Array]) -> Indices:
-        """Return where the argument has each of our labels."""
-        numbers, wanted = numbered([each.values for each in theirs], ours)
-        if np.array_equal(numbers, wanted.ravel()):  # Then labels may repeat.
-            return np.arange(len(numbers)).reshape(wanted.shape)
-        entries = np.bincount(numbers)[wanted] * (wanted >= 0)
-        if (entries != 1).any():
-            first = int(np.argmax(entries != 1))
-            label = ", ".join(str(np.broadcast_to(own, wanted.shape).flat[first]) for own in ours)
+    def _lookup(
+        self, theirs: list[Coordinate], ours: list[Array], *, exact: bool = True
+    ) -> Indices:
+        """Return where the argument has each of our labels: as it is, or else rounded."""
+        found = positions([each.values for each in theirs], ours)
+        if not exact and (found == ABSENT).any():
+            as_grid = self._at is None or len(theirs) == 1
+            labels = {each.name: each.values for each in theirs}
+            restored = list(exact_labels(labels, self._places, as_grid=as_grid).values())
+            # Where our own grid repeats a meridian, both copies get one spelling.
+            own = exact_labels(dict(zip(labels, ours, strict=True)), self._places)
+            found = np.where(found == ABSENT, positions(restored, list(own.values())), found)
+        if (found < 0).any():
+            first = int(np.argmax(found < 0))
+            label = ", ".join(str(np.broadcast_to(own, found.shape).flat[first]) for own in ours)
             names = ", ".join(each.name for each in theirs if each.name) or "the label"
-            finding = f"{'several entries' if entries.flat[first] else 'no entry'} for {names}"
-            raise self._unmatched(f"{finding} {label[:60]!r}", "Give it one")
-        places = np.empty(len(numbers), np.int64)
-        places[numbers] = np.arange(len(numbers))
-        return places[wanted]
+            entries = "no entry" if found.flat[first] == ABSENT else "several entries"
+            raise self._unmatched(f"{entries} for {names} {label[:60]!r}", "Give it one")
+        return found
 
     def _unmatched(self, finding: str, remedy: str) -> InputError:
         return _UnmatchedError(f"{self._option} has {finding}. {remedy}, {BY_POSITION}.")
 
 
-def whole_numbers(labels: Array) -> Array:
-    """Row numbers come back as text from a CSV file's header, and as floats from an array."""
-    with suppress(ValueError), np.errstate(invalid="ignore"):
-        if labels.dtype.kind in "Uf":
-            numbers = labels.astype(float)
-            return numbers.astype(np.int64) if (numbers % 1 == 0).all() else labels
-    return labels
+def _pairings(given: Labelled, axis: Axis) -> Iterator[Labelled]:
+    """Yield an argument under each set of the axis's names that its own labels may mean."""
+    along = [given.along(dim) for dim in range(len(given.dims))]
+    trials: list[tuple[Sequence[Coordinate], Sequence[str]]] = []
+    columns = list(zip(axis.names, axis.values, strict=True))
+    for labels in along:
+        if len(labels) == 1 and not axis.grid:
+            trials += [(labels, [name]) for name, own in columns if _may_be(labels[0].values, own)]
+        elif len(labels) == len(axis.names):
+            trials.append((labels, axis.names))
+    single = [labels[0] for labels in along if len(labels) == 1]
+    if axis.grid and len(single) == len(along) == 1 and not counts(single[0].values):
+        trials += [(single, [name]) for name, own in columns if same_labels(single[0].values, own)]
+    if len(axis.names) > 1:
+        trials += [(some, axis.names) for some in itertools.permutations(single, len(axis.names))]
+    for some, names in trials:
+        renamed = (replace(each, name=name) for each, name in zip(some, names, strict=True))
+        yield replace(given, labels=tuple(renamed))
 
 
-def listed(names: Sequence[str]) -> str:
-    return ", ".join(map(repr, names))
+def _may_be(theirs: Array, ours: Array) -> bool:
+    """An integer for every row numbers the rows, and is no list of labels that repeat."""
+    numbers = theirs.dtype.kind in "iu" and len(np.unique(theirs)) == len(ours)
+    return not numbers or len(np.unique(ours)) == len(ours)

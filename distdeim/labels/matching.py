@@ -11,6 +11,19 @@ import numpy as np
 from distdeim.arrays import Array, Indices
 
 _ZONED_TIME = re.compile(r"\d{4}-\d\d-\d\d[ T][\d:.]+[-+]\d\d:\d\d")
+#: What ``positions`` returns for a label that is not found, and for one that is found repeatedly.
+ABSENT, REPEATED = -1, -2
+
+
+def positions(theirs: Sequence[Array], ours: Sequence[Array]) -> Indices:
+    """Return where the columns ``theirs`` hold each of our labels, as ``numbered`` takes them."""
+    numbers, wanted = numbered(theirs, ours)
+    if np.array_equal(numbers, wanted.ravel()):  # In the same order, labels may repeat.
+        return np.arange(len(numbers)).reshape(wanted.shape)
+    found = np.empty(len(numbers), np.int64)
+    found[numbers] = np.arange(len(numbers))
+    found[np.flatnonzero(np.bincount(numbers) > 1)] = REPEATED
+    return np.where(wanted < 0, ABSENT, found[wanted])
 
 
 def numbered(theirs: Sequence[Array], ours: Sequence[Array]) -> tuple[Indices, Indices]:
@@ -29,6 +42,24 @@ def numbered(theirs: Sequence[Array], ours: Sequence[Array]) -> tuple[Indices, I
 
 def same_labels(theirs: Array, ours: Array) -> bool:
     return theirs.size == ours.size and bool((numbered([theirs], [ours])[1] >= 0).all())
+
+
+def as_floats(labels: Array) -> Array | None:
+    """Return labels that are numbers, or that spell them with either decimal mark, as floats."""
+    if labels.dtype.kind == "U" and labels.size:
+        with suppress(ValueError):
+            return np.char.replace(labels, ",", ".").astype(float)
+    if labels.dtype.kind in "iu":
+        return labels.astype(float)
+    return labels if labels.dtype.kind == "f" else None
+
+
+def whole_numbers(labels: Array) -> Array:
+    """Row numbers come back as text from a CSV file's header, and as floats from an array."""
+    numbers = as_floats(labels) if labels.dtype.kind in "Uf" else None
+    if numbers is None or not (np.abs(numbers) < 2**53).all() or (numbers % 1).any():
+        return labels
+    return numbers.astype(np.int64)
 
 
 def _numbered(theirs: Array, ours: Array) -> tuple[Indices, Indices]:
@@ -65,11 +96,14 @@ def _comparable(*pair: Array) -> tuple[Array, ...]:
     if {each.dtype.kind for each in pair} in ({"U", "i"}, {"U", "u"}, {"i", "u"}):
         with suppress(ValueError, OverflowError):  # As floats, long numbers would run together.
             return tuple(each.astype(np.int64) for each in pair)
-    if len(kinds) == 2 and "U" in kinds:
-        kind = {"f": "f8", "M": "M8"}.get((kinds - {"U"}).pop(), "U")
+    if kinds == {"U", "f"}:
+        numbers = [as_floats(each) if each.dtype.kind == "U" else each for each in pair]
+        if numbers[0] is not None and numbers[1] is not None:
+            pair, kinds = (numbers[0], numbers[1]), {"f"}
+    if kinds == {"U", "M"}:
         with suppress(ValueError):
-            pair = tuple(each.astype(kind) if each.dtype.kind == "U" else each for each in pair)
-            kinds = {np.dtype(kind).kind} | kinds - {"U"}
+            pair = tuple(each.astype("M8") if each.dtype.kind == "U" else each for each in pair)
+            kinds = {"M"}
     if len(kinds) == 2:
         return tuple(each.astype(str) for each in pair)
     common = np.result_type(*pair)

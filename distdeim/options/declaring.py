@@ -84,6 +84,22 @@ class Options:
         return found
 
     @classmethod
+    def per_row(cls) -> list[str]:
+        """Return the names of the options that list rows, or have a value for each."""
+        forms = ("places", "values", "weights", "quota")
+        return [name for name, each in cls.declared().items() if each.form in forms]
+
+    def per_row_values(self) -> list[object]:
+        found: list[object] = []
+        for each in fields(self):
+            value = getattr(self, each.name)
+            if isinstance(value, Options):
+                found += value.per_row_values()
+            elif each.name in self.per_row():
+                found.append(value)
+        return found
+
+    @classmethod
     def among(cls, given: Mapping[str, Any]) -> Self:
         """Build the options from what a job file or a store names. The rest get their defaults."""
         values = {}

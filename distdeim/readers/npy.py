@@ -70,7 +70,8 @@ def npy_input(file: File, request: Request) -> RawInput:
     with file.open() as stream:
         header = _Header.read(stream)
     header.check(file.name, file.size())
-    check_array(file.name, header.shape, header.dtype, vector=True)
+    if not request.expected:
+        check_array(file.name, header.shape, header.dtype, vector=True)
     stored = header.stored(file)
     return file.holding(stored if header.nbytes > SMALL_BYTES or request.joined else stored.whole())
 

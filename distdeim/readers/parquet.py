@@ -150,6 +150,8 @@ def _schema_and_groups(whole: File, parts: list[File]) -> tuple[Any, list[tuple[
 
 def parquet_input(whole: File, request: Request, parts: list[File] | None = None) -> RawInput:
     schema, groups = _schema_and_groups(whole, parts := parts or [whole])
+    if request.expected:
+        return whole.holding(_read_columns(whole, parts, schema, schema.names).to_pandas())
     saved = (schema.pandas_metadata or {}).get("index_columns", [])
     index = [name for name in saved if name in schema.names]
     kinds = {column.name: column.type for column in schema if column.name not in index}
@@ -218,21 +220,23 @@ def _column_labels(schema: Any, columns: list[str]) -> tuple[Axis | None, Axis |
     return None if default else label_axis([str(name or "label")], [values]), restored
 
 
-def _row_labels(whole: File, parts: list[File], schema: Any, columns: list[str]) -> Axis | None:
-    """The index that pandas saved, any columns of text or times, and the keys of partitions."""
+def _read_columns(whole: File, parts: list[File], schema: Any, columns: list[str]) -> Any:
+    """Return some columns as an Arrow table, with the keys of a folder's partitions."""
     if parts == [whole]:
         with _opened(whole) as file:
-            table = file.read(columns)
-    else:
-        where = {"partitioning": "hive", "partition_base_dir": whole.location}
-        paths = [file.location for file in parts]
-        keys = [
-            key
-            for key in pyarrow.dataset.dataset(paths, **where).schema
-            if key.name not in schema.names
-        ]
-        dataset = pyarrow.dataset.dataset(paths, pyarrow.schema([*schema, *keys]), **where)
-        table = dataset.to_table(columns + [key.name for key in keys])
+            return file.read(columns)
+    where = {"partitioning": "hive", "partition_base_dir": whole.location}
+    paths = [file.location for file in parts]
+    found = pyarrow.dataset.dataset(paths, **where).schema
+    keys = [key for key in found if key.name not in schema.names]
+    keyed = pyarrow.schema([*schema, *keys], schema.metadata)
+    dataset = pyarrow.dataset.dataset(paths, keyed, **where)
+    return dataset.to_table(columns + [key.name for key in keys])
+
+
+def _row_labels(whole: File, parts: list[File], schema: Any, columns: list[str]) -> Axis | None:
+    """The index that pandas saved, any columns of text or times, and the keys of partitions."""
+    table = _read_columns(whole, parts, schema, columns)
     labels = {name: np.asarray(table[name].to_pandas()) for name in table.column_names}
     for span in (schema.pandas_metadata or {}).get("index_columns", []):
         if isinstance(span, dict) and (span["start"], span["step"], span["name"]) != (0, 1, None):

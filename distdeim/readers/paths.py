@@ -149,7 +149,8 @@ def _text_input(file: File, head: bytes, request: Request) -> Any:
         kinds = [line.strip() for line in text.lines() if line.startswith(("# type:", "# ndims:"))]
         if kinds != ["# type: matrix"]:  # One plain matrix is a table with comments.
             raise InputError(f"{file.name} is in Octave's text format. Write it with save -v7.")
-    request.refuse_key(file.name)
+    if not request.expected:  # There a key names a column.
+        request.refuse_key(file.name)
     if re.match(r"\s*%*matrixmarket", text.head.lower()) or re.search(_MTX, file.name.lower()):
         request.refuse_csv(file.name)
         return _read("matrix_market:matrix_market_input", text)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import TypeAlias, TypeVar
 
@@ -20,6 +20,28 @@ class UnknownKeyError(InputError):
     """A container lacks the array that was asked for."""
 
 
+class SeveralArraysError(InputError):
+    """A container holds several arrays, and none was asked for."""
+
+    def __init__(self, message: str, names: Iterable[str] = ()) -> None:
+        super().__init__(message)
+        self.names = sorted(names)
+
+
+@dataclass(frozen=True)
+class Expected:
+    """What is known beforehand of an argument that has a value for each row of a matrix."""
+
+    #: Whether a cell of a text table is the heading of a column of labels.
+    is_heading: Callable[[str], bool]
+    #: The labels of the rows, as far as they are text.
+    labels: frozenset[str]
+    #: How many values it holds, if it goes by position.
+    size: int
+    #: Whether it may be a list of some rows.
+    listing: bool
+
+
 @dataclass(frozen=True)
 class Request(ReadOptions):
     """The arguments of ``open_source``."""
@@ -30,6 +52,13 @@ class Request(ReadOptions):
     keys: tuple[str, ...] = ()
     #: Whether the file is one of many. It may then hold a vector, and only some of the keys.
     joined: bool = False
+    #: If it is no matrix but an argument with a value for each row. It may then be a vector, and
+    #: hold text. A table is read as a DataFrame, with all of its columns.
+    expected: Expected | None = None
+
+    @property
+    def takes_vectors(self) -> bool:
+        return self.joined or self.expected is not None
 
     @classmethod
     def of(cls, options: ReadOptions, spill: str | None = None) -> Request:
@@ -55,7 +84,7 @@ class Request(ReadOptions):
 
     def refuse_key(self, name: str) -> None:
         if self.key is not None:
-            raise InputError(
+            raise (UnknownKeyError if self.expected else InputError)(
                 f"key={self.key!r} was given, but {name} is a single array. Leave key out."
             )
 
@@ -79,13 +108,14 @@ class Request(ReadOptions):
         if usual is not None and usual in shapes:
             return usual
         plausible = _plausible(shapes)
-        if self.joined and not plausible:
+        if self.takes_vectors and not plausible:
             plausible = {key: shape for key, shape in shapes.items() if shape > (1,)}
         if len(plausible) == 1:
             return next(iter(plausible))
         if plausible:
-            raise InputError(
-                f"{name} holds several matrices: {_listing(plausible)}. Choose one with key."
+            raise SeveralArraysError(
+                f"{name} holds several matrices: {_listing(plausible)}. Choose one with key.",
+                plausible,
             )
         found = f", only {_listing(shapes)}" if shapes else ""
         raise InputError(f"{name} holds no numeric matrix{found}. Pass a two-dimensional array.")

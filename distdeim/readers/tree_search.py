@@ -107,9 +107,11 @@ def _choose(tree: Tree, group: Node, request: Request) -> Node:
         for attribute in _AUXILIARY
         for name in each.words(attribute)
     }
-    if request.joined:  # A vector may be the data, but not if it is a coordinate.
+    if request.takes_vectors:  # A vector may be the data, but not if it is a coordinate.
         auxiliary |= {each.path for each in nodes.values() if _is_scale(each)}
-    numeric = (item for item in nodes.items() if item[1].dtype.kind in "biufc")
+    numeric = [item for item in nodes.items() if item[1].dtype.kind in "biufc"]
+    if request.expected and all(each.path in auxiliary for _, each in numeric):
+        numeric = list(nodes.items())  # Groups and regions may be text.
     shapes = {key: each.shape or () for key, each in numeric if each.path not in auxiliary}
     if passed and not any(map(is_proper, shapes.values())):
         raise passed[0]
@@ -125,12 +127,18 @@ def _is_scale(node: Node) -> bool:
 
 
 def _dense(tree: Tree, node: Node, name: str, request: Request) -> RawInput:
-    check_array(name, node.shape or (), node.dtype, vector=True)
+    if request.expected and node.dtype.kind not in "biufc":
+        words = coordinate(tree.values(node), node.attrs, name)
+        return RawInput(words, name, dims=node.dims and node.dims[: words.ndim])
+    if request.expected and node.words("dtype") == ["bool"]:  # As xarray writes booleans.
+        return RawInput(tree.values(node).astype(bool), name, dims=node.dims)
+    if not request.expected:
+        check_array(name, node.shape or (), node.dtype, vector=True)
     limits.check_dense_shape(name, node.shape or ())
     packing, stored = find_packing(node.attrs, node.dtype, name), tree.stored(node.path)
     chunk_bytes = math.prod(stored.chunks) * stored.dtype.itemsize
     limits.check_fits(f"one chunk of {name}", chunk_bytes, "Write it with smaller chunks.")
-    plain = packing is None and request.row_dims is None and not request.joined
+    plain = packing is None and request.row_dims is None and not request.takes_vectors
     return RawInput((plain and stored.matrix) or stored, name, dims=node.dims, packing=packing)
 
 

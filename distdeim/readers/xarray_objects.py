@@ -80,7 +80,7 @@ def _choose(dataset: Any, request: Request) -> Any:
     names = {
         str(name): name
         for name, variable in dataset.variables.items()
-        if variable.dtype.kind in "biufc"
+        if (variable.dtype.kind in "biufc" or request.expected)
         and (name == request.key or (name not in bounds and name in dataset.data_vars))
     }
     return names[request.choose("the Dataset", {key: dataset[names[key]].shape for key in names})]

@@ -77,7 +77,8 @@ class Result(ABC):
         """
         places = [self._origin.places(side) for side in range(2)]
         layers, missing = self._layers(field), self._origin.missing
-        return plots.plot(layers, places, missing, self._spectrum(), field, self._explained(), ax)
+        spectrum, storage = self._spectrum(), self._origin.settings.storage_options
+        return plots.plot(layers, places, missing, spectrum, field, self._explained(), ax, storage)
 
     def to_frame(self) -> Any:
         """Return a DataFrame of the picks in pivot order, with their labels.

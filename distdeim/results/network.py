@@ -136,7 +136,8 @@ class Network(Result, WithTransforms):
         placed, origin = self._placed, self._origin
         curve = plots.Curve(placed.expected, placed.held_out, self.info.get("tol"))
         (layer,) = self._layers(field)
-        return plots.plot_network(layer, origin.places(0), origin.missing, curve, field, ax)
+        places, storage = origin.places(0), origin.settings.storage_options
+        return plots.plot_network(layer, places, origin.missing, curve, field, ax, storage)
 
     def _layers(self, field: Any) -> list[plots.Layer]:
         origin = self._origin

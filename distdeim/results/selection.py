@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from distdeim.arrays import Array, Indices, Slab, is_dask
+from distdeim.arrays import Array, Indices, Slab, is_dask, is_instance
 from distdeim.display.plots import Layer
 from distdeim.display.summary import counted
 from distdeim.display.tables import Table, picks_table
@@ -18,11 +18,13 @@ from distdeim.errors import InputError, warn
 from distdeim.job import Job
 from distdeim.labels.alignment import align, order_in
 from distdeim.labels.axes import Named
+from distdeim.labels.reading_tables import Sensors
 from distdeim.matrix.chunked import multiply
 from distdeim.matrix.layout import Demand, in_memory
 from distdeim.matrix.opening import blocks_of, open_matrix
 from distdeim.options import ReadOptions
 from distdeim.readers import open_source
+from distdeim.readers.fields import load_field
 from distdeim.results.base import Result, read_factor
 from distdeim.results.origin import Origin
 from distdeim.results.svd import Vectors, is_svd
@@ -165,29 +167,16 @@ class Selection(Result):
         return field[:, 0] if values.ndim == 1 else field
 
     def _checked(self, samples: Any) -> Array:
-        try:
-            given = align(self._origin.places(0), samples, "samples", self.indices)
-        except InputError:
-            raise
-        except ValueError:
-            raise InputError(
-                f"The samples are ragged. Pass one row for each of the {len(self)} indices, all "
-                "equally long."
-            ) from None
-        values = np.asarray(given)
-        if (
-            values.dtype.kind not in "biufc"
-            or values.ndim not in (1, 2)
-            or len(values) != len(self)
-        ):
-            raise InputError(
-                f"The samples have shape {values.shape} and type {values.dtype}. "
-                f"Pass numbers, with one row for each of the {len(self)} indices."
-            )
-        if np.ma.is_masked(given) or not np.isfinite(values).all():
-            bad = int(np.argwhere(np.ma.getmaskarray(given) | ~np.isfinite(values))[0, 0])
+        origin = self._origin
+        places, storage = origin.places(0), origin.settings.storage_options
+        sensors = Sensors(places, self.indices, self._table(), origin.variable, "samples")
+        field = load_field(samples, places, "samples", storage, sensors=sensors)
+        values = align(places, field, "samples", self.indices).numbers()
+        if not np.isfinite(values).all():
+            bad = int(np.argwhere(~np.isfinite(values))[0, 0])
             raise InputError(f"Sample {bad} is missing, NaN or infinite. Fill it in.")
-        return values
+        one_column = is_instance(samples, "pandas", "DataFrame") and samples.shape[1] == 1
+        return values.reshape(len(self), -1) if one_column else values
 
     def _title(self) -> str:
         rows, cols = self._origin.shape

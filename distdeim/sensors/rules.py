@@ -2,24 +2,25 @@
 
 from __future__ import annotations
 
-import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from distdeim.arrays import NO_ROWS, Array, Indices
 from distdeim.errors import InputError, warn
-from distdeim.labels.alignment import align
+from distdeim.labels.alignment import Alignment, align
 from distdeim.labels.axes import Attributes
-from distdeim.labels.join import listed
+from distdeim.labels.lists import NoFileError
+from distdeim.labels.names import listed
 from distdeim.labels.places import Places
 from distdeim.labels.stacked import VARIABLE
 from distdeim.options import PlaceOptions, checks
+from distdeim.readers.fields import load_field
 from distdeim.readers.fingerprints import content_stamp
-from distdeim.readers.weights import read_weights, weights_file
 from distdeim.selection.constraints import Constraints
 from distdeim.sensors.groups import Groups
 from distdeim.sensors.sites import Quota, Sites
@@ -31,15 +32,6 @@ _ALONG = re.compile(
 )
 #: The work for a site grows with the cube of its rows.
 _LARGEST_GROUP = 1000
-
-
-def files_among(options: PlaceOptions) -> tuple[str | None, ...]:
-    """Return the files that the constraints name, which no output may overlap."""
-    regions = (
-        options.quota[0] if isinstance(options.quota, list | tuple) and options.quota else None
-    )
-    paths = (weights_file(given)[0] for given in (options.cost, options.group, regions))
-    return tuple(path for path in paths if path and os.path.exists(path))
 
 
 @dataclass(frozen=True)
@@ -60,7 +52,7 @@ class Rules:
         given = _Given(places, options.reading.storage_options)
         rules = cls(
             places,
-            Constraints.parse(options.include, options.exclude, places),
+            Constraints.parse(options.include, options.exclude, places, given.storage_options),
             None if options.group is None else given.groups(options.group),
             None if options.cost is None else given.costs(options.cost),
             options.budget,
@@ -182,48 +174,49 @@ class _Given:
         axis, rows = self.places.axis, np.arange(self.places.length) if at is None else at
         return axis.columns(rows, further=further) if axis else {}
 
-    def _values(self, given: Any, option: str) -> Array:
-        """``given`` is an array, the name of a coordinate, or a file."""
-        if isinstance(given, str) and given in self._labels(at=NO_ROWS):
-            return self._labels()[given]
-        if isinstance(given, str | os.PathLike):
-            given = read_weights(given, self.storage_options, option)
-        try:
-            values = align(self.places, given, option)
-        except InputError:
-            raise
-        except (ValueError, TypeError):
-            raise InputError(f"{option} is no array. Pass a value for each row.") from None
+    def _aligned(self, given: object, option: str, *, text: bool) -> Alignment:
+        field = load_field(given, self.places, option, self.storage_options)
+        return align(self.places, field, option, text=text)
+
+    def _names(self, given: object, option: str) -> Array:
+        """Return each row's group or region, which may be a number or text."""
+        values = self._aligned(given, option, text=True).values()
         if np.ma.is_masked(values):
-            values = np.ma.filled(
-                values.astype(float if values.dtype.kind in "biuf" else object), np.nan
-            )
+            kind = float if values.dtype.kind in "biuf" else object
+            values = np.ma.filled(values.astype(kind), np.nan)
         return np.asarray(values)
 
-    def costs(self, given: Any) -> Array:
-        scalar = np.ndim(given) == 0 and np.asarray(given).dtype.kind in "iuf"
-        values = np.full(self.places.length, given) if scalar else self._values(given, "cost")
+    def costs(self, given: object) -> Array:
+        if isinstance(given, Real) or getattr(given, "shape", None) == ():
+            given = np.full(self.places.length, given)
+        values = self._aligned(given, "cost", text=False).numbers()
         if values.dtype.kind not in "iuf":
             raise InputError(f"cost has the type {values.dtype}. Pass a number for each row.")
         if len(bad := np.flatnonzero(values < 0)):
             raise InputError(f"cost is {values[bad[0]]:g} for row {bad[0]}. Pass costs above zero.")
         return values.astype(float)
 
-    def groups(self, given: Any) -> Indices:
+    def groups(self, given: object) -> Indices:
         known = self._labels(at=NO_ROWS)
         names = given.split(",") if isinstance(given, str) and given not in known else given
         names = [names] if isinstance(names, str) else names
+        unknown = InputError(
+            f"group={str(given)[:80]!r} is not among the labels of the rows"
+            + (f": {listed([*known])}." if known else ", which have none.")
+            + " Pass those, a file, or a value for each row."
+        )
         named = isinstance(names, list | tuple) and len(names) != self.places.length
-        if named and names and all(isinstance(name, str) for name in names):
-            if all(name in known for name in names):
+        if isinstance(names, list | tuple) and names and all(isinstance(x, str) for x in names):
+            if all(name in known for name in names) and (named or isinstance(given, str)):
                 return self._by_labels(list(names))
-            if not isinstance(given, str) or not re.search(r"[./]", given):
-                raise InputError(
-                    f"group={given!r} is not among the labels of the rows"
-                    + (f": {listed([*known])}." if known else ", which have none.")
-                    + " Pass those, a file, or a value for each row."
-                )
-        return _numbered(self._values(given, "group"))[0]
+            if named and not isinstance(given, str):
+                raise unknown
+        try:
+            return _numbered(self._names(given, "group"))[0]
+        except NoFileError:
+            if re.search(r"[./]", str(given)):
+                raise
+            raise unknown from None
 
     def _by_labels(self, names: list[str]) -> Indices:
         labels, codes = self._labels(), np.zeros(self.places.length, np.int64)
@@ -241,7 +234,7 @@ class _Given:
                 "quota is no pair. Pass (regions, limit): a region for each row, and the most "
                 "sensors in any, or a dict with the most in some."
             )
-        values, limit = self._values(given[0], "quota"), given[1]
+        values, limit = self._names(given[0], "quota"), given[1]
         limit = dict(limit) if hasattr(limit, "keys") else limit
         regions, names = _numbered(values)
         limits = np.full(len(names) + 1, np.inf)

@@ -5,26 +5,29 @@ Of a mass matrix this step takes the diagonal. ``lowrank/mass.py`` accounts for 
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from distdeim.arrays import NO_ROWS, Array, Indices, is_instance, is_sparse
+from distdeim.arrays import NO_ROWS, Array, Indices, Slab, is_instance, is_sparse
 from distdeim.errors import InputError
 from distdeim.labels import geography
-from distdeim.labels.alignment import align
+from distdeim.labels.alignment import Field, align, as_labelled
 from distdeim.labels.axes import Coordinate
-from distdeim.labels.labelled import has_labels
+from distdeim.labels.labelled import Labelled
+from distdeim.labels.places import Places
 from distdeim.labels.stacked import Stacked
+from distdeim.labels.tables import value_table
 from distdeim.matrix.layout import in_memory
 from distdeim.matrix.opening import blocks_of
 from distdeim.matrix.scaling import faint_limit
 from distdeim.matrix.source import Source
 from distdeim.matrix.vectors import from_formula
 from distdeim.options import ReadOptions, TransformOptions
+from distdeim.readers.fields import load_field
 from distdeim.readers.fingerprints import content_stamp
-from distdeim.readers.weights import read_weights
 from distdeim.transforms import Transformed
 from distdeim.transforms.mass_matrix import checked_mass, is_mass
 
@@ -52,32 +55,46 @@ def checked_weights(
     if isinstance(given, str) and given == "coslat":
         weights = _coslat(source, None if in_memory(source.data) else memory)
         return _not_all_zero(weights), "coslat", NO_ROWS
-    given, places = read_weights(given, reading.storage_options), source.places(0)
     if is_instance(given, "scipy.sparse.linalg", "LinearOperator"):
         raise InputError("weights is an operator. Pass the mass matrix's entries, as a sparse one.")
-    square = not has_labels(given) and getattr(given, "shape", None) == (rows, rows) and rows > 1
-    if square or (is_sparse(given) and given.shape[0] == given.shape[-1] > 1):
-        mass = checked_mass(given, rows)
+    places = source.places(0)
+    field = load_field(given, places, "weights", reading.storage_options)
+    if (matrix := _mass_matrix(field, places)) is not None:
+        mass = checked_mass(matrix, rows)
         if mass.nnz > rows:
             parts = mass.data, mass.indices.astype(np.int64), mass.indptr.astype(np.int64)
             return mass, f"mass matrix {content_stamp(*parts)[:16]}", NO_ROWS
-        given = mass.diagonal()
-    try:
-        values = align(places, given.toarray() if is_sparse(given) else given, "weights")
-    except InputError:
-        raise
-    except (ValueError, TypeError):
-        values = np.array([None])
-    if values.dtype.kind not in "biuf":
+        field = mass.diagonal()
+    values = align(places, field, "weights").numbers()
+    if values.dtype.kind == "c":
         raise InputError(
             f"weights has the type {values.dtype}. Pass 'coslat', a real number for each row, or "
             "a sparse mass matrix."
         )
-    weights = np.ma.filled(values.astype(float), np.nan)
+    weights = values.astype(float)
     if len(bad := np.flatnonzero(np.isinf(weights) | (weights < 0))):
         raise bad_weight(source, bad, weights[bad[0]])
     weights[absent := np.flatnonzero(np.isnan(weights))] = 0
     return _not_all_zero(weights), f"cell sizes {content_stamp(weights)[:16]}", absent
+
+
+def _mass_matrix(field: Field, places: Places) -> Slab | None:
+    """Return weights that are a matrix with a row and a column for each place, in their order."""
+    if is_sparse(field):
+        return field
+    if is_instance(field, "pandas", "DataFrame"):
+        field = value_table(field, places, "weights", text=False)
+    if getattr(field, "shape", None) != (places.length, places.length) or places.length == 1:
+        return None
+    given = as_labelled(field, "weights")
+    if not given.labels:
+        return given.whole()
+    order = []
+    for dim in range(2):
+        labels = tuple(replace(each, dims=(0,)) for each in given.along(dim))
+        numbers = Labelled(np.arange(places.length), ("",), labels)
+        order.append(align(places, numbers, "weights").values())
+    return given.whole()[np.ix_(*order)]
 
 
 def bad_weight(source: Source, rows: Indices, value: float) -> InputError:

@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import distdeim
 from distdeim import InputError
 from distdeim.convert import convert
-from distdeim.labels.alignment import align
 from distdeim.selection.constraints import parse_rows
 from tests import serial
+from tests.labels.arguments import aligned
 from tests.matrices import gaussian, orthonormal
 from tests.readers.reading import open_source
 
@@ -75,8 +75,8 @@ def test_any_reordering_of_a_field_is_undone(seed, stacked):
     mixed = values.isel({dim: rng.permutation(n) for dim, n in sizes.items()})
     mixed = mixed.transpose(*map(str, rng.permutation(list(sizes))))
     at = rng.permutation(values.size)[:5]
-    assert_array_equal(align(places, mixed, "field"), values.values.ravel())
-    assert_array_equal(align(places, mixed, "samples", at), values.values.ravel()[at])
+    assert_array_equal(aligned(places, mixed, "field"), values.values.ravel())
+    assert_array_equal(aligned(places, mixed, "samples", at), values.values.ravel()[at])
 
 
 def test_a_mask_along_one_dimension_bars_whole_lines():

@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 
 import distdeim
-from distdeim.batch.places import read_places
 from distdeim.labels.axes import Axis
 from distdeim.labels.places import Places
 from distdeim.selection.constraints import parse_rows
@@ -17,6 +16,7 @@ from tests.matrices import orthonormal
 pytestmark = pytest.mark.filterwarnings("ignore:Left out")
 NAMES = [f"well {i}" for i in range(20)]
 U = orthonormal(20, 4)
+WELLS = Places("row", 20, Axis(("site",), (np.array(NAMES),)))
 
 
 def test_labels_and_labelled_masks_name_the_rows_of_a_table(command):
@@ -85,7 +85,7 @@ WRITERS = {
 def test_a_file_names_the_same_rows_however_pandas_or_numpy_wrote_it(tmp_path, writer):
     WRITERS[writer](path := str(tmp_path / "a.csv"))
     axis = Axis(("lat", "lon"), (GRID.index.values, GRID.columns.values), grid=True)
-    assert parse_rows(read_places(path), Places("row", 12, axis, True), "exclude").tolist() == [
+    assert parse_rows(path, Places("row", 12, axis, True), "exclude").tolist() == [
         2,
         7,
     ]
@@ -94,16 +94,16 @@ def test_a_file_names_the_same_rows_however_pandas_or_numpy_wrote_it(tmp_path, w
 def test_a_lone_zero_above_labels_is_not_guessed_at(tmp_path):
     pd.Series(["well 2", "well 7"]).to_csv(path := tmp_path / "a.csv", index=False)
     with pytest.raises(distdeim.InputError, match="may be an index or pandas' header"):
-        read_places(str(path))
+        parse_rows(path, WELLS, "include")
 
 
 @pytest.mark.parametrize("cell", ["3.7", "1e30"])
 def test_an_index_in_a_table_is_not_rounded(tmp_path, cell):
     (path := tmp_path / "a.csv").write_text("index,depth,note\n3.0,2.5,new\n5,7,\n")
-    assert read_places(str(path)) == [3, 5]
+    assert parse_rows(path, WELLS, "include").tolist() == [3, 5]
     path.write_text(f"index,depth\n{cell},2.5\n5,7\n")
     with pytest.raises(distdeim.InputError, match="its column index holds"):
-        read_places(str(path))
+        parse_rows(path, WELLS, "include")
 
 
 @pytest.mark.parametrize("text", ["sensor,index\n1,3\n2,1,005", "lat,lon\n15,30\n7,5,45"])
@@ -111,16 +111,17 @@ def test_a_line_with_more_cells_than_the_header_is_not_cut_short(tmp_path, text)
     (path := tmp_path / "a.csv").write_text(text)
     axis = Axis(("lat", "lon"), (np.array([7, 15]), np.array([5, 30, 45])), grid=True)
     with pytest.raises(distdeim.InputError, match="include"):
-        parse_rows(read_places(str(path)), Places("row", 6, axis, True), "include")
+        parse_rows(str(path), Places("row", 6, axis, True), "include")
 
 
 def test_a_padded_mask_is_read_and_a_faulty_one_names_its_line(tmp_path):
     text = "sep=,\ntown,barred,\nOslo,1,\n,,\nBern,0,\nRome,1,\nPau,0,\n"
     (path := tmp_path / "a.csv").write_text(text)
-    assert read_places(str(path)).tolist() == [True, False, True, False]
+    towns = Places("row", 4, Axis(("town",), (np.array(["Pau", "Rome", "Bern", "Oslo"]),)))
+    assert parse_rows(path, towns, "exclude").tolist() == [1, 3]
     path.write_text(text.replace("Pau,0", "Pau,n/a"))
-    with pytest.raises(distdeim.InputError, match="like a mask, but for the line 'Pau,n/a'"):
-        read_places(str(path))
+    with pytest.raises(distdeim.InputError, match="no truth value for 'Pau'"):
+        parse_rows(path, towns, "exclude")
 
 
 @pytest.mark.parametrize("kind", [bool, int])
@@ -129,10 +130,10 @@ def test_a_mask_along_one_line_keeps_its_header(tmp_path, kind, index):
     barred = pd.DataFrame([np.arange(20) < 3], index, NAMES).astype(kind).iloc[:, ::-1]
     barred.to_csv(tmp_path / "mask.csv", index=bool(index))
     places = Places("row", 20, Axis(("site",), (np.array(NAMES),)))
-    assert parse_rows(read_places(str(tmp_path / "mask.csv")), places, "x").tolist() == [0, 1, 2]
+    assert parse_rows(str(tmp_path / "mask.csv"), places, "x").tolist() == [0, 1, 2]
 
 
 def test_an_empty_file_names_nothing_and_says_so(tmp_path):
     (tmp_path / "mask.csv").write_text("\n")
     with pytest.warns(distdeim.DistdeimWarning, match="is empty"):
-        assert read_places(str(tmp_path / "mask.csv")) == []
+        assert not len(parse_rows(tmp_path / "mask.csv", WELLS, "exclude"))

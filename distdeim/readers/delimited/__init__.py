@@ -5,7 +5,6 @@ from __future__ import annotations
 import io
 import logging
 import os
-import re
 import tempfile
 from collections import defaultdict
 from contextlib import nullcontext
@@ -17,7 +16,7 @@ from distdeim.arrays import Array
 from distdeim.errors import InputError, warn
 from distdeim.labels.axes import Axis
 from distdeim.readers.delimited.blocks import Parsed, parse_block, parse_file, whole_rows
-from distdeim.readers.delimited.cells import Kinds, is_failed_formula, trimmed
+from distdeim.readers.delimited.cells import INTEGER, SUMMARY, Kinds, is_failed_formula, trimmed
 from distdeim.readers.delimited.layout import Layout, find_layout
 from distdeim.readers.delimited.options import Options, parse_options
 from distdeim.readers.delimited.rows import Row, split
@@ -31,9 +30,7 @@ from distdeim.readers.text import TextFile
 
 logger = logging.getLogger("distdeim")
 
-_SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
 _COMMENTED = " as a comment, although it holds a row of numbers. If it is data, remove its '#'."
-_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 #: The text that is parsed at a time, and the same for a table that must stay out of memory.
 _BLOCK_BYTES, _SPILLED_BYTES = 2**23, 2**18
 
@@ -45,6 +42,10 @@ class _Complex(Exception):
 def delimited_input(text: TextFile, request: Request) -> RawInput:
     options, name = parse_options(request.csv), text.file.name
     try:
+        if request.expected:
+            from distdeim.readers.delimited.tables import read_table
+
+            return text.file.holding(read_table(text, options, request.expected))
         layout = find_layout(text, options)
         try:
             table = _Table(text, layout, options, np.dtype(np.float64), request.spill)
@@ -148,7 +149,7 @@ class _Table:
     def _check_ends(self, text: TextFile) -> None:
         if not self._height:
             raise InputError(f"{self._name} has no rows of numbers. Check the csv options.")
-        last = next((each[-1] for each in self._labels if _SUMMARY.fullmatch(each[-1])), None)
+        last = next((each[-1] for each in self._labels if SUMMARY.fullmatch(each[-1])), None)
         if last and self._options.skip_footer is None:
             lines = enumerate(text.lines(self._options.encoding), 1)
             raise InputError(
@@ -242,7 +243,7 @@ class _Table:
 def _axis(names: list[str], columns: list[list[str]]) -> Axis | None:
     """Labels stay as they were written, unless all are plain integers."""
     values: list[Array] = [
-        np.array(list(map(int, column)) if all(map(_INTEGER.fullmatch, column)) else column)
+        np.array(list(map(int, column)) if all(map(INTEGER.fullmatch, column)) else column)
         for column in columns
     ]
     counting = names == ["label"] and np.array_equal(values[0], np.arange(len(values[0])))

@@ -38,6 +38,10 @@ _COMPLEX = re.compile(rf"\(?([+-]?{_REAL}(?=[+-]))?([+-]?{_REAL})[ij]\)?")
 _DRESSED = re.compile(r"[-+(<>~≈'=\"$€£¥₹ ]*[0-9.,][0-9.,' ]*[-)%‰°$€£¥₹*\" ]*")
 #: What spreadsheets write for a failed formula, in any language, such as "#DIV/0!".
 _FAILED = re.compile(r"#[¡¿]?[^\W\d]+(/0)?[!?]|Err:5\d\d")
+#: An integer that loses nothing as a number. "007" is a name.
+INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
+#: The label of a last row that sums up the others.
+SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
 
 
 def is_failed_formula(cell: str) -> bool:

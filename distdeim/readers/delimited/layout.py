@@ -65,12 +65,36 @@ def _forms(rows: list[Row], columns: Iterable[int]) -> set[str]:
     return set(forms.split("\n")) - {""}
 
 
+def is_comment(row: Row, delimiter: str, kinds: Kinds) -> bool:
+    """Not a label such as "#7", a header "#,a,b" or a spreadsheet's "#N/A"."""
+    first, *others = row.cells
+    if not first.startswith("#") or kinds.is_missing(first) or is_failed_formula(first):
+        return False
+    if first == "#":
+        return delimiter == " " or not any(others)
+    return first[1] == " " or not any(map(kinds.is_number, others))
+
+
+class UnclearLineError(InputError):
+    """A line may be a title, a header or data."""
+
+
 class Sample:
-    """The first rows of a file, trimmed."""
+    """The first rows of a file, trimmed.
+
+    If the ``labels`` are given that the table is to be matched with, it need hold no numbers.
+    """
 
     def __init__(
-        self, rows: list[Row], delimiter: str, options: Options, kinds: Kinds, name: str
+        self,
+        rows: list[Row],
+        delimiter: str,
+        options: Options,
+        kinds: Kinds,
+        name: str,
+        labels: frozenset[str] | None = None,
     ) -> None:
+        self._labels = labels or frozenset()
         self._delimiter, self._options, self._kinds, self._name = delimiter, options, kinds, name
         self._lines, rows = [row.line for row in rows], [row for row in rows if any(row.cells)]
         plain = [row for row in rows if not self._is_comment(row)]
@@ -80,44 +104,47 @@ class Sample:
         lower = self._rows[len(self._rows) // 2 :]
         numeric = [row for row in self._rows if any(map(kinds.is_number, row.cells))]
         self._body = [row for row in numeric if row.line >= lower[0].line] or numeric
+        if labels is not None and not self._body:
+            self._body = lower
         if not self._body:
             raise InputError(
                 f"{name} holds no numbers: line {rows[-1].line} reads "
                 f"{delimiter.join(rows[-1].cells)[:50]!r}. Pass a table of numbers, or set the "
                 "csv option delimiter or skip_rows."
             )
-        self._width = Counter(len(row.cells) for row in self._body).most_common(1)[0][0]
-        self._body = [row for row in self._body if len(row.cells) == self._width]
+        self.width = Counter(len(row.cells) for row in self._body).most_common(1)[0][0]
+        self._body = [row for row in self._body if len(row.cells) == self.width]
         some = self._body[:: len(self._body) // 15 + 1]
         # Columns in which a row of data has no text.
         self._numeric = [
             column
-            for column in range(self._width)
+            for column in range(self.width)
             if 2 * sum(kinds.is_text(row.cells[column]) for row in some) < len(some)
         ]
 
+    @property
+    def filled_numeric(self) -> list[int]:
+        """The columns that hold numbers, and are not just blank."""
+        return [
+            c for c in self._numeric if any(self._kinds.is_number(x.cells[c]) for x in self._body)
+        ]
+
     def _is_comment(self, row: Row) -> bool:
-        """Not a label such as "#7", a header "#,a,b" or a spreadsheet's "#N/A"."""
-        first, *others = row.cells
-        if not first.startswith("#") or self._kinds.is_missing(first) or is_failed_formula(first):
-            return False
-        if first == "#":
-            return self._delimiter == " " or not any(others)
-        return first[1] == " " or not any(map(self._kinds.is_number, others))
+        return row.cells[0] not in self._labels and is_comment(row, self._delimiter, self._kinds)
 
     def _error(self, row: Row, finding: str) -> InputError:
         cells = [cell[:20] for cell in row.cells[:4]] + ["..."] * (len(row.cells) > 4)
-        return InputError(f"Line {row.line} of {self._name} ({', '.join(cells)}) {finding}")
+        return UnclearLineError(f"Line {row.line} of {self._name} ({', '.join(cells)}) {finding}")
 
     def layout(self, stop: int | None) -> Layout:
-        header_rows, data = self._split_header()
+        header_rows, data = self.split_header()
         if not data:
             raise InputError(f"{self._name} has no rows below its header. Check the csv options.")
-        header = [self._aligned(row) for row in header_rows]
-        rows = [row for row in data if len(row.cells) == self._width]
+        header = [self.aligned(row) for row in header_rows]
+        rows = [row for row in data if len(row.cells) == self.width]
         given, table = self._options.labels, [row.cells for row in rows]
-        labels = label_columns(header, table, self._width, given, self._kinds, self._name)
-        columns = [column for column in range(self._width) if column not in labels]
+        labels = label_columns(header, table, self.width, given, self._kinds, self._name)
+        columns = [column for column in range(self.width) if column not in labels]
         if not columns:
             raise InputError(
                 f"{self._name} has no column of numbers. Set the csv option labels or delimiter."
@@ -129,10 +156,10 @@ class Sample:
             start = next(line for line in self._lines if line > max(above))
         titles, first = header[-1] if header else [], data[0].cells
         if header[1:] and labels and not any(first[len(labels) :]):  # pandas names its index there.
-            titles, start = (first + [""] * self._width)[: self._width], data[0].line + 1
-        cells = self._cells(rows, columns)
+            titles, start = (first + [""] * self.width)[: self.width], data[0].line + 1
+        cells = self.decimal_mark(rows, columns)
         return Layout(
-            self._delimiter, start, stop, self._width, header, titles, labels, columns, cells
+            self._delimiter, start, stop, self.width, header, titles, labels, columns, cells
         )
 
     def _texts_and_numbers(self, row: Row) -> tuple[int, int]:
@@ -143,14 +170,14 @@ class Sample:
         """A line with text that fills too little of the table's width to be its header."""
         if self._options.skip_rows is not None or not any(map(self._kinds.is_text, row.cells)):
             return False
-        used = sum(any(other.cells[c] for other in self._body) for c in range(self._width))
+        used = sum(any(other.cells[c] for other in self._body) for c in range(self.width))
         filled = sum(map(bool, row.cells))
         texts, numbers = self._texts_and_numbers(row)
         below = self._rows[self._rows.index(row) + 1 :]
         named_below = any(self._is_names(other) for other in below[:20])
         if named_below:
-            return filled < used - 1 or filled == 1 < used or _filled_width(row.cells) > self._width
-        if len(row.cells) == self._width and not texts:
+            return filled < used - 1 or filled == 1 < used or _filled_width(row.cells) > self.width
+        if len(row.cells) == self.width and not texts:
             return False  # A label with its values, or with blanks.
         apart = len(below) > 1 and row.line + 1 < below[0].line == below[1].line - 1
         if apart and len(row.cells) < used and not numbers:
@@ -162,17 +189,17 @@ class Sample:
 
     def _may_be_split(self, row: Row) -> bool:
         """Whether the rows below could be this header's, cut apart at their decimal commas."""
-        if self._delimiter != "," or not len(row.cells) < self._width <= 2 * len(row.cells):
+        if self._delimiter != "," or not len(row.cells) < self.width <= 2 * len(row.cells):
             return False
         cells = (other.cells[column] for other in self._body for column in self._numeric)
         return all(cell.lstrip("-").isdecimal() for cell in cells)
 
     def _is_names(self, row: Row) -> bool:
         texts, numbers = self._texts_and_numbers(row)
-        fits = self._width - 1 <= len(row.cells) + 1 and _filled_width(row.cells) <= self._width
+        fits = self.width - 1 <= len(row.cells) + 1 and _filled_width(row.cells) <= self.width
         return fits and texts > numbers and 2 * texts >= len(self._numeric) - 1
 
-    def _split_header(self) -> tuple[list[Row], list[Row]]:
+    def split_header(self) -> tuple[list[Row], list[Row]]:
         rows = self._rows
         while len(rows) > 1 and self._is_title(rows[0]):
             rows = rows[1:]
@@ -200,16 +227,16 @@ class Sample:
                 cells = [row.cells[0].lstrip("# "), *row.cells[1:]]
                 cells = cells[1:] if self._delimiter == " " and not cells[0] else cells
                 names = Row(row.line, cells)
-                if len(cells) == self._width > 1 and self._is_names(names):
+                if len(cells) == self.width > 1 and self._is_names(names):
                     return [names]
         return []
 
     def _is_header(self, row: Row, below: list[Row]) -> bool:
         texts, numbers = self._texts_and_numbers(row)
-        body = [other for other in below if len(other.cells) == self._width]
+        body = [other for other in below if len(other.cells) == self.width]
         if texts > numbers or (body and self._is_shares(row) and not self._is_shares(body[0])):
             return True
-        cornered = not row.cells[0] and all(row.cells[1:]) and self._width > 1
+        cornered = not row.cells[0] and all(row.cells[1:]) and self.width > 1
         question = "Set the csv option header=true if it names the columns, or header=false."
         if cornered and body and all(other.cells[0] for other in body):
             # As pandas and spreadsheets write it, unless the first value is just missing.
@@ -239,8 +266,8 @@ class Sample:
         """pandas repeats an upper level's names, and gives the index's name a line of its own."""
         if self._is_names(row):
             return True
-        body = [other for other in below if len(other.cells) == self._width]
-        if not body or len(row.cells) != self._width:
+        body = [other for other in below if len(other.cells) == self.width]
+        if not body or len(row.cells) != self.width:
             return False
         names, labelled = list(filter(None, first.cells)), 0 not in self._numeric
         if labelled and not (first.cells[0] or row.cells[0]) and all(r.cells[0] for r in body):
@@ -255,9 +282,9 @@ class Sample:
 
     def _stands_out(self, row: Row, body: list[Row]) -> bool:
         """Whether its numbers are in order, and they or its label are written in another way."""
-        if len(row.cells) != self._width or len(self._numeric) < 2:
+        if len(row.cells) != self.width or len(self._numeric) < 2:
             return False
-        labels = set(range(self._width)) - set(self._numeric)
+        labels = set(range(self.width)) - set(self._numeric)
         return self._kinds.runs([row.cells[column] for column in self._numeric]) and any(
             part and _forms([row], part).isdisjoint(_forms(body, part))
             for part in (labels, self._numeric)
@@ -290,28 +317,28 @@ class Sample:
             return True
         if not even(first) or any(map(even, others)):
             return False
-        labelled = len(self._numeric) < self._width or first[:2] == ["0", "1"]
+        labelled = len(self._numeric) < self.width or first[:2] == ["0", "1"]
         return labelled or len(first) > 4 or (whole and not all(below))
 
-    def _aligned(self, row: Row) -> list[str]:
+    def aligned(self, row: Row) -> list[str]:
         cells = row.cells
         first = [other.cells[0] for other in self._body]
         distinct = len(set(first)) == len(first) and not self._may_be_split(row)
-        numbered = self._width > 2 and all(map(str.isdecimal, first))
+        numbered = self.width > 2 and all(map(str.isdecimal, first))
         numbered = numbered and (distinct or self._kinds.runs(first))
         labelled = 0 not in self._numeric or numbered
-        if len(cells) == self._width - 1 and labelled and any(r.cells[-1] for r in self._body):
+        if len(cells) == self.width - 1 and labelled and any(r.cells[-1] for r in self._body):
             return ["", *cells]  # R leaves out the corner.
         used = max(_filled_width(other.cells) for other in self._body)
-        if len(cells) < used or _filled_width(cells) > self._width:
+        if len(cells) < used or _filled_width(cells) > self.width:
             raise self._error(
                 row,
-                f"is not as wide as the {self._width} columns below it. Set the csv "
+                f"is not as wide as the {self.width} columns below it. Set the csv "
                 f"option skip_rows={row.line} if it is a title, or check delimiter and decimal.",
             )
-        return (cells + [""] * self._width)[: self._width]
+        return (cells + [""] * self.width)[: self.width]
 
-    def _cells(self, rows: list[Row], columns: list[int]) -> Cells:
+    def decimal_mark(self, rows: list[Row], columns: list[int]) -> Cells:
         """Choose the decimal mark by the cells that can be read in only one way."""
         point, comma = self._kinds.point, self._kinds.comma
         if self._options.decimal:

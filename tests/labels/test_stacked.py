@@ -12,12 +12,13 @@ import xarray as xr
 import distdeim
 from distdeim import InputError
 from distdeim.cli.report import record
-from distdeim.labels.alignment import align, is_like, order_in, refuse_reordered
+from distdeim.labels.alignment import is_like, order_in, refuse_reordered
 from distdeim.labels.axes import Axis, Coordinate
 from distdeim.labels.places import Places
 from distdeim.labels.stacked import Stacked, Variable
 from distdeim.readers import open_source
 from distdeim.selection.constraints import parse_rows
+from tests.labels.arguments import aligned
 from tests.matrices import gaussian
 
 LAT, LON, DEPTH = np.array([10.0, 20.0]), np.array([1.0, 2.0, 3.0]), np.array([5, 50])
@@ -90,19 +91,19 @@ def test_labels_survive_a_store_a_pickle_and_json(tmp_path):
     ids=lambda given: type(given).__name__,
 )
 def test_a_value_for_each_row_may_come_in_many_forms(given):
-    np.testing.assert_array_equal(align(PAIR, given, "weights"), np.arange(12))
+    np.testing.assert_array_equal(aligned(PAIR, given, "weights"), np.arange(12))
 
 
 @pytest.mark.parametrize("given", [AREA.T[::-1], AREA.values, AREA.to_dataset(name="area")])
 def test_one_grid_applies_to_every_variable(given):
-    np.testing.assert_array_equal(align(PAIR, given, "weights"), np.arange(12) % 6)
+    np.testing.assert_array_equal(aligned(PAIR, given, "weights"), np.arange(12) % 6)
 
 
 def test_values_are_spread_over_what_they_do_not_vary_along():
     places = Places("row", 18, Stacked(MIXED.variables[:2]))
-    np.testing.assert_array_equal(align(places, AREA, "w"), np.arange(18) % 6)
+    np.testing.assert_array_equal(aligned(places, AREA, "w"), np.arange(18) % 6)
     for each in ({"t": 2, "u": 1}, xr.DataArray([2, 1], {"variable": ["t", "u"]})):
-        np.testing.assert_array_equal(align(places, each, "w"), [1] * 6 + [2] * 12)
+        np.testing.assert_array_equal(aligned(places, each, "w"), [1] * 6 + [2] * 12)
 
 
 @pytest.mark.parametrize(
@@ -120,22 +121,24 @@ def test_values_are_spread_over_what_they_do_not_vary_along():
 )
 def test_what_does_not_fit_is_refused(given, message):
     with pytest.raises(InputError, match=message):
-        align(PAIR, given, "weights")
+        aligned(PAIR, given, "weights")
 
 
 def test_readings_are_matched_by_variable_and_place():
     at, times = np.array([7, 2, 11]), xr.DataArray([1, 10], {"time": [0.5, 1.5]})
     series = pd.Series(at, PAIR.axis.take(at))[::-1]
     for given in (TURNED, TURNED.to_dataset("variable"), series, {"u": [2], "v": [7, 11]}, at):
-        np.testing.assert_array_equal(align(PAIR, given, "samples", at), at)
+        np.testing.assert_array_equal(aligned(PAIR, given, "samples", at), at)
     many = (times * TURNED).to_dataset("variable")
-    np.testing.assert_array_equal(align(PAIR, many, "samples", at), np.outer(at, [1, 10]))
+    np.testing.assert_array_equal(aligned(PAIR, many, "samples", at), np.outer(at, [1, 10]))
     with pytest.raises(InputError, match="same snapshots"):
-        align(PAIR, {"u": many.u, "v": many.v[::-1]}, "samples", at)
+        aligned(PAIR, {"u": many.u, "v": many.v[::-1]}, "samples", at)
     with pytest.raises(InputError, match="which variable"):
-        align(PAIR, AREA, "samples", at)
+        aligned(PAIR, AREA, "samples", at)
     ragged = pd.Series(PICKS, LABELS)[::-1]
-    np.testing.assert_array_equal(align(Places("row", 23, MIXED), ragged, "samples", PICKS), PICKS)
+    np.testing.assert_array_equal(
+        aligned(Places("row", 23, MIXED), ragged, "samples", PICKS), PICKS
+    )
 
 
 @pytest.mark.parametrize(
@@ -181,4 +184,4 @@ def test_a_plot_has_a_panel_for_each_variable():
 
 def test_a_list_of_named_variables_goes_by_their_names():
     fields = BOTH.to_dataset("variable")
-    np.testing.assert_array_equal(align(PAIR, [fields.v, fields.u], "field"), np.arange(12))
+    np.testing.assert_array_equal(aligned(PAIR, [fields.v, fields.u], "field"), np.arange(12))
