@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from distdeim.arrays import NO_ROWS, Array, Indices, is_instance
-from distdeim.errors import InputError
+from distdeim.errors import InputError, warn
 from distdeim.labels.alignment import Field, align, as_labelled
 from distdeim.labels.axes import Axis
 from distdeim.labels.labelled import ROW_NUMBER, Labelled, has_labels
@@ -239,6 +239,7 @@ class _Naming:
     def _of_table(self, frame: pd.DataFrame) -> Indices:
         """A table lists places, unless it has a truth value for each of them."""
         if not len(frame):
+            warn(f"The table of {self._option} has no lines, so it names no {self._places.noun}.")
             return NO_ROWS
         keys, rest = split(frame, self._places, self._option)
         table = with_keys(rest, keys) if keys else with_leading_labels(frame)

@@ -4,25 +4,28 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from distdeim.arrays import NO_ROWS, Array
 from distdeim.labels import geography
 from distdeim.labels.axes import Attributes, Coordinate, counts
+from distdeim.labels.dates import as_dates
 from distdeim.labels.places import Places
 from distdeim.labels.times import is_time, is_time_heading
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T][\d:.]+ ?(Z|[-+][\d:]+)?)?")
-
 
 def listed(names: Sequence[object]) -> str:
     """Return the first few names, for a message."""
     shown = ", ".join(repr(str(name)[:40]) for name in names[:8])
     return f"{shown}, ..." if len(names) > 8 else shown
+
+
+def plain_heading(heading: object) -> str:
+    """Return "Depth (m)" as "depth", and "Held Out" as "held_out"."""
+    return "_".join(re.sub(r"(?<=\S)\s*[\[(].*[\])]\s*$", "", str(heading)).lower().split())
 
 
 def label_names(places: Places) -> list[str]:
@@ -52,13 +55,13 @@ def is_numbering(labels: Array) -> bool:
 
 
 def own_spellings(theirs: Mapping[str, Array], attrs: Attributes, places: Places) -> dict[str, str]:
-    """Return the places' name for each label that differs in case, or is the same true angle."""
+    """Return the places' name for each label that is headed alike, or is the same true angle."""
     ours = label_names(places)
-    lowered = {name.lower(): name for name in ours if name not in theirs}
+    lowered = {plain_heading(name): name for name in ours if name not in theirs}
     names = {name: name for name in theirs if name in ours}
     for name in theirs:
-        if name not in names and name.strip().lower() in lowered:
-            names[name] = lowered.pop(name.strip().lower())
+        if name not in names and plain_heading(name) in lowered:
+            names[name] = lowered.pop(plain_heading(name))
     real = {each.name for each in coordinates(places) if not is_numbering(each.values)}
     for role, own in true_position(places).items():
         candidates = [
@@ -79,7 +82,7 @@ def are_times(name: object, labels: pd.Index | Array | None, places: Places) -> 
         return name == places.across
     if name in label_names(places) or name in places.dims:
         return False
-    if isinstance(name, str) and (name == places.across or is_time_heading(name.strip())):
+    if isinstance(name, str) and (name == places.across or is_time_heading(plain_heading(name))):
         return True
     return labels is not None and as_dates(labels) is not None
 
@@ -90,20 +93,3 @@ def is_time_coordinate(coordinate: Coordinate, attrs: Attributes, places: Places
     if described and not is_ours and is_time(coordinate.name, described):
         return True
     return are_times(coordinate.name or None, coordinate.values, places)
-
-
-def as_dates(labels: pd.Index | pd.Series | Array) -> pd.Index | None:
-    """Return labels that are dates, or spell them as ISO 8601 does, in UTC. Otherwise None."""
-    if labels.dtype.kind in "biufc" or not len(labels):
-        return None
-    import pandas as pd
-
-    spelt = (
-        isinstance(x, pd.Timestamp) or (isinstance(x, str) and _ISO_DATE.fullmatch(x))
-        for x in labels
-    )
-    if labels.dtype.kind == "M" or all(spelt):
-        with suppress(ValueError):
-            found = pd.to_datetime(pd.Index(labels), format="ISO8601", utc=True)
-            return found.tz_localize(None).rename(getattr(labels, "name", None))
-    return None

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,9 +13,10 @@ import numpy as np
 from distdeim.arrays import Array, Indices
 from distdeim.errors import InputError, warn
 from distdeim.labels.axes import label_array
+from distdeim.labels.dates import are_ambiguous_dates, as_dates
 from distdeim.labels.labelled import ROW_NUMBER, Labelled
 from distdeim.labels.matching import numbered, whole_numbers
-from distdeim.labels.names import are_times, as_dates, label_names, listed, own_spellings
+from distdeim.labels.names import are_times, label_names, listed, own_spellings, plain_heading
 from distdeim.labels.places import Places
 from distdeim.labels.rounding import exact_labels
 from distdeim.labels.stacked import VARIABLE
@@ -25,6 +27,7 @@ from distdeim.labels.tables import (
     is_unnamed,
     numeric_columns,
     split,
+    text_labels,
     with_keys,
     with_leading_labels,
 )
@@ -45,6 +48,10 @@ class Sensors:
     variable: str | None
     #: What the argument is called: "readings" or "samples".
     option: str
+
+    @cached_property
+    def _names(self) -> frozenset[str]:
+        return text_labels(self.places)
 
     @property
     def _heading(self) -> str | None:
@@ -98,8 +105,8 @@ class Sensors:
         return self._pivoted(rest, keys, when)
 
     def _spelt_as_table(self, heading: object) -> object:
-        plain = heading.strip().lower() if isinstance(heading, str) else heading
-        return plain if plain == self._heading else heading
+        known = {plain_heading(name): name for name in (*self.table, self.variable) if name}
+        return known.get(plain_heading(heading), heading) if heading not in self._names else heading
 
     def _places_down(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Transpose a table whose header is named after the places' labels."""
@@ -138,7 +145,7 @@ class Sensors:
     def _time_column(self, frame: pd.DataFrame) -> object:
         """Return its heading, or None. A column of dates is joined to one of hours."""
         found = [x for x in frame if x != CHOSEN and are_times(x, frame[x], self.places)]
-        if len(found) == 2 and str(found[0]).strip().lower() == "date":
+        if len(found) == 2 and plain_heading(found[0]) == "date":
             frame[found[1]] = frame.pop(found[0]).astype(str) + " " + frame[found[1]].astype(str)
             return found[1]
         return found[0] if found else None
@@ -179,6 +186,11 @@ class Sensors:
         if column.isna().any():
             raise InputError(f"A reading has no {when}. Fill it in, or remove its row.")
         dates = as_dates(column)
+        if dates is None and are_ambiguous_dates(column):
+            warn(
+                f"Dates such as {column.iloc[0]!r} do not show whether the day or the month comes "
+                "first, so they stay text, in the order given. Write them as 2024-01-31."
+            )
         unnamed = not isinstance(when, str) or when == "index" or when.startswith("Unnamed")
         name = self.places.across or "time" if unnamed else when
         return pd.Index(column if dates is None else dates).rename(name)

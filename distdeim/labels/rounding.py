@@ -1,7 +1,9 @@
-"""Recognise coordinates that were rounded when written, or whose longitudes differ by a turn."""
+"""Recognise labels that changed a little on their way: rounded, a turn apart, or retyped."""
 
 from __future__ import annotations
 
+import re
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
@@ -18,6 +20,8 @@ _MOST_DIGITS = 9
 _SINGLE_PRECISION = 4e-5
 #: How many of the places nearest to a position are examined.
 _NEIGHBOURS = 4
+#: ``to_csv`` puts an apostrophe before text that a spreadsheet would run as a formula.
+_ESCAPED = re.compile(r"^'(?=[\t\r\n]|\s*[-=+@])")
 
 
 def exact_labels(
@@ -30,12 +34,14 @@ def exact_labels(
     a rounded copy of this one.
     """
     found, axis = dict(labels), places.axis
-    if places.noun == "column" and not true_position(places):
-        return found  # Times that differ in a decimal are other snapshots.
+    # Times that differ in a decimal are other snapshots.
+    may_be_rounded = places.noun == "row" or bool(true_position(places))
     groups: dict[tuple[int, ...], list[tuple[Coordinate, Array]]] = {}
     for own in axis.all_coordinates if axis else ():
+        if own.name in labels and own.values.dtype.kind == labels[own.name].dtype.kind == "U":
+            found[own.name] = spelt_as(labels[own.name], own.values)
         kinds = "iuf" if _period(own, places) else "f"
-        if own.name in labels and own.values.dtype.kind in kinds:
+        if may_be_rounded and own.name in labels and own.values.dtype.kind in kinds:
             given = as_floats(labels[own.name])
             if given is not None:
                 groups.setdefault(own.dims, []).append((own, given))
@@ -48,6 +54,27 @@ def exact_labels(
             exact = np.where(matches < 0, given.ravel(), own.values.ravel()[matches])
             found[own.name] = exact.astype(dtype).reshape(given.shape)
     return found
+
+
+def plain_text(text: str) -> str:
+    """Return text without what retyping or a spreadsheet changes: case, spacing and encoding."""
+    return " ".join(_ESCAPED.sub("", unicodedata.normalize("NFKC", text)).casefold().split())
+
+
+def spelt_as(theirs: Array, ours: Array) -> Array:
+    """Replace each text by the only one of ours that has the same ``plain_text``."""
+    distinct, codes = np.unique(theirs, return_inverse=True)
+    if np.isin(distinct, ours).all():
+        return theirs
+    known = set(ours.ravel().tolist())
+    spellings: dict[str, list[str]] = {}
+    for label in known:
+        spellings.setdefault(plain_text(label), []).append(label)
+    found = []
+    for text in distinct.tolist():
+        alike = [] if text in known else spellings.get(plain_text(text), [])
+        found.append(alike[0] if len(alike) == 1 else text)
+    return np.array(found, str)[codes].reshape(theirs.shape)
 
 
 def _period(coordinate: Coordinate, places: Places) -> float | None:

@@ -16,17 +16,19 @@ from distdeim.arrays import Array
 from distdeim.errors import InputError, warn
 from distdeim.labels import geography
 from distdeim.labels.axes import counts, label_array
+from distdeim.labels.dates import as_dates
 from distdeim.labels.labelled import ROW_NUMBER, is_blank
 from distdeim.labels.matching import as_floats, numbered, whole_numbers
 from distdeim.labels.names import (
-    as_dates,
     coordinates,
     is_numbering,
     label_names,
     listed,
     own_spellings,
+    plain_heading,
 )
 from distdeim.labels.places import Places
+from distdeim.labels.rounding import spelt_as
 from distdeim.labels.stacked import VARIABLE
 from distdeim.labels.times import is_time_heading
 
@@ -47,17 +49,19 @@ _VALUE_HEADINGS = {
     "group": ("group",),
     "quota": ("region",),
 }
-#: ``to_csv`` puts an apostrophe before text that a spreadsheet would run as a formula.
-_ESCAPED = re.compile(r"^'(?=[\t\r\n]|\s*[-=+@－＝＋＠])")
+_REMARK = re.compile(r"(remark|note|comment)s?|description")
 
 
 def is_heading(cell: str, places: Places) -> bool:
     """Whether a cell of a text file is the heading of a column of labels or of times."""
-    word = cell.strip().lower()
-    ours = {name.lower() for name in (*label_names(places), *places.dims, places.across or "time")}
+    word = plain_heading(cell)
+    ours = {
+        plain_heading(name)
+        for name in (*label_names(places), *places.dims, places.across or "time")
+    }
     if word in ours or word in _USUAL_HEADINGS:
         return True
-    return is_time_heading(word) or geography.role(word, {}) is not None
+    return is_time_heading(word) or geography.role(cell, {}) is not None
 
 
 def text_labels(places: Places) -> frozenset[str]:
@@ -133,7 +137,9 @@ def _key_headings(frame: pd.DataFrame, places: Places) -> dict[object, str]:
     spelt = own_spellings(theirs, {}, places)
     names: dict[object, str] = {x: spelt[name] for x, name in headings.items() if name in spelt}
     for heading, name in headings.items():
-        numbers = name.strip().lower() in ("index", ROW_NUMBER) or (name == places.dim and not ours)
+        numbers = (plain_heading(name) == "index" or name == ROW_NUMBER) or (
+            name == places.dim and not ours
+        )
         if numbers and heading not in names and as_floats(theirs[name]) is not None:
             names[heading] = ROW_NUMBER
     return names
@@ -163,20 +169,17 @@ def _columns_of_names(
 
 
 def _column_labels(column: pd.Series, name: str, places: Places) -> Array:
-    """Return a column as labels. Text is spelt as the places spell it, if only padding differs."""
+    """Return a column as labels. Text is spelt as the places spell it."""
     labels = label_array(column.infer_objects())
     if name == ROW_NUMBER:
         return whole_numbers(labels)
     if labels.dtype.kind != "U":
         return labels
-    ours = text_labels(places)
-    unpadded = {label.strip(): label for label in ours}
-    distinct, codes = np.unique(np.where(column.isna(), "", labels), return_inverse=True)
-    spelt = [
-        text if text in ours else unpadded.get(_ESCAPED.sub("", text).strip(), text)
-        for text in distinct.tolist()
-    ]
-    return np.array(spelt, str)[codes]
+    labels = np.where(column.isna(), "", labels)
+    for own in coordinates(places):
+        if own.name == name and own.values.dtype.kind == "U":
+            labels = spelt_as(labels, own.values)
+    return labels
 
 
 def _check_key(labels: Array, heading: object, name: str, places: Places, option: str) -> None:
@@ -269,7 +272,7 @@ def _holds_text(column: pd.Series) -> bool:
 
 
 def numeric_columns(frame: pd.DataFrame, option: str) -> pd.DataFrame:
-    """Return the columns that hold numbers. Those without any number are remarks."""
+    """Return the columns that hold numbers. Beside those, one without any number is a remark."""
     import pandas as pd
 
     kept = np.ones(frame.shape[1], bool)
@@ -280,9 +283,9 @@ def numeric_columns(frame: pd.DataFrame, option: str) -> pd.DataFrame:
         is_time = frame.dtypes.iloc[position].kind in "mM"
         numbers = pd.to_numeric(column.astype(str) if is_time else column, errors="coerce")
         words = column[numbers.isna() & column.notna() & (column != "")]
-        if len(words) and numbers.notna().any():
+        if len(words) and (numbers.notna().any() or frame.shape[1] == 1):
             raise InputError(
-                f"The column {frame.columns[position]!r} of {option} holds "
+                f"The column {listed([frame.columns[position]])} of {option} holds "
                 f"{str(words.iloc[0])[:40]!r}. Pass numbers, with an empty cell for a missing one."
             )
         kept[position] = not len(words)
@@ -297,7 +300,7 @@ def value_table(
     keys, rest = split(frame, places, option)
     table = with_keys(rest, keys) if keys else with_leading_labels(frame)
     usual = _VALUE_HEADINGS.get(option, ())
-    named = [x for x in table if isinstance(x, str) and x.strip().lower() in usual]
+    named = [x for x in table if isinstance(x, str) and plain_heading(x) in usual]
     chosen = [CHOSEN] if CHOSEN in table.columns else named[:1]
     if chosen and not is_default(table.index):
         table = table[chosen]
@@ -307,6 +310,8 @@ def value_table(
         table = _with_index(table, _numeric_label_columns(table, places))
     if not text:
         table = numeric_columns(table, option)
+    elif table.shape[1] > 1:
+        table = table[[x for x in table if not _REMARK.fullmatch(plain_heading(x))]]
     if not table.shape[1]:
         raise InputError(
             f"{option} has the columns {listed(frame.columns)}, and none of them holds values. "

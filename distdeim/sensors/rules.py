@@ -17,6 +17,7 @@ from distdeim.labels.axes import Attributes
 from distdeim.labels.lists import NoFileError
 from distdeim.labels.names import listed
 from distdeim.labels.places import Places
+from distdeim.labels.rounding import plain_text
 from distdeim.labels.stacked import VARIABLE
 from distdeim.options import PlaceOptions, checks
 from distdeim.readers.fields import load_field
@@ -184,6 +185,8 @@ class _Given:
         if np.ma.is_masked(values):
             kind = float if values.dtype.kind in "biuf" else object
             values = np.ma.filled(values.astype(kind), np.nan)
+        if values.dtype.kind in "UO":
+            _warn_of_misspelling(_numbered(np.asarray(values))[1], option)
         return np.asarray(values)
 
     def costs(self, given: object) -> Array:
@@ -252,6 +255,17 @@ class _Given:
                 )
             limits[numbers[_spelt(name)]] = checks.integer(f"quota[{name!r}]", most, 0)
         return Quota(regions, limits)
+
+
+def _warn_of_misspelling(names: list[object], option: str) -> None:
+    seen: dict[str, str] = {}
+    for name in (name for name in names if isinstance(name, str)):
+        other = seen.setdefault(plain_text(name).rstrip("."), name)
+        if other != name:
+            warn(
+                f"{option} holds both {other!r} and {name!r}, which count as two. Spell them alike."
+            )
+            return
 
 
 def _spelt(name: Any) -> str:

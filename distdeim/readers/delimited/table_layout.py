@@ -26,6 +26,7 @@ _NO_DELIMITER = "\x1f"
 _PADDING = "\n\t,; "
 _INDICES = re.compile(r"-?\d+(:\d+)?([,;\s]+-?\d+(:\d+)?)*")
 _DECIMAL_COMMA = re.compile(r"-?\d+(,\d+)?")
+_RULE = re.compile(r"[-=_*]{3,}")
 _TRUTHS = {"true", "false", "0", "1"}
 #: A header is looked for in so many lines, and by so many of its cells.
 _NEAR = 40
@@ -41,12 +42,17 @@ class TableText:
         self._first = self._sample[0].line if self._sample else 1
         lines = [line.strip(_PADDING) for line in itertools.islice(self._lines(self._first), 200)]
         lines = [trim(line) for line in lines if line and not line.startswith("# ")]
+        if options.delimiter is None and self.delimiter == " " and (mark := _usual_mark(lines)):
+            self._resample(mark)
         self.is_empty = not (lines and self._filled())
         self._is_list = not self.is_empty and expected.listing and self._spells_a_list(lines)
         detected = options.delimiter is None and not self.is_empty
         if detected and (self._is_list or self._is_one_column(lines)):
-            self.delimiter = _NO_DELIMITER
-            self._sample = list(itertools.islice(self.rows(self._first), len(self._sample)))
+            self._resample(_NO_DELIMITER)
+
+    def _resample(self, delimiter: str) -> None:
+        self.delimiter = delimiter
+        self._sample = list(itertools.islice(self.rows(self._first), len(self._sample)))
 
     def _lines(self, first: int) -> Iterator[str]:
         return itertools.islice(self._text.lines(self._options.encoding), first - 1, None)
@@ -61,7 +67,10 @@ class TableText:
 
     def is_comment(self, row: Row) -> bool:
         labels = self._expected.labels
-        return row.cells[0] not in labels and is_comment(row, self.delimiter, self._kinds)
+        if row.cells[0] in labels:
+            return False
+        is_rule = all(map(_RULE.fullmatch, filter(None, row.cells))) and any(row.cells)
+        return is_rule or is_comment(row, self.delimiter, self._kinds)
 
     def _filled(self) -> list[Row]:
         return [row for row in self._sample if any(row.cells) and not self.is_comment(row)]
@@ -102,7 +111,8 @@ class TableText:
 
     def layout(self) -> tuple[Sample, list[list[str]], int]:
         """Return the table's form, its lines of headings, and the first line of its body."""
-        rows, options, filled = self._sample, self._options, self._filled()
+        options, filled = self._options, self._filled()
+        rows = [x for x in self._sample if x.cells[0].startswith("#") or not self.is_comment(x)]
         if options.header is None and (headed := self._headed(filled)):
             rows = [row for row in rows if row.line >= headed[0].line]
             options = replace(options, header=len(headed), skip_rows=0)
@@ -169,3 +179,12 @@ class TableText:
         # Among indices, text may be a misspelt label.
         one_column = sum(map(bool, rows[-1].cells)) == 1
         return 0 if labels and one_column and not above_mask else None
+
+
+def _usual_mark(lines: list[str]) -> str | None:
+    """Return a delimiter other than the space that most lines hold, outside their numbers."""
+    for mark in ";|,":
+        between = re.compile(rf"[^\d]{re.escape(mark)}|{re.escape(mark)}[^\d]")
+        if 2 * sum(bool(between.search(line)) for line in lines) > len(lines):
+            return mark
+    return None

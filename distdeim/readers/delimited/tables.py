@@ -20,7 +20,6 @@ from distdeim.readers.request import Expected
 from distdeim.readers.text import TextFile
 
 _SAVETXT_INTEGER = re.compile(r"-?\d\.\d+e\+\d\d")
-_UNIT = re.compile(r"[\[(].*[\])]")
 _TRUTHS = {"true": True, "false": False}
 #: So many rows are held as Python's strings at a time.
 _BATCH_ROWS = 2**14
@@ -98,11 +97,12 @@ class _Reader:
 
     def _holds_units(self, cells: list[str], numeric: list[int]) -> bool:
         """Whether the line below the header is a second one, such as "deg, deg, K"."""
-        if any(map(self._kinds.is_number, cells)) or not self._expected.labels.isdisjoint(cells):
+        if any(cell[:1].isdigit() or cell in self._expected.labels for cell in cells):
             return False
         above_numbers = [cells[column] for column in numeric]
-        worded = len(above_numbers) > 1 and all(map(self._kinds.is_text, above_numbers))
-        return worded or any(map(_UNIT.fullmatch, above_numbers))
+        if any(map(self._kinds.is_number, above_numbers)):
+            return False
+        return any(map(self._kinds.is_text, above_numbers))
 
     @staticmethod
     def _without_margins(header: list[list[str]], body: Array) -> tuple[list[list[str]], Array]:
@@ -141,16 +141,18 @@ class _Reader:
 
     def _decimal_mark(self, header: list[list[str]], body: Array) -> Cells:
         corner = body[:_EXAMINED, :_EXAMINED]
-        for heading, column in zip(header[-1] if header else (), corner.T, strict=False):
-            if geography.role(heading, {}) and self._options.decimal is None:
-                # An angle has no thousands, so any mark in it is the decimal one.
-                for cells in (self._kinds.point, self._kinds.comma):
-                    if any(cells.decimal in cell for cell in column.tolist()):
-                        return cells
         rows = [Row(line, cells) for line, cells in enumerate(corner.tolist(), self._start)]
         labels = self._expected.labels
         unlabelled = [n for n, column in enumerate(corner.T) if labels.isdisjoint(column.tolist())]
-        return self._sample.decimal_mark(rows, unlabelled)
+        try:
+            return self._sample.decimal_mark(rows, unlabelled)
+        except InputError:
+            # An angle has no thousands, so any mark in it is the decimal one.
+            for heading, column in zip(header[-1] if header else (), corner.T, strict=False):
+                for cells in (self._kinds.point, self._kinds.comma):
+                    if geography.role(heading, {}) and cells.decimal in "".join(column.tolist()):
+                        return cells
+            raise
 
     def _typed(self, column: Array, cells: Cells) -> Array:
         """Return a column as booleans, numbers, text or a mixture, with NaN where it is missing."""
