@@ -12,19 +12,20 @@ from distdeim.api.factor_job import FactorJob
 from distdeim.api.given_svd import describe
 from distdeim.api.placing import Placing
 from distdeim.api.task import Plan, Task
-from distdeim.arrays import Array
+from distdeim.arrays import Array, Vector
 from distdeim.errors import InputError
 from distdeim.job import Settings
 from distdeim.lowrank.solvers import Solver
 from distdeim.lowrank.starts import wide_gram_start
 from distdeim.lowrank.subspace import Spectrum, decompose, first_subspace
 from distdeim.matrix.chunked import Matrix
-from distdeim.matrix.layout import Demand, in_memory
+from distdeim.matrix.layout import Demand, in_memory, plan_layout
 from distdeim.matrix.missing import NOTHING_MISSING, Missing
-from distdeim.matrix.opening import open_matrix
+from distdeim.matrix.opening import load_if_cheap, open_matrix
 from distdeim.options import PlaceOptions, ReadOptions, SolverOptions, SvdOptions
 from distdeim.results.network import Network
 from distdeim.results.origin import Origin
+from distdeim.results.streaming import cut_alike
 from distdeim.results.svd import Vectors, is_svd
 from distdeim.sensors.decomposed import Decomposed
 from distdeim.sensors.modes import FAINT, mostly_faint
@@ -81,6 +82,8 @@ class _OfSnapshots(FactorJob[Network]):
         self.solver = solver
         plan = self.plan_svd(solver, self.rank, in_tiles=solver.suits_tiles(asked))
         self.placing.reserve(self, self.rank)
+        if self.options.transforming.gaps:  # One more pass judges the fill.
+            return replace(plan, passes=plan.passes + 1)
         return plan
 
     def request(self) -> dict[str, Any]:
@@ -90,22 +93,29 @@ class _OfSnapshots(FactorJob[Network]):
         return ""
 
     def compute(self) -> Network:
-        fill = bool(self.options.transforming.gaps)
+        raw, fill = self.open(), bool(self.options.transforming.gaps)
         spectrum, data = allowing_gaps(
-            self._decompose, self.open(), self.source, self.transposed, self.checkpoints, fill
+            self._decompose, raw, self.source, self.transposed, self.checkpoints, fill
         )
         U, V = self.singular_vectors(spectrum, data)
+        with_gaps = None
+        if data.fitted.filling is not None:
+            with_gaps = _by_rows(self, self.origin(), U) if self.transposed else (raw, U)
         U = U if isinstance(U, Matrix) else self.open_array(U, "the modes")
         values, origin = spectrum.s[: spectrum.rank], self.origin(data.missing)
         info = self.request() | self.solver_info(spectrum.solver, self.rank)
-        of_columns = self.options.transforming.scale == "columns"
-        found = Decomposed(U, values, V, spectrum.norm, data.fitted, origin.missing, of_columns)
+        scaled = self.options.transforming.scale
+        found = Decomposed(
+            U, values, V, spectrum.norm, data.fitted, origin.missing, scaled, with_gaps
+        )
         network = self.placing.network(self, found, origin, info, eager=self.eager)
         network.weights = self._given_weights
         network.info |= self.costs(data)
         return network
 
     def _decompose(self, raw: Matrix, missing: Missing) -> tuple[Spectrum, Transformed]:
+        if len(rows := missing.flipped(self.transposed).rows):
+            self.placing.require_room(rows)
         data = self.untransformed(raw, missing).by(self.options.transforming)
         if self.solver.name != "exact" or is_mass(self.known.weights):
             return self.decompose(data, self.rank), data
@@ -178,11 +188,30 @@ class _OfSvd(Task[Network]):
         norm = float(svd._values[0] / np.sqrt(svd.explained_variance_ratio[0]))
         made = {name: svd.info.get(name) for name in ("gaps", "scale", "weights", "solver")}
         info = self.request() | made | {"center": "rows"}
-        origin, of_columns = self.origin(), made["scale"] == "columns"
-        found = Decomposed(U, svd._values[:k], V, norm, svd._fitted, origin.missing, of_columns)
+        origin, scaled = self.origin(), made["scale"]
+        with_gaps = None if svd._fitted.filling is None else _by_rows(self, origin, svd.U)
+        found = Decomposed(
+            U, svd._values[:k], V, norm, svd._fitted, origin.missing, scaled, with_gaps
+        )
         network = self.placing.network(self, found, origin, info, eager=in_memory(self.source.data))
         network.info |= self.info()
         return network
+
+
+def _by_rows(job: Task[Network], origin: Origin, U: Vector) -> tuple[Matrix, Matrix] | None:
+    """Return the snapshots with their gaps and U, cut alike along the rows.
+
+    There are none if the snapshots are gone or have changed, or if their rows are too long.
+    """
+    cols, k = origin.shape[1], U.shape[1]
+    demand = Demand(cols, cols + k, 3 * cols * k * double(U.dtype).itemsize)
+    try:
+        source = load_if_cheap(origin.open(None, "snapshots"), job.engine)
+        layout = plan_layout(source, False, demand, job.engine)
+    except InputError:
+        return None
+    snapshots = open_matrix(source, False, cols, layout, job.space)
+    return snapshots, cut_alike(job, snapshots, U)
 
 
 def _agrees(given: Any, made: Any) -> bool:

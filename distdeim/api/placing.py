@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from distdeim.api.task import Task
+from distdeim.arrays import Indices
 from distdeim.errors import InputError
 from distdeim.matrix.chunked import Matrix
 from distdeim.matrix.vectors import entries
@@ -16,6 +17,7 @@ from distdeim.options import GREEDY, MethodOptions, PlaceOptions, checks
 from distdeim.results.network import Network, Placed
 from distdeim.results.origin import Origin
 from distdeim.selection.methods import BASIS_METHODS, method_of
+from distdeim.sensors.capacity import require_room
 from distdeim.sensors.decomposed import Decomposed
 from distdeim.sensors.design import USUAL_COUNT, Designer
 from distdeim.sensors.estimate import Covariances, Estimator
@@ -53,6 +55,11 @@ class Placing:
                 f". Pass modes <= {min(rows, cols)}."
             )
         self.rules = Rules.parse(options, origin.places(0), origin.attrs or {})
+        self.require_room(origin.missing.rows)
+
+    def require_room(self, missing: Indices) -> None:
+        """Refuse sensors that cannot fit, given the rows that are known to have no data."""
+        require_room(self.rules, self.options, missing)
 
     def request(self) -> dict[str, Any]:
         return self.options.request() | self.rules.request()
@@ -67,7 +74,7 @@ class Placing:
     def reserve(self, job: Task[Network], rank: int) -> None:
         """Keep room for validation, or refuse early. The design checks again when it knows more."""
         rows, dtype = self.shape[0], job.source.data.dtype
-        count = min(self.options.count or 1, rows)
+        count = (self.options.count or 1) if self.options.tol is None else 1
         needed = require_memory(count, 1, (rows, rank), dtype, job.engine.memory)
         job.space.spare_bytes = max(job.space.spare_bytes - needed * (not job.engine.remote), 0)
 
@@ -92,10 +99,15 @@ class Placing:
             design = interpolating(designer, partial(job.open_array, name="the modes", here=True))
 
         rows, prior = sites.rows(design.picks), design.prior
-        step = Covariances(
-            design.offers.read(design.picks), rows, prior, modes.spread, unit, found.scale
+        read = design.offers.read(design.picks)
+        step = Covariances(read, rows, prior, modes.spread, unit, found.scale, modes.fill_variances)
+        estimator = Estimator(
+            entries(mean, rows),
+            step.of_readings(),
+            design.bars,
+            design.surprise,
+            step.in_input_units(design.folds),
         )
-        estimator = Estimator(entries(mean, rows), step.of_readings(), design.bars, design.surprise)
         costs = None if sites.cost is None else sites.cost[design.picks]
         placed = Placed(rows, sites.sizes(design.picks), costs, design.expected, design.held_out)
         info = info | vars(prior) | {"refine": options.refines, "late_error": design.late_error}

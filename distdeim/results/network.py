@@ -12,6 +12,7 @@ from distdeim.display import plots
 from distdeim.display.figures import literal
 from distdeim.display.summary import counted
 from distdeim.display.tables import Table, picks_table
+from distdeim.errors import warn
 from distdeim.matrix.source import Named
 from distdeim.options import checks
 from distdeim.results.base import Result, read_factor
@@ -21,6 +22,7 @@ from distdeim.results.origin import Origin
 from distdeim.results.readings import Readings
 from distdeim.results.scoring import relative_error
 from distdeim.sensors.estimate import Estimator
+from distdeim.sensors.outages import FoldReadings
 from distdeim.transforms import Fitted
 
 if TYPE_CHECKING:
@@ -115,7 +117,15 @@ class Network(Result, WithTransforms):
 
     def _std(self, alive: Array | None = None) -> Any:
         alive = np.ones((len(self.indices), 1), bool) if alive is None else alive
-        modes, padded = Modes(self._covariances, self._origin), np.pad(alive, ((0, 2), (0, 0)))
+        if self._estimator.folds is None and not alive.all():
+            warn(
+                "An earlier release made this network, so what dead sensors add to the standard "
+                "deviations is not cross-validated, and may be too little. Run place again."
+            )
+        modes, padded = (
+            Modes(self._covariances, self._origin, self.mean),
+            np.pad(alive, ((0, 2), (0, 0))),
+        )
         return combined(modes, self._covariances, padded, None, self._estimator.deviations)
 
     def score(self, snapshots: Any, *, key: str | Sequence[str] | None = None) -> float:
@@ -189,6 +199,10 @@ class Network(Result, WithTransforms):
         }
         if placed.costs is not None:
             arrays["costs"] = placed.costs, ("sensor",)
+        if estimator.folds is not None:
+            dims = "fold", "reading", "reading_"
+            arrays["fold_covariances"] = estimator.folds.covariances, dims
+            arrays["fold_readings"] = estimator.folds.held_out, dims
         fitted = fitted_contents(self._fitted, {**self.info, "scale": "rows"})
         return arrays | fitted, {"bars": estimator.bars.tolist(), "surprise": estimator.surprise}
 
@@ -199,4 +213,9 @@ class Network(Result, WithTransforms):
         placed = Placed(read("indices"), read("sizes"), costs, read("expected"), read("held_out"))
         known = read("reading_mean"), read("reading_covariance"), np.array(attrs["bars"])
         tall = read_factor(stored, "covariances", origin), stored_fitted(stored, origin)
-        return cls(placed, Estimator(*known, attrs["surprise"]), *tall, origin, attrs["info"])
+        folds = None
+        if "fold_readings" in stored:
+            folds = FoldReadings(read("fold_covariances"), read("fold_readings"))
+        return cls(
+            placed, Estimator(*known, attrs["surprise"], folds), *tall, origin, attrs["info"]
+        )

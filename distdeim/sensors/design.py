@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
+from bisect import bisect_right
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from distdeim.arrays import Array, Indices
-from distdeim.errors import InputError, warn
+from distdeim.errors import warn
 from distdeim.options import PlaceOptions
 from distdeim.selection.trail import Trail
-from distdeim.sensors import error_bars, validation
+from distdeim.sensors import caveats, error_bars, validation
+from distdeim.sensors.capacity import shortfall
 from distdeim.sensors.folds import FOLDS, Coefficients, Fold
 from distdeim.sensors.greedy import designed, exchanged, ordered
-from distdeim.sensors.modes import FAINT, Modes, mostly_faint
+from distdeim.sensors.modes import Modes
+from distdeim.sensors.outages import FoldReadings
 from distdeim.sensors.posterior import Posterior
 from distdeim.sensors.prior import Prior
 from distdeim.sensors.rounds import greedy_rounds
 from distdeim.sensors.samples import Candidates, Judged
 from distdeim.sensors.sites import Offers, Sites
-from distdeim.sensors.sizes import require_memory, sample_size
+from distdeim.sensors.sizes import require_memory, sample_size, validation_bytes
+from distdeim.sensors.trials import Trial
 from distdeim.sensors.validation import Chooser, Validation
 from distdeim.store.checkpoints import Checkpoints
 
@@ -27,6 +31,8 @@ from distdeim.store.checkpoints import Checkpoints
 _FIRST_COUNT, _MOST_FOR_TOL = 16, 512
 #: What the modes and the samples are sized for, if there is no count.
 USUAL_COUNT = 100
+#: Errors that differ by less than this factor may do so by the sample of rows alone.
+_CLEARLY_WORSE = 1.1
 
 
 @dataclass(frozen=True)
@@ -44,6 +50,7 @@ class Design:
     surprise: float
     #: The relative error on the last fifth of the snapshots, if only the others are known.
     late_error: float | None
+    folds: FoldReadings
 
 
 @dataclass(frozen=True)
@@ -74,12 +81,29 @@ class Designer:
         self.noise = None if noise is None else max(noise, validation.least_noise(spread))
         self.rank = len(spread.variances[: options.modes])
         self.usable = sites.usable(modes.matrix.shape[0])
-        self.cap = max(min(options.count or _MOST_FOR_TOL, self.usable), len(sites.include))
-        self._require_memory(min(options.count or 1, self.usable))
+        #: The most sensors that the options allow, and the most that will be tried.
+        self.allowed = self.cap = max(
+            min(options.count or _MOST_FOR_TOL, self.usable), len(sites.include)
+        )
+        sampled_for = options.count or max(USUAL_COUNT // sites.size, 1)
+        if options.tol is None:
+            self._require_memory(min(options.count or 1, self.usable))
+        else:
+            self._require_memory(max(len(sites.include), 1))
+            self.cap = self._most_in_memory(self.allowed)
+            sampled_for = min(sampled_for, self.cap) if self.cap < self.allowed else sampled_for
         with modes.matrix.space.progress.stage("Drawing samples", 1):
             self.judged = Judged.drawn(modes, seed)
-            size = sample_size(options.count or max(USUAL_COUNT // sites.size, 1), sites.size)
+            size = sample_size(sampled_for, sites.size)
             self.candidates = Candidates.drawn(modes, sites, size, seed)
+
+    def _most_in_memory(self, limit: int) -> int:
+        matrix = self.modes.matrix
+
+        def needed(count: int) -> int:
+            return validation_bytes(count, self.sites.size, matrix.shape, matrix.dtype)
+
+        return bisect_right(range(1, limit + 1), matrix.space.engine.memory, key=needed)
 
     def _require_memory(self, count: int) -> None:
         matrix = self.modes.matrix
@@ -94,10 +118,10 @@ class Designer:
             validated = self._to_tolerance(options.tol)
             picks = self._picks(validated, validated.count, self.sites)
             if len(picks) < validated.count:
-                raise self.shortfall(len(picks), f"tol={options.tol:g} needs more")
+                raise shortfall(self.options, len(picks), f"tol={options.tol:g} needs more")
         elif options.count is None:
             sample = self.candidates.offers
-            bought = designed(sample, self._posterior(self._choosing(self.cap)), self.usable)
+            bought = designed(sample, self._posterior(self.choosing(self.cap)), self.usable)
             validated = self._validated(max(len(bought), 1))
             picks = self._picks(validated, self.usable, self.sites)
         elif chosen is not None:
@@ -105,7 +129,7 @@ class Designer:
         else:
             validated, picks = self._counted(options.count)
         if not len(picks):
-            raise self.shortfall(0, "one is needed")
+            raise shortfall(self.options, 0, "one is needed")
         if len(picks) > validated.count:
             tried = self._trials(self.folds, len(picks), validated.choosing, designed)
             validated = replace(validated, validation=tried)
@@ -114,6 +138,8 @@ class Designer:
     def _counted(self, count: int) -> tuple[_Validated, Indices]:
         """If fewer fit, find a count that does, as a call with that count would."""
         fitting = min(count, self.usable)
+        if fitting < count and not any(map(self.options.uses, ("budget", "spacing", "quota"))):
+            raise shortfall(self.options, fitting, f"count={count}")
         while fitting:
             validated = self._validated(fitting)
             picks = self._picks(validated, fitting, self.sites)
@@ -124,7 +150,7 @@ class Designer:
             if len(picks) == fitting:
                 break
             fitting = len(picks)
-        raise self.shortfall(fitting, f"count={count}")
+        raise shortfall(self.options, fitting, f"count={count}")
 
     def _thrifty(self, validated: _Validated) -> Indices:
         """The greedy choice ran out of money. Have it hold some back, or else take the cheapest."""
@@ -134,17 +160,10 @@ class Designer:
         if len(picks := self._picks(validated, validated.count, sites)) == validated.count:
             return picks
         offers = self.modes.offers(sites, np.sort(sites.cheapest))
+        offers = self.modes.discount(offers, validated.choosing.noise)
         return ordered(offers, self._posterior(validated.choosing), sites.cheapest)
 
-    def shortfall(self, fitting: int, wanted: str) -> InputError:
-        given = [x for x in ("exclude", "budget", "spacing", "quota") if self.options.uses(x)]
-        noun = "sensor fits" if fitting == 1 else "sensors fit"
-        cause = f"with this {', '.join(given)}" if given else "in the rows that have data"
-        remedy = f"Pass count={fitting}" if fitting else ""
-        remedy += f"{', or relax' if fitting else 'Relax'} {' or '.join(given)}" * bool(given)
-        return InputError(f"Only {fitting} {noun} {cause}, but {wanted}. {remedy}.")
-
-    def _choosing(self, count: int) -> Prior:
+    def choosing(self, count: int) -> Prior:
         """The noise of the choice is what as many modes as readings leave out."""
         readings = min(count * self.sites.size, self.rank)
         noise = self.noise or validation.unseen_variance(self.folds, self.modes.spread, readings)
@@ -158,11 +177,10 @@ class Designer:
         self._require_memory(count)
         size = sample_size(count, self.sites.size) // 4
         offers = self.candidates.leading(size, self.sites.without_budget())
-        context = folds, self.judged, self.modes.spread
-        return Validation.of(*context, offers, choose, prior, count)
+        return Validation.of(folds, self.judged, self.modes, offers, choose, prior, count)
 
     def _validated(self, count: int, choose: Chooser = designed) -> _Validated:
-        options, choosing = self.options, self._choosing(count)
+        options, choosing = self.options, self.choosing(count)
         with self.modes.matrix.space.progress.stage("Validating", 1):
             trials = self._trials(self.folds, count, choosing, choose)
             modes = self.rank if options.modes else None
@@ -190,12 +208,13 @@ class Designer:
             count = min(2 * count, self.cap)
 
     def _picks(self, validated: _Validated, count: int, sites: Sites) -> Indices:
-        sample = replace(self.candidates.offers, sites=sites)
+        noise = validated.choosing.noise
+        sample = self.modes.discount(replace(self.candidates.offers, sites=sites), noise)
         name = f"sensors-{count}-{len(sites.cheapest)}-so-far"
         progress, prior = self.modes.matrix.space.progress, self._posterior(validated.choosing)
         with progress.stage("Placing sensors", min(count, validated.count)) as tick:
             trail = Trail(self.checkpoints, name, tick)
-            return greedy_rounds(self.modes, sample, prior, count, trail)
+            return greedy_rounds(self.modes.discounted(noise), sample, prior, count, trail)
 
     def _appraised(self, validated: _Validated, picks: Indices, *, greedy: bool) -> Design:
         options, prior, spread = self.options, validated.prior, self.modes.spread
@@ -203,37 +222,50 @@ class Designer:
         offers = self.modes.extended(self.candidates.leading(size, self.sites), picks)
         if greedy and options.refines:
             with self.modes.matrix.space.progress.stage("Exchanging sensors", 1):
-                picks = exchanged(offers, self._posterior(validated.choosing), picks)
+                discounted = self.modes.discount(offers, validated.choosing.noise)
+                picks = exchanged(discounted, self._posterior(validated.choosing), picks)
+        snapshots, added = sum(fold.count for fold in self.folds), self._added(prior)
+        everything = Fold.of_all(spread.variances, snapshots)
+        final = Trial.of(everything, self.judged, self.modes, offers, picks)
         trials = validated.validation.first(len(picks))
-        held_out, of_rows = trials.curve(prior, self._added(prior), len(picks))
-        if options.tol is not None and held_out[-1] > options.tol:
-            remedy = "Raise tol" + (", or count." if len(picks) == self.cap < self.usable else ".")
-            finding = f"The held-out error is {held_out[-1]:.3g} with {len(picks)} sensors"
-            warn(f"{finding}, above tol={options.tol:g}. {remedy}")
-        self._check_weights(picks)
+        held_out, bars = self._errors(trials, final, prior)
+        self._check_tolerance(len(picks), held_out[-1])
+        caveats.warn_of(self.modes, self.judged, final.sensors, snapshots, held_out[-1])
         posterior, expected = self._posterior(Prior(prior.modes, prior.noise)), []
-        for rows in offers.rows[offers.positions(picks)]:
+        left = spread.left_out(prior.modes).sum() + spread.unfilled
+        for rows in self.modes.discount(offers, prior.noise).rows[offers.positions(picks)]:
             posterior = posterior.after(rows)[0]
-            expected.append(posterior.total + spread.left_out(prior.modes).sum())
-        bars = error_bars.calibrated(trials, prior, of_rows)
-        surprise = max(trial.surprise(prior, self._added(prior)) for trial in trials.trials)
+            expected.append(posterior.total + left)
+        folds = FoldReadings.of(final, self.folds, prior, added)
+        surprise = max(trial.surprise(prior, added) for trial in trials.trials)
         errors = np.sqrt(np.array(expected) / spread.total), held_out
         late = self._late_error(validated, len(picks), held_out[-1])
-        return Design(offers, picks, prior, *errors, bars, surprise, late)
+        return Design(offers, picks, prior, *errors, bars, surprise, late, folds)
 
-    def _check_weights(self, picks: Indices) -> None:
-        """Weighted modes hold of a weightless row only what it shares with the others."""
-        weights, spread = self.modes.weights, self.modes.spread
-        degrees = sum(fold.count for fold in self.folds) - 1
-        if not mostly_faint(weights, self.modes.missing) or len(spread.variances) >= degrees:
+    def _errors(self, trials: Validation, final: Trial, prior: Prior) -> tuple[Array, Array]:
+        """Return the held-out error for each count, and the weights of the error's variance.
+
+        The folds choose among a sample of the sites, and may all miss a misleading one that the
+        network has taken. Its error on its own snapshots is then the larger, and is the one to go
+        by, since new snapshots are no easier.
+        """
+        count, added = len(final.ends), self._added(prior)
+        held_out, of_rows = trials.curve(prior, added, count)
+        in_sample = replace(trials, trials=[final])
+        fitted, fitted_rows = in_sample.curve(prior, added, count)
+        if fitted[-1] > _CLEARLY_WORSE * held_out[-1]:
+            trials, held_out, of_rows = in_sample, np.maximum(held_out, fitted), fitted_rows
+        return held_out, error_bars.calibrated(trials, prior, of_rows, final)
+
+    def _check_tolerance(self, count: int, error: float) -> None:
+        if (tol := self.options.tol) is None or error <= tol:
             return
-        assert weights is not None
-        if weights[self.sites.rows(picks)].min() <= 10 * FAINT * weights.max():
-            warn(
-                f"Sensors stand on rows of almost no weight, which {len(spread.variances)} modes "
-                "may not describe, so the error may be larger than is reported. Check it with "
-                "score, or give those rows a tenth of the weight."
-            )
+        remedy = "Raise tol."
+        if count == self.cap < self.allowed:
+            remedy = "Validating more sensors does not fit. Raise memory, or tol."
+        elif count == self.cap < self.usable:
+            remedy = "Raise tol, or count."
+        warn(f"The held-out error is {error:.3g} with {count} sensors, above tol={tol:g}. {remedy}")
 
     def _late_error(self, validated: _Validated, count: int, held_out: float) -> float | None:
         """Stretches among the others are easier than the future, if the field changes slowly."""

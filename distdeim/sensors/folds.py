@@ -45,6 +45,11 @@ class Fold:
     held_out: Array
     count: int
 
+    @classmethod
+    def of_all(cls, variances: Array, count: int) -> Fold:
+        """Return the fold that is fitted to all ``count`` snapshots, and is tried on the same."""
+        return cls(np.eye(len(variances)), variances, np.diag(np.sqrt(count * variances)), count)
+
 
 @dataclass(frozen=True)
 class Coefficients:

@@ -13,6 +13,7 @@ from distdeim.matrix.chunked import Matrix
 from distdeim.options import MethodOptions
 from distdeim.selection.constraints import Constraints, UnmetError
 from distdeim.selection.rows import select_rows
+from distdeim.sensors.capacity import shortfall
 from distdeim.sensors.design import Design, Designer
 from distdeim.sensors.greedy import designed
 from distdeim.sensors.posterior import Posterior
@@ -25,7 +26,7 @@ def interpolating(designer: Designer, opened: Callable[[Array], Matrix]) -> Desi
     sites, options = designer.sites, designer.options
     count, selecting = options.count or 0, MethodOptions(options.b, options.method)
     if count > designer.usable:
-        raise designer.shortfall(designer.usable, f"count={count}")
+        raise shortfall(options, designer.usable, f"count={count}")
 
     def selected(basis: Matrix, given: Constraints, checkpoints: Checkpoints) -> Indices | None:
         """Where the constraints leave some modes unseen, the earlier ones are interpolated."""
@@ -43,7 +44,8 @@ def interpolating(designer: Designer, opened: Callable[[Array], Matrix]) -> Desi
         found = selected(opened(basis[:, :k]), given, Checkpoints()) if k else None
         return designed(offers, prior, count) if found is None else offers.numbers[found]
 
-    given, basis = Constraints(sites.include, sites.exclude), designer.modes.matrix
+    given = Constraints(sites.include, sites.exclude)
+    basis = designer.modes.discounted(designer.choosing(count).noise).matrix
     if (picks := selected(basis.leading(designer.rank), given, designer.checkpoints)) is None:
         raise InputError(
             f"method={options.method!r} cannot read even the first mode from the rows that "

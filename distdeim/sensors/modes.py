@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from distdeim.arrays import Array, Indices, Vector, squares
 from distdeim.matrix.chunked import Matrix, lean
+from distdeim.matrix.scaling import Factors
 from distdeim.matrix.tasks import Merge, Reading, take_rows
 from distdeim.sensors.sites import Offers, Sites
 
@@ -35,10 +36,14 @@ class Spread:
     beyond: float
     #: The sum of the weights of the rows with data.
     extent: float
+    #: The total of the errors that filling has left in the rows, if those are known by row.
+    unfilled: float = 0.0
+    #: The part of it that lies in rarely observed rows.
+    in_rare_rows: float = 0.0
 
     @property
     def total(self) -> float:
-        return float(self.variances.sum()) + self.beyond
+        return float(self.variances.sum()) + self.beyond + self.unfilled
 
     @property
     def usual(self) -> float:
@@ -70,6 +75,31 @@ class Modes:
     #: The diagonal of W, or None.
     weights: Vector | None
     missing: Indices
+    #: The variance of the error that filling has left in each row, or None.
+    fill_variances: Array | None = None
+
+    def unfilled(self, rows: Indices) -> Array:
+        """Return the variance of the error that filling has left in some rows."""
+        return np.zeros(rows.shape) if self.fill_variances is None else self.fill_variances[rows]
+
+    def discounted(self, noise: float) -> Modes:
+        """Return the modes by which to choose sensors, if all readings are to have this noise.
+
+        A reading with the further noise of filled gaps tells as much as a smaller row without it.
+        """
+        if self.fill_variances is None:
+            return self
+        divisors = np.sqrt(1 + self.fill_variances / noise)
+        return replace(self, matrix=Factors(divisors).on(self.matrix))
+
+    def discount(self, offers: Offers, noise: float) -> Offers:
+        """Return some offers as the ``discounted`` modes have them."""
+        if self.fill_variances is None:
+            return offers
+        groups = offers.sites.groups
+        rows = groups.members(offers.numbers) if groups else offers.numbers
+        divisors = np.sqrt(1 + self.fill_variances[rows] / noise)
+        return replace(offers, rows=offers.rows / divisors[..., None])
 
     def offers(self, sites: Sites, numbers: Indices) -> Offers:
         return Offers(sites, numbers, _rows_of(sites, numbers, self.matrix.take))

@@ -59,6 +59,8 @@ class Judged:
     weights: Array
     #: How many rows each stands for.
     multiples: Array
+    #: The variance of the error that filling has left in each.
+    unfilled: Array
 
     @classmethod
     def drawn(cls, modes: Modes, seed: int) -> Judged:
@@ -68,7 +70,8 @@ class Judged:
         bar = priorities[JUDGED:].sum()
         offers = modes.offers(sites, np.sort(numbers[priorities > bar]))
         sizes, weights = _row_sizes(offers, modes.spread, modes.weights)
-        return cls(offers.numbers, offers.rows, weights, np.maximum(bar / sizes, 1))
+        multiples = np.maximum(bar / sizes, 1)
+        return cls(offers.numbers, offers.rows, weights, multiples, modes.unfilled(offers.numbers))
 
     def weights_beside(self, sensors: Indices) -> Array:
         """Return each row's weight in a sum. One with a sensor is like no other."""

@@ -9,9 +9,10 @@ import numpy as np
 
 from distdeim.arrays import Array, Indices, squared_norms, squares
 from distdeim.sensors.folds import Fold
-from distdeim.sensors.modes import Spread
+from distdeim.sensors.modes import Modes, Spread
 from distdeim.sensors.prior import Prior, covariances, whitening, with_noise
 from distdeim.sensors.samples import Judged
+from distdeim.sensors.sites import Offers
 
 
 @dataclass(frozen=True)
@@ -26,14 +27,23 @@ class Trial:
     rows: Array
     #: How many rows the first one, two and more sites read.
     ends: Indices
+    #: The variance of the error that filling has left in each row that is read.
+    unfilled: Array
     #: The covariances of the last spectrum that was asked for.
     _last: dict[tuple[int, float], tuple[Array, ...]] = field(default_factory=dict, init=False)
+
+    @classmethod
+    def of(cls, fold: Fold, judged: Judged, modes: Modes, offers: Offers, picks: Indices) -> Trial:
+        """Return the trial of some of the offers."""
+        rows, ends = offers.sites.rows(picks), offers.sites.sizes(picks).cumsum()
+        return cls(fold, judged, modes.spread, rows, offers.read(picks), ends, modes.unfilled(rows))
 
     def first(self, count: int) -> Trial:
         """Return the trial of the first sites."""
         ends = self.ends[:count]
         kept = slice(ends.max(initial=0))
-        return replace(self, sensors=self.sensors[kept], rows=self.rows[kept], ends=ends)
+        sensors, rows, unfilled = self.sensors[kept], self.rows[kept], self.unfilled[kept]
+        return replace(self, sensors=sensors, rows=rows, ends=ends, unfilled=unfilled)
 
     @cached_property
     def weights(self) -> Array:
@@ -47,21 +57,22 @@ class Trial:
     def _own_modes(self) -> tuple[Array, Array]:
         return self.judged.rows @ self.fold.vectors, self.rows @ self.fold.vectors
 
-    def _beyond(self, rows: Array) -> Array:
-        return np.asarray(self.fold.count * (squares(rows) @ self.spread.left_out(rows.shape[1])))
+    def _beyond(self, rows: Array, unfilled: Array) -> Array:
+        left = squares(rows) @ self.spread.left_out(rows.shape[1])
+        return np.asarray(self.fold.count * (left + unfilled))
 
     @cached_property
     def _judged_beyond(self) -> Array:
-        return self._beyond(self.judged.rows)
+        return self._beyond(self.judged.rows, self.judged.unfilled)
 
     @cached_property
     def total(self) -> float:
         """The squared error of the mean alone."""
         return float(self.weights @ (squared_norms(self._truth) + self._judged_beyond))
 
-    def _readings(self, added: float = 0.0) -> Array:
+    def readings(self, added: float = 0.0) -> Array:
         """Return columns with the readings' second moments. ``added`` is further noise."""
-        noise = np.sqrt(self._beyond(self.rows) + self.fold.count * added)
+        noise = np.sqrt(self._beyond(self.rows, self.unfilled) + self.fold.count * added)
         return np.hstack([self.rows @ self.fold.held_out, np.diag(noise)])
 
     def covariances(self, prior: Prior) -> tuple[Array, Array, Array]:
@@ -72,13 +83,14 @@ class Trial:
             self._last.clear()
             self._last[key] = (*next(found), *next(found))
         cross, own, among, theirs = self._last[key]
-        return prior.tapered(cross, own, theirs), prior.tapered(among, theirs, theirs), own
+        among = prior.tapered(among, theirs, theirs) + np.diag(self.unfilled)
+        return prior.tapered(cross, own, theirs), among, own
 
     def errors(self, prior: Prior, noises: Array) -> Array:
         """Return the squared error for each noise. One eigendecomposition serves them all."""
         cross, among, _ = self.covariances(prior)
         values, vectors = np.linalg.eigh(with_noise(among, 0))
-        fields, readings = cross @ vectors, vectors.conj().T @ self._readings()
+        fields, readings = cross @ vectors, vectors.conj().T @ self.readings()
         shares = 1 / (values.clip(0) + noises[:, None])
         linear, quadratic = self._terms(fields, readings, self._truth)
         return np.asarray(self.total - 2 * shares @ linear + (shares @ quadratic * shares).sum(1))
@@ -92,14 +104,14 @@ class Trial:
     def surprise(self, prior: Prior, added: float) -> float:
         """Return the mean square of the whitened readings, which is 1 if the prior is right."""
         triangle = whitening(with_noise(self.covariances(prior)[1], prior.noise))
-        total = squares(triangle.conj().T @ self._readings(added)).sum()
+        total = squares(triangle.conj().T @ self.readings(added)).sum()
         return float(total / max(self.fold.count * len(triangle), 1))
 
     def outcome(self, prior: Prior, added: float) -> tuple[Array, Array]:
         """Return the squared error with one, two and more sites, and each row's with all."""
         cross, among, _ = self.covariances(prior)
         triangle = whitening(with_noise(among, prior.noise))
-        fields, readings = cross @ triangle, triangle.conj().T @ self._readings(added)
+        fields, readings = cross @ triangle, triangle.conj().T @ self.readings(added)
         residual = -fields @ readings
         residual[:, : self._truth.shape[1]] += self._truth
         of_rows = squared_norms(residual) + self._judged_beyond

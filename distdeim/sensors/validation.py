@@ -15,7 +15,7 @@ import numpy as np
 
 from distdeim.arrays import Array, Indices, squares
 from distdeim.sensors.folds import Fold
-from distdeim.sensors.modes import Spread
+from distdeim.sensors.modes import Modes, Spread
 from distdeim.sensors.posterior import Posterior
 from distdeim.sensors.prior import Prior
 from distdeim.sensors.samples import Judged
@@ -56,21 +56,19 @@ class Validation:
         cls,
         folds: list[Fold],
         judged: Judged,
-        spread: Spread,
+        modes: Modes,
         offers: Offers,
         choose: Chooser,
         prior: Prior,
         count: int,
     ) -> Validation:
         """``choose`` places sensors among the offers, for each fold's version of the prior."""
-        trials = []
+        trials, discounted = [], modes.discount(offers, prior.noise)
         for fold in folds:
             variances = prior.variances(fold.variances)
             own = Posterior.of(fold.vectors[:, : prior.modes], variances, prior.noise)
-            picks = choose(offers, own, count)
-            read = offers.sites.rows(picks), offers.read(picks), offers.sites.sizes(picks).cumsum()
-            trials.append(Trial(fold, judged, spread, *read))
-        return cls(trials, spread)
+            trials.append(Trial.of(fold, judged, modes, offers, choose(discounted, own, count)))
+        return cls(trials, modes.spread)
 
     def first(self, count: int) -> Validation:
         return replace(self, trials=[trial.first(count) for trial in self.trials])

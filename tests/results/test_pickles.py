@@ -22,6 +22,7 @@ NAMES = {
     "results.selection": {"Centring", "Selection"},
     "results.svd": {"SVD"},
     "sensors.estimate": {"Estimator"},
+    "sensors.outages": {"FoldReadings"},
 }
 
 

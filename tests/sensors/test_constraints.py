@@ -279,7 +279,6 @@ def test_unusable_input_is_refused():
         (snapshots() * 1e160, {}, "out of range|overflow"),
         (snapshots(9000, 50), {"memory": "1MB"}, "Raise memory"),
         (snapshots(4000, 30), {"memory": "24MB", "group": np.arange(4000) // 200}, "of 200 rows"),
-        (snapshots(4000, 30), {"memory": "24MB", "count": None, "tol": 0.01}, "Raise memory"),
     ]
     for data, options, message in cases:
         with pytest.raises(InputError, match=message):
