@@ -112,6 +112,10 @@ class Join:
             count = len(self._at)
             if given.is_plain and shape == (1, count) and count > 1:  # MATLAB's vectors are rows.
                 return Match(given, {1: np.arange(count)}, self._grid)
+            snapshots = 1 - dim if len(shape) == 2 else None
+            named = len(shape) in (1, 2) and given.dims[dim] == (places.dim or places.noun[:3])
+            if named and shape[dim] == places.length != count:  # It is the whole field.
+                return Match(given, {dim: self._at}, self._grid, snapshots)
             if len(shape) not in (1, 2) or shape[dim] != count:
                 turned = shape[1:] == (count,) and shape[0] != places.length
                 row = "a row, not a column," if turned else "one row"
@@ -119,7 +123,7 @@ class Join:
                     f"The {option} have shape {shape}. Pass numbers, with {row} for each of the "
                     f"{count} indices. A missing one is NaN, and no blank line."
                 )
-            return Match(given, {dim: np.arange(count)}, self._grid, 1 - dim if shape[1:] else None)
+            return Match(given, {dim: np.arange(count)}, self._grid, snapshots)
         if math.prod(shape) != places.length:
             raise InputError(
                 f"{option} has {math.prod(shape)} entries, but there are {places.length} "

@@ -241,12 +241,14 @@ class _Naming:
         if not len(frame):
             warn(f"The table of {self._option} has no lines, so it names no {self._places.noun}.")
             return NO_ROWS
+        if frame.shape[1] == 1 and is_default(frame.columns):
+            return self._of_field(frame.iloc[:, 0])
         keys, rest = split(frame, self._places, self._option)
         table = with_keys(rest, keys) if keys else with_leading_labels(frame)
         table = table[[CHOSEN]] if CHOSEN in table.columns else table
-        truths = [n for n in range(table.shape[1]) if _holds_truths(table.iloc[:, n])]
         if keys:
-            truths = [n for n in truths if not _EXPORTED.fullmatch(str(table.columns[n]))]
+            table = table[[x for x in table if not _EXPORTED.fullmatch(str(x))]]
+        truths = [n for n in range(table.shape[1]) if _holds_truths(table.iloc[:, n])]
         wide = len(truths) == table.shape[1] > 1 and not (keys and self._covers_alone(keys))
         if keys and not wide:
             return self._of_lines(keys, table, truths)
@@ -269,37 +271,37 @@ class _Naming:
         return ROW_NUMBER in keys or {*names} <= {*keys}
 
     def _of_lines(self, keys: Keys, table: pd.DataFrame, truths: list[int]) -> Indices:
-        places, option = self._places, self._option
-        if len(truths) == 1:
-            flags = table.iloc[:, truths[0]]
-            if flags.name == CHOSEN:
-                keys = {
-                    name: labels[flags.fillna(0).to_numpy(bool)] for name, labels in keys.items()
-                }
-            elif (table.shape[1] == 1 and not (flags == 1).all()) or self._names_all(keys):
-                return self._of_field(flags)
-        elif truths and self._names_all(keys):
+        """Return the places of a table's lines, or of those that a column of truth values picks."""
+        if CHOSEN in table.columns and truths:
+            picked = table[CHOSEN].fillna(0).to_numpy(bool)
+            return self._of_keys({name: labels[picked] for name, labels in keys.items()})
+        if table.shape[1] == len(truths) == 1 and not (table.iloc[:, 0] == 1).all():
+            return self._of_truths(table.iloc[:, 0])
+        rows = self._of_keys(keys, found_only=bool(truths))
+        if len(np.unique(rows)) < self._places.length or not table.shape[1]:
+            return self._of_keys(keys) if truths else rows
+        if len(truths) != 1:
             raise InputError(
-                f"{option} has several columns of truth values: {listed(table.columns[truths])}. "
-                "Keep one, or name it as FILE:NAME."
+                f"{self._option} has a line for every {self._places.noun}, so it is a mask, but "
+                f"{len(truths)} of its columns {listed(table.columns)} hold only true and false, "
+                "or 1 and 0. Give it one such column, or name one as FILE:NAME."
             )
+        return self._of_truths(table.iloc[:, truths[0]])
+
+    def _of_truths(self, column: pd.Series) -> Indices:
+        given = as_labelled(column, self._option, self._places)
+        self._refuse_missing(given, given.whole())
+        return self._of_array(replace(given, array=given.whole().astype(bool)))
+
+    def _of_keys(self, keys: Keys, *, found_only: bool = False) -> Indices:
+        """A line that names no place is an error, unless only those ``found`` are asked for."""
         if ROW_NUMBER in keys:
             return keys[ROW_NUMBER]
-        found = places_with(places, keys, option)
-        for line, rows in enumerate(found):
-            if not len(rows):
-                raise self._unknown(
-                    Axis(tuple(keys), tuple(keys.values())).take(np.array([line]))[0]
-                )
+        found = places_with(self._places, keys, self._option)
+        lost = np.flatnonzero([not len(rows) for rows in found])
+        if len(lost) and not found_only:
+            raise self._unknown(Axis(tuple(keys), tuple(keys.values())).take(lost[:1])[0])
         return np.concatenate([NO_ROWS, *found])
-
-    def _names_all(self, keys: Keys) -> bool:
-        rows = (
-            [keys[ROW_NUMBER]]
-            if ROW_NUMBER in keys
-            else places_with(self._places, keys, self._option)
-        )
-        return len(np.unique(np.concatenate(rows))) == self._places.length
 
     def _of_cells(self, frame: pd.DataFrame) -> Indices:
         """A table without a header holds a place on each line, or else one in each cell."""
@@ -312,8 +314,8 @@ class _Naming:
             return self._of_items(lines if numbers and not all(map(_is_index, whole)) else whole)
         if all(_is_index(cell) and 0 <= cell < self._places.length for cell in cells):
             raise InputError(
-                f"The numbers of {self._option} may be indices, or the labels {lines[0]} and so on"
-                ". Give the table a header, or write one index on each line."
+                f"The numbers of {self._option} may be indices, or labels such as {lines[0]}. "
+                "Give the table a header, or write one index on each line."
             )
         return np.concatenate(as_lines)
 

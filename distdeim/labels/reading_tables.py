@@ -44,8 +44,8 @@ class Sensors:
     indices: Indices
     #: The result's own table, which may come back with readings added.
     table: Mapping[str, Array]
-    #: The name of the input's variable, if it has one.
-    variable: str | None
+    #: The name of the input's variable. If it has none, ``predict`` writes "field".
+    variable: str
     #: What the argument is called: "readings" or "samples".
     option: str
 
@@ -105,7 +105,11 @@ class Sensors:
         return self._pivoted(rest, keys, when)
 
     def _spelt_as_table(self, heading: object) -> object:
-        known = {plain_heading(name): name for name in (*self.table, self.variable) if name}
+        known = {
+            plain_heading(name): name
+            for name in (*self.table, self.variable, self.places.across)
+            if name
+        }
         return known.get(plain_heading(heading), heading) if heading not in self._names else heading
 
     def _places_down(self, frame: pd.DataFrame) -> pd.DataFrame:
@@ -153,8 +157,6 @@ class Sensors:
     def _value_columns(self, frame: pd.DataFrame, *, only_one: bool) -> pd.DataFrame:
         """The column that is named like the input's variable needs no others."""
         named = [name for name in (CHOSEN, self.variable) if name in frame.columns][:1]
-        if not named and [*frame.columns[-2:]] == ["field", "field_std"]:  # As predict writes them.
-            named = ["field"]
         values = numeric_columns(frame[named] if named else frame, f"the {self.option}")
         if not values.shape[1] or (only_one and values.shape[1] > 1):
             found = f"the columns {listed(frame.columns)}" if frame.shape[1] else "only labels"

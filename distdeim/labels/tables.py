@@ -187,11 +187,9 @@ def _check_key(labels: Array, heading: object, name: str, places: Places, option
     # Stacked variables lack each other's labels, and a grid may lack its positions on land.
     may_be_blank = name != VARIABLE and (places.variables or any(is_blank(x).any() for x in ours))
     further = name != ROW_NUMBER and places.axis is not None and name not in places.axis.names
-    blank = (
-        is_blank(labels) & ~np.isin(labels, ours[0])
-        if ours and labels.dtype.kind == "U"
-        else is_blank(labels)
-    )
+    blank = is_blank(labels)
+    if ours and ours[0].dtype.kind == labels.dtype.kind == "U":
+        blank &= ~np.isin(labels, ours[0])
     if blank.any() and not (may_be_blank or further):
         raise InputError(f"A line of {option} has no {heading}. Fill it in, or remove that line.")
     if name == ROW_NUMBER and labels.dtype.kind not in "iu":

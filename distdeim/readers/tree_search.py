@@ -146,7 +146,7 @@ def _coordinates(tree: Tree, node: Node, raw: RawInput, request: Request) -> Ite
     """Yield, for ``RawInput.attach``, the coordinates that CF and UGRID give a variable."""
     dims = raw.dims or ()
     scales = dict(zip(node.scales or dims, dims, strict=True))
-    sizes = dict(zip(dims, node.shape or (), strict=True))
+    sizes = dict(zip(dims, raw.data.shape, strict=True))
     names = [*scales, *node.words("coordinates")]
     if mesh := _nearest(tree, node.path, "".join(node.words("mesh"))):
         names += mesh.words("".join(node.words("location")) + "_coordinates")

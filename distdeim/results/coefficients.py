@@ -16,9 +16,9 @@ from distdeim.job import Job
 from distdeim.matrix.layout import Demand, in_memory
 from distdeim.matrix.opening import load_if_cheap
 from distdeim.matrix.source import Source, changed_meanwhile
+from distdeim.readers.snapshots import Snapshots
 from distdeim.results.fields import Modes
 from distdeim.results.grids import MODE, Labeller, blanked, block_bytes
-from distdeim.results.snapshots import Snapshots
 from distdeim.results.streaming import cut_alike, in_order, open_either_way
 from distdeim.slabs import dense, double, precision
 from distdeim.transforms.mass_matrix import is_mass
@@ -31,7 +31,7 @@ _LEAST_PENALTY = 1e-12
 def coefficients_of(modes: Modes, new: Any, key: Any, ratios: Array | None) -> Any:
     """Return what ``SVD.transform`` does. Gaps are fitted if the variance ``ratios`` are given."""
     origin, k = modes.origin, modes.U.shape[1]
-    snapshots = Snapshots.open(new, origin, key)
+    snapshots = Snapshots.open(new, origin, key, origin.settings.storage_options)
     source, labeller = snapshots.source, None
     if snapshots.labelled:
         labeller = Labeller(replace(origin, attrs=source.attrs), [MODE])

@@ -45,7 +45,7 @@ class Readings:
     ) -> Readings:
         """``table`` is the network's own, which may come back with readings added."""
         places, storage = origin.places(0), origin.settings.storage_options
-        sensors = Sensors(places, indices, table, origin.variable, "readings")
+        sensors = Sensors(places, indices, table, origin.variable or "field", "readings")
         loaded = load_field(given, places, "readings", storage, sensors=sensors, csv=csv)
         alignment = align(places, loaded, "readings", indices)
         values = alignment.numbers()

@@ -13,9 +13,9 @@ from distdeim.matrix.layout import Demand, in_memory
 from distdeim.matrix.opening import load_if_cheap
 from distdeim.matrix.source import changed_meanwhile
 from distdeim.matrix.tasks import fieldwise, hypot
+from distdeim.readers.snapshots import Snapshots
 from distdeim.results.grids import blanked, block_bytes
 from distdeim.results.origin import Origin
-from distdeim.results.snapshots import Snapshots
 from distdeim.results.streaming import cut_alike, in_order, open_either_way
 from distdeim.sensors.estimate import Estimator
 from distdeim.slabs import NonFiniteError, dense, frobenius
@@ -32,7 +32,7 @@ def relative_error(
     origin: Origin,
 ) -> float:
     """Return what ``Network.score`` does."""
-    snapshots = Snapshots.open(new, origin, key)
+    snapshots = Snapshots.open(new, origin, key, origin.settings.storage_options)
     source, order = snapshots.source, snapshots.order
     (rows, count), at = source.shape, indices if order is None else order[indices]
     with one_at_a_time:

@@ -169,7 +169,9 @@ class Selection(Result):
     def _checked(self, samples: Any) -> Array:
         origin = self._origin
         places, storage = origin.places(0), origin.settings.storage_options
-        sensors = Sensors(places, self.indices, self._table(), origin.variable, "samples")
+        sensors = Sensors(
+            places, self.indices, self._table(), origin.variable or "field", "samples"
+        )
         field = load_field(samples, places, "samples", storage, sensors=sensors)
         values = align(places, field, "samples", self.indices).numbers()
         if not np.isfinite(values).all():

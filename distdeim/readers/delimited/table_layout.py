@@ -168,8 +168,8 @@ class TableText:
         if self._is_list or not any(self._kinds.is_number(x) for row in rows for x in row.cells):
             return 0
         if not labels.isdisjoint(first):
-            across = sum(cell in labels for cell in first) > 1 and len(rows) > 1
-            return int(across and labels.isdisjoint(rows[1].cells))
+            found = [sum(cell in labels for cell in row.cells) for row in rows[:2]]
+            return int(len(rows) > 1 and found[0] > max(found[1], 1))
         if not expected.listing:
             return None
         truths = [{cell.lower() for cell in row.cells} <= {"", *_TRUTHS} for row in rows]

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from distdeim.arrays import Indices, is_instance
 from distdeim.errors import InputError, warn
+from distdeim.files.locations import StorageOptions
 from distdeim.labels.alignment import order_in
 from distdeim.labels.axes import counts
 from distdeim.labels.labelled import has_labels
@@ -27,10 +29,25 @@ from distdeim.readers.objects import object_input
 from distdeim.readers.raw_input import RawInput
 from distdeim.readers.request import Request, UnknownKeyError, shape_text
 from distdeim.readers.stacking import stack
-from distdeim.results.origin import Origin
 
 #: What a table's dimensions are called if nobody named them.
 _OF_TABLES = "index", "columns"
+
+
+class KnownInput(Protocol):
+    """What a result knows about its input."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    @property
+    def address(self) -> Mapping[str, Any]:
+        """The options that read it, as JSON."""
+
+    @property
+    def variable(self) -> str | None: ...
+
+    def places(self, side: int) -> Places: ...
 
 
 @dataclass(frozen=True)
@@ -45,7 +62,9 @@ class Snapshots:
     labelled: bool
 
     @classmethod
-    def open(cls, new: Any, origin: Origin, key: Any = None) -> Snapshots:
+    def open(
+        cls, new: Any, origin: KnownInput, key: Any, storage_options: StorageOptions
+    ) -> Snapshots:
         """``key`` replaces the input's own."""
         rows, address = origin.places(0), origin.address
         names = [name for name, _, _ in rows.variables]
@@ -67,7 +86,7 @@ class Snapshots:
             next(filter(None, [key, *keys]), None),
             list(dict.fromkeys(dims)) or address.get("row_dims"),
             address.get("csv") if paths else None,
-            origin.settings.storage_options,
+            storage_options,
         )
         source, single = (_of_files if paths else _of_object)(new, reading, origin)
         source = _renamed(source, names) if key else source
@@ -87,7 +106,7 @@ def _renamed(source: Source, names: list[str]) -> Source:
     return replace(source, row_axis=axis, attrs={**source.attrs, **attrs})
 
 
-def _of_object(new: Any, reading: ReadOptions, origin: Origin) -> tuple[Source, bool]:
+def _of_object(new: Any, reading: ReadOptions, origin: KnownInput) -> tuple[Source, bool]:
     if is_instance(new, "pandas", "Series"):
         source = open_source(new.to_frame())
         return replace(source, col_axis=None, dims=(source.dims[0], None)), True
@@ -105,7 +124,7 @@ def _of_object(new: Any, reading: ReadOptions, origin: Origin) -> tuple[Source, 
     return _flattened(raws, origin)
 
 
-def _of_files(new: Any, reading: ReadOptions, origin: Origin) -> tuple[Source, bool]:
+def _of_files(new: Any, reading: ReadOptions, origin: KnownInput) -> tuple[Source, bool]:
     """One file may also be of another format than the input, or hold one snapshot."""
     from distdeim.readers.files import File
     from distdeim.readers.paths import explaining, path_inputs
@@ -127,7 +146,7 @@ def _of_files(new: Any, reading: ReadOptions, origin: Origin) -> tuple[Source, b
     raise failure
 
 
-def _flattened(raws: dict[str, RawInput], origin: Origin) -> tuple[Source, bool]:
+def _flattened(raws: dict[str, RawInput], origin: KnownInput) -> tuple[Source, bool]:
     rows = origin.places(0)
     sides = [own for _, _, own in rows.variables] if len(raws) > 1 else [rows]
     if len(sides) != len(raws):
@@ -146,7 +165,7 @@ def _flattened(raws: dict[str, RawInput], origin: Origin) -> tuple[Source, bool]
     return stack(parts, list(raws)) if parts[1:] else parts[0], single
 
 
-def _row_dims(raw: RawInput, places: Places, origin: Origin) -> list[Any]:
+def _row_dims(raw: RawInput, places: Places, origin: KnownInput) -> list[Any]:
     """Return the dimensions that are the places: by their names, labels, or else lengths."""
     names, across, shape = raw.dims or (), origin.places(1).dims, tuple(raw.data.shape)
     named = places.dims and set(places.dims) <= set(names)
@@ -202,7 +221,7 @@ def _labelled_dims(raw: RawInput, places: Places) -> list[int]:
     return found
 
 
-def _misfit(name: str, shape: tuple[int, ...], places: Places, origin: Origin) -> InputError:
+def _misfit(name: str, shape: tuple[int, ...], places: Places, origin: KnownInput) -> InputError:
     remedy = "Pass snapshots as columns of that length"
     if places.shape[1:]:
         remedy += f", or on the {shape_text(places.shape)} grid"
@@ -214,7 +233,7 @@ def _misfit(name: str, shape: tuple[int, ...], places: Places, origin: Origin) -
     )
 
 
-def _check_sizes(source: Source, origin: Origin) -> None:
+def _check_sizes(source: Source, origin: KnownInput) -> None:
     rows, given = origin.places(0), source.places(0)
     ours = {name: own for name, _, own in rows.variables}
     pairs = [
@@ -236,7 +255,7 @@ def _may_cover(own: Places, theirs: Places) -> bool:
     return all(n in real or sizes.get(own.axis.names[n]) == x for n, x in enumerate(own.shape))
 
 
-def _order(source: Source, origin: Origin) -> Indices | None:
+def _order(source: Source, origin: KnownInput) -> Indices | None:
     _check_sizes(source, origin)
     rows, theirs = origin.places(0), source.places(0)
     order = order_in(rows, theirs, source.name) if theirs.is_labelled or theirs.variables else None
@@ -249,10 +268,10 @@ def _order(source: Source, origin: Origin) -> Indices | None:
     return order
 
 
-def _compare_units(source: Source, origin: Origin) -> None:
+def _compare_units(source: Source, origin: KnownInput) -> None:
     pairs = [(name, name) for name, _, _ in origin.places(0).variables]
     for ours, theirs in pairs or [(origin.variable or "", source.variable or "")]:
-        wanted = (origin.attrs or {}).get(ours, {}).get("units")
+        wanted = origin.places(0).attrs.get(ours, {}).get("units")
         found = source.attrs.get(theirs, {}).get("units")
         if wanted and found and wanted != found:
             warn(
