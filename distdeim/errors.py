@@ -2,6 +2,7 @@
 
 import inspect
 import logging
+import reprlib
 import threading
 import warnings
 from collections.abc import Iterator
@@ -11,13 +12,31 @@ from typing import Literal
 
 logger = logging.getLogger("distdeim")
 
+#: The most characters of one value in a message, of another library's message, and of a whole
+#: message. The last is reached by a name or a path of absurd length, which is quoted in full.
+_VALUE_LENGTH, _CAUSE_LENGTH, _MESSAGE_LENGTH = 120, 600, 1500
+
 
 class InputError(ValueError):
     """The input or an option is unusable. The message names the cause and the remedy."""
 
+    def __str__(self) -> str:
+        return shortened(super().__str__(), _MESSAGE_LENGTH)
+
 
 class StorageError(OSError):
     """A read or write failed while a job ran. The message names the path."""
+
+
+def note_resumable(error: BaseException, kept: str) -> None:
+    """Note on what stopped a job that the same job would go on. ``kept`` says from what."""
+    error.add_note(f"{kept} Run the same job again to resume.")
+    vars(error)["distdeim_resumable"] = True
+
+
+def is_resumable(error: BaseException | None) -> bool:
+    """Whether ``note_resumable`` has marked an exception."""
+    return bool(getattr(error, "distdeim_resumable", False))
 
 
 class DistdeimWarning(UserWarning):
@@ -66,5 +85,36 @@ def warning_once(but: Topic) -> Iterator[None]:
             warn(message, topic)
 
 
+class _Abbreviator(reprlib.Repr):
+    """Shows the start of a container, and only the type and shape of an array or a table."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.maxlevel, self.maxstring, self.maxother = 2, _VALUE_LENGTH, _VALUE_LENGTH
+
+    def repr_int(self, x: int, level: int) -> str:
+        return repr(x) if abs(x) < 10**40 else f"<an integer of {x.bit_length()} bits>"
+
+    def repr_instance(self, x: object, level: int) -> str:
+        # The shape of a Dask frame is lazy, and asking for its size would compute it.
+        shape = getattr(x, "shape", None)
+        if isinstance(shape, tuple) and shape:
+            sides = " x ".join(str(side) if isinstance(side, int) else "?" for side in shape)
+            return f"<{type(x).__name__} of shape {sides}>"
+        return " ".join(super().repr_instance(x, level).split())
+
+
+def abbreviated(value: object) -> str:
+    """Return ``repr(value)`` for a message: one short line, however large the value is."""
+    return shortened(_Abbreviator().repr(value), _VALUE_LENGTH)
+
+
+def shortened(text: str, length: int = _CAUSE_LENGTH) -> str:
+    """Return a text, or its two ends if it has more than ``length`` characters."""
+    half = (length - 3) // 2
+    return text if len(text) <= length else f"{text[:half]}...{text[-half:]}"
+
+
 def one_line(error: BaseException) -> str:
+    """Return another library's message as one line."""
     return " ".join(str(error).split())

@@ -15,7 +15,7 @@ from distdeim.api.given_svd import given_svd
 from distdeim.api.svd_job import SvdJob
 from distdeim.api.task import checked_rank
 from distdeim.engine.progress import Progress
-from distdeim.errors import InputError, warning_once
+from distdeim.errors import InputError, abbreviated, warning_once
 from distdeim.job import Settings
 from distdeim.options import CurOptions, MethodOptions, TransformOptions, checks
 from distdeim.readers import open_source
@@ -59,7 +59,8 @@ def compare(
     ]
     if unknown := sorted(options.keys() - known):
         raise InputError(
-            f"compare has no option {unknown[0]!r}. Choose from b, norm, {', '.join(known)}."
+            f"compare has no option {abbreviated(unknown[0])}. "
+            f"Choose from b, norm, {', '.join(known)}."
         )
     settings, common = Settings.among(options), CurOptions.among({**options, "k": 1, "b": b})
     chosen, norm = _methods(methods, common.selecting), checks.norm("norm", norm)
@@ -106,7 +107,7 @@ def _several(option: str, given: Any, single: type) -> list[Any]:
     except TypeError:
         values = []
     if not values:
-        raise InputError(f"{option}={given!r} names nothing to compare. Pass a list.")
+        raise InputError(f"{option}={abbreviated(given)} names nothing to compare. Pass a list.")
     return values
 
 

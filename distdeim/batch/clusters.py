@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING
 
-from distdeim.errors import InputError, logger, one_line
+from distdeim.errors import InputError, abbreviated, logger, one_line
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -37,7 +37,9 @@ def local_limit(workers: int, memory: str | int | None) -> int:
     That is its share of the machine, raised where it would leave the job's ``memory`` no room.
     """
     if isinstance(workers, bool) or not isinstance(workers, int) or workers < 1:
-        raise InputError(f"workers={workers!r} is not a positive integer. Pass 1 or more.")
+        raise InputError(
+            f"workers={abbreviated(workers)} is not a positive integer. Pass 1 or more."
+        )
     from distributed.system import MEMORY_LIMIT
 
     from distdeim.engine.memory import parse_memory

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from distdeim.batch import keys
-from distdeim.errors import InputError
+from distdeim.errors import InputError, abbreviated
 from distdeim.files.locations import absolute, is_url
 from distdeim.options import TASKS, RunOptions
 
@@ -24,6 +24,11 @@ _SET_ELSEWHERE = {
     "storage_options": "as a table of its own",
     "client": "through [cluster]",
 }
+#: TOML's four kinds of string, a comment, or a character that is allowed only within those.
+_TOKEN = re.compile(
+    r"""(?s:\"{3}(?:\\.|[^\\])*?\"{3}|'{3}.*?'{3})|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#.*"""
+    r"|(?P<stray>[^\x00-\x7f])"
+)
 _VARIABLE = re.compile(r"\$\{(\w+)\}")
 
 
@@ -72,15 +77,16 @@ def _load(contents: bytes) -> dict[str, Any]:
         ) from None
     try:
         return tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        place = re.search(r"line (\d+), column (\d+)", str(error))
-        letter = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1] if place else ""
-        if not place or letter.isascii():
+    except tomllib.TOMLDecodeError:
+        stray = next((found for found in _TOKEN.finditer(text) if found["stray"]), None)
+        if stray is None:
             raise
+        letter, lines = stray[0], text[: stray.start()].split("\n")
         name = unicodedata.name(letter, "invisible character").lower()
         raise InputError(
-            f"line {place[1]} has a {name} (U+{ord(letter):04X}) in column {place[2]}, which TOML "
-            "allows only within quotes. Type it again, with plain spaces and straight quotes."
+            f"line {len(lines)} has a {name} (U+{ord(letter):04X}) in column {len(lines[-1]) + 1}, "
+            "which TOML allows only within quotes. Type it again, with plain spaces and straight "
+            "quotes."
         ) from None
 
 
@@ -207,11 +213,13 @@ def _check_scheduler(table: dict[str, Any]) -> None:
 def _check(table: dict[str, Any], prefix: str, kinds: Mapping[str, keys.Kind | None]) -> None:
     for key, value in table.items():
         if key not in kinds:
-            raise InputError(f"unknown key {prefix + key!r}. {_suggestion(key, kinds)}")
+            raise InputError(f"unknown key {abbreviated(prefix + key)}. {_suggestion(key, kinds)}")
         kind = kinds[key]
         if kind and not kind.accepts(value):
             # These may hold a password even when they are malformed.
-            shown = "" if key in ("input", "out", "storage_options") else f", not {value!r}"
+            shown = (
+                "" if key in ("input", "out", "storage_options") else f", not {abbreviated(value)}"
+            )
             raise InputError(f"{prefix}{key} must be {kind.name}{shown}.")
 
 
@@ -223,7 +231,9 @@ def _require(table: dict[str, Any], prefix: str, wanted: Collection[str]) -> Non
 
 def _choice(key: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{key} = {value!r} is unknown. {_suggestion(str(value), choices)}")
+        raise InputError(
+            f"{key} = {abbreviated(value)} is unknown. {_suggestion(str(value), choices)}"
+        )
     return value
 
 

@@ -101,8 +101,7 @@ def queued_cluster(kind: str, *, jobs: int = 1, **table: Any) -> Iterator[Client
         try:
             cluster.sync(keeper.submit, jobs)
         except RuntimeError as error:
-            reason = one_line(error).rpartition("stderr:")[2].strip()
-            raise InputError(f"{submit} refused the worker job: {reason}") from None
+            raise InputError(f"{submit} refused the worker job: {one_line(error)}") from None
         logger.info("Submitted %d %s jobs; dashboard at %s", jobs, kind, client.dashboard_link)
         keeper.start()
         try:

@@ -15,7 +15,7 @@ import distdeim
 from distdeim.cli import flags
 from distdeim.cli.commands import job_options
 from distdeim.cli.terminal import say, tell
-from distdeim.errors import InputError
+from distdeim.errors import InputError, abbreviated
 from distdeim.options.checks import integer
 
 if TYPE_CHECKING:
@@ -81,7 +81,9 @@ def _checked_size(size: str, folder: str) -> int:
     except (ValueError, OverflowError):
         wanted = 0
     if wanted < _SMALLEST:
-        raise InputError(f"size={size!r} is not a size of 1MiB or more. Pass one such as 500MB.")
+        raise InputError(
+            f"size={abbreviated(size)} is not a size of 1MiB or more. Pass one such as 500MB."
+        )
     if wanted > (free := shutil.disk_usage(folder).free):
         raise InputError(
             f"The matrix needs up to {format_bytes(wanted)}, but '{folder}' has "

@@ -10,7 +10,7 @@ import click
 
 from distdeim.batch.signals import exit_status, stop_message, stop_on_sigterm
 from distdeim.cli.terminal import as_flags, command_line, tell, warnings_as_lines
-from distdeim.errors import InputError
+from distdeim.errors import InputError, is_resumable
 
 BAD_INPUT, FAILURE = 2, 1
 _ARGUMENTS = "distdeim.arguments"
@@ -70,7 +70,7 @@ def _end(
     ctx: click.Context, status: int, message: str, cause: BaseException | None = None
 ) -> NoReturn:
     """Exit. An output that kept checkpoints has noted so on the ``cause``."""
-    if getattr(cause, "__notes__", None) and message.endswith("resume."):
+    if is_resumable(cause):
         message = f"{message[:-1]}: {command_line(ctx.meta[_ARGUMENTS])}"
     tell(message)
     ctx.exit(status)

@@ -16,14 +16,14 @@ import numpy as np
 from distdeim.convert.copying import copy_dense, copy_sparse, plan_copy
 from distdeim.engine.choice import open_engine
 from distdeim.engine.progress import Progress
-from distdeim.errors import InputError
+from distdeim.errors import InputError, abbreviated
 from distdeim.files.folder import Folder
 from distdeim.files.locations import redact
 from distdeim.matrix.chunked import Workspace
 from distdeim.matrix.layout import Layout, stored_entries
 from distdeim.matrix.scratch import Scratch
 from distdeim.matrix.source import Source, changed_meanwhile
-from distdeim.options import ReadOptions
+from distdeim.options import ReadOptions, checks
 from distdeim.readers import open_source
 from distdeim.readers.listing import is_paths, places_read
 from distdeim.readers.tree_search import CONVERTED, CONVERTED_VERSION
@@ -66,7 +66,10 @@ def convert(
     replaces an earlier conversion, and nothing else; that stays usable until the new one is whole.
     """
     if not isinstance(out, str | os.PathLike) or not os.fspath(out).strip():
-        raise InputError(f"out={out!r} is not a path. Pass a new path such as 'A.zarr'.")
+        raise InputError(f"out={abbreviated(out)} is not a path. Pass a new path such as 'A.zarr'.")
+    for name, value in {"overwrite": overwrite, "progress": progress}.items():
+        if not isinstance(value, int | None):
+            checks.flag(name, value)
     reading = ReadOptions(key, row_dims, csv, storage_options)
     # A file is opened late, because text is unpacked into the output's scratch folder.
     source = None if is_paths(data) else open_source(data, reading)

@@ -11,7 +11,7 @@ from typing import TypeAlias
 
 from distdeim.arrays import Array, Indices
 from distdeim.display.text import cells
-from distdeim.errors import InputError, StorageError
+from distdeim.errors import InputError, StorageError, abbreviated
 from distdeim.files.locations import absolute, is_url, redact
 from distdeim.matrix.source import Axis
 
@@ -55,7 +55,7 @@ def csv_target(
 ) -> Path:
     """Return where a file may be written: not over, or within, anything ``protected``."""
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
-        raise InputError(f"{path!r} is not a path. Pass a file name such as '{like}'.")
+        raise InputError(f"{abbreviated(path)} is not a path. Pass a file name such as '{like}'.")
     name = f"'{redact(path)}'"
     if is_url(path):
         raise InputError(f"{name} is a URL, but only a local file can be written. Pass a path.")

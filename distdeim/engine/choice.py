@@ -9,7 +9,7 @@ from distdeim.engine.base import Engine
 from distdeim.engine.memory import DEFAULT_SHARE, free_memory, parse_memory
 from distdeim.engine.planned import PlannedEngine
 from distdeim.engine.threads import ThreadEngine
-from distdeim.errors import InputError
+from distdeim.errors import InputError, abbreviated
 
 
 def open_engine(client: Any, memory: object) -> Engine:
@@ -46,5 +46,7 @@ def open_engine(client: Any, memory: object) -> Engine:
     from distdeim.engine.cluster import ClusterEngine
 
     if not isinstance(client, Client | str):
-        raise InputError(f"client={client!r} is neither a Dask client nor a scheduler's address.")
+        raise InputError(
+            f"client={abbreviated(client)} is neither a Dask client nor a scheduler's address."
+        )
     return ClusterEngine(client, budget)

@@ -17,7 +17,7 @@ from dask.utils import parse_timedelta
 from distributed import Client, Scheduler, Worker
 
 from distdeim.engine.workers import other_version
-from distdeim.errors import InputError, logger, one_line
+from distdeim.errors import InputError, abbreviated, logger, one_line
 from distdeim.version import __version__
 
 #: A job that has had no worker for this long says so.
@@ -49,7 +49,7 @@ def connect(address: str) -> Client:
         outcome.add_done_callback(lambda late: None if late.exception() else close(late.result()))
         cause = one_line(error).rstrip(".") or f"no answer in {seconds:g} s"
         raise InputError(
-            f"Cannot reach the scheduler {address!r}: {cause}. Check the address."
+            f"Cannot reach the scheduler {abbreviated(address)}: {cause}. Check the address."
         ) from error
 
 

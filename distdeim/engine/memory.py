@@ -8,7 +8,7 @@ from pathlib import Path
 import psutil
 from dask.utils import format_bytes, parse_bytes
 
-from distdeim.errors import InputError
+from distdeim.errors import InputError, abbreviated
 
 #: The share of the free memory, or of a worker's limit, that a job takes by default.
 DEFAULT_SHARE = 0.5
@@ -27,7 +27,9 @@ def parse_memory(memory: object) -> int | None:
     except (ValueError, OverflowError):
         pass
     if size <= 0:
-        raise InputError(f"memory={memory!r} is not a size. Pass bytes, or text such as '2GiB'.")
+        raise InputError(
+            f"memory={abbreviated(memory)} is not a size. Pass bytes, or text such as '2GiB'."
+        )
     return size
 
 

@@ -32,6 +32,8 @@ Form = Literal[
 _CHECKS = {
     "integer": partial(checks.integer, least=0),
     "names": checks.array_names,
+    "csv": checks.settings,
+    "dims": checks.dimensions,
     "flag": checks.flag,
     "width": checks.block_width,
     "path": checks.path,

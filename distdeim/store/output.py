@@ -20,7 +20,7 @@ import numpy as np
 import zarr
 
 from distdeim.arrays import Array
-from distdeim.errors import InputError, StorageError, logger
+from distdeim.errors import InputError, StorageError, abbreviated, logger, note_resumable
 from distdeim.files.folder import Folder
 from distdeim.store import nodes, work
 from distdeim.store.claim import refuse_if_claimed
@@ -58,7 +58,7 @@ class Output(Site):
         inputs: Sequence[str] = (),
     ) -> None:
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
-            raise InputError(f"out={path!r} is not a path. Pass a folder's path or URL.")
+            raise InputError(f"out={abbreviated(path)} is not a path. Pass a folder's path or URL.")
         super().__init__(Folder(path, storage_options), inputs)
         self.path = self.folder.path
         #: Whether the result is already there. Nothing is claimed then, and nothing may be written.
@@ -263,8 +263,7 @@ class Output(Site):
         if not self._committed and (staged or work.has_progress(folder, self._header)):
             work.remove_scratch(folder)
             if error:
-                kept = f"Checkpoints are kept in {folder.name}."
-                error.add_note(f"{kept} Run the same job again to resume.")
+                note_resumable(error, f"Checkpoints are kept in {folder.name}.")
             return
         work.remove_all(folder)
         if work.is_placeholder(folder):
