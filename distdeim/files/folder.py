@@ -13,7 +13,16 @@ from pathlib import Path
 from typing import Any
 
 from distdeim.errors import InputError, StorageError
-from distdeim.files.locations import absolute, describe, filesystem, is_url, redact, zarr_store
+from distdeim.files.locations import (
+    absolute,
+    describe,
+    filesystem,
+    is_on_web,
+    is_url,
+    join_url,
+    redact,
+    zarr_store,
+)
 
 _UNUSABLE = (PermissionError, NotADirectoryError, FileExistsError, FileNotFoundError)
 #: How many requests to storage may wait at once.
@@ -31,14 +40,14 @@ class Folder:
     local: Path | None = None
 
     def __init__(self, path: str | os.PathLike[str], storage_options: Any = None) -> None:
-        self.path = absolute(os.fspath(path)).rstrip("/") or "/"
+        self.path = absolute(path)
         #: How messages refer to it, quotes included.
         self.name = f"'{redact(os.fspath(path))}'"
         self._options = storage_options
         if is_url(self.path):
-            self._fs, root = filesystem(self.path, storage_options)
+            self._fs, root = filesystem(self.path, storage_options, folder=True)
             self._root = root.rstrip("/")
-            if "file" in self._fs.protocol:
+            if isinstance(self._fs.protocol, tuple) and "file" in self._fs.protocol:
                 self.local = Path(root)
         else:
             self.local = Path(self.path)
@@ -55,8 +64,7 @@ class Folder:
         """Return the path or URL of a key."""
         if self.local:
             return str(self.local / key)
-        location, mark, query = self.path.partition("?")
-        return f"{location.rstrip('/')}/{key}{mark}{query}"
+        return join_url(self.path, key)
 
     def get(self, key: str) -> bytes | None:
         """Return a file's contents, or None if there is no such file."""
@@ -146,7 +154,7 @@ class Folder:
 
     def sizes_of(self, key: str, names: Iterable[str]) -> dict[str, int]:
         """Return ``sizes``, or only those of ``names`` from a web server, which cannot list."""
-        if self.local or "http" not in self._fs.protocol:
+        if self.local or not is_on_web(self._fs):
             return self.sizes(key)
         found = {}
         for name in names:
@@ -220,7 +228,7 @@ class Folder:
 
     def _remote(self, key: str) -> str:
         self._fs.invalidate_cache()  # Other processes write here too.
-        return f"{self._root}/{key}" if key else str(self._root)
+        return "/".join(filter(None, [self._root, key]))
 
     def _pipe(self, key: str, contents: bytes, **options: Any) -> None:
         path = self._remote(key)

@@ -8,9 +8,15 @@ import zipfile
 from dataclasses import dataclass, field
 from typing import Any, BinaryIO, cast
 
-from distdeim.files.locations import StorageOptions, absolute, filesystem, is_url, redact
+from distdeim.files.locations import StorageOptions, absolute, filesystem, is_url, redact, split_url
 from distdeim.readers.fingerprints import digest, local_stamp, remote_version
 from distdeim.readers.raw_input import RawInput
+
+
+def file_name(path: str) -> str:
+    """Return the last name in a path or URL. In an archive, that is the member's name."""
+    shown = split_url(redact(path))[0] if is_url(path) else path
+    return os.path.basename(shown.rstrip("/"))
 
 
 @dataclass(frozen=True)
@@ -33,13 +39,15 @@ class File:
 
     @property
     def suffix(self) -> str:
-        return os.path.splitext(redact(self.location))[1].lower()
+        return os.path.splitext(file_name(self.location))[1].lower()
 
     def open(self) -> BinaryIO:
         if self.local:
             return open(self.location, "rb")
         system, path = filesystem(self.location, self.options)
-        return cast(BinaryIO, system.open(path, "rb", block_size=2**20))
+        stream = system.open(path, "rb", block_size=2**20)
+        stream.opened_by = system  # An archive closes its members when it is collected.
+        return cast(BinaryIO, stream)
 
     def size(self) -> int:
         if self.local:

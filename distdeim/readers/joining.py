@@ -23,10 +23,10 @@ from distdeim.readers.columns import (
     short_names,
     snapshot_axis,
 )
-from distdeim.readers.files import File
+from distdeim.readers.files import File, file_name
 from distdeim.readers.fingerprints import content_stamp, digest, matrix_stamp
 from distdeim.readers.flattening import as_source
-from distdeim.readers.listing import NUMBER, Listing, file_name, naturally
+from distdeim.readers.listing import NUMBER, Listing, naturally
 from distdeim.readers.many import Joined, Reloaded, few_at_a_time
 from distdeim.readers.paths import explaining, path_inputs
 from distdeim.readers.raw_input import RawInput, Stamp
@@ -229,7 +229,7 @@ class _Series:
         def changed() -> bool:
             same = few_at_a_time(lambda x: (x[0] and x[0]()) == x[1], versions, remote)
             try:
-                return not (listing.is_current() and all(same))
+                return not all(same)  # A file that has appeared since is no part of this input.
             except (OSError, InputError):
                 return True
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import glob
 import os
+import posixpath
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
@@ -13,8 +14,18 @@ from decimal import Decimal
 from typing import Any
 
 from distdeim.errors import InputError
-from distdeim.files.locations import StorageOptions, absolute, describe, filesystem, is_url, redact
-from distdeim.readers.files import File
+from distdeim.files.locations import (
+    StorageOptions,
+    absolute,
+    describe,
+    filesystem,
+    is_on_web,
+    is_url,
+    join_url,
+    redact,
+    split_url,
+)
+from distdeim.readers.files import File, file_name
 
 #: What a store holds at its top, and what distdeim keeps in one that it is writing.
 ZARR_MARKS, _WORK = ("zarr.json", ".zgroup", ".zarray"), "_distdeim"
@@ -66,11 +77,6 @@ class Listing:
             listing.finders += [number] * len(found) or [-1]
         return listing
 
-    def is_current(self) -> bool:
-        """Whether the same files would be found now, from any working folder."""
-        now = Listing.of(self.entries, self.options)
-        return now is not None and [x.location for x in now.files] == self.locations
-
     @property
     def locations(self) -> list[str]:
         return [file.location for file in self.files]
@@ -84,7 +90,7 @@ class Listing:
         except InputError:
             raise
         except Exception as error:  # Each file system fails with a type of its own.
-            if "*" not in redact(entry):
+            if not _is_pattern(entry):
                 return []
             cause = describe(error, entry, self.options)
             raise InputError(f"Cannot list '{redact(entry)}': {cause}. Pass a list.") from None
@@ -107,24 +113,22 @@ class Listing:
         return self._matches(path, [each for each in paths if not each.startswith(inside)])
 
     def _remote(self, url: str) -> list[str]:
-        head, tail = re.findall(r"(.*?://.*?)((?:::|\?).*|$)", url)[0]
-        system, path = filesystem(url, self.options)
-        # The first name with a wildcard, and what follows. A host's brackets are none.
-        inner = re.sub(r"^https?://[^/]*", "", path).partition("::")[0]
-        wild = re.search(r"[^/]*[*[].*", inner)
-        if wild and "*" not in wild[0] and system.exists(path):
+        head, tail = split_url(url)
+        # The first name with a wildcard, and what follows. A web server's brackets are none.
+        start = re.match(r".*://(?:[^/]*@)?(?:\[[\da-fA-F:]*\])?", head)
+        wild = re.search(r"[^/]*[*?[].*", head[start.end() :]) if start else None
+        if wild and not _is_pattern(url) and self._exists(url):
             return []
-        if not wild and (head.startswith("http") or File.at(url).suffix):
+        if not wild and not self._is_folder_of_files(url):
             return []
-        if not wild and any(system.exists(f"{path}/{mark}") for mark in ZARR_MARKS):
-            return []
-        rest = wild[0] if wild else ""
-        fixed, root = head.rstrip("/").removesuffix(rest), path.removesuffix(rest)
-        fixed, root = (x if rest or not x else f"{x}/" for x in (fixed, root))
-        matches = system.glob(root + (rest or "*"), detail=True)
+        rest = wild[0].rstrip("/") if wild else "*"
+        folder = head.removesuffix(wild[0] if wild else "") + tail
+        system, root = filesystem(folder, self.options, folder=True)
+        root = posixpath.join(root, "")
+        matches = system.glob(root + rest, detail=True)
         names = {name[len(root) :].strip("/"): info["type"] for name, info in matches.items()}
         paths = [
-            f"{fixed}{name}{tail}"
+            join_url(folder, name)
             for name, kind in names.items()
             if not re.search(r"(^|/)\.|\.zarr/", name)
             and (kind == "file" or name.endswith(".zarr"))
@@ -134,11 +138,24 @@ class Listing:
         # The parts of a Parquet table hold its rows, not its columns.
         return [] if any(_kind(x)[1] == ".parquet" for x in paths) else self._data(url, paths)
 
+    def _exists(self, url: str) -> bool:
+        system, path = filesystem(url, self.options)
+        return bool(system.exists(path))
+
+    def _is_folder_of_files(self, url: str) -> bool:
+        """Whether a URL is worth listing. One with the ending of a data file costs no request."""
+        if _kind(url)[1] and not split_url(url)[0].endswith("/"):
+            return False
+        system, path = filesystem(url, self.options)
+        if is_on_web(system) or (path and system.isfile(path)):
+            return False
+        return not any(system.exists(posixpath.join(path, mark)) for mark in ZARR_MARKS)
+
     def _matches(self, pattern: str, paths: list[str]) -> list[str]:
         """A pattern means what it matches, but a bare ``*`` only the data, as a folder does."""
-        bare = redact(pattern).endswith(("/*", "**")) or pattern == "*"
+        bare = file_name(pattern) == "*" or file_name(pattern).endswith("**")
         paths = [path for path in paths if not self._is_result(path)]
-        if not paths and (not is_url(pattern) or "*" in redact(pattern)):
+        if not paths and (not is_url(pattern) or _is_pattern(pattern)):
             raise InputError(
                 f"'{redact(pattern)}' does not exist, and matches no file. Check the pattern."
             )
@@ -163,7 +180,7 @@ class Listing:
         """Whether it is a result of distdeim, finished or not."""
         if not (File.at(path).suffix in ("", ".zarr") if is_url(path) else os.path.isdir(path)):
             return False
-        system, inner = filesystem(path, self.options)
+        system, inner = filesystem(path, self.options, folder=True)
         with suppress(OSError):
             return re.search(rb'"distdeim":', system.cat_file(f"{inner}/zarr.json")) is not None
         with suppress(OSError):
@@ -171,8 +188,19 @@ class Listing:
         return False
 
 
-def file_name(path: str) -> str:
-    return os.path.basename(redact(path).partition("::")[0].rstrip("/"))
+def data_pattern(names: Sequence[str]) -> str | None:
+    """Return a pattern for an archive's members, if most of them are data of one kind."""
+    endings = {name: _kind(f"zip://{name}")[1] for name in names}
+    for ending, count in Counter(endings.values()).most_common(1):
+        if ending and 2 * count >= len(names):
+            folders = {posixpath.dirname(name) for name in names if endings[name] == ending}
+            return posixpath.join(folders.pop() if len(folders) == 1 else "**", f"*{ending}")
+    return None
+
+
+def _is_pattern(url: str) -> bool:
+    """Whether a URL surely is a pattern. Brackets may as well be part of a name."""
+    return re.search("[*?]", split_url(redact(url))[0]) is not None
 
 
 def _kind(path: str) -> tuple[float, str]:

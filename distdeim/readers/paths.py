@@ -8,14 +8,15 @@ import os
 import pkgutil
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Literal
 
 from distdeim.errors import InputError, StorageError
 from distdeim.files.locations import describe, filesystem
 from distdeim.matrix.source import Source, changed_meanwhile
-from distdeim.readers.files import File
+from distdeim.readers.files import File, file_name
+from distdeim.readers.listing import data_pattern
 from distdeim.readers.raw_input import RawInput
 from distdeim.readers.request import FORMATS, Request
 from distdeim.readers.stacking import stacked_source
@@ -29,15 +30,34 @@ _SIGNATURES = {
     rb"CDF[\x01\x02\x05]": "netcdf:classic_input",
     rb"MATLAB.{120}(IM|MI)": "matlab:matlab_input",
 }
+#: Well-known formats that are not read, by their beginnings, with the way to read them.
+_FOREIGN = {
+    # A bulletin's WMO header, or other padding, may come first. The edition is the eighth byte.
+    rb".{0,1024}?GRIB...[\x01\x02]": (
+        "a GRIB file. Install cfgrib, and pass xarray.open_dataset(path, engine='cfgrib'), or "
+        "convert it with 'cdo -f nc4 copy'"
+    ),
+    rb"\x0e\x03\x13\x01": (
+        "an HDF4 file, which HDF5 cannot read. Convert it with h4toh5, or pass its array as read "
+        "by pyhdf or rioxarray"
+    ),
+    rb"\xd0\xcf\x11\xe0": "an Office document. Save the sheet as CSV",
+}
 #: These open their file once for all keys, and return a ``RawInput`` for each.
 _SEVERAL = ("netcdf:classic_input", "hdf5:hdf5_input")
 _BINARY_SUFFIXES = (".npy", ".npz", ".zip", ".h5", ".hdf5", ".h5ad", ".nc", ".nc4", ".parquet")
-_MTX = r"\.mtx(\.(gz|bz2|xz))?.$"  # The name is in quotes.
+_MTX = r"\.mtx(\.(gz|bz2|xz))?$"
 _REMEDIES = {
     PermissionError: "Check its permissions, and any storage_options.",
     BlockingIOError: "Close it in the program that is writing it.",
     NotImplementedError: "Write it with a more usual compression.",
 }
+
+
+class ArchiveError(InputError):
+    """A zip archive holds other files than the arrays of Zarr or NumPy."""
+
+    members: list[str]
 
 
 _resolved = functools.cache(pkgutil.resolve_name)
@@ -98,6 +118,7 @@ def path_inputs(file: File, request: Request) -> dict[str, RawInput]:
     except (FileNotFoundError, NotADirectoryError):
         raise InputError(f"{file.name} does not exist. Check the path.") from None
     if kind == "directory":
+        _refuse_foreign_files(file)
         raise InputError(
             f"{file.name} is a folder, but not a Zarr array or group, and holds no data files. "
             f"Pass {FORMATS}, or a pattern such as '**/*.nc'."
@@ -107,18 +128,27 @@ def path_inputs(file: File, request: Request) -> dict[str, RawInput]:
     return _file_input(file, request)
 
 
+def _refuse_foreign_files(folder: File) -> None:
+    """Name the format of a local folder's first files, if it is one that is not read."""
+    names = sorted(os.listdir(folder.location))[:5] if folder.local else []
+    for path in filter(os.path.isfile, (os.path.join(folder.location, name) for name in names)):
+        with open(path, "rb") as stream:
+            if foreign := _recognised(_FOREIGN, stream.read(4096)):
+                raise InputError(f"{file_name(path)!r} in {folder.name} is {foreign}.")
+
+
 def _file_input(file: File, request: Request) -> dict[str, RawInput]:
     with file.open() as stream:
         head = stream.read(4096)
     if not head:
         raise InputError(f"{file.name} is empty (0 bytes). Copy or write it again.")
-    reader = next((r for start, r in _SIGNATURES.items() if re.match(start, head, re.DOTALL)), None)
+    reader = _recognised(_SIGNATURES, head)
     if reader is None and _is_hdf5(file, head):
         reader = "hdf5:hdf5_input"
+    elif reader is None and (foreign := _recognised(_FOREIGN, head)):
+        raise InputError(f"{file.name} is {foreign}.")
     elif reader is None and file.suffix == ".mat" and b"\0" in head:
         reader = "matlab:matlab_input"
-    elif reader is None and head.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{file.name} is an Office document. Save the sheet as CSV.")
     elif reader is None and file.suffix in _BINARY_SUFFIXES:
         raise InputError(
             f"{file.name} does not begin as a {file.suffix} file does, but with {head[:12]!r}. "
@@ -130,6 +160,31 @@ def _file_input(file: File, request: Request) -> dict[str, RawInput]:
     if reader in _SEVERAL:
         return dict(_read(reader, file, request))
     return request.each(lambda one: _read(reader, file, one))
+
+
+def format_of(file: File) -> Literal["loaded", "text", "other"]:
+    """Tell delimited text, and the containers whose arrays may be loaded on being opened."""
+    system, path = filesystem(file.location, file.options)
+    if file.suffix == ".zarr" or not system.isfile(path):
+        return "other"
+    with file.open() as stream:
+        head = stream.read(4096)
+    reader = _recognised(_SIGNATURES, head)
+    if reader == "matlab:matlab_input" or file.suffix in (".mat", ".npz"):
+        return "loaded"
+    if reader or file.suffix in _BINARY_SUFFIXES or _recognised(_FOREIGN, head):
+        return "other"
+    return "other" if _is_hdf5(file, head) or _is_matrix_market(TextFile(file, head)) else "text"
+
+
+def _is_matrix_market(text: TextFile) -> bool:
+    named = re.search(_MTX, file_name(text.file.location).lower())
+    return bool(named or re.match(r"\s*%*matrixmarket", text.head.lower()))
+
+
+def _recognised(beginnings: Mapping[bytes, str], head: bytes) -> str | None:
+    """Return the entry for the first pattern with which a file begins."""
+    return next((x for start, x in beginnings.items() if re.match(start, head, re.DOTALL)), None)
 
 
 def _is_hdf5(file: File, head: bytes) -> bool:
@@ -150,7 +205,7 @@ def _text_input(file: File, head: bytes, request: Request) -> Any:
         if kinds != ["# type: matrix"]:  # One plain matrix is a table with comments.
             raise InputError(f"{file.name} is in Octave's text format. Write it with save -v7.")
     request.refuse_key(file.name)
-    if re.match(r"\s*%*matrixmarket", text.head.lower()) or re.search(_MTX, file.name.lower()):
+    if _is_matrix_market(text):
         request.refuse_csv(file.name)
         return _read("matrix_market:matrix_market_input", text)
     return _read("delimited:delimited_input", text, request)
@@ -165,9 +220,16 @@ def _archive_input(file: File, request: Request) -> Any:
         return raw
     if "xl/workbook.xml" in names or "content.xml" in names:
         raise InputError(f"{file.name} is a spreadsheet. Save the sheet as CSV.")
-    found = f"{names[0]!r}{' and more' * (len(names) > 1)}" if names else "nothing"
-    sheets = any(name.lower().endswith((".xls", ".xlsx", ".ods")) for name in names)
-    raise InputError(
-        f"{file.name} is a zip archive of {found}, not of Zarr or NumPy arrays. Unpack it, and "
-        + ("save the sheet as CSV." if sheets else f"pass {FORMATS}.")
+    members = [name for name in names if not name.endswith("/") and "__MACOSX/" not in name]
+    found = f"{members[0]!r}{' and more' if members[1:] else ''}" if members else "nothing"
+    if any(name.lower().endswith((".xls", ".xlsx", ".ods")) for name in members):
+        remedy = "Unpack it, and save the sheet as CSV."
+    elif pattern := data_pattern(members):
+        remedy = f"Unpack it, or name its members in a URL: 'zip://{pattern}::{file.name[1:]}."
+    else:
+        remedy = f"Unpack it, and pass {FORMATS}."
+    error = ArchiveError(
+        f"{file.name} is a zip archive of {found}, not of Zarr or NumPy arrays. {remedy}"
     )
+    error.members = members
+    raise error

@@ -8,6 +8,7 @@ import json
 import os
 import posixpath
 import re
+from collections.abc import AsyncIterator, Callable
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -16,12 +17,12 @@ import numcodecs
 import numpy as np
 import zarr
 from zarr.abc.store import Store
-from zarr.core.sync import collect_aiterator, sync
+from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, StorePath, ZipStore
 
 from distdeim.arrays import Array
 from distdeim.errors import InputError
-from distdeim.files.locations import describe, redact, zarr_store
+from distdeim.files.locations import describe, is_on_web, redact, zarr_store
 from distdeim.matrix.zarr_chunks import ZarrMatrix, check_stored, without_gaps
 from distdeim.readers.files import File
 from distdeim.readers.fingerprints import digest, local_stamp, remote_version
@@ -35,12 +36,6 @@ from distdeim.readers.zips import ZippedStore
 
 #: How far above an array its labels may be, as for AnnData's ``layers/counts``.
 _MAX_ASCENT = 2
-#: How zarr says that sound metadata names something that it does not know.
-_FEATURE = re.compile(
-    "codec|data type|chunk.grid|chunk.key|transformer|must_understand|zarr_format|ImportError|"
-    "NotFoundError|Expected dict",
-    re.IGNORECASE,
-)
 
 
 class _ZarrArray(Stored):
@@ -89,11 +84,28 @@ class _ZarrTree(Tree):
             except (FileNotFoundError, NotADirectoryError):
                 return None
         except (ValueError, TypeError, ImportError, NotImplementedError) as error:
-            if isinstance(error, json.JSONDecodeError) or not _FEATURE.search(repr(error)):
+            if not self._has_sound_metadata(path):
                 raise
             raise self._lacking(path, error) from None
         self._format = found.metadata.zarr_format
         return found
+
+    def _has_sound_metadata(self, path: str) -> bool:
+        """Whether metadata that zarr refuses is whole, and so names a feature that zarr lacks."""
+        stored = (sync((StorePath(self.store, path) / mark).get()) for mark in ZARR_MARKS)
+        found = next((value for value in stored if value is not None), None)
+        try:
+            metadata = json.loads(found.to_bytes()) if found is not None else {}
+            grid = metadata.get("chunk_grid", {}).get("configuration", {})
+            sides = [
+                *metadata.get("shape", ()),
+                *metadata.get("chunks", grid.get("chunk_shape", ())),
+            ]
+        except (ValueError, TypeError, AttributeError):
+            return False
+        is_array = metadata.get("node_type") == "array" or "dtype" in metadata
+        complete = "zarr_format" in metadata and ("shape" in metadata or not is_array)
+        return complete and all(isinstance(side, int) and side >= 0 for side in sides)
 
     def _lacking(self, path: str, error: Exception) -> InputError:
         return UnreadableError(
@@ -117,7 +129,7 @@ class _ZarrTree(Tree):
 
     def children(self, path: str) -> list[str]:
         if not _on_web(self.store):
-            names = collect_aiterator(self.store.list_dir(path))
+            names = sync(_listed(self.store.list_dir, path))
             return [name for name in names if not name.startswith(".") and name != "zarr.json"]
         try:  # A web server has no listings.
             root: Any = zarr.open_group(self.store, mode="r", use_consolidated=True)
@@ -157,12 +169,17 @@ class _ZarrTree(Tree):
         return raw
 
 
+async def _listed(listing: Callable[[str], AsyncIterator[str]], path: str) -> list[str]:
+    """Collect a listing. obstore can start one only within the event loop."""
+    return [name async for name in listing(path)]
+
+
 def _is_ours(group: Any) -> bool:
     return group is not None and (CONVERTED in group.attrs or "distdeim" in group.attrs)
 
 
 def _on_web(store: Store) -> bool:
-    return isinstance(store, FsspecStore) and "http" in store.fs.protocol
+    return isinstance(store, FsspecStore) and is_on_web(store.fs)
 
 
 def node_stamp(store: Store, path: str) -> str | None:
@@ -183,7 +200,7 @@ def node_stamp(store: Store, path: str) -> str | None:
         marked = versions and all(mark for _, mark in versions.values())
         return digest(sorted(versions.items())) if marked else None
     state = hashlib.sha256()
-    for key in sorted(collect_aiterator(store.list_prefix(path and f"{path}/"))):
+    for key in sorted(sync(_listed(store.list_prefix, path and f"{path}/"))):
         value = sync((StorePath(store) / key).get())
         state.update(key.encode() + (b"" if value is None else value.to_bytes()))
     return state.hexdigest()

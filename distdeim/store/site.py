@@ -9,7 +9,7 @@ from typing import Any, Self
 
 from distdeim.errors import InputError, StorageError
 from distdeim.files.folder import Denied, Folder
-from distdeim.files.locations import absolute, is_url, redact
+from distdeim.files.locations import absolute, is_url, redact, split_query
 from distdeim.store.claim import Claim
 from distdeim.store.header import WORK
 
@@ -73,7 +73,7 @@ class Site(ABC):
 def _refuse_unwritable(folder: Folder) -> None:
     """Refuse web servers, archives and caches, which several processes cannot write to."""
     scheme = folder.path.partition("://")[0] if is_url(folder.path) else ""
-    if scheme in ("http", "https", "zip", "tar") or "::" in scheme:
+    if scheme in ("http", "https", "zip", "tar", "reference") or "::" in scheme:
         raise InputError(
             f"The output {folder.name} is behind {scheme}://, where workers cannot write. "
             "Choose a folder or a plain object-store URL."
@@ -105,7 +105,7 @@ def _parts(path: str) -> tuple[Any, ...]:
     path = path.removeprefix("file://").removeprefix("local://")
     if not is_url(path):
         return Path(os.path.realpath(absolute(path))).parts
-    scheme, _, rest = path.partition("?")[0].partition("://")
+    scheme, _, rest = split_query(path)[0].partition("://")
     host, *names = rest.strip("/").split("/")
     scheme = {"s3a": "s3", "gcs": "gs", "abfs": "az"}.get(scheme.lower(), scheme.lower())
     return (scheme, host.rpartition("@")[2], *filter(None, names))

@@ -405,15 +405,15 @@ def test_a_damaged_file_is_named(engine, size):
 
 
 @pytest.mark.parametrize(
-    "change",
+    ("change", "was_read"),
     [
-        lambda: os.utime("d/step3.npy", ns=(1, 1)),
-        lambda: os.remove("d/step3.npy"),
-        lambda: shutil.copy2("d/step3.npy", "d/step8.npy"),
-        lambda: os.rename("d/step3.npy", "d/step8.npy"),
+        (lambda: os.utime("d/step3.npy", ns=(1, 1)), True),
+        (lambda: os.remove("d/step3.npy"), True),
+        (lambda: shutil.copy2("d/step3.npy", "d/step8.npy"), False),
+        (lambda: os.rename("d/step3.npy", "d/step8.npy"), True),
     ],
 )
-def test_a_changed_added_or_removed_file_changes_the_fingerprint(change, monkeypatch):
+def test_a_changed_added_or_removed_file_changes_the_fingerprint(change, was_read, monkeypatch):
     steps(matrix(), "d")
     source = open_source("d")
     before = source.fingerprint()
@@ -422,7 +422,7 @@ def test_a_changed_added_or_removed_file_changes_the_fingerprint(change, monkeyp
         assert not source.has_changed()
         assert open_source("*.npy").fingerprint() == before
     change()
-    assert source.has_changed()
+    assert source.has_changed() == was_read
     assert open_source("d").fingerprint() != before
 
 
