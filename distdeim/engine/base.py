@@ -68,10 +68,15 @@ class Engine(ABC):
         """Move ``value`` to one worker, and return a handle to it."""
         return value
 
+    def graph_of(self, collection: Any) -> Graph:
+        """Return the tasks of a Dask collection, optimised, to be part of later graphs."""
+        keys = collection.__dask_keys__()
+        return dict(collection.__dask_optimize__(collection.__dask_graph__(), keys))
+
     def compute(self, collection: Any) -> Any:
         """Compute a Dask collection in one round."""
         keys, key = collection.__dask_keys__(), (f"finish-{uuid.uuid4().hex}", 0)
-        graph = dict(collection.__dask_optimize__(collection.__dask_graph__(), keys))
+        graph = self.graph_of(collection)
         finish, extra = collection.__dask_postcompute__()
         graph[key] = Task(key, finish, _references(keys), *extra)
         self.counts.rounds += 1

@@ -91,6 +91,8 @@ class ClusterEngine(Engine):
         self._unsent: weakref.WeakKeyDictionary[Future[Any], Task] = weakref.WeakKeyDictionary()
         #: The workers chosen for the tasks of the next graph.
         self._homes: dict[Any, str | None] = {}
+        #: What ``dask.annotate`` says of the input's tasks, by annotation and then by key.
+        self._annotations: placement.Annotations = {}
         self._lingering: dict[Any, Future[Any]] = {}
         self._following: Any = None
         try:
@@ -185,6 +187,16 @@ class ClusterEngine(Engine):
             self._futures[future].extend(needs)
         return value, held
 
+    def graph_of(self, collection: Any) -> Graph:
+        """Leave annotated tasks as they are: optimising would fuse them under other keys."""
+        graph = collection.__dask_graph__()
+        for name, values in placement.annotations_of(graph).items():
+            self._annotations.setdefault(name, {}).update(values)
+        return dict(graph) if self._is_annotated(graph) else super().graph_of(collection)
+
+    def _is_annotated(self, graph: Graph) -> bool:
+        return any(key in values for values in self._annotations.values() for key in graph)
+
     def assign(self, graph: Graph, leaves: list[Any]) -> list[str | None]:
         """A task goes where its part is. Those whose part is nowhere yet are dealt in runs."""
         threads = self._roster.threads
@@ -198,7 +210,7 @@ class ClusterEngine(Engine):
         needs = {leaf: graph[leaf].dependencies for leaf in leaves}
         parts = {leaf: [held[key] for key in keys if key in held] for leaf, keys in needs.items()}
         lazy = not all(keys <= ours for keys in needs.values())
-        if lazy and not placement.absorb_inputs(graph, leaves, ours):
+        if lazy and (self._is_annotated(graph) or not placement.absorb_inputs(graph, leaves, ours)):
             return [None] * len(leaves)
         homes: dict[Any, str | None] = {}
         for leaf, futures in parts.items():
@@ -225,7 +237,7 @@ class ClusterEngine(Engine):
         keys = [result, *hold, *(watch if tick else [])]
         wanted = [*keys, *(future.key for future in placed)]
         with self._explaining():
-            sent = placement.pinned(cull(graph, wanted)[0], homes)
+            sent = placement.pinned(cull(graph, wanted)[0], homes, self._annotations)
             root, *others = self._submit(sent, wanted)[: len(keys)]
             self._roster.note(homes, result)
             self._lingering.clear()

@@ -21,6 +21,9 @@ from distributed import Client
 
 from distdeim.engine.base import Graph
 
+#: For each annotation, such as "workers" or "resources", its value by the key of a task.
+Annotations = dict[str, dict[Any, Any]]
+
 #: How often a running job asks the scheduler for its workers.
 _REFRESH_SECONDS = 0.5
 
@@ -57,10 +60,31 @@ def absorb_inputs(graph: Graph, leaves: list[Any], ours: set[Any]) -> bool:
     return absorbed
 
 
-def pinned(graph: Graph, homes: Mapping[Any, str | None]) -> HighLevelGraph:
-    """Return the graph with its tasks' homes. ``dask.annotate`` would affect other threads."""
+def annotations_of(graph: Any) -> Annotations:
+    """Return what ``dask.annotate`` has noted on the layers of a graph."""
+    found: Annotations = {}
+    for layer in getattr(graph, "layers", {}).values():
+        for name, value in (layer.annotations or {}).items():
+            values = {key: value(key) if callable(value) else value for key in layer}
+            found.setdefault(name, {}).update(values)
+    return found
+
+
+def pinned(
+    graph: Graph, homes: Mapping[Any, str | None], annotations: Annotations | None = None
+) -> HighLevelGraph:
+    """Return the graph with its tasks' homes, and with the annotations of the input's tasks.
+
+    ``dask.annotate`` would affect other threads.
+    """
     name = uuid.uuid4().hex
-    notes = {"workers": homes.get, "allow_other_workers": dict.fromkeys(homes, True).get}
+    merged: Annotations = {
+        "workers": dict(homes),
+        "allow_other_workers": dict.fromkeys(homes, True),
+    }
+    for kind, values in (annotations or {}).items():
+        merged.setdefault(kind, {}).update({key: values[key] for key in graph if key in values})
+    notes = {kind: values.get for kind, values in merged.items()}
     return HighLevelGraph({name: MaterializedLayer(graph, notes)}, {name: set()})
 
 

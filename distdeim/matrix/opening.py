@@ -8,11 +8,12 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from dask.highlevelgraph import HighLevelGraph
 from dask.optimization import cull
 from dask.task_spec import Task, TaskRef
 
 from distdeim.arrays import Array, Slab, is_dask
-from distdeim.engine.base import Engine
+from distdeim.engine.base import Engine, Graph
 from distdeim.errors import one_at_a_time
 from distdeim.matrix.chunked import Matrix, Rows, Workspace
 from distdeim.matrix.layout import Layout, chunk_shape, in_memory, stored_entries
@@ -82,7 +83,8 @@ def open_matrix(
         copy = rechunked(data, cols, window, (layout.band_rows, window[1]), space)
         rows = Rows(copy, band_rows=layout.band_rows)
     elif is_dask(data):
-        rows = Rows(*_block_keys(_regroup(data, layout.part_rows, cols, cols)), layout.band_rows)
+        parts = _regroup(data, layout.part_rows, cols, cols)
+        rows = Rows(*_block_keys(parts, engine), layout.band_rows)
     elif resident and engine.remote:
         lows = range(0, total, layout.part_rows)
         rows = Rows([engine.place(data[low : low + layout.part_rows, :cols]) for low in lows])
@@ -114,7 +116,7 @@ def _regroup(array: Any, rows: int, cols: int, total_cols: int) -> Any:
     name, keys = f"join-{uuid.uuid4().hex}", array.__dask_keys__()
     edges = np.cumsum((0, *array.chunks[0]))
     chunks = da.core.normalize_chunks((rows, total_cols), (array.shape[0], total_cols))
-    graph = dict(array.__dask_graph__())
+    graph: Graph = {}
     for part, low in enumerate(range(0, array.shape[0], rows)):
         first = int(np.searchsorted(edges, low, side="right")) - 1
         blocks = [key for row in keys[first : np.searchsorted(edges, low + rows)] for key in row]
@@ -122,7 +124,8 @@ def _regroup(array: Any, rows: int, cols: int, total_cols: int) -> Any:
         window = np.s_[start : start + rows, :total_cols]
         key = (name, part, 0)
         graph[key] = Task(key, _join_sparse, window, len(keys[0]), *map(TaskRef, blocks))
-    return da.Array(graph, name, chunks, meta=array._meta)
+    layers = HighLevelGraph.from_collections(name, graph, [array])
+    return da.Array(layers, name, chunks, meta=array._meta)
 
 
 def _join_sparse(window: Any, across: int, *blocks: Any) -> Any:
@@ -132,11 +135,9 @@ def _join_sparse(window: Any, across: int, *blocks: Any) -> Any:
     return scipy.sparse.block_array(grid, format="csr")[window]
 
 
-def _block_keys(array: Any) -> tuple[list[Any], dict[Any, Any]]:
+def _block_keys(array: Any, engine: Engine) -> tuple[list[Any], dict[Any, Any]]:
     """Return a reference to each block of a Dask array, row by row, and their graph."""
-    keys = array.__dask_keys__()
-    graph = dict(array.__dask_optimize__(array.__dask_graph__(), keys))
-    return [TaskRef(key) for row in keys for key in row], graph
+    return [TaskRef(key) for row in array.__dask_keys__() for key in row], engine.graph_of(array)
 
 
 def rechunked(
@@ -152,7 +153,7 @@ def rechunked(
     ]
     holders, graph = [data] * len(windows), None
     if is_dask(data):
-        holders, graph = _block_keys(_regroup(data, height, width, cols))
+        holders, graph = _block_keys(_regroup(data, height, width, cols), space.engine)
     calls = [(target, window, holder) for window, holder in zip(windows, holders, strict=True)]
     with space.progress.stage("Rechunking into scratch", len(calls)) as tick:
         space.engine.map_reduce(_copy_window, calls, len, name="rechunk", inputs=graph, tick=tick)

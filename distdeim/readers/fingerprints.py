@@ -50,7 +50,10 @@ def matrix_stamp(matrix: Any, compute: Callable[[Any], Any] | None = None) -> st
     if hasattr(matrix, "dask"):
         from dask.delayed import delayed
 
-        whole = delayed(digest)(*map(delayed(matrix_stamp), matrix.to_delayed().flat))
+        # Optimising would drop what dask.annotate has noted.
+        annotated = any(layer.annotations for layer in matrix.dask.layers.values())
+        blocks = matrix.to_delayed(optimize_graph=not annotated)
+        whole = delayed(digest)(*map(delayed(matrix_stamp), blocks.flat))
         return str(compute(whole) if compute else whole.compute())
     if not isinstance(matrix, LazyMatrix):
         return digest(matrix.shape, content_stamp(matrix.data, matrix.indices, matrix.indptr))
