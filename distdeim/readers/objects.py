@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from distdeim.arrays import is_instance, is_sparse
-from distdeim.errors import InputError
+from distdeim.errors import InputError, one_line
 from distdeim.readers.labels import index_axis
 from distdeim.readers.packing import fill_masked
 from distdeim.readers.raw_input import RawInput
@@ -40,6 +40,12 @@ def object_input(data: Any, request: Request) -> RawInput:
         return _anndata_input(data, request)
     if isinstance(data, Mapping) and not is_sparse(data):
         return _mapping_input(data, request)
+    if is_instance(data, "pyarrow", "Table") or is_instance(data, "polars", "DataFrame"):
+        data = data.to_pandas()
+    if is_instance(data, "pandas", "DataFrame") or is_instance(data, "dask.dataframe", "DataFrame"):
+        from distdeim.readers.frames import frame_input
+
+        return frame_input(data, request)
     request.refuse_key(_NAME)
     if is_instance(data, "scipy.sparse.linalg", "LinearOperator"):
         raise InputError(
@@ -47,12 +53,6 @@ def object_input(data: Any, request: Request) -> RawInput:
         )
     if is_instance(data, "netCDF4", "Variable"):
         data = data[...]  # As an array it would lose its mask.
-    if is_instance(data, "pyarrow", "Table") or is_instance(data, "polars", "DataFrame"):
-        data = data.to_pandas()
-    if is_instance(data, "pandas", "DataFrame") or is_instance(data, "dask.dataframe", "DataFrame"):
-        from distdeim.readers.frames import frame_input
-
-        return frame_input(data)
     if is_instance(data, "dask.array", "Array"):
         from distdeim.readers.dask_arrays import dask_input
 
@@ -102,12 +102,22 @@ def _anndata_input(adata: Any, request: Request) -> RawInput:
     return raw
 
 
+def _is_ragged(data: Any) -> bool:
+    """Whether nested lists differ in length, at any depth."""
+    level = [data]
+    while nested := [x for x in level if isinstance(x, list | tuple) or getattr(x, "ndim", 0) > 0]:
+        if len(nested) < len(level) or len(set(map(len, nested))) > 1:
+            return True
+        level = [item for row in nested for item in row] if isinstance(data, list | tuple) else []
+    return False
+
+
 def _dense(data: Any) -> np.ndarray[Any, Any]:
     masked = isinstance(data, list | tuple) and any(np.ma.isMaskedArray(row) for row in data)
     try:
         array = np.ma.array(data) if masked else np.asanyarray(data)
     except (ValueError, TypeError, RuntimeError) as error:
-        cause = "its rows differ in length" if "inhomogeneous" in str(error) else str(error)
+        cause = "its rows differ in length" if _is_ragged(data) else one_line(error)
         raise InputError(
             f"The {type(data).__name__} is not a matrix: {cause}. Pass a two-dimensional array."
         ) from None

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +27,7 @@ from distdeim.readers.fingerprints import digest
 from distdeim.readers.labels import index_axis, label_axis
 from distdeim.readers.raw_input import RawInput, check_array
 from distdeim.readers.request import Request
+from distdeim.readers.table_columns import Kind, TypedTable, holds_numbers
 from distdeim.readers.windows import reading
 
 _BATCH_ENTRIES = 2**18
@@ -101,6 +104,7 @@ class ParquetMatrix(LazyMatrix):
 
 def folder_input(folder: File, request: Request) -> RawInput | None:
     """Join a data set's files in pyarrow's order, or in Dask's if Dask named them."""
+    listed = folder.stamp()
     found = pyarrow.dataset.dataset(folder.location, pyarrow.schema([]), "parquet").files
     paths = [path for path in found if path.endswith(".parquet") or _begins(path, b"PAR1")]
     numeric = sorted(paths, key=lambda path: re.sub(r"\d+", lambda n: n[0].zfill(20), path))
@@ -114,7 +118,19 @@ def folder_input(folder: File, request: Request) -> RawInput | None:
             f"files. To join those, pass a pattern such as '*.{others[0].rpartition('.')[2]}'."
         )
     parts = [File.at(path) for path in (numeric if dask else paths)]
-    return parquet_input(folder, request, parts) if parts else None
+    if not parts:
+        return None
+    names = [os.path.relpath(file.location, folder.location) for file in parts]
+    if names != sorted(names, key=lambda name: (len(name), name)):  # Not as release f3c1cb7 did.
+        listed = digest(listed, names)
+    opened = [file.stamp() for file in parts]
+
+    def stamp() -> str | None:
+        """Stamp the folder as it was listed. A part that has appeared since is not read."""
+        now = [file.stamp() for file in parts]
+        return listed if now == opened else digest(now)
+
+    return parquet_input(folder, request, parts).versioned(stamp, folder.location)
 
 
 def _begins(path: str, magic: bytes) -> bool:
@@ -156,34 +172,38 @@ def parquet_input(whole: File, request: Request, parts: list[File] | None = None
     check_array(whole.name, (height, len(kinds)), np.dtype(float))
     limits.check_dense_shape(whole.name, (height, len(kinds)))
 
-    nested = [
-        name for name, kind in kinds.items() if getattr(kind, "storage_type", kind).num_fields
-    ]
-    scalars = [name for name in kinds if name not in nested and _element(kinds[name])]
-    widths = {name: _list_width(parts, name) for name in nested if _element(kinds[name])}
-    least = 1 if request.key else max(1, len(scalars))
-    lists = {name: (height, width) for name, width in widths.items() if width >= least}
-    key = request.choose(whole.name, lists) if lists or request.key else None
-    if not (columns := [key] if key else scalars):
-        raise InputError(
-            f"{whole.name} has no numeric column, or lists of one length. Pass numbers."
+    names = list(kinds)
+    read = functools.cache(functools.partial(_read_column, whole, parts, schema))
+    table = TypedTable(
+        whole.name, height, names, [*map(_kind, kinds.values())], lambda at: read(names[at])
+    )
+    widths = {
+        at: _list_width(parts, name)
+        for at, name in enumerate(names)
+        if table.kinds[at] == "nested" and _element(kinds[name])
+    }
+    roles = table.roles(widths, request)
+    key, columns = roles.key, [names[at] for at in roles.data]
+    if not key and (odd := [at for at in roles.text if holds_numbers(names[at], table.read(at))]):
+        warn(
+            f"Took the column {names[odd[0]]!r} of {whole.name} for labels, because its numbers "
+            "are stored as text. If it holds data, store it as numbers."
         )
-    if request.key is None and (
-        others := [name for name in scalars + nested if name not in columns]
-    ):
-        taken = f"the lists in {key!r}" if key else "its columns of numbers"
-        warn(f"Read {whole.name} as {taken}, and left out {', '.join(map(repr, others[:5]))}.")
     single = all(str(_element(kinds[name])) in ("float", "halffloat") for name in columns)
-    layout = groups, columns, widths[key] if key else 0, np.float32 if single else np.float64
+    width = widths[roles.data[0]] if key else 0
+    layout = groups, columns, width, np.float32 if single else np.float64
     raw = whole.holding(ParquetMatrix(*layout, whole.name_of(key)), key)
-    words = [name for name in kinds if name not in nested + scalars]
-    names, dated = (None, None) if key else _column_labels(schema, columns)
-    raw.labels = [rows := _row_labels(whole, parts, schema, index + words), dated or names]
-    raw.hashed_labels = [rows, names]
-    paths = [os.path.relpath(file.location, whole.location) for file in parts]
-    if paths != sorted(paths, key=lambda path: (len(path), path)):  # Not as release f3c1cb7 did.
-        raw.versioned(lambda: digest(whole.stamp(), paths), whole.location)
+    plain, dated = (None, None) if key else _column_labels(schema, columns)
+    around = _index_axis(schema, height, {x: read(x) for x in index}), _keys(whole, parts, schema)
+    raw.labels = [table.row_axis(roles, *around), dated or plain]
+    raw.hashed_labels = [table.row_axis(replace(roles, identifiers=[]), *around), plain]
     return raw
+
+
+def _kind(kind: Any) -> Kind:
+    if getattr(kind, "storage_type", kind).num_fields:
+        return "nested"
+    return "integer" if types.is_integer(kind) else "number" if _element(kind) else "text"
 
 
 def _list_width(parts: list[File], column: str) -> int:
@@ -217,27 +237,35 @@ def _column_labels(schema: Any, columns: list[str]) -> tuple[Axis | None, Axis |
     return None if default else label_axis([str(name or "label")], [values]), restored
 
 
-def _row_labels(whole: File, parts: list[File], schema: Any, columns: list[str]) -> Axis | None:
-    """The index that pandas saved, any columns of text or times, and the keys of partitions."""
+def _read_column(whole: File, parts: list[File], schema: Any, name: str) -> Array:
     if parts == [whole]:
         with _opened(whole) as file:
-            table = file.read(columns)
+            table = file.read([name])
     else:
-        where = {"partitioning": "hive", "partition_base_dir": whole.location}
-        paths = [file.location for file in parts]
-        keys = [
-            key
-            for key in pyarrow.dataset.dataset(paths, **where).schema
-            if key.name not in schema.names
-        ]
-        dataset = pyarrow.dataset.dataset(paths, pyarrow.schema([*schema, *keys]), **where)
-        table = dataset.to_table(columns + [key.name for key in keys])
-    labels = {name: np.asarray(table[name].to_pandas()) for name in table.column_names}
+        table = pyarrow.dataset.dataset([file.location for file in parts], schema).to_table([name])
+    return np.asarray(table[name].to_pandas())
+
+
+def _index_axis(schema: Any, height: int, levels: dict[str, Array]) -> Axis | None:
+    """Return the index that pandas saved: as columns, which are its ``levels``, or as a range."""
     for span in (schema.pandas_metadata or {}).get("index_columns", []):
         if isinstance(span, dict) and (span["start"], span["step"], span["name"]) != (0, 1, None):
-            numbers = np.arange(span["start"], span["stop"], span["step"])  # A RangeIndex.
-            labels = (
-                {span["name"] or "__": numbers} | labels if len(numbers) == len(table) else labels
-            )
-    names = ["label" if name.startswith("__") else name for name in labels]
-    return label_axis(names, labels.values()) if labels else None
+            numbers = np.arange(span["start"], span["stop"], span["step"])
+            if len(numbers) == height:
+                levels = {span["name"] or "__": numbers} | levels
+    names = ["label" if name.startswith("__") else name for name in levels]
+    return label_axis(names, levels.values()) if levels else None
+
+
+def _keys(whole: File, parts: list[File], schema: Any) -> Axis | None:
+    """Return the keys of a partitioned folder, for each row."""
+    if parts == [whole]:
+        return None
+    where = {"partitioning": "hive", "partition_base_dir": whole.location}
+    paths = [file.location for file in parts]
+    found = pyarrow.dataset.dataset(paths, **where).schema
+    if not (keys := [key for key in found if key.name not in schema.names]):
+        return None
+    dataset = pyarrow.dataset.dataset(paths, pyarrow.schema([*schema, *keys]), **where)
+    table = dataset.to_table([key.name for key in keys])
+    return label_axis(table.column_names, (np.asarray(x.to_pandas()) for x in table.columns))

@@ -58,7 +58,7 @@ def test_opening_an_array_imports_no_heavy_library():
         (np.zeros((2, 2), "datetime64[s]"), "not numbers"),
         (np.zeros((2, 2), object), "not numbers"),
         (np.ones((2, 3, 4)), "3 dimensions.*row_dims"),
-        (pd.DataFrame({"a": [1.0], "name": ["x"]}), "'name'.*set_index"),
+        (pd.DataFrame({"a": [1.0], "depth": ["2.5"]}), "'depth'.*to_numeric.*set_index"),
     ],
 )
 def test_what_is_no_matrix_is_refused_with_the_cause(data, pattern):

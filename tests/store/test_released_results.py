@@ -49,6 +49,8 @@ def frozen_calls():
 
 
 PICKLED = frozen_calls()
+#: These took a column of identifiers for data, so the same input is now another matrix.
+MISREAD = {"cur-parquet-id"}
 STORED = [(release, name) for release, name in PICKLED if CALLS[name].function != "compare"]
 
 
@@ -195,16 +197,25 @@ def test_a_pickle_works(name):
     call = CALLS[name]
     # A pickle holds an input that was an object. The files have moved since.
     again = call.input() if isinstance(call.data, str) or "memmap" in name else None
+    again = call.matrix if name in MISREAD else again
     CHECKS[call.function](unpickled(f"pickles/{name}.pickle"), call, again)
 
 
 @pytest.mark.parametrize(("release", "name"), STORED)
 def test_a_store_works(name):
     call = CALLS[name]
-    CHECKS[call.function](distdeim.load(f"{name}.zarr"), call, call.input())
+    again = call.matrix if name in MISREAD else call.input()
+    CHECKS[call.function](distdeim.load(f"{name}.zarr"), call, again)
 
 
-@pytest.mark.parametrize(("release", "name"), STORED)
+@pytest.mark.parametrize("release", RELEASES)
+@pytest.mark.parametrize("name", MISREAD)
+def test_a_store_of_a_misread_input_is_not_returned(name):
+    with pytest.raises(distdeim.InputError, match="made from another input"):
+        CALLS[name](out=f"{name}.zarr")
+
+
+@pytest.mark.parametrize(("release", "name"), [x for x in STORED if x[1] not in MISREAD])
 def test_the_same_call_returns_the_store(name):
     if name == "cur-dask-sparse" and version("dask") != version_in_archive("dask"):
         pytest.skip("The fingerprint of a graph with several layers depends on Dask's version")

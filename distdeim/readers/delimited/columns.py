@@ -7,15 +7,9 @@ import re
 
 from distdeim.errors import InputError, warn
 from distdeim.readers.delimited.cells import Kinds
+from distdeim.readers.table_columns import COORDINATE_WORDS, IDENTIFIER, PERHAPS_COORDINATE
 
-_IDENTIFIER = re.compile(
-    r"(?i:unnamed: 0(\.\d)?|level_0|index|idx|(.*[ _.-])?id|row ?names?|#)|.*[a-z]I[dD]"
-)
-_WORDS = "t|time|timestamp|date|year|month|day|step|no|nr|row|sample|label|name"
-_COORDINATE = re.compile(rf"({_WORDS})\b", re.IGNORECASE)
-_PERHAPS_COORDINATE = re.compile(
-    rf"({_WORDS}|datetime|timestep|week|hour|epoch|frame|iteration)(?![a-z])", re.IGNORECASE
-)
+_COORDINATE = re.compile(rf"({COORDINATE_WORDS})\b", re.IGNORECASE)
 _WORD_OR_DATE = re.compile(r"[^\W\d]|\d{1,4}[-/. ]\w{1,9}[-/. ]\d{2,4}")
 Lines = list[list[str]]
 
@@ -57,7 +51,7 @@ def label_columns(
         if _numbers_rows(names, columns, column, kinds, file):
             labels.append(column)
     for column in numeric:  # Further to the right, a name must be plain.
-        named = _IDENTIFIER.fullmatch(names[column]) and len({*numeric} - {*labels}) > 1
+        named = IDENTIFIER.fullmatch(names[column]) and len({*numeric} - {*labels}) > 1
         if named and all(map(str.isdecimal, columns[column])):
             if column not in labels and not {*range(margin, column)} <= {*labels, *worded}:
                 warn(
@@ -86,7 +80,7 @@ def _is_worded(cells: list[str], kinds: Kinds) -> bool:
 
 def _numbers_rows(names: list[str], columns: Lines, column: int, kinds: Kinds, file: str) -> bool:
     """Whether a leading column of numbers holds labels, judging by its name."""
-    if not (name := names[column]) or _IDENTIFIER.fullmatch(name):
+    if not (name := names[column]) or IDENTIFIER.fullmatch(name):
         return True
     ordered = len(columns[column]) > 2 and kinds.runs(columns[column])
     pivoted = kinds.is_text(name) and not any(map(kinds.is_text, names[column + 1 :]))
@@ -102,7 +96,7 @@ def _numbers_rows(names: list[str], columns: Lines, column: int, kinds: Kinds, f
 
 def _may_be_time(names: list[str], cells: list[str], kinds: Kinds) -> bool:
     """Not so the first of "day 1", "day 2" and so on."""
-    word = _PERHAPS_COORDINATE.match(names[0])
+    word = PERHAPS_COORDINATE.match(names[0])
     if not word or names[1].startswith(word[0]) or len(cells) < 3:
         return False
     return all(map(str.isdecimal, cells)) or bool((kinds.steps(cells) >= 0).all())
