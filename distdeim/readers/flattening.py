@@ -34,6 +34,8 @@ def as_source(raw: RawInput, row_dims: Any, *, part: bool = False) -> Source:
     recoding = packing if packing and packing.recodes else None
     valid = packing.valid if packing else None
     settings = (raw.key, shape, rows, recoding, *map(float, valid if valid and stamp else ()))
+    if packing and stamp:  # Without a stamp, the hash of the entries shows what was masked.
+        settings += tuple(float(low) for low, _ in packing.unmasked)
     opened = version and version()
 
     def fingerprint(compute: Callable[[Any], Any] | None = None) -> str:

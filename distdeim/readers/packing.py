@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from distdeim.arrays import Array
-from distdeim.errors import InputError, warn
+from distdeim.errors import InputError, abbreviated, warn
 
 #: What NetCDF stores where nothing was written. Bytes have no such value.
 _FILLS = {"i2": -32767, "i4": -(2**31 - 1), "i8": -(2**63 - 2), "u2": 65535, "u4": 2**32 - 1}
@@ -37,6 +37,8 @@ class Packing:
     #: The range of valid data, and the data that stands for "never written", in final units.
     valid: Interval | None = field(default=None, repr=False)
     unwritten: Interval | None = field(default=None, repr=False)
+    #: The data that stands for markers which xarray has failed to mask, in final units.
+    unmasked: tuple[Interval, ...] = field(default=(), repr=False)
 
     @property
     def recodes(self) -> bool:
@@ -52,9 +54,9 @@ class Packing:
         if self.offset != 0:
             values += self.offset
         gaps: Any = self.valid and (values < self.valid[0]) | (values > self.valid[1])
-        if self.unwritten:
-            unwritten = (self.unwritten[0] <= values) & (values <= self.unwritten[1])
-            gaps = unwritten if gaps is None else gaps | unwritten
+        for low, high in filter(None, (self.unwritten, *self.unmasked)):
+            marked = (low <= values) & (values <= high)
+            gaps = marked if gaps is None else gaps | marked
         if np.any(gaps):
             values = np.where(gaps, np.nan, values)
         return values.astype(self.dtype, copy=False)
@@ -90,6 +92,7 @@ def find_packing(
         single = {type(number) for number in scale + offset} == {np.float32}
         unpacked = np.dtype(np.float32 if single and dtype.itemsize <= 2 else np.float64)
     valid = unwritten = None
+    unmasked: tuple[Interval, ...] = ()
     if dtype.kind != "c" and applied is None:
         valid = _valid_range(attrs, dtype, name)
     elif dtype.kind != "c" and applied and "dtype" in applied:
@@ -98,9 +101,30 @@ def find_packing(
         from_zarr = "compressor" in applied or "compressors" in applied
         if fill is not None and original.get("_FillValue") is None and not from_zarr:
             unwritten = _unpacked(fill, fill, original, stored, name)
+        overlooked = _overlooked_markers(applied, stored, name)
+        unmasked = tuple(_unpacked(marker, marker, original, stored, name) for marker in overlooked)
     factor, shift = _scaling(attrs, name)
-    packing = Packing(tuple(markers), factor, shift, unsigned, unpacked, valid, unwritten)
-    return packing if packing.recodes or valid or unwritten else None
+    packing = Packing(tuple(markers), factor, shift, unsigned, unpacked, valid, unwritten, unmasked)
+    return packing if packing.recodes or valid or unwritten or unmasked else None
+
+
+def _overlooked_markers(applied: Mapping[Any, Any], stored: np.dtype[Any], name: str) -> list[Any]:
+    """Return the stored values that mean "missing", but that xarray has taken for data.
+
+    xarray looks for an attribute's exact value. It finds no text, and does not find the double
+    1e20 among single-precision values.
+    """
+    if stored.kind not in "iuf":
+        return []
+    keys, unsigned = ("_FillValue", "missing_value"), _has_other_sign(applied, stored)
+    given = (item for key in keys if key in applied for item in np.ravel(applied[key]))
+    masked = {item.item() for item in given if isinstance(item, np.number)}
+    stored = stored.newbyteorder("=")
+    meant = np.dtype(stored.str.translate(_OTHER_SIGN)) if unsigned else stored
+    numbers = (number for key in keys for number in _numbers(applied, key, name))
+    markers = (marker for number in numbers for marker in _as_stored(number, stored, unsigned))
+    values = {marker.view(meant).item() for marker in markers if marker.item() not in masked}
+    return sorted(values - masked)
 
 
 def _valid_range(attrs: Mapping[Any, Any], stored: np.dtype[Any], name: str) -> Interval | None:
@@ -162,7 +186,7 @@ def _numbers(attrs: Mapping[Any, Any], key: str, name: str) -> list[Any]:
     try:
         return [] if attrs.get(key) is None else [_number(item) for item in np.ravel(attrs[key])]
     except (ValueError, TypeError, struct.error):
-        fault = f"{name} has {key}={attrs[key]!r}, which is not a number."
+        fault = f"{name} has {key}={abbreviated(attrs[key])}, which is not a number."
     if key in ("scale_factor", "add_offset"):
         raise InputError(f"{fault} Correct that attribute.")
     warn(f"{fault} It marks no value as missing.")

@@ -172,3 +172,31 @@ def test_a_netcdf4_variable_that_has_lost_its_dimensions_is_read(tmp_path):
     for source in map(open_source, (path, copy)):
         assert_array_equal(dense(source), A)
         assert source.dims == (None, None)
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize(
+    ("kind", "marker", "more"),
+    [
+        ("f4", np.float64(1e20), {}),
+        ("f4", np.float64(-99.9), {"scale_factor": np.float32(0.5), "add_offset": np.float32(3)}),
+        ("f4", np.array([-99.9, 1e20]), {}),
+        ("f4", "-1.e+34", {}),
+        ("f8", np.float32(1e20), {}),
+        ("i2", "-999", {"scale_factor": 0.25}),
+    ],
+)
+def test_a_missing_value_of_another_type_than_its_variable_masks(
+    tmp_path, route, kind, marker, more
+):
+    stored = np.arange(12).reshape(3, 4).astype(kind)
+    stored[1, 2] = float(str(np.ravel(marker)[-1]))
+    with new_file(path := tmp_path / "a.nc") as file:
+        variable = file.createVariable("t", kind, ("time", "x"))
+        variable[:] = stored
+        variable.setncatts({"missing_value": marker, **more})
+    expected = np.arange(12.0).reshape(3, 4) * more.get("scale_factor", 1) + more.get(
+        "add_offset", 0
+    )
+    expected[1, 2] = np.nan
+    assert_array_equal(read(ROUTES[route](path)), expected)
