@@ -5,15 +5,19 @@ from __future__ import annotations
 import math
 import mmap
 import os
+from collections.abc import Mapping
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from distdeim.arrays import Array
+from distdeim.errors import InputError
+from distdeim.matrix.source import Source
+from distdeim.readers import limits
 from distdeim.readers.files import File
 from distdeim.readers.raw_input import RawInput
 from distdeim.readers.request import Shape
-from distdeim.readers.windows import Box, Stored, page_chunks
+from distdeim.readers.windows import Box, Flattened, Stored, page_chunks
 
 #: The most of the file that a strided read maps or fetches at once.
 _SPAN_BYTES = 2**22
@@ -92,6 +96,41 @@ class RawArray(Stored):
             out[...] = np.ndarray(out.shape, self.dtype, pages, lead, strides)
 
 
+class _MappedArray(RawArray):
+    """The part of a file that a ``numpy.memmap`` shows."""
+
+    def view(self) -> dict[str, Any]:
+        return {
+            "offset": self._offset,
+            "shape": list(self.shape),
+            "dtype": self.dtype.str,
+            "strides": list(self._strides),
+        }
+
+    def as_input(self) -> RawInput:
+        raw = self._file.holding(self)
+        # Writes through a map do not reliably change the file's time, so hash the entries.
+        raw.stamp = raw.version = None
+        return raw
+
+
+def mapped_view(source: Source) -> dict[str, Any] | None:
+    """Return, as JSON, which part of its file a memory-mapped input is. Others give None."""
+    stored = source.data.stored if isinstance(source.data, Flattened) else None
+    return stored.view() if isinstance(stored, _MappedArray) else None
+
+
+def mapped_again(path: str, view: Mapping[str, Any]) -> RawInput:
+    """Return the input that ``mapped_view`` has described."""
+    file, shape, strides = File.at(path), tuple(view["shape"]), tuple(view["strides"])
+    array = _MappedArray(file, view["offset"], shape, np.dtype(view["dtype"]), strides)
+    if not os.path.isfile(file.location):
+        raise InputError(f"{file.name} does not exist. Check the path.")
+    if array.end > file.size():
+        raise limits.truncated(file.name, array.end, file.size())
+    return array.as_input()
+
+
 def memmap_input(array: np.memmap[Any, Any]) -> RawInput:
     """Read a memory map through its file, unless the two may differ."""
     root = array
@@ -107,11 +146,7 @@ def memmap_input(array: np.memmap[Any, Any]) -> RawInput:
         return RawInput(np.asarray(array), "the array")
     # A view keeps the ``offset`` of the map that it came from.
     offset = root.offset + array.ctypes.data - root.ctypes.data
-    file = File.at(path)
-    raw = file.holding(RawArray(file, offset, array.shape, array.dtype, array.strides))
-    # Writes through a map do not reliably change the file's time, so hash the entries.
-    raw.stamp = raw.version = None
-    return raw
+    return _MappedArray(File.at(path), offset, array.shape, array.dtype, array.strides).as_input()
 
 
 def _still_mapped(path: str, root: np.memmap[Any, Any]) -> bool:

@@ -122,6 +122,11 @@ class Flattened(LazyMatrix):
             _flat_chunk(self._grids[1], [stored.chunks[axis] for axis in cols]),
         )
 
+    @property
+    def stored(self) -> Stored:
+        """The array that it flattens."""
+        return self._stored
+
     def check_visible(self) -> None:
         self._stored.check_visible()
 

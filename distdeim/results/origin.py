@@ -17,7 +17,9 @@ from distdeim.matrix.source import Axis, Named, Source
 from distdeim.matrix.stacked import restored_axis
 from distdeim.options import ReadOptions
 from distdeim.readers import open_source
+from distdeim.readers.flattening import as_source
 from distdeim.readers.listing import places_read
+from distdeim.readers.raw import mapped_again, mapped_view
 
 if TYPE_CHECKING:
     from distdeim.store.reading import Stored
@@ -140,7 +142,10 @@ class Origin:
         reading = ReadOptions.among({**address, "storage_options": self.settings.storage_options})
         if given is None:
             try:
-                source = open_source(self._given, reading)
+                if view := address.get("memory_map"):
+                    source = as_source(mapped_again(address["path"], view), reading.row_dims)
+                else:
+                    source = open_source(self._given, reading)
             except InputError as error:
                 raise InputError(f"{error} If the input has moved, pass it as {option}=.") from None
             if source.fingerprint() != address.get("fingerprint"):
@@ -214,7 +219,8 @@ class Origin:
 def _address(source: Source, reading: Mapping[str, Any]) -> dict[str, Any]:
     key = list(source.key) if isinstance(source.key, tuple) else source.key
     joined = {"joined": dict(source.joined)} if source.joined else {}
-    return {**reading, "path": source.path, "key": key, **joined}
+    mapped = {"memory_map": view} if (view := mapped_view(source)) else {}
+    return {**reading, "path": source.path, "key": key, **joined, **mapped}
 
 
 def _changed(source: Source, option: str) -> InputError:

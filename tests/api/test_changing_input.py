@@ -13,6 +13,7 @@ import dask.array as da
 import fsspec
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse
@@ -374,3 +375,74 @@ def test_a_result_of_part_of_an_xarray_file_neither_rereads_nor_overwrites_it():
             result.save("a.nc/result")
         with pytest.raises(InputError, match="never written to"):
             distdeim.cur(array, 3, out="a.nc/result")
+
+
+def write_step(kind, step):
+    """Write a column of OLD as a file, or five of its rows as a part of a table."""
+    os.makedirs("steps", exist_ok=True)
+    if kind == "parquet":
+        pd.DataFrame(OLD[5 * step : 5 * step + 5]).to_parquet(f"steps/{step}.parquet")
+    else:
+        np.save(f"steps/{step}.npy", OLD[:, step])
+
+
+GROWING = [("npy", "steps"), ("npy", "steps/*.npy"), ("parquet", "steps")]
+
+
+@pytest.mark.parametrize("out", ["out", None])
+@pytest.mark.parametrize(("kind", "given"), GROWING)
+@pytest.mark.parametrize("stage", ["Plan", "Selecting rows"])
+def test_a_file_that_appears_during_a_job_is_left_for_the_next_call(kind, given, stage, out):
+    for step in range(5):
+        write_step(kind, step)
+    first, later = (OLD[:25], OLD[:30]) if kind == "parquet" else (OLD[:, :5], OLD)
+    with at_stage(stage, lambda: write_step(kind, 5)):
+        result = distdeim.cur(given, 3, out=out)
+    assert_array_equal(result.C, first[:, result.cols])
+    error = np.linalg.norm(first - result.C @ result.M @ result.R, 2) / np.linalg.norm(first, 2)
+    assert result.error(2) == pytest.approx(error)
+    if out:
+        with pytest.raises(InputError, match="made from another input"):
+            distdeim.cur(given, 3, out=out)
+    again = distdeim.cur(given, 3, out=out, overwrite=True)
+    assert_array_equal(again.C, later[:, again.cols])
+
+
+@pytest.mark.parametrize("out", ["out", None])
+@pytest.mark.parametrize(("kind", "given"), GROWING)
+@pytest.mark.parametrize("change", [os.remove, lambda path: os.utime(path, (1, 1))])
+def test_one_of_many_files_that_changes_or_vanishes_ends_the_job(kind, given, change, out):
+    for step in range(5):
+        write_step(kind, step)
+    once = iter([f"steps/2.{kind}"])
+    with (
+        at_stage("Selecting rows", lambda: [change(path) for path in once]),
+        pytest.raises((InputError, StorageError), match=r"changed while|Cannot read"),
+    ):
+        distdeim.cur(given, 3, out=out)
+    assert not os.path.exists("out/C")
+
+
+MAPS = {
+    "whole": lambda: np.load("A.npy", mmap_mode="r"),
+    "view": lambda: np.load("A.npy", mmap_mode="r")[3:, ::2].T,
+    "raw": lambda: np.memmap("A.npy", "<f8", "r", offset=128 + 48, shape=(3, 13, 6)),
+}
+
+
+@pytest.mark.parametrize("name", MAPS)
+def test_a_result_finds_its_memory_map_until_that_changes(name):
+    np.save("A.npy", OLD)
+    mapped = MAPS[name]()
+    matrix = np.array(mapped).reshape(-1, mapped.shape[-1])
+    result = distdeim.cur(mapped, 2, row_dims=tuple(range(mapped.ndim - 1)), out="out")
+    error = np.linalg.norm(matrix - result.C @ result.M @ result.R, 2) / np.linalg.norm(matrix, 2)
+    for again in (distdeim.load("out"), pickle.loads(pickle.dumps(result))):
+        assert again.error(2) == pytest.approx(error)
+    np.load("A.npy", mmap_mode="r+")[20] = 7
+    with pytest.raises(InputError, match="has changed since"):
+        distdeim.load("out").error(2)
+    del mapped
+    os.remove("A.npy")
+    with pytest.raises(InputError, match="If the input has moved"):
+        distdeim.load("out").error(2)
