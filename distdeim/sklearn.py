@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 import distdeim
 from distdeim.arrays import Array, is_instance
-from distdeim.errors import InputError, one_at_a_time, warn, warning_once
+from distdeim.errors import InputError, abbreviated, one_at_a_time, warn, warning_once
 from distdeim.matrix.labelled import counts
 from distdeim.options import SOLVERS, MethodOptions, checks
 from distdeim.selection.methods import method_of
@@ -216,7 +216,7 @@ class SensorSelector(_Selector):
             return X[wanted]
         if counts(np.asarray(X.columns)):
             return X.to_numpy()
-        raise InputError(f"X has no column {absent[0]!r}. Pass NaN for a dead sensor.")
+        raise InputError(f"X has no column {abbreviated(absent[0])}. Pass NaN for a dead sensor.")
 
     def _whole(self, X: Any) -> Any:
         named = hasattr(self, "feature_names_in_")  # Then another order is an error.
@@ -235,8 +235,25 @@ class SensorSelector(_Selector):
         return self.inverse_transform(self._whole(X)[:, np.sort(self.indices_)], return_std)
 
     def inverse_transform(self, X: Any, return_std: bool = False) -> Any:
-        """Return all features from the readings that ``transform`` gives, and their error bars."""
-        X = self._by_label(X, self.get_support())
+        """Return all features from the readings that ``transform`` gives.
+
+        Parameters
+        ----------
+        X
+            A row for each sample, and a column for each sensor. The columns of a DataFrame may be
+            in any order, under their original labels or those of ``get_feature_names_out``.
+        return_std
+            Whether to return the standard deviation of each value's error too.
+
+        Returns
+        -------
+        An array of samples by features, or two such arrays with ``return_std``.
+        """
+        names = list(self.get_feature_names_out())
+        if is_instance(X, "pandas", "DataFrame") and set(X.columns) == set(names):
+            X = X[names]
+        else:
+            X = self._by_label(X, self.get_support())
         with one_at_a_time:
             given = check_array(X, **_ACCEPTED)
         if given.shape[1] != len(self.indices_):

@@ -134,3 +134,18 @@ def test_a_grid_search_prefers_more_sensors_and_a_noise_near_the_truth():
     grid = {"count": [3, 12], "noise": [1e-2, 1e2]}
     search = GridSearchCV(SensorSelector(), grid, cv=3, error_score="raise").fit(snapshots(80).T)
     assert search.best_params_ == {"count": 12, "noise": 1e-2}
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [None, list("abcdef"), np.arange(6) / 2, pd.MultiIndex.from_product([[0.0, 5], [1, 2, 3]])],
+)
+def test_inverse_transform_takes_the_frame_that_transform_gives_in_any_order(columns):
+    X = gaussian(30, 6)
+    plain = SensorSelector(3).fit(X)
+    expected = plain.inverse_transform(plain.transform(X))
+    frame = pd.DataFrame(X, columns=columns)
+    selector = SensorSelector(3).set_output(transform="pandas").fit(frame)
+    readings = selector.transform(frame)
+    assert_allclose(selector.inverse_transform(readings), expected)
+    assert_allclose(selector.inverse_transform(readings.iloc[:, ::-1]), expected)

@@ -109,6 +109,27 @@ class Selection(Result):
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.array(self.indices, dtype=dtype, copy=copy)
 
+    # Dask takes for an index only what has a shape, a type, ufuncs and comparisons.
+    @property
+    def shape(self) -> tuple[int]:
+        """The shape of ``indices``."""
+        return (len(self),)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The type of ``indices``."""
+        return self.indices.dtype
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        arrays = (each.indices if isinstance(each, Selection) else each for each in inputs)
+        return getattr(ufunc, method)(*arrays, **options)
+
+    def __lt__(self, other: int | Indices) -> Array:
+        return self.indices < other
+
+    def __ge__(self, other: int | Indices) -> Array:
+        return self.indices >= other
+
     def __repr__(self) -> str:
         shown = np.array2string(self.indices, threshold=12, edgeitems=4, separator=", ")
         return f"<Selection of {len(self)} rows by {self.info['method']}: {shown}>"

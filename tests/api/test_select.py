@@ -3,6 +3,7 @@
 import dask.array as da
 import numpy as np
 import pytest
+import xarray as xr
 from scipy import sparse
 
 import distdeim
@@ -95,3 +96,15 @@ def test_missing_rows_are_never_selected_and_interpolate_to_zero(hold):
     assert selection.missing_rows.tolist() == list(range(100))
     field = basis.sum(axis=1)
     assert dense(selection.interpolate(field[selection])) == pytest.approx(np.nan_to_num(field))
+
+
+def test_a_selection_indexes_a_dask_array():
+    selection, lazy = distdeim.select(U, 7), da.from_array(U, (50, 6))
+    rows = U[selection.indices]
+    assert np.array_equal(lazy[selection].compute(), rows)
+    assert np.array_equal(lazy[selection, 2:5].compute(), rows[:, 2:5])
+    assert np.array_equal(lazy.T[:, selection].compute(), rows.T)
+    assert np.array_equal(lazy[:, 0][selection].compute(), rows[:, 0])
+    assert np.array_equal(xr.DataArray(lazy)[selection], rows)
+    with pytest.raises(IndexError, match="out of bounds"):
+        lazy[: max(selection)][selection]
