@@ -12,7 +12,7 @@ import click
 
 import distdeim
 from distdeim.cli import flags
-from distdeim.errors import InputError
+from distdeim.errors import InputError, note_resumable
 from distdeim.options import CurOptions, PlaceOptions, ReadOptions, SelectOptions, SvdOptions
 
 if TYPE_CHECKING:
@@ -92,7 +92,10 @@ def place(snapshots: Paths, **given: Any) -> None:
 def info(
     path: Paths, norms: Sequence[str], export: str | None, as_json: bool, **given: Any
 ) -> None:
-    """Describe a stored result, or how an input is read."""
+    """Describe a stored result, or how an input is read.
+
+    If PATH is no matrix without further options, list what it holds and name those options.
+    """
     from distdeim.cli import report
     from distdeim.readers import open_source
     from distdeim.store.reading import result_kind
@@ -100,7 +103,13 @@ def info(
     reading = ReadOptions(**{name: given.pop(name) for name in ReadOptions.declared()})
     storage = reading.storage_options
     if isinstance(path, list) or reading.key is not None or result_kind(path, storage) is None:
-        source = open_source(path, reading)
+        try:
+            source = open_source(path, reading)
+        except InputError as refusal:
+            if norms or export:
+                raise
+            _describe_contents(path, reading, refusal, as_json)
+            return
         if norms or export:
             raise InputError(
                 f"{source.name} is a matrix, but --error and --export need a result. Run cur."
@@ -116,6 +125,22 @@ def info(
             result._origin = replace(result._origin, settings=settings)
             _measure(result, norms)
     report.deliver(result, as_json, export)
+
+
+def _describe_contents(
+    path: Paths, reading: ReadOptions, refusal: InputError, as_json: bool
+) -> None:
+    """Describe an input that only lacks options. Raise the refusal of any other."""
+    from distdeim.cli.contents import show_contents
+    from distdeim.readers.contents import contents_of
+
+    try:
+        contents = contents_of(path, reading)
+    except InputError:
+        contents = None
+    if contents is None:
+        raise refusal
+    show_contents(contents, refusal, as_json)
 
 
 @click.command()
@@ -160,7 +185,7 @@ def _compute(
             _measure(result, norms)
         except (KeyboardInterrupt, OSError) as stop:
             if given["out"]:
-                stop.add_note("The result is stored. Run the same job again to resume.")
+                note_resumable(stop, "The result is stored.")
             raise
     report.deliver(result, as_json, export, given["out"])
 

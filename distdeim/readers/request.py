@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from types import MappingProxyType
 from typing import TypeAlias, TypeVar
 
-from distdeim.errors import InputError
+from distdeim.errors import InputError, abbreviated
 from distdeim.options import ReadOptions
 
 Shape: TypeAlias = tuple[int, ...]
@@ -18,6 +19,13 @@ _LISTED = 20
 
 class UnknownKeyError(InputError):
     """A container lacks the array that was asked for."""
+
+
+class ChoiceError(InputError):
+    """A container holds several matrices, or none, and no key says which array is meant."""
+
+    #: Those of its numeric arrays, by key.
+    shapes: Mapping[str, Shape] = MappingProxyType({})
 
 
 @dataclass(frozen=True)
@@ -56,7 +64,8 @@ class Request(ReadOptions):
     def refuse_key(self, name: str) -> None:
         if self.key is not None:
             raise InputError(
-                f"key={self.key!r} was given, but {name} is a single array. Leave key out."
+                f"key={abbreviated(self.key)} was given, but {name} is a single array. "
+                "Leave key out."
             )
 
     def refuse_csv(self, name: str) -> None:
@@ -75,7 +84,9 @@ class Request(ReadOptions):
                 return self.key
             choices = _listing(_plausible(shapes) or shapes)
             remedy = f"Choose from {choices}." if choices else "It holds none at all."
-            raise UnknownKeyError(f"{name} has no numeric array with key={self.key!r}. {remedy}")
+            raise UnknownKeyError(
+                f"{name} has no numeric array with key={abbreviated(self.key)}. {remedy}"
+            )
         if usual is not None and usual in shapes:
             return usual
         plausible = _plausible(shapes)
@@ -84,11 +95,13 @@ class Request(ReadOptions):
         if len(plausible) == 1:
             return next(iter(plausible))
         if plausible:
-            raise InputError(
-                f"{name} holds several matrices: {_listing(plausible)}. Choose one with key."
-            )
-        found = f", only {_listing(shapes)}" if shapes else ""
-        raise InputError(f"{name} holds no numeric matrix{found}. Pass a two-dimensional array.")
+            message = f"holds several matrices: {_listing(plausible)}. Choose one with key."
+        else:
+            found = f", only {_listing(shapes)}" if shapes else ""
+            message = f"holds no numeric matrix{found}. Pass a two-dimensional array."
+        error = ChoiceError(f"{name} {message}")
+        error.shapes = dict(shapes)
+        raise error
 
 
 def shape_text(shape: Shape) -> str:
