@@ -27,7 +27,9 @@ class ChainedStore(FsspecStore):
         from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 
         wrapped = AsyncFileSystemWrapper(system, asynchronous=True)
-        return cls(wrapped, read_only=read_only, path=path)
+        # Older versions of fsspec raise KeyError for what a zip archive lacks.
+        absent = (FileNotFoundError, IsADirectoryError, NotADirectoryError, KeyError)
+        return cls(wrapped, read_only=read_only, path=path, allowed_exceptions=absent)
 
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None

@@ -40,7 +40,7 @@ def _pandas_input(frame: Any, request: Request) -> RawInput:
             kinds[at], widths[at] = "nested", width
     if not widths:
         request.refuse_key(_NAME)
-    table = TypedTable(_NAME, len(frame), frame.columns, kinds, partial(_column, frame))
+    table = TypedTable(_NAME, len(frame), frame.columns.tolist(), kinds, partial(_column, frame))
     roles = table.roles(widths, request)
     rows = table.row_axis(roles, index)
     if roles.key is not None:
@@ -51,14 +51,17 @@ def _pandas_input(frame: Any, request: Request) -> RawInput:
     if len(roles.data) < len(kinds):
         frame = frame.iloc[:, roles.data]
     labels = [rows, index_axis(frame.columns)]
-    if all(isinstance(kind, pd.SparseDtype) and kind.fill_value == 0 for kind in set(frame.dtypes)):
+    if all(
+        isinstance(kind, pd.SparseDtype) and kind.fill_value == 0
+        for kind in set(frame.dtypes.tolist())
+    ):
         return RawInput(frame.sparse.to_coo(), _NAME, dims=dims, labels=labels)
     return RawInput(_values(frame, _common_type(frame)), _NAME, dims=dims, labels=labels)
 
 
 def _with_numeric_types(frame: Any) -> Any:
     """Give a numeric type to columns of objects or categories that hold numbers."""
-    if all(kind.kind != "O" for kind in set(frame.dtypes)):
+    if all(kind.kind != "O" for kind in set(frame.dtypes.tolist())):
         return frame
     frame = frame.copy(deep=False)
     for at, kind in enumerate(frame.dtypes):
@@ -82,7 +85,7 @@ def _as_numbers(column: Any) -> Any:
 
 def _kinds(frame: Any) -> list[Kind]:
     numeric: dict[str, Kind] = {"i": "integer", "u": "integer", **dict.fromkeys("bfc", "number")}
-    return [numeric.get(dtype.kind, "text") for dtype in frame.dtypes]
+    return [numeric.get(dtype.kind, "text") for dtype in frame.dtypes.tolist()]
 
 
 def _column(frame: Any, at: int) -> Array:
@@ -143,7 +146,7 @@ def _dims(frame: Any) -> tuple[str, str]:
 def _common_type(frame: Any) -> np.dtype[Any]:
     if names := [name for name, kind in frame.dtypes.items() if kind.kind not in "biufc"]:
         raise _not_numeric(names)
-    return np.result_type(*map(_numpy_type, set(frame.dtypes)))
+    return np.result_type(*map(_numpy_type, set(frame.dtypes.tolist())))
 
 
 def _numpy_type(kind: Any) -> np.dtype[Any]:
@@ -154,7 +157,7 @@ def _numpy_type(kind: Any) -> np.dtype[Any]:
 
 
 def _values(frame: Any, dtype: np.dtype[Any]) -> Array:
-    if all(isinstance(kind, np.dtype) for kind in set(frame.dtypes)):
+    if all(isinstance(kind, np.dtype) for kind in set(frame.dtypes.tolist())):
         return np.asarray(frame.to_numpy(dtype))
     return np.asarray(frame.to_numpy(dtype, na_value=np.nan))
 

@@ -5,16 +5,17 @@ from __future__ import annotations
 import math
 import mmap
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from distdeim.arrays import Array
 from distdeim.errors import InputError
-from distdeim.matrix.source import Source
+from distdeim.matrix.source import Axis, Source
 from distdeim.readers import limits
 from distdeim.readers.files import File
+from distdeim.readers.flattening import as_source
 from distdeim.readers.raw_input import RawInput
 from distdeim.readers.request import Shape
 from distdeim.readers.windows import Box, Flattened, Stored, page_chunks
@@ -116,19 +117,26 @@ class _MappedArray(RawArray):
 
 def mapped_view(source: Source) -> dict[str, Any] | None:
     """Return, as JSON, which part of its file a memory-mapped input is. Others give None."""
-    stored = source.data.stored if isinstance(source.data, Flattened) else None
-    return stored.view() if isinstance(stored, _MappedArray) else None
+    data = source.data
+    if not (isinstance(data, Flattened) and isinstance(data.stored, _MappedArray)):
+        return None
+    return {**data.stored.view(), "rows": list(data.row_axes)}
 
 
-def mapped_again(path: str, view: Mapping[str, Any]) -> RawInput:
-    """Return the input that ``mapped_view`` has described."""
+def mapped_again(path: str, view: Mapping[str, Any], axes: Sequence[Axis | None]) -> Source:
+    """Return the input that ``mapped_view`` has described.
+
+    ``axes`` are the labels of its rows and columns, which its fingerprint holds and its file lacks.
+    """
     file, shape, strides = File.at(path), tuple(view["shape"]), tuple(view["strides"])
     array = _MappedArray(file, view["offset"], shape, np.dtype(view["dtype"]), strides)
     if not os.path.isfile(file.location):
         raise InputError(f"{file.name} does not exist. Check the path.")
     if array.end > file.size():
         raise limits.truncated(file.name, array.end, file.size())
-    return array.as_input()
+    raw, (row_axis, col_axis) = array.as_input(), axes
+    raw.hashed_labels = [row_axis if dim in view["rows"] else col_axis for dim in range(len(shape))]
+    return as_source(raw, view["rows"])
 
 
 def memmap_input(array: np.memmap[Any, Any]) -> RawInput:

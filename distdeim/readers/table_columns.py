@@ -91,13 +91,9 @@ class TypedTable:
             name = self.names[at]
             return isinstance(name, str) and IDENTIFIER.fullmatch(name) is not None
 
-        def is_whole(at: int) -> bool:
-            return (
-                self.kinds[at] == "integer" and is_named(at) and (self.read(at) >= 0).all().item()
-            )
-
         leading = itertools.takewhile(is_named, (at for n, at in enumerate(numeric) if n == at))
-        found = sorted({*leading, *filter(is_whole, numeric)})
+        integers = (at for at in numeric if self.kinds[at] == "integer" and is_named(at))
+        found = sorted({*leading, *(at for at in integers if (self.read(at) >= 0).all())})
         return found if may_take_all or len(found) < len(numeric) else found[:-1]
 
     def _warn_of_guesses(self, data: list[int], identifiers: list[int]) -> None:
@@ -143,7 +139,8 @@ class TypedTable:
     def _title(self, at: int) -> str:
         name = self.names[at]
         words = " ".join(filter(None, map(str, name))) if isinstance(name, tuple) else str(name)
-        return "label" if words == _UNNAMED or words.startswith("__") else words
+        numbering = words == _UNNAMED and self.kinds[at] != "text"
+        return "label" if numbering or words.startswith("__") else words
 
 
 def _columns(axis: Axis | None) -> list[tuple[str, Array]]:

@@ -127,6 +127,11 @@ class Flattened(LazyMatrix):
         """The array that it flattens."""
         return self._stored
 
+    @property
+    def row_axes(self) -> Shape:
+        """The axes of that array which form the rows."""
+        return self._order[: len(self._grids[0])]
+
     def check_visible(self) -> None:
         self._stored.check_visible()
 

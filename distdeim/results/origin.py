@@ -17,7 +17,6 @@ from distdeim.matrix.source import Axis, Named, Source
 from distdeim.matrix.stacked import restored_axis
 from distdeim.options import ReadOptions
 from distdeim.readers import open_source
-from distdeim.readers.flattening import as_source
 from distdeim.readers.listing import places_read
 from distdeim.readers.raw import mapped_again, mapped_view
 
@@ -143,7 +142,7 @@ class Origin:
         if given is None:
             try:
                 if view := address.get("memory_map"):
-                    source = as_source(mapped_again(address["path"], view), reading.row_dims)
+                    source = mapped_again(address["path"], view, (self.row_axis, self.col_axis))
                 else:
                     source = open_source(self._given, reading)
             except InputError as error:

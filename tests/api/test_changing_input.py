@@ -427,6 +427,7 @@ MAPS = {
     "whole": lambda: np.load("A.npy", mmap_mode="r"),
     "view": lambda: np.load("A.npy", mmap_mode="r")[3:, ::2].T,
     "raw": lambda: np.memmap("A.npy", "<f8", "r", offset=128 + 48, shape=(3, 13, 6)),
+    "labelled": lambda: xr.DataArray(MAPS["raw"](), {"y": [5, 3, 1]}, ("y", "x", "time")),
 }
 
 

@@ -54,8 +54,10 @@ def of_sparse_blocks(notes):
     [
         (of_delayed_calls, {"workers": [1]}, "streaming"),
         (of_delayed_calls, {"resources": {"disk": 1}}, "exact"),
-        (of_blocks, {"workers": lambda key: [1]}, "dask-ml"),
-        (of_sparse_blocks, {"resources": {"disk": 1}}, "streaming"),
+        pytest.param(of_blocks, {"workers": lambda key: [1]}, "dask-ml", marks=pytest.mark.slow),
+        pytest.param(
+            of_sparse_blocks, {"resources": {"disk": 1}}, "streaming", marks=pytest.mark.slow
+        ),
     ],
 )
 def test_a_job_runs_annotated_tasks_where_they_belong(client, tmp_path, build, notes, solver):

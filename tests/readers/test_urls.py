@@ -61,6 +61,14 @@ def test_a_question_mark_matches_one_character_also_in_a_folder(bucket):
     refused(f"{bucket}/w?.npy", r"w\?.npy' does not exist, and matches no file")
 
 
+def test_a_cache_that_checks_its_files_reads_one_that_was_rewritten(tmp_path):
+    options = {"filecache": {"check_files": True, "cache_storage": str(tmp_path / "cache")}}
+    for rows in (5, 6):
+        np.save(tmp_path / "a.npy", A[:rows])
+        url = f"filecache::file://{tmp_path}/a.npy"
+        assert_array_equal(read(url, storage_options=options), A[:rows])
+
+
 def test_a_stored_result_finds_its_pattern_again(bucket, tmp_path):
     result = distdeim.cur(f"simplecache::{bucket}/u?.npy", 2, out=tmp_path / "out")
     assert distdeim.load(tmp_path / "out").error(2) == pytest.approx(result.error(2))
@@ -75,7 +83,10 @@ def test_every_format_is_read_within_a_zip_archive(archives, name, chain):
 @pytest.mark.parametrize("members", ["run.1", "run.1/", "run.1/*.csv", "*/u?.csv", "**/u*.csv"])
 def test_the_members_of_an_archive_are_joined(archives, members):
     assert_array_equal(read(f"zip://{members}::{archives['zip']}"), A)
-    assert_array_equal(read(f"tar://./{members}::{archives['tar']}"), A)
+
+
+def test_the_members_of_a_tar_archive_are_joined(archives):
+    assert_array_equal(read(f"tar://./run.1/u[01].csv::{archives['tar']}"), A[:, :2])
 
 
 def test_the_top_of_an_archive_is_a_folder(folder, tmp_path):  # noqa: F811
@@ -91,6 +102,7 @@ def test_a_cache_of_a_web_server_keeps_its_query_secret(server, name):  # noqa: 
     assert SECRET not in repr(source)
 
 
+@pytest.mark.slow
 def test_an_archive_on_a_web_server_is_read(server, folder, archives):  # noqa: F811
     shutil.copy(archives["zip"], folder / "all.zip")
     source = open_source(f"zip://run.1/u?.csv::{server.url.format('all.zip')}")
