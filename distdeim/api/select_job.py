@@ -8,7 +8,6 @@ from typing import Any
 from distdeim.api.task import Plan, Task, checked_rank
 from distdeim.errors import InputError, warn
 from distdeim.job import Settings
-from distdeim.matrix.alignment import Places
 from distdeim.matrix.chunked import Matrix
 from distdeim.matrix.layout import Demand, in_memory
 from distdeim.matrix.missing import NOTHING_MISSING, Missing
@@ -16,6 +15,7 @@ from distdeim.matrix.opening import open_matrix
 from distdeim.matrix.scaling import Factors
 from distdeim.options import SelectOptions, checks
 from distdeim.readers import open_source
+from distdeim.readers.fields import files_among
 from distdeim.results.selection import Centring, Selection
 from distdeim.results.svd import Vectors, is_svd
 from distdeim.selection.conditioning import warn_if_ill_conditioned
@@ -48,8 +48,10 @@ class SelectJob(Task[Selection]):
                 f"no basis. Pass k <= {rows}, transpose it, or use cur for raw data."
             )
         self.k = checked_rank(options.k or cols, self.source)
-        places = Places.of(self.source, 0)
-        self.constraints = Constraints.parse(options.include, options.exclude, places)
+        places = self.source.places(0)
+        storage = options.reading.storage_options
+        self.constraints = Constraints.parse(options.include, options.exclude, places, storage)
+        self.also_reads = files_among(*options.per_row_values())
         self.constraints.check_count(rows, self.k + options.extra)
 
     def make_plan(self) -> Plan:

@@ -20,7 +20,8 @@ from pyarrow import types
 from distdeim.arrays import Array
 from distdeim.errors import InputError, warn
 from distdeim.files.locations import describe
-from distdeim.matrix.source import Axis, LazyMatrix
+from distdeim.labels.axes import Axis
+from distdeim.matrix.source import LazyMatrix
 from distdeim.readers import limits
 from distdeim.readers.files import File
 from distdeim.readers.fingerprints import digest
@@ -165,6 +166,8 @@ def _schema_and_groups(whole: File, parts: list[File]) -> tuple[Any, list[tuple[
 
 def parquet_input(whole: File, request: Request, parts: list[File] | None = None) -> RawInput:
     schema, groups = _schema_and_groups(whole, parts := parts or [whole])
+    if request.expected:
+        return whole.holding(_read_columns(whole, parts, schema, schema.names).to_pandas())
     saved = (schema.pandas_metadata or {}).get("index_columns", [])
     index = [name for name in saved if name in schema.names]
     kinds = {column.name: column.type for column in schema if column.name not in index}
@@ -237,13 +240,22 @@ def _column_labels(schema: Any, columns: list[str]) -> tuple[Axis | None, Axis |
     return None if default else label_axis([str(name or "label")], [values]), restored
 
 
-def _read_column(whole: File, parts: list[File], schema: Any, name: str) -> Array:
+def _read_columns(whole: File, parts: list[File], schema: Any, columns: list[str]) -> Any:
+    """Return some columns as an Arrow table, with the keys of a folder's partitions."""
     if parts == [whole]:
         with _opened(whole) as file:
-            table = file.read([name])
-    else:
-        table = pyarrow.dataset.dataset([file.location for file in parts], schema).to_table([name])
-    return np.asarray(table[name].to_pandas())
+            return file.read(columns)
+    where = {"partitioning": "hive", "partition_base_dir": whole.location}
+    paths = [file.location for file in parts]
+    found = pyarrow.dataset.dataset(paths, **where).schema
+    keys = [key for key in found if key.name not in schema.names]
+    keyed = pyarrow.schema([*schema, *keys], schema.metadata)
+    dataset = pyarrow.dataset.dataset(paths, keyed, **where)
+    return dataset.to_table(columns + [key.name for key in keys])
+
+
+def _read_column(whole: File, parts: list[File], schema: Any, name: str) -> Array:
+    return np.asarray(_read_columns(whole, parts, schema, [name])[name].to_pandas())
 
 
 def _index_axis(schema: Any, height: int, levels: dict[str, Array]) -> Axis | None:
@@ -259,13 +271,6 @@ def _index_axis(schema: Any, height: int, levels: dict[str, Array]) -> Axis | No
 
 def _keys(whole: File, parts: list[File], schema: Any) -> Axis | None:
     """Return the keys of a partitioned folder, for each row."""
-    if parts == [whole]:
-        return None
-    where = {"partitioning": "hive", "partition_base_dir": whole.location}
-    paths = [file.location for file in parts]
-    found = pyarrow.dataset.dataset(paths, **where).schema
-    if not (keys := [key for key in found if key.name not in schema.names]):
-        return None
-    dataset = pyarrow.dataset.dataset(paths, pyarrow.schema([*schema, *keys]), **where)
-    table = dataset.to_table([key.name for key in keys])
-    return label_axis(table.column_names, (np.asarray(x.to_pandas()) for x in table.columns))
+    keys = _read_columns(whole, parts, schema, [])
+    columns = (np.asarray(column.to_pandas()) for column in keys.columns)
+    return label_axis(keys.column_names, columns) if keys.num_columns else None

@@ -12,7 +12,8 @@ import numpy as np
 
 from distdeim.arrays import Array
 from distdeim.errors import InputError
-from distdeim.matrix.source import Axis, Source
+from distdeim.labels.axes import Axis
+from distdeim.matrix.source import Source
 from distdeim.readers import limits
 from distdeim.readers.files import File
 from distdeim.readers.flattening import as_source

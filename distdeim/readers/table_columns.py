@@ -15,8 +15,7 @@ import numpy as np
 
 from distdeim.arrays import Array
 from distdeim.errors import InputError, abbreviated, warn
-from distdeim.matrix.labelled import counts, label_array
-from distdeim.matrix.source import Axis, Coordinate
+from distdeim.labels.axes import Axis, Coordinate, counts, label_array
 from distdeim.readers.labels import label_axis
 from distdeim.readers.request import Request
 

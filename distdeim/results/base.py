@@ -16,8 +16,8 @@ from distdeim.display.tables import Table, write_csv
 from distdeim.errors import InputError
 from distdeim.files.locations import redact
 from distdeim.job import Job, Settings, is_small
+from distdeim.labels.axes import Named
 from distdeim.matrix.opening import blocks_of, self_contained, vector_fits
-from distdeim.matrix.source import Named
 from distdeim.results.datasets import to_dataset
 from distdeim.results.origin import Origin
 from distdeim.selection.methods import METHODS
@@ -77,7 +77,8 @@ class Result(ABC):
         """
         places = [self._origin.places(side) for side in range(2)]
         layers, missing = self._layers(field), self._origin.missing
-        return plots.plot(layers, places, missing, self._spectrum(), field, self._explained(), ax)
+        spectrum, storage = self._spectrum(), self._origin.settings.storage_options
+        return plots.plot(layers, places, missing, spectrum, field, self._explained(), ax, storage)
 
     def to_frame(self) -> Any:
         """Return a DataFrame of the picks in pivot order, with their labels.
