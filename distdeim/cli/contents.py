@@ -11,8 +11,8 @@ from distdeim.cli.report import print_json, show_facts
 from distdeim.cli.terminal import aligned, as_flags, say
 from distdeim.display.summary import counted
 from distdeim.errors import InputError, shortened
+from distdeim.labels.times import is_time
 from distdeim.readers.contents import ArrayEntry, Contents, TextEntry
-from distdeim.readers.labels import is_time
 from distdeim.readers.request import is_proper, shape_text
 
 _DELIMITERS = {",": "comma", ";": "semicolon", "\t": "tab", " ": "space"}
