@@ -1,6 +1,7 @@
 """No error prints a whole array, list, table or long text."""
 
 import inspect
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from distdeim.convert import convert
 from distdeim.errors import abbreviated
 from tests.matrices import gaussian
 
-A = gaussian(20, 8)
+A = gaussian(20, 12)
 # NumPy prints up to a thousand entries in full.
 LARGE = {
     "array": gaussian(30, 30),
@@ -39,7 +40,8 @@ NO_TEXT = {"client", "out", "scratch"}
 
 def messages(call, value):
     try:
-        call(value)
+        with warnings.catch_warnings(action="ignore"):
+            call(value)
     except distdeim.InputError as error:
         return [str(error)]
     return []
@@ -53,7 +55,6 @@ def check(found, kind):
     assert not [name for name, texts in found.items() if "\n" in "".join(texts)]
 
 
-@pytest.mark.filterwarnings("ignore::distdeim.DistdeimWarning")
 @pytest.mark.parametrize("kind", LARGE)
 @pytest.mark.parametrize("function", REQUIRED, ids=lambda function: function.__name__)
 def test_a_large_value_of_any_option_gives_a_short_error(function, kind, tmp_path, monkeypatch):
@@ -70,10 +71,10 @@ def test_a_large_value_of_any_option_gives_a_short_error(function, kind, tmp_pat
     check(found, kind)
 
 
-@pytest.mark.filterwarnings("ignore::distdeim.DistdeimWarning")
 @pytest.mark.parametrize("kind", sorted(LARGE.keys() - {"text"}))
 def test_a_large_argument_of_a_method_gives_a_short_error(kind):
-    modes, factors, network = distdeim.svd(A, 3), distdeim.cur(A, 3), distdeim.place(A, 3)
+    with warnings.catch_warnings(action="ignore"):
+        modes, factors, network = distdeim.svd(A, 3), distdeim.cur(A, 3), distdeim.place(A, 3)
     calls = {
         "load": distdeim.load,
         "norm": factors.error,
@@ -95,7 +96,7 @@ def test_a_large_argument_of_a_method_gives_a_short_error(kind):
         ("deim", "'deim'"),
         (("lat", 2.5), "('lat', 2.5)"),
         (list(range(100)), "[0, 1, 2, 3, 4, 5, ...]"),
-        ([A], "[<ndarray of shape 20 x 8>]"),
+        ([A], "[<ndarray of shape 20 x 12>]"),
         (pd.Series(range(9)), "<Series of shape 9>"),
     ],
     ids=["integer", "word", "tuple", "list", "array", "series"],
