@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import TypeAlias, TypeVar
 
-from distdeim.errors import InputError
+from distdeim.errors import InputError, abbreviated
 from distdeim.options import ReadOptions
 
 Shape: TypeAlias = tuple[int, ...]
@@ -20,12 +20,22 @@ class UnknownKeyError(InputError):
     """A container lacks the array that was asked for."""
 
 
-class SeveralArraysError(InputError):
-    """A container holds several arrays, and none was asked for."""
+class ChoiceError(InputError):
+    """No key says which array of a container is meant, and it has no one plausible matrix."""
 
-    def __init__(self, message: str, names: Iterable[str] = ()) -> None:
+    def __init__(self, message: str, shapes: Mapping[str, Shape] | None = None) -> None:
         super().__init__(message)
-        self.names = sorted(names)
+        #: Those of its numeric arrays, by key.
+        self.shapes = dict(shapes or {})
+
+
+class SeveralArraysError(ChoiceError):
+    """A container holds several plausible arrays."""
+
+    @property
+    def names(self) -> list[str]:
+        """The keys among which to choose."""
+        return sorted(_plausible(self.shapes) or _vectors(self.shapes))
 
 
 @dataclass(frozen=True)
@@ -85,7 +95,8 @@ class Request(ReadOptions):
     def refuse_key(self, name: str) -> None:
         if self.key is not None:
             raise (UnknownKeyError if self.expected else InputError)(
-                f"key={self.key!r} was given, but {name} is a single array. Leave key out."
+                f"key={abbreviated(self.key)} was given, but {name} is a single array. "
+                "Leave key out."
             )
 
     def refuse_csv(self, name: str) -> None:
@@ -104,21 +115,25 @@ class Request(ReadOptions):
                 return self.key
             choices = _listing(_plausible(shapes) or shapes)
             remedy = f"Choose from {choices}." if choices else "It holds none at all."
-            raise UnknownKeyError(f"{name} has no numeric array with key={self.key!r}. {remedy}")
+            raise UnknownKeyError(
+                f"{name} has no numeric array with key={abbreviated(self.key)}. {remedy}"
+            )
         if usual is not None and usual in shapes:
             return usual
         plausible = _plausible(shapes)
         if self.takes_vectors and not plausible:
-            plausible = {key: shape for key, shape in shapes.items() if shape > (1,)}
+            plausible = _vectors(shapes)
         if len(plausible) == 1:
             return next(iter(plausible))
         if plausible:
             raise SeveralArraysError(
                 f"{name} holds several matrices: {_listing(plausible)}. Choose one with key.",
-                plausible,
+                shapes,
             )
         found = f", only {_listing(shapes)}" if shapes else ""
-        raise InputError(f"{name} holds no numeric matrix{found}. Pass a two-dimensional array.")
+        raise ChoiceError(
+            f"{name} holds no numeric matrix{found}. Pass a two-dimensional array.", shapes
+        )
 
 
 def shape_text(shape: Shape) -> str:
@@ -129,6 +144,10 @@ def _plausible(shapes: Mapping[str, Shape]) -> dict[str, Shape]:
     """Return the matrices. Single rows and columns count only if there is nothing else."""
     filled = {key: shape for key, shape in shapes.items() if len(shape) > 1 and 0 not in shape}
     return {key: shape for key, shape in filled.items() if is_proper(shape)} or filled
+
+
+def _vectors(shapes: Mapping[str, Shape]) -> dict[str, Shape]:
+    return {key: shape for key, shape in shapes.items() if shape > (1,)}
 
 
 def is_proper(shape: Shape) -> bool:
