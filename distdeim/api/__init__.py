@@ -77,8 +77,8 @@ def select(
     extra
         Select this many more rows, for a stabler least-squares fit.
     include, exclude
-        Rows that must be, or must not be, selected: indices, labels or a mask. A mask with labels
-        of its own is matched by them.
+        Rows that must be, or must not be, selected: indices, labels, a table of labels, a mask,
+        or a file of one of these. A mask with labels of its own is matched by them.
     key, row_dims, csv
         Which array of a file to read, or several to stack as rows; which of its dimensions form
         the rows; and how to read a text table.
@@ -224,7 +224,7 @@ def cur(
         With either, as with ``tol`` or ``svd="dask-ml"``, the vectors are those of
         ``distdeim.svd``, which takes more passes.
     include_rows, exclude_rows, include_cols, exclude_cols
-        What must be, or must not be, selected: indices, labels or a mask.
+        What must be, or must not be, selected, as for ``select``.
 
     The other options are those of ``select`` and ``svd``.
     """
@@ -298,11 +298,11 @@ def place(
         The snapshots are cut into so many runs, which are dealt to five folds. The error and its
         bars hold for times that are as far from the snapshots as half a run. 5 is the strictest.
     include, exclude
-        Stations that exist, and places where none can stand: indices, labels or a mask. The
+        Stations that exist, and places where none can stand, as for ``select``. The
         included count towards count, budget and quota.
     cost, budget
-        The cost of each row, as an array, a coordinate's name or a file, and what all sensors may
-        cost. The choice goes by gain over cost.
+        The cost of each row, as an array, a table, a coordinate's name or a file, and what all
+        sensors may cost. The choice goes by gain over cost.
     spacing
         The least distance between sensors: ``"500km"`` or ``"5deg"`` for latitude and longitude,
         else a number in the coordinates' units.

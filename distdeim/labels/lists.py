@@ -22,6 +22,7 @@ from distdeim.labels.places import Places
 from distdeim.labels.tables import (
     CHOSEN,
     Keys,
+    integer_label,
     is_default,
     split,
     value_table,
@@ -253,6 +254,7 @@ class _Naming:
         if keys and not wide:
             return self._of_lines(keys, table, truths)
         if table.shape[1] == 1:
+            self._refuse_integer_labels(table.iloc[:, 0], is_mask=bool(truths))
             return self._of_field(table.iloc[:, 0])
         if wide or (truths[-1:] == [table.shape[1] - 1] and len(table) > 2):
             mask = value_table(frame, self._places, self._option, text=False)
@@ -264,6 +266,17 @@ class _Naming:
             f"{self._option} has the columns {listed(frame.columns)}, which do not say which "
             f"{self._places.noun}s are meant. Head them {listed(names)}."
         )
+
+    def _refuse_integer_labels(self, column: pd.Series, *, is_mask: bool) -> None:
+        """Under a heading that says neither, integers may be positions or the places' labels."""
+        name = integer_label(self._places)
+        if name is None or is_mask or column.dtype.kind not in "iu" or str(column.name) == "0":
+            return
+        if all(map(len, places_with(self._places, {name: column.to_numpy()}, self._option))):
+            raise InputError(
+                f"The column {listed([column.name])} of {self._option} may hold indices or labels. "
+                f"Head it 'index' or {name!r}."
+            )
 
     def _covers_alone(self, keys: Keys) -> bool:
         """Whether the columns of labels leave nothing for the header to say."""

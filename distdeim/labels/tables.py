@@ -41,7 +41,8 @@ Keys: TypeAlias = dict[str, Array]
 CHOSEN = "chosen column"
 #: What pandas calls a column that has no heading.
 _UNNAMED = re.compile(r"Unnamed: \d+(\.\d+)?|level_\d+")
-_USUAL_HEADINGS = {"index", "sensor", "row", "col", "id", "label", "name", "site", "station"}
+_IDENTIFIERS = {"id", "label", "name", "site", "station"}
+_USUAL_HEADINGS = {"index", "sensor", "row", "col", *_IDENTIFIERS}
 #: Among several columns, these hold the values of an option.
 _VALUE_HEADINGS = {
     "weights": ("weights", "weight"),
@@ -137,12 +138,26 @@ def _key_headings(frame: pd.DataFrame, places: Places) -> dict[object, str]:
     spelt = own_spellings(theirs, {}, places)
     names: dict[object, str] = {x: spelt[name] for x, name in headings.items() if name in spelt}
     for heading, name in headings.items():
-        numbers = (plain_heading(name) == "index" or name == ROW_NUMBER) or (
-            name == places.dim and not ours
-        )
-        if numbers and heading not in names and as_floats(theirs[name]) is not None:
+        if heading in names or as_floats(theirs[name]) is None:
+            continue
+        if (
+            plain_heading(name) == "index"
+            or name == ROW_NUMBER
+            or (name == places.dim and not ours)
+        ):
             names[heading] = ROW_NUMBER
+        elif plain_heading(name) in _IDENTIFIERS and (own := integer_label(places)):
+            if own not in names.values():
+                names[heading] = own
     return names
+
+
+def integer_label(places: Places) -> str | None:
+    """Return the name of the places' only label, if that is an integer such as a station's."""
+    axis = places.axis
+    if axis is None or len(axis.names) > 1 or axis.values[0].dtype.kind not in "iu":
+        return None
+    return axis.names[0]
 
 
 def _columns_of_names(
@@ -151,13 +166,10 @@ def _columns_of_names(
     """Find the places' names, or their dates, in columns of text that are headed otherwise."""
     found: dict[object, str] = {}
     worded = [x for x, kind in frame.dtypes.items() if kind.kind not in "biufc" and x != CHOSEN]
+    labels = places.axis.names if places.axis else ()
     for own in coordinates(places):
-        is_label = places.axis is not None and own.name in places.axis.names
-        if (
-            not is_label
-            or own.values.dtype.kind not in "UM"
-            or own.name in [*known, *found.values()]
-        ):
+        sought = own.name in labels and own.name not in [*known, *found.values()]
+        if not sought or own.values.dtype.kind not in "UM":
             continue
         for heading in (x for x in worded if x not in found):
             theirs = np.unique(_column_labels(frame[heading].dropna(), own.name, places))
@@ -206,18 +218,12 @@ def _check_key(labels: Array, heading: object, name: str, places: Places, option
 
 def _have_labels(numbers: Array, keys: Keys, places: Places) -> bool:
     """Whether the rows with these numbers have these labels."""
-    if (
-        places.axis is None
-        or not len(numbers)
-        or not 0 <= numbers.min() <= numbers.max() < places.length
-    ):
+    if places.axis is None or not ((numbers >= 0) & (numbers < places.length)).all():
         return False
     ours = places.axis.columns(numbers, further=True)
     for name, theirs in keys.items():
-        blank = is_blank(theirs)
-        if not blank.all() and not np.array_equal(
-            *numbered([theirs[~blank]], [ours[name][~blank]])
-        ):
+        given = ~is_blank(theirs)
+        if given.any() and not np.array_equal(*numbered([theirs[given]], [ours[name][given]])):
             return False
     return True
 
@@ -238,15 +244,9 @@ def with_leading_labels(frame: pd.DataFrame) -> pd.DataFrame:
         is_unnamed(headings[count]) or _holds_text(frame.iloc[:, count])
     ):
         count += 1
-    numeric_header = as_floats(label_array(headings[1:])) is not None
-    if (
-        not count
-        and len(headings) > 2
-        and numeric_header
-        and as_floats(label_array(headings[:1])) is None
-    ):
-        count = 1
-    return _with_index(frame, count)
+    corner, across = (as_floats(label_array(some)) for some in (headings[:1], headings[1:]))
+    has_corner = len(headings) > 2 and corner is None and across is not None
+    return _with_index(frame, count or int(has_corner))
 
 
 def _with_index(frame: pd.DataFrame, count: int) -> pd.DataFrame:

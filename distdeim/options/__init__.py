@@ -22,10 +22,10 @@ GREEDY = "greedy"
 _SOLVERS = ", ".join(SOLVERS).replace("auto", "auto (default)")
 _METHODS = "deim, qdeim, maxvol, block-qr (default), block-maxvol, adaptive-qr, adaptive-maxvol"
 _LIST = (
-    "indices, ranges and labels (3,40:50,well 7), a text file of them, or a mask in a .npy, CSV "
-    "or NetCDF file (land.nc:mask)"
+    "indices, ranges and labels (3,40:50,well 7), or a file with a list, a table or a mask "
+    "(stations.csv, land.nc:mask)"
 )
-_VALUES = "a coordinate's name, or a file (grid.nc:name)"
+_VALUES = "a coordinate's name, or a file (grid.nc:name, sites.csv:name)"
 _CSV = "header, labels, delimiter, decimal, encoding, skip_rows, skip_footer, missing"
 
 #: The first release stored these in every request.

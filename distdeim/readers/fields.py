@@ -107,6 +107,11 @@ class _Loader:
     def _variables(self) -> list[str]:
         return [name for name, _, _ in self.places.variables]
 
+    @property
+    def _expected(self) -> Expected:
+        assert self.request.expected is not None
+        return self.request.expected
+
     def load(self, value: object) -> Field:
         if isinstance(value, str) and value in label_names(self.places) and self.places.axis:
             rows = np.arange(self.places.length)
@@ -213,10 +218,7 @@ class _Loader:
 
     def _lists_nothing(self, file: File) -> bool:
         """A failed export leaves an empty file."""
-        assert self.request.expected is not None
-        if not (
-            self.request.expected.listing and os.path.isfile(file.location) and file.size() < 64
-        ):
+        if not (self._expected.listing and os.path.isfile(file.location) and file.size() < 64):
             return False
         with file.open() as stream:
             empty = not stream.read().strip(b"\xef\xbb\xbf \t\r\n,;")
@@ -252,7 +254,7 @@ class _Loader:
             return frame.assign(**{CHOSEN: frame[column]})
         numeric = all(kind.kind in "biufc" for kind in frame.dtypes) and is_default(frame.index)
         one_column = frame.shape[1] == 1 and not is_heading(str(frame.columns[0]), self.places)
-        if numeric and one_column:
+        if numeric and one_column and not self._expected.listing:
             return frame.iloc[:, 0].to_numpy()
         if numeric and self.sensors and is_default(frame.columns):
             return frame.to_numpy()

@@ -154,7 +154,7 @@ def test_a_stored_result_is_returned_or_refused_without_starting_the_cluster(job
         ({"options": {"k": 8, "include_rows": "job.toml"}}, "neither row indices nor a mask"),
         (
             {"options": {"k": 8, "include_rows": "absent.npy"}},
-            "options.include_rows cannot be read",
+            "include_rows is neither a label of the rows nor a file",
         ),
         ({"options": {"k": 8, "memory": "1kB"}}, "Raise memory"),
         ({"options": {}, "task": "svd"}, "options.k is missing"),

@@ -240,3 +240,11 @@ def test_text_is_a_label_before_it_is_a_file():
     Path("NA").write_text("0\n")
     assert parse_rows("NA", NAMED, "include").tolist() == [2]
     assert parse_rows([Path("NA"), "007", saved("4:6")], NAMED, "include").tolist() == [0, 3, 4, 5]
+
+
+def test_the_heading_says_whether_integers_are_labels_or_positions():
+    places = open_source(TABLE.set_axis(pd.Index([5, 4, 3, 2, 1, 0], name="gauge"))).places(0)
+    for heading, rows in (("gauge", [4, 5]), ("ID", [4, 5]), ("index", [1, 0])):
+        assert parse_rows(saved(f"{heading}\n1\n0\n"), places, "include").tolist() == rows
+    with pytest.raises(InputError, match="Head it 'index' or 'gauge'"):
+        parse_rows(saved("old\n4\n2\n"), places, "include")
