@@ -137,6 +137,7 @@ def _key_headings(frame: pd.DataFrame, places: Places) -> dict[object, str]:
     theirs = {name: label_array(frame[heading][:100]) for heading, name in headings.items()}
     spelt = own_spellings(theirs, {}, places)
     names: dict[object, str] = {x: spelt[name] for x, name in headings.items() if name in spelt}
+    own = integer_label(places)
     for heading, name in headings.items():
         if heading in names or as_floats(theirs[name]) is None:
             continue
@@ -146,9 +147,8 @@ def _key_headings(frame: pd.DataFrame, places: Places) -> dict[object, str]:
             or (name == places.dim and not ours)
         ):
             names[heading] = ROW_NUMBER
-        elif plain_heading(name) in _IDENTIFIERS and (own := integer_label(places)):
-            if own not in names.values():
-                names[heading] = own
+        elif plain_heading(name) in _IDENTIFIERS and own and own not in names.values():
+            names[heading] = own
     return names
 
 
