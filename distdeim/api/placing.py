@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from distdeim.api.task import Task
+from distdeim.display.orientation import warn_of_sensors_on_dates
 from distdeim.errors import InputError
 from distdeim.matrix.chunked import Matrix
 from distdeim.matrix.vectors import entries
@@ -53,6 +54,7 @@ class Placing:
                 f". Pass modes <= {min(rows, cols)}."
             )
         self.rules = Rules.parse(options, origin.places(0), origin.attrs or {})
+        warn_of_sensors_on_dates(origin.places(0), origin.places(1), origin.address.get("row_dims"))
 
     def request(self) -> dict[str, Any]:
         return self.options.request() | self.rules.request()

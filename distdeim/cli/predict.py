@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import uuid
 from dataclasses import replace
 from pathlib import Path
@@ -17,6 +18,8 @@ from distdeim.files.locations import redact
 from distdeim.options import ReadOptions, RunOptions
 
 _SUFFIXES = ".nc", ".nc4", ".csv"
+#: A thread holds the factors of a block, temporary arrays, and the block on its way to the file.
+_BLOCKS_PER_THREAD = 8
 
 
 @click.command()
@@ -61,8 +64,8 @@ def predict(network: str, readings: str, out: str, std: bool, as_json: bool, **g
         fields |= _by_name(found.shaped(net._std(~dead), "standard deviation of {}"), "_std")
     with job_options(given["workers"], memory=given["memory"]) as options:
         scheduler = options["client"].get if "client" in options else "threads"
-        with dask.config.set(scheduler=scheduler):
-            _write(fields, target, out)
+        with dask.config.set(scheduler=scheduler, num_workers=_threads(net)):
+            _write(fields, target, out, net._origin.settings.budget)
     counts = {"sensors": len(net), "times": dead.shape[1], "dead": int(dead.sum())}
     if as_json:
         report.print_json({"kind": "field", "path": str(target), "variables": [*fields], **counts})
@@ -72,25 +75,45 @@ def predict(network: str, readings: str, out: str, std: bool, as_json: bool, **g
     report.show_facts(title, {"variables": ", ".join(fields), "dead": missing, "saved in": out})
 
 
+def _threads(net: distdeim.Network) -> int:
+    """Return how many threads can make blocks of the fields at once, within the budget."""
+    from dask.system import CPU_COUNT
+
+    from distdeim.results.grids import block_bytes
+
+    covariances = net._covariances
+    chunk_bytes = math.prod(getattr(covariances, "chunksize", [0])) * covariances.dtype.itemsize
+    per_thread = _BLOCKS_PER_THREAD * max(block_bytes(net._origin), chunk_bytes // 2)
+    return int(min(CPU_COUNT, max(1, net._origin.settings.budget // per_thread)))
+
+
 def _by_name(fields: Any, suffix: str) -> dict[str, Any]:
     own = fields.data_vars if hasattr(fields, "data_vars") else {fields.name or "field": fields}
     return {f"{name}{suffix}".replace("/", "_"): each for name, each in own.items()}
 
 
-def _write(fields: dict[str, Any], target: Path, name: str) -> None:
-    """Write the file whole or not at all. NetCDF is written a block at a time."""
-    from distdeim.display.tables import write_csv
+def _write(fields: dict[str, Any], target: Path, name: str, memory: int) -> None:
+    """Write the file whole or not at all, and a block at a time."""
+    from distdeim.display.long_tables import long_csv
+    from distdeim.display.tables import write_pieces
+    from distdeim.results.conventions import CONVENTIONS, without_dangling_names, without_stacking
     from distdeim.results.grids import import_xarray
 
-    dataset = import_xarray().Dataset(fields)
+    dataset = without_stacking(import_xarray().Dataset(fields, attrs={"Conventions": CONVENTIONS}))
     if target.suffix.lower() == ".csv":
-        frame = dataset.to_dataframe().reset_index()
-        write_csv({str(column): frame[column].to_numpy() for column in frame}, target, ())
+        mappings = {each.encoding.get("grid_mapping") for each in fields.values()} - {None}
+        write_pieces(long_csv(dataset.drop_vars(mappings), memory), target, ())
         return
+    dataset = without_dangling_names(dataset)
     draft = target.with_name(f".{uuid.uuid4().hex}.nc")
     try:
         is_complex = any(each.dtype.kind == "c" for each in fields.values())
-        dataset.to_netcdf(draft, engine="h5netcdf", invalid_netcdf=is_complex)
+        # A field and its deviation need the same covariances. Dask would keep them all in memory
+        # from one to the other, so each variable is written by itself.
+        for number, variable in enumerate(fields):
+            dataset[[variable]].to_netcdf(
+                draft, mode="a" if number else "w", engine="h5netcdf", invalid_netcdf=is_complex
+            )
         draft.replace(target)
     except OSError as error:
         raise StorageError(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import sys
 from typing import TYPE_CHECKING, Any
 
@@ -19,7 +18,6 @@ if TYPE_CHECKING:
 
 #: About as many cells along a side, and as many numbers, as a panel can show.
 _CELLS, _NUMBERED = 600, 60
-_LONGITUDE = re.compile("lon", re.IGNORECASE)
 
 
 def draw_map(panel: Axes, side: Side) -> None:
@@ -29,7 +27,7 @@ def draw_map(panel: Axes, side: Side) -> None:
     assert axis is not None
     style, shape = _colours(values, blank=side.values is None), axis.shape
     up, across = _laid_out(side, axis)
-    if side.positions and _LONGITUDE.search(across.name):
+    if side.positions and side.period(across) == 360:
         across = Coordinate(across.name, across.dims, _in_one_piece(across.values))
     if where := _on_globe(panel):  # Cartopy masks the cells that wrap, which then span the map.
         style["cmap"] = style["cmap"].with_extremes(bad=(0, 0, 0, 0))
@@ -108,7 +106,7 @@ def _laid_out(side: Side, axis: Axis) -> tuple[Coordinate, Coordinate]:
     if side.positions:
         return side.positions
     assert side.plane is not None
-    up, across = (axis.all_coordinates[dim] for dim in side.plane)
+    up, across = (side.along(dim) for dim in side.plane)
 
     def usable(each: Coordinate) -> Coordinate:
         points = along_axis(each.values) if axis.grid else each.values

@@ -6,14 +6,10 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+from distdeim.errors import warn
 from distdeim.labels.places import Places
+from distdeim.labels.times import are_dates, is_time, time_labels
 
-_TIME = re.compile(
-    r"t|(.*[_ ])?(x?times?|date(time)?s?|timestamps?|(time)?steps?|snapshots?|year|month|day|hour)"
-    r"([_ ](counter|index)|\d)?",
-    re.IGNORECASE,
-)
-_DATE = re.compile(r"\d{4}-\d\d(-\d\d([ T]\d.*)?)?")
 _SAMPLES = re.compile(r"(n_)?(samples?|obs|observations?)", re.IGNORECASE)
 _FEATURES = re.compile(r"(n_)?(features?|var)", re.IGNORECASE)
 
@@ -23,8 +19,8 @@ def orientation_facts(
 ) -> dict[str, str]:
     """Return lines for a summary, or none if the rows look like places."""
     parts = [own for _, _, own in rows.variables] or [rows]
-    times = [name for own in parts for name in _times(own)]
-    if _times(cols) or "products" in info:  # An operator is no table, and takes no row_dims.
+    times = [name for own in parts for name in time_labels(own)]
+    if time_labels(cols) or "products" in info:  # An operator is no table, and takes no row_dims.
         return {}
     if times:
         rest = [dim for own in parts if own.shape[1:] for dim in own.dims if dim not in times]
@@ -45,16 +41,30 @@ def orientation_facts(
     return {"layout": layout, "to turn it": remedy}
 
 
-def _times(places: Places) -> list[str]:
-    """Return the names of the side's dimensions or labels that are times."""
-    axis = places.axis
-    found = [dim for dim in places.dims if _TIME.fullmatch(dim)]
-    for name, values in zip(axis.names, axis.values, strict=True) if axis else ():
-        dated = values.dtype.kind == "U" and _DATE.fullmatch(values[0])
-        if dated or values.dtype.kind in "mM" or _TIME.fullmatch(name):
-            found += [name]
-    lengths = dict(zip(axis.names, axis.shape, strict=True)) if axis and axis.grid else {}
-    return [name for name in found if lengths.get(name, places.length) > 1]
+def warn_of_sensors_on_dates(rows: Places, cols: Places, row_dims: Any) -> None:
+    """Warn if the rows, among which sensors are placed, are times and not places.
+
+    Parameters
+    ----------
+    rows, cols : Places
+        The two sides of the snapshots.
+    row_dims
+        The caller's option. A time that it puts among the rows on purpose gets a warning only if
+        its labels are dates.
+    """
+    if time_labels(cols):
+        return
+    for own in [own for _, _, own in rows.variables] or [rows]:
+        for name, values in time_labels(own).items():
+            attrs = own.attrs.get(name, {})
+            dated = values is not None and are_dates(values, attrs)
+            if dated or (row_dims is None and is_time(name, attrs, values)):
+                remedy = orientation_facts(rows, cols, row_dims, {})["to turn it"]
+                warn(
+                    f"The rows are {'dates' if dated else 'times'}, so the sensors will be moments "
+                    f"in time and not places. If that is not meant: {remedy}."
+                )
+                return
 
 
 def _are_samples(rows: Places, cols: Places, center: str | None) -> bool:

@@ -39,8 +39,9 @@ def _draw_line(panel: Axes, side: Side) -> None:
     x, name, labels = np.arange(side.length), side.noun, []
     if axis is not None:
         dim = int(np.argmax([len(points) for points in axis.values]))
-        if (points := along_axis(axis.values[dim])) is axis.values[dim]:
-            x, name = points, literal(axis.names[dim])
+        along = side.along(dim)
+        if along_axis(along.values) is along.values:
+            x, name = along.values, literal(along.name)
         else:
             labels = readable_cells(axis.columns(picks)[axis.names[dim]])
     size = 28 if len(picks) <= 50 else 8

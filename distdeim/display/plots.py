@@ -168,7 +168,7 @@ def _sides(layers: list[Layer], places: list[Places], missing: Missing, field: A
                 bool(len(picks)),
                 None if sensors is None else sensors[here],
             )
-            sides.append(Side(own.noun, part.length, part.axis, inside, absent, *about))
+            sides.append(Side(own.noun, part.length, part.axis, inside, absent, *about, own.attrs))
     return sides
 
 

@@ -6,6 +6,7 @@ import os
 import re
 import uuid
 from collections.abc import Iterable
+from itertools import chain
 from pathlib import Path
 from typing import TypeAlias
 
@@ -33,14 +34,29 @@ def picks_table(heading: str, prefix: str, indices: Indices, axis: Axis | None) 
     return columns
 
 
-def csv_text(columns: Table) -> str:
-    """Return a table as CSV, with all text quoted."""
-    body = [
-        cells(values) if values.dtype.kind in "biufM" else map(_text_cell, cells(values))
-        for values in columns.values()
-    ]
-    lines = [map(_text_cell, columns), *zip(*body, strict=True)]
-    return "".join(",".join(line) + "\n" for line in lines)
+def csv_text(columns: Table, *, header: bool = True, whole: Table | None = None) -> str:
+    """Return a table as CSV, with all text quoted.
+
+    Parameters
+    ----------
+    columns : dict
+        The values of each column, by its name.
+    header : bool, optional
+        Whether to begin with the names.
+    whole : dict, optional
+        If this is a piece of a table, all times of each column of times, so that every piece
+        writes them alike.
+
+    Returns
+    -------
+    str
+    """
+    body = []
+    for name, values in columns.items():
+        texts = cells(values, (whole or {}).get(name))
+        body.append(texts if values.dtype.kind in "biufM" else list(map(_text_cell, texts)))
+    names = [list(map(_text_cell, columns))] if header else []
+    return "".join(",".join(line) + "\n" for line in chain(names, zip(*body, strict=True)))
 
 
 def _text_cell(text: str) -> str:
@@ -77,11 +93,30 @@ def write_csv(
     text = csv_text(columns)
     if path is None:
         return text
+    write_pieces([text], path, protected)
+    return None
+
+
+def write_pieces(
+    pieces: Iterable[str], path: str | os.PathLike[str], protected: Iterable[str | None]
+) -> None:
+    """Write a text file whole or not at all, holding one piece of it at a time.
+
+    Parameters
+    ----------
+    pieces : iterable of str
+        The text.
+    path : str or path-like
+        The file to write.
+    protected : iterable of str
+        The paths that it may not lie in or replace.
+    """
     target = csv_target(path, protected)
     draft = target.with_name(f".{uuid.uuid4().hex}.csv")
     try:
         with open(draft, "wb") as file:
-            file.write(text.encode("utf-8", "backslashreplace"))
+            for text in pieces:
+                file.write(text.encode("utf-8", "backslashreplace"))
             file.flush()
             os.fsync(file.fileno())
         draft.replace(target)
@@ -89,4 +124,3 @@ def write_csv(
         raise StorageError(f"Cannot write '{os.fspath(path)}': {error.strerror}.") from error
     finally:
         draft.unlink(missing_ok=True)
-    return None

@@ -31,17 +31,30 @@ def shortened(text: str, length: int) -> str:
     return f"{text[: length - 3 - tail]}...{text[-tail:]}"
 
 
-def cells(values: Any) -> list[str]:
-    """Return an array's entries as text that loses nothing."""
+def cells(values: Any, whole: Any = None) -> list[str]:
+    """Return an array's entries as text that loses nothing.
+
+    Parameters
+    ----------
+    values : ndarray
+        The entries.
+    whole : ndarray, optional
+        All values of a column that is written in pieces. Times get the precision that these need.
+
+    Returns
+    -------
+    list of str
+    """
     import numpy as np
 
+    whole = values if whole is None else whole
     if values.dtype.kind == "M":
-        known = values[~np.isnat(values)]
+        known = whole[~np.isnat(whole)]
         for unit in ("D", "m", "s", "ms", "us"):
             if (known.astype(f"M8[{unit}]") == known).all():
                 return [str(value) for value in values.astype(f"M8[{unit}]")]
     if values.dtype.kind == "m":
-        known = values[~np.isnat(values)]
+        known = whole[~np.isnat(whole)]
         for unit in ("D", "h", "m", "s", "ms", "us"):
             if (known.astype(f"m8[{unit}]") == known).all():
                 return [str(value) for value in values.astype(f"m8[{unit}]")]

@@ -13,6 +13,11 @@ from distdeim.errors import warn
 
 #: The attributes that say what each variable and coordinate means, by its name.
 Attributes = Mapping[str, Mapping[str, str]]
+#: An attribute of the levels of an xarray MultiIndex, which names the dimension that they index.
+STACKED_IN = "stacked_in"
+#: An attribute of dates that were decoded from a file: their type, calendar and units there, as in
+#: "float64 standard days since 2000-01-01 00:00:00".
+ENCODED_AS = "encoded_as"
 #: An array of a store, with the names of its dimensions.
 Named = tuple[Any, tuple[str, ...]]
 

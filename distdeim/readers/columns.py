@@ -3,25 +3,25 @@
 from __future__ import annotations
 
 import math
+import operator
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from distdeim.arrays import Array, Indices
-from distdeim.errors import InputError, warn
+from distdeim.errors import InputError, warn, withholding_warnings
 from distdeim.files.locations import redact
 from distdeim.labels.axes import Axis, Coordinate
+from distdeim.labels.geography import within_one_turn
 from distdeim.labels.matching import numbered
-from distdeim.labels.times import is_time
+from distdeim.labels.times import are_iso_dates, is_time
 from distdeim.readers.files import File
 from distdeim.readers.listing import shared_folder
 from distdeim.readers.raw_input import RawInput
-
-#: Dates stay text in a table's header, and in calendars that NumPy lacks.
-_DATE = re.compile(r"-?\d{4,}-\d\d(-\d\d([ T]\d\d:\d\d(:[\d.]+)?)?)?")
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,8 @@ class Columns:
     finder: int
     count: int
     axis: Axis | None
+    #: The labels as the fingerprint holds them.
+    hashed: Axis | None
 
 
 def same_values(one: Array, other: Array) -> bool:
@@ -44,14 +46,29 @@ def same_values(one: Array, other: Array) -> bool:
     return np.array_equal(*numbered([one.ravel()], [other.ravel()]))
 
 
-def _timed(name: str, values: Array | None, attrs: Mapping[str, Mapping[str, str]]) -> bool:
-    if values is not None and (values.dtype.kind in "mM" or _is_date(values[:1])):
+def same_places(name: str, one: Array, other: Array, attrs: Mapping[str, str]) -> bool:
+    """Say whether two files agree in a coordinate, but for rounding and whole turns of longitude.
+
+    Parameters
+    ----------
+    name : str
+        The coordinate's name.
+    one, other : ndarray
+        Its values in each file.
+    attrs : mapping
+        Its attributes.
+
+    Returns
+    -------
+    bool
+    """
+    if same_values(one, other):
         return True
-    return is_time(name, attrs.get(name, {}))
+    return same_values(within_one_turn(name, one, attrs), within_one_turn(name, other, attrs))
 
 
-def _is_date(values: Array) -> bool:
-    return values.dtype.kind == "U" and all(map(_DATE.fullmatch, values.tolist()))
+def _timed(name: str, values: Array | None, attrs: Mapping[str, Mapping[str, str]]) -> bool:
+    return is_time(name, attrs.get(name, {}), values)
 
 
 def expected_row_dims(first: RawInput, second: RawInput | None) -> Any:
@@ -140,7 +157,9 @@ def join_columns(
         if len(found) < len(axes):
             return None
         if dim not in own.dims:
-            return own if all(same_values(own.values, x.values) for x in found) else None
+            known = attrs.get(own.name, {})
+            agree = all(same_places(own.name, own.values, x.values, known) for x in found)
+            return own if agree else None
         along = own.dims.index(dim)
         values = _concatenated(parts, [x.values for x in found], own.name, along)
         return replace(own, values=values.take(order, along))
@@ -156,16 +175,79 @@ def join_columns(
     return axis, np.concatenate(places, dim).take(order, dim).ravel(), "" if keys is None else name
 
 
+def hashed_columns(
+    parts: Sequence[Columns],
+    attrs: Mapping[str, Mapping[str, str]],
+    axis: Axis | None,
+    order: Indices | None,
+) -> Axis | None:
+    """Join the labels of the columns as fingerprints hold them.
+
+    Parameters
+    ----------
+    parts : sequence of Columns
+        The columns of each file.
+    attrs : mapping
+        The attributes of the first file's coordinates.
+    axis, order
+        What ``join_columns`` returned for the parts.
+
+    Returns
+    -------
+    Axis or None
+        It is ``axis`` if the hashed labels cannot be joined or give another order, since no
+        result of an earlier release is then of this matrix.
+    """
+    if all(_same_arrays(part.axis, part.hashed) for part in parts):
+        return axis
+    with withholding_warnings(), suppress(InputError):
+        hashed, own, _ = join_columns([replace(part, axis=part.hashed) for part in parts], attrs)
+        unsorted = np.arange(sum(part.count for part in parts))
+        if np.array_equal(unsorted if own is None else own, unsorted if order is None else order):
+            return hashed
+    return axis
+
+
+def _same_arrays(one: Axis | None, other: Axis | None) -> bool:
+    if one is None or other is None:
+        return one is other
+    return one.names == other.names and all(map(operator.is_, one.values, other.values))
+
+
+def with_comparable_labels(parts: Sequence[Columns]) -> Sequence[Columns]:
+    """Keep the headers of tables as text, if they are numbers in only some of the files.
+
+    Parameters
+    ----------
+    parts : sequence of Columns
+        The columns of each file.
+
+    Returns
+    -------
+    sequence of Columns
+    """
+
+    def kinds(axis: Axis | None) -> tuple[bool, ...]:
+        return tuple(values.dtype.kind == "U" for values in (axis.values if axis else ()))
+
+    if len({kinds(part.axis) for part in parts}) > len({kinds(part.hashed) for part in parts}):
+        return [replace(part, axis=part.hashed) for part in parts]
+    return parts
+
+
 def _leading(
     parts: Sequence[Columns], axes: Sequence[Axis], attrs: Mapping[str, Mapping[str, str]]
 ) -> tuple[int, bool]:
     """Return the number of the labels that run from file to file, and whether they are times."""
     first = axes[0]
     timed = [_timed(*pair, attrs) for pair in zip(first.names, first.values, strict=True)]
-    odd = [
-        next((n for n, axis in enumerate(axes) if not same_values(own, axis.values[dim])), 0)
-        for dim, own in enumerate(first.values)
-    ]
+
+    def first_to_differ(dim: int) -> int:
+        name, own = first.names[dim], first.values[dim]
+        same = (same_places(name, own, axis.values[dim], attrs.get(name, {})) for axis in axes)
+        return next((number for number, agrees in enumerate(same) if not agrees), 0)
+
+    odd = [first_to_differ(dim) for dim in range(len(first.names))]
     lead = max(range(len(odd)), key=lambda dim: (first.grid and odd[dim] > 0, timed[dim]))
     for dim, number in enumerate(odd):
         if first.grid and number and dim != lead:
@@ -219,7 +301,7 @@ def _concatenated(
 
 def _sort_keys(labels: Array) -> Array | None:
     """Return what orders labels that are numbers or dates."""
-    if not _is_date(labels):
+    if not are_iso_dates(labels):
         return labels if labels.dtype.kind in "iufmM" else None
     fields = [[*map(float, re.findall(r"^-?\d+|[\d.]+", x)), 0, 0, 0, 0][:6] for x in labels]
     return np.unique(fields, axis=0, return_inverse=True)[1].ravel()

@@ -2,18 +2,26 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from distdeim.errors import InputError, one_at_a_time
-from distdeim.labels.axes import Axis, Coordinate
+from distdeim.arrays import Array
+from distdeim.errors import InputError, one_at_a_time, warn
+from distdeim.labels import geography
+from distdeim.labels.axes import ENCODED_AS, Axis, Coordinate
+from distdeim.labels.calendars import calendar_of, fit_in_nanoseconds
+from distdeim.labels.times import has_epoch
 from distdeim.matrix.source import LazyMatrix, Source, Transposed
 from distdeim.readers.fingerprints import content_stamp, digest, matrix_stamp
 from distdeim.readers.raw_input import RawInput, check_array
 from distdeim.readers.request import Shape, shape_text
 from distdeim.readers.windows import Flattened, Stored
+
+#: Dimensions that number versions of a field, and not places: ERA5's expver, and ensemble members.
+_VERSIONS = re.compile(r"expver|number|realizations?|(ens(emble)?_?)?(members?(_id)?)?|runs?", re.I)
 
 
 def as_source(raw: RawInput, row_dims: Any, *, part: bool = False) -> Source:
@@ -28,9 +36,8 @@ def as_source(raw: RawInput, row_dims: Any, *, part: bool = False) -> Source:
     rows, cols = _split(raw, row_dims, part)
     data = _matrix(raw, rows, cols)
     axes = _axis(raw, rows), _axis(raw, cols)
-    hashed: Any = axes
-    if raw.hashed_labels and rows and cols:
-        hashed = [raw.hashed_labels[side[0]] for side in (rows, cols)]
+    _warn_of_moving_places(raw, rows, cols)
+    hashed = hashed_axes(raw, row_dims, part=part)
     stamp, version, packing = raw.stamp, raw.version, raw.packing
     recoding = packing if packing and packing.recodes else None
     valid = packing.valid if packing else None
@@ -62,14 +69,93 @@ def as_source(raw: RawInput, row_dims: Any, *, part: bool = False) -> Source:
     )
 
 
+def hashed_axes(raw: RawInput, row_dims: Any, *, part: bool) -> list[Axis | None]:
+    """Return the labels of the rows and the columns as fingerprints hold them.
+
+    Parameters
+    ----------
+    raw : RawInput
+        The input.
+    row_dims, part
+        As for ``as_source``.
+
+    Returns
+    -------
+    list
+        An ``Axis`` or None for each side. On a grid, each dimension has its first labels alone.
+    """
+    raw, axes = raw.as_hashed(), list[Axis | None]()
+    for side in _split(raw, row_dims, part):
+        labels = [raw.labels[axis] if raw.labels else None for axis in side]
+        if len(side) > 1:
+            pairs = zip(labels, (raw.data.shape[axis] for axis in side), strict=True)
+            values = tuple(own.values[0] if own else np.arange(size) for own, size in pairs)
+            axes.append(Axis(_dim_names(raw, side), values, grid=True))
+        else:
+            axes.append(labels[0] if side else raw.moment)
+    return axes
+
+
 def _attrs(raw: RawInput, axes: tuple[Axis | None, ...]) -> dict[str, dict[str, str]]:
-    """Describe the variable and the coordinates that it keeps. Dates have no units any more."""
-    kinds = {x.name: x.values.dtype.kind for axis in axes if axis for x in axis.all_coordinates}
-    found = {}
-    for name, kind in ({raw.variable: "f"} | kinds if raw.variable else kinds).items():
-        dropped = ("calendar", "units" if kind in "mMU" else "")
-        found[name] = {key: x for key, x in raw.attrs.get(name, {}).items() if key not in dropped}
+    """Describe the variable, its map projection and the coordinates that it keeps."""
+    own = dict(raw.attrs.get(raw.variable or "", {}))
+    found = {raw.variable: own} if raw.variable else {}
+    if raw.variable and (mapping := own.get("grid_mapping")):
+        found[mapping] = dict(raw.attrs.get(mapping, {}))
+    for each in (each for axis in axes if axis for each in axis.all_coordinates):
+        found[each.name] = coordinate_attrs(each.values, raw.attrs.get(each.name, {}))
     return {name: attrs for name, attrs in found.items() if attrs}
+
+
+def coordinate_attrs(values: Array, attrs: Mapping[str, str]) -> dict[str, str]:
+    """Return the attributes that still apply to a decoded coordinate.
+
+    Parameters
+    ----------
+    values : ndarray
+        Its labels. Dates have no units any more, and NumPy's dates need no calendar.
+    attrs : mapping
+        Its attributes in the input.
+
+    Returns
+    -------
+    dict
+    """
+    kept, encoded_as = dict(attrs), attrs.get(ENCODED_AS, "")
+    # xarray decodes a file's dates as they are here, unless they are floats or very distant.
+    decoded = values.dtype.kind == "M" and encoded_as
+    if not (decoded and (encoded_as.startswith("float") or not fit_in_nanoseconds(values))):
+        kept.pop(ENCODED_AS, None)
+    if values.dtype.kind in "mM":
+        return {key: value for key, value in kept.items() if key not in ("units", "calendar")}
+    if values.dtype.kind == "U" and has_epoch(kept):
+        kept["calendar"] = calendar_of(kept)
+    if values.dtype.kind == "U":
+        kept.pop("units", None)
+    return kept
+
+
+def _warn_of_moving_places(raw: RawInput, rows: Shape, cols: Shape) -> None:
+    """Warn of positions that change with time, as those of a moving nest do."""
+    row_names, times = set(_dim_names(raw, rows)), None
+    for name, dims, _ in raw.coordinates:
+        if row_names & set(dims) and geography.role(name, raw.attrs.get(name, {})):
+            times = set(raw.time_dims()) if times is None else times
+            if moving := times & set(dims) & set(_dim_names(raw, cols)):
+                warn(
+                    f"The position {name!r} changes along {min(moving)!r}, so the rows are not "
+                    "fixed places, and the result has no positions. Regrid the input if they "
+                    "should be."
+                )
+                return
+
+
+def _likely_row_dims(raw: RawInput) -> list[str]:
+    """Return the dimensions that look like places, to suggest as ``row_dims``."""
+    names = list(raw.dims or map(str, range(len(raw.data.shape))))
+    snapshots = raw.time_dims() or names[:1]
+    places = [name for name in names if name not in snapshots and not _VERSIONS.fullmatch(name)]
+    return places or names[1:]
 
 
 def _split(raw: RawInput, row_dims: Any, part: bool) -> tuple[Shape, Shape]:
@@ -87,7 +173,7 @@ def _split(raw: RawInput, row_dims: Any, part: bool) -> tuple[Shape, Shape]:
     if row_dims is None:
         raise InputError(
             f"{raw.name} has {ndim} dimensions ({sizes}). Say which of them form the rows "
-            f"with row_dims, such as {','.join(map(str, names[1:]))}."
+            f"with row_dims, such as {','.join(_likely_row_dims(raw))}."
         )
     rows, numbers = [], {str(number): number % ndim for number in range(-ndim, ndim)}
     for item in listed_dims(row_dims, names):
@@ -140,17 +226,64 @@ def _matrix(raw: RawInput, rows: Shape, cols: Shape) -> Any:
     return sparse_matrix(data, rows, cols)
 
 
+def _dim_names(raw: RawInput, side: Shape) -> tuple[str, ...]:
+    return tuple(raw.dims[axis] if raw.dims else f"dim_{axis}" for axis in side)
+
+
 def _axis(raw: RawInput, side: Shape) -> Axis | None:
-    labels = [raw.labels[axis] if raw.labels else None for axis in side]
-    dims = tuple(raw.dims[axis] if raw.dims else f"dim_{axis}" for axis in side)
-    found = labels[0] if side else raw.moment
-    if len(side) > 1:
-        counts = (np.arange(raw.data.shape[axis]) for axis in side)
-        values = tuple(own.values[0] if own else n for own, n in zip(labels, counts, strict=True))
-        found = Axis(dims, values, grid=True)
+    """Return the labels of a side, with every other coordinate that lies along it."""
+    if not side:
+        return raw.moment
+    dims = _dim_names(raw, side)
+    found = _grid(raw, side) if len(side) > 1 else raw.labels[side[0]] if raw.labels else None
+    taken = {each.name for each in found.all_coordinates} if found and raw.coordinates else set()
+    further = []
     for name, own, read in raw.coordinates:
-        if found and name not in found.names and own and set(own) <= set(dims):
+        if own and set(own) <= set(dims) and name not in taken:
             order = [dims.index(dim) for dim in own]
-            further = Coordinate(name, tuple(sorted(order)), read().transpose(np.argsort(order)))
-            found = dataclasses.replace(found, coordinates=(*found.coordinates, further))
-    return found
+            values = read().transpose(np.argsort(order))
+            further.append(Coordinate(name, tuple(sorted(order)), values))
+    if not further:
+        return found
+    if found is None:
+        return Axis(tuple(each.name for each in further), tuple(each.values for each in further))
+    # Further coordinates keep the order in which the input lists them.
+    ranks = {name: rank for rank, (name, _, _) in enumerate(raw.coordinates)}
+    further = sorted([*found.coordinates, *further], key=lambda each: ranks.get(each.name, -1))
+    return dataclasses.replace(found, coordinates=tuple(further))
+
+
+def _grid(raw: RawInput, side: Shape) -> Axis:
+    """Return the product of several dimensions. One that no single label identifies is numbered."""
+    dims = _dim_names(raw, side)
+    values, further = [], list[Coordinate]()
+    for number, (dim, axis) in enumerate(zip(dims, side, strict=True)):
+        own = raw.labels[axis] if raw.labels else None
+        if own and own.grid:  # A converted store keeps the grid that it was flattened from.
+            own = Axis(own.names, tuple(own.columns(np.arange(raw.data.shape[axis])).values()))
+        if own and _first_label_identifies(own, dim if raw.dims else None):
+            values.append(own.values[0])
+        else:
+            values.append(np.arange(raw.data.shape[axis]))
+        if own is None or own.names in ((dim,), ("label",)):
+            continue
+        for name, column in zip(own.names, own.values, strict=True):
+            while name in dims or any(name == each.name for each in further):
+                name += "_"
+            further.append(Coordinate(name, (number,), column))
+    return Axis(dims, tuple(values), grid=True, coordinates=tuple(further))
+
+
+def _first_label_identifies(labels: Axis, dim: str | None) -> bool:
+    """Say whether a dimension is known by its first label, as a station is by its name.
+
+    One of several positions, such as a node's x beside its y, never identifies it.
+    """
+    first = labels.values[0]
+    if len(labels.names) == 1 and (dim is None or labels.names[0] in (dim, "label")):
+        return True
+    name = labels.names[0]
+    position = first.dtype.kind == "f" or geography.direction(name, {}) or geography.role(name, {})
+    if len(labels.names) > 1 and position:
+        return False
+    return len(np.unique(first)) == len(first)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,20 +13,25 @@ from typing import Any
 from distdeim.arrays import Array
 from distdeim.errors import InputError, logger, warn, withholding_warnings
 from distdeim.files.locations import absolute, redact
-from distdeim.labels.axes import Axis
+from distdeim.labels.axes import ENCODED_AS, Axis, counts
+from distdeim.labels.calendars import calendar_of, in_units_of, same_calendar
+from distdeim.labels.times import has_epoch
+from distdeim.labels.units import canonical
 from distdeim.matrix.layout import in_memory
 from distdeim.matrix.source import Source
 from distdeim.readers.columns import (
     Columns,
     expected_row_dims,
+    hashed_columns,
     join_columns,
-    same_values,
+    same_places,
     short_names,
     snapshot_axis,
+    with_comparable_labels,
 )
 from distdeim.readers.files import File
 from distdeim.readers.fingerprints import content_stamp, digest, matrix_stamp
-from distdeim.readers.flattening import as_source
+from distdeim.readers.flattening import as_source, coordinate_attrs, hashed_axes
 from distdeim.readers.listing import NUMBER, Listing, file_name, naturally
 from distdeim.readers.many import Joined, Reloaded, few_at_a_time
 from distdeim.readers.paths import explaining, path_inputs
@@ -34,8 +39,6 @@ from distdeim.readers.raw_input import RawInput, Stamp
 from distdeim.readers.request import Request, UnknownKeyError, shape_text
 from distdeim.readers.stacking import check_row_dims, own_row_dims, stack
 
-_CALENDARS = {"gregorian": "standard", "proleptic_gregorian": "standard"}
-_CALENDARS |= {"365_day": "noleap", "366_day": "all_leap"}
 #: What each of a thousand files warns of is said for so many.
 _WARNINGS = 3
 
@@ -118,6 +121,7 @@ class _Series:
     model: RawInput
     _file: File
     first: Source
+    _hashed_rows: Axis | None
     #: Whether its columns are in another order than in the files.
     reordered: bool
 
@@ -132,7 +136,10 @@ class _Series:
         self._versions: list[tuple[Stamp | None, Any]] = []
         self._keys: set[str | None] = set()
         self._coordinates: dict[str, tuple[Array, File]] = {}
-        self._meanings: dict[tuple[str, str], tuple[str, File]] = {}
+        #: The attributes of the values and of each coordinate, in the first file that has them.
+        self._meanings: dict[tuple[str, str], tuple[Mapping[str, str], File]] = {}
+        #: The dates that the files store in different units or types.
+        self._mixed_encodings: set[str] = set()
 
     def add(self, file: File, finder: int, raw: RawInput, version: Any) -> None:
         if not self._stamps:
@@ -158,11 +165,14 @@ class _Series:
             with explaining(file, self._request):
                 source = as_source(raw, self._request.row_dims, part=True)
             data, count = source.data, source.shape[1]
+            hashed_rows, hashed = hashed_axes(raw, self._request.row_dims, part=True)
             if not self._blocks:
-                self.first = source
+                self.first, self._hashed_rows = source, hashed_rows
+            self._check_units(file, raw)
             axis = snapshot_axis(raw, source.col_axis, count)
-            self._columns.append(Columns(file, finder, count, axis))
-            self._check_units(file, raw, axis)
+            axis = axis and self._in_common_units(file, raw, axis)
+            hashed = snapshot_axis(raw.as_hashed(), hashed, count)
+            self._columns.append(Columns(file, finder, count, axis, hashed))
             self._check_grid(file, source)
             self._blocks.append(Reloaded(file, self._request, data) if in_memory(data) else data)
 
@@ -176,25 +186,39 @@ class _Series:
                 f"{self.model.variable!r}. Narrow the pattern, or stack both with key."
             )
 
-    def _check_units(self, file: File, raw: RawInput, axis: Axis | None) -> None:
-        """Refuse other units and another calendar."""
-        meanings = {("values", "units"): raw.attrs.get(raw.variable or "", {}).get("units")}
-        for name, values in zip(axis.names, axis.values, strict=True) if axis else ():
-            attrs = raw.attrs.get(name, {})
-            if values.dtype.kind not in "MU":
-                meanings[name, "units"] = attrs.get("units")
-            if " since " in attrs.get("units", ""):
-                calendar = attrs.get("calendar", "standard").lower()
-                meanings[name, "calendar"] = _CALENDARS.get(calendar, calendar)
-        for (name, what), own in meanings.items():
-            if own is None:
-                continue
-            usual, other = self._meanings.setdefault((name, what), (own, file))
-            if own.split() != usual.split():
-                raise InputError(
-                    f"{file.name} gives its {name} the {what} {own!r}, but {other.name} {usual!r}. "
-                    "Convert them, or correct that attribute."
-                )
+    def _check_units(self, file: File, raw: RawInput) -> None:
+        """Refuse values in other units than those of the first file that gives any."""
+        attrs = raw.attrs.get(raw.variable or "", {})
+        if "units" in attrs:
+            usual, other = self._meanings.setdefault(("", "units"), (attrs, file))
+            if canonical(attrs["units"]) != canonical(usual["units"]):
+                raise _unlike(file, other, "values the units", attrs["units"], usual["units"])
+
+    def _in_common_units(self, file: File, raw: RawInput, axis: Axis) -> Axis:
+        """Count a file's times from the first file's epoch. Refuse other units and calendars."""
+        converted = []
+        for each in axis.all_coordinates:
+            name, values, attrs = each.name, each.values, raw.attrs.get(each.name, {})
+            is_label = name in axis.names
+            if attrs.get(ENCODED_AS) != self.model.attrs.get(name, {}).get(ENCODED_AS):
+                self._mixed_encodings.add(name)
+            if is_label and (has_epoch(attrs) or "calendar" in attrs):
+                usual, other = self._meanings.setdefault((name, "calendar"), (attrs, file))
+                if not same_calendar(attrs, usual):
+                    calendars = _calendar_name(attrs), _calendar_name(usual)
+                    raise _unlike(file, other, f"{name} the calendar", *calendars)
+            if "units" in attrs and values.dtype.kind not in "MU":
+                usual, other = self._meanings.setdefault((name, "units"), (attrs, file))
+                if (common := in_units_of(values, attrs, usual)) is not None:
+                    values = common
+                elif is_label:
+                    raise _unlike(file, other, f"{name} the units", attrs["units"], usual["units"])
+                else:
+                    continue  # A further coordinate that cannot be joined is left out.
+            converted.append(replace(each, values=values))
+        count = len(axis.names)
+        labels = tuple(each.values for each in converted[:count])
+        return Axis(axis.names, labels, axis.grid, tuple(converted[count:]))
 
     def _check_grid(self, file: File, source: Source) -> None:
         """Compare each coordinate with that of the first file that has it."""
@@ -202,8 +226,12 @@ class _Series:
         difference = "{} rows, not {}".format(*grids) * (grids[0].lower() != grids[1].lower())
         for own in source.row_axis.all_coordinates if source.row_axis and not difference else ():
             usual, holder = self._coordinates.setdefault(own.name.lower(), (own.values, file))
-            if holder is not file and not same_values(usual, own.values):
+            attrs = source.attrs.get(own.name, {})
+            if holder is not file and not same_places(own.name, usual, own.values, attrs):
                 difference, other = f"other values of {own.name}, or another order", holder
+        own_names, usual_names = _sole_identifiers(source), _sole_identifiers(self.first)
+        if own_names and usual_names and not difference and not own_names & usual_names:
+            difference = f"the coordinates {', '.join(sorted(own_names))}, which that file lacks"
         if difference:
             raise InputError(
                 f"{file.name} has another grid than {other.name}: {difference}. "
@@ -213,11 +241,13 @@ class _Series:
     def source(self, listing: Listing, shown: str, remote: bool) -> Source:
         self._take_waiting()
         first, stamps, versions = self.first, self._stamps, self._versions
-        axis, order, by = join_columns(self._columns, self.model.attrs)
+        columns = with_comparable_labels(self._columns)
+        axis, order, by = join_columns(columns, self.model.attrs)
+        hashed = self._hashed_rows, hashed_columns(columns, self.model.attrs, axis, order)
         self.reordered = order is not None and bool((order[1:] < order[:-1]).any())
         data, key = Joined(self._blocks, order, remote), first.key if len(self._keys) == 1 else None
         names = short_names([part.file.location for part in self._columns])[1]
-        labels = [x and (x.names, content_stamp(*x.values)) for x in (first.row_axis, axis)]
+        labels = [x and (x.names, content_stamp(*x.values)) for x in hashed]
         settings = names, key, self._request.row_dims, data.shape, labels
         _warn_of_shell_order(listing, axis, by)
         if not by:
@@ -252,7 +282,41 @@ class _Series:
             watched=all(version for _, version in versions),
             files=tuple(map(redact, listing.locations)),
             joined=record,
+            attrs=self._attrs(axis),
         )
+
+    def _attrs(self, axis: Axis | None) -> dict[str, Mapping[str, str]]:
+        """Describe the joined variable and its coordinates, as the first file does."""
+        attrs = dict(self.first.attrs)
+        for each in axis.all_coordinates if axis else ():
+            own = coordinate_attrs(each.values, self.model.attrs.get(each.name, {}))
+            if each.name in self._mixed_encodings and ENCODED_AS in own:
+                # No single file's floats stand for all dates, but their calendar still does.
+                exact = "int64 " + own[ENCODED_AS].partition(" ")[2]
+                own = coordinate_attrs(each.values, own | {ENCODED_AS: exact})
+            if own or each.name in attrs:
+                attrs[each.name] = own
+        return attrs
+
+
+def _unlike(file: File, other: File, what: str, own: str, usual: str) -> InputError:
+    return InputError(
+        f"{file.name} gives its {what} {own!r}, but {other.name} {usual!r}. "
+        "Convert them, or correct that attribute."
+    )
+
+
+def _calendar_name(attrs: Mapping[str, str]) -> str:
+    return "standard" if same_calendar(attrs, {}) else calendar_of(attrs)
+
+
+def _sole_identifiers(source: Source) -> set[str]:
+    """Return the names of the coordinates along those dimensions of a grid that are numbered."""
+    axis = source.row_axis
+    if axis is None or not axis.grid:
+        return set()
+    along_one = (each for each in axis.coordinates if len(each.dims) == 1)
+    return {each.name.lower() for each in along_one if counts(axis.values[each.dims[0]])}
 
 
 def _grid(source: Source) -> str:

@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+import json
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from distdeim.arrays import Array
+from distdeim.errors import warn
 from distdeim.labels.axes import Axis, label_array
+from distdeim.labels.calendars import TimeUnits
+from distdeim.labels.times import has_epoch
+from distdeim.readers.hashed_labels import hashed_dates
 from distdeim.readers.packing import find_packing
+
+_DESCRIBING = "long_name", "standard_name", "calendar", "axis", "positive"
 
 
 def text(value: Any) -> str:
@@ -20,7 +27,7 @@ def text(value: Any) -> str:
 
 def described(attrs: Mapping[Any, Any]) -> dict[str, str]:
     """Return the attributes that say what values mean. Not every file spells units as CF does."""
-    found = {name: attrs.get(name) for name in ("long_name", "standard_name", "calendar")}
+    found = {name: attrs.get(name) for name in _DESCRIBING}
     found["units"] = next((attrs[x] for x in ("units", "Units", "unit", "Unit") if x in attrs), "")
     texts = {
         name: (value if type(value) is str else " ".join(map(text, np.ravel(value)))).strip()
@@ -28,6 +35,60 @@ def described(attrs: Mapping[Any, Any]) -> dict[str, str]:
         if value is not None
     }
     return {name: value for name, value in texts.items() if value}
+
+
+def grid_mapping_name(attrs: Mapping[Any, Any]) -> str:
+    """Return the name of the variable that describes a field's map projection.
+
+    Parameters
+    ----------
+    attrs : mapping
+        The field's attributes. Of several, as in "crs: x y wgs: lat lon", the first counts.
+
+    Returns
+    -------
+    str
+        Empty if the field names none.
+    """
+    return text(attrs.get("grid_mapping", "")).partition(":")[0].strip()
+
+
+def described_mapping(attrs: Mapping[Any, Any]) -> dict[str, str]:
+    """Return the parameters of a map projection, each as JSON, so that numbers stay numbers.
+
+    Parameters
+    ----------
+    attrs : mapping
+        The attributes of a grid mapping variable. Those of the file format are left out.
+
+    Returns
+    -------
+    dict
+    """
+    found = {}
+    for name, value in attrs.items():
+        items = np.ravel(value)
+        internal = str(name).startswith(("_", "DIMENSION_")) or name == "coordinates"
+        if items.dtype.kind in "iufSU" and not internal:
+            plain = items.tolist() if items.dtype.kind in "iuf" else list(map(text, items))
+            found[str(name)] = json.dumps(plain[0] if len(plain) == 1 else plain)
+    return found
+
+
+def time_attrs(attrs: Mapping[str, Any]) -> dict[str, str]:
+    """Return the attributes that decode times, as text.
+
+    Parameters
+    ----------
+    attrs : mapping
+        A coordinate's attributes, as its file holds them.
+
+    Returns
+    -------
+    dict
+        Its ``units`` and ``calendar``, if it has them.
+    """
+    return {name: text(attrs[name]) for name in ("units", "calendar") if name in attrs}
 
 
 def label_axis(names: Iterable[str], columns: Iterable[Any]) -> Axis:
@@ -52,36 +113,51 @@ def index_axis(index: Any, unnamed: str = "label") -> Axis | None:
     return label_axis(names, map(index.get_level_values, range(index.nlevels)))
 
 
-def coordinate(values: Array, attrs: Mapping[str, Any], name: str) -> Array:
-    """Decode a CF coordinate. Times stay numbers if their units or calendar are unknown."""
+def _dates(numbers: Array, attrs: Mapping[str, str]) -> Array:
+    if units := TimeUnits.of(attrs):
+        return units.dates(numbers)
+    dates = hashed_dates(numbers, attrs)  # cftime reads as much of an epoch as it can.
+    warn(
+        f"The epoch of {attrs['units']!r} was read as {hashed_dates(np.zeros(1), attrs)[0]} UTC. "
+        "If that is wrong, write it as in '2000-01-31 06:00:00 -05:00'."
+    )
+    return dates
+
+
+def coordinate(
+    values: Array,
+    attrs: Mapping[str, Any],
+    name: str,
+    decode_dates: Callable[[Array, Mapping[str, str]], Array] = _dates,
+) -> Array:
+    """Decode a CF coordinate.
+
+    Parameters
+    ----------
+    values : ndarray
+        The values as the file holds them.
+    attrs : mapping
+        The coordinate's attributes.
+    name : str
+        How messages refer to the file.
+    decode_dates : callable, optional
+        Turns numbers into dates, given the units and the calendar.
+
+    Returns
+    -------
+    ndarray
+        Numbers, dates or text. Times stay numbers if their units or calendar are unknown.
+    """
     if values.dtype == "S1" and values.ndim == 2:
         values = np.array([b"".join(letters) for letters in values.tolist()])
     packing = find_packing(attrs, values.dtype, name, applied={})
-    decoded = packing(values) if packing else values
+    decoded = packing(np.atleast_1d(values)).reshape(values.shape) if packing else values
     if packing and ((packing.scale, packing.offset) != (1, 0) or np.any(decoded != values)):
         values = decoded  # Otherwise integers stay integers.
-    units = text(attrs.get("units", ""))
-    if values.dtype.kind in "iuf" and " since " in units:
+    if values.dtype.kind in "iuf" and has_epoch(meaning := time_attrs(attrs)):
         known = np.isfinite(values) & (values > -(2.0**63))  # xarray writes NaT as that number.
         with suppress(ValueError, TypeError, OverflowError):
-            dates = _dates(values[known], units, text(attrs.get("calendar", "standard")))
+            dates = decode_dates(values[known], meaning)
             values = np.full(values.shape, "NaT", dates.dtype)
             values[known] = dates
     return label_array(values, text(attrs.get("_Encoding", "utf-8")))
-
-
-def _dates(values: Array, units: str, calendar: str) -> Array:
-    """Use cftime, as netCDF4 does: xarray's decoder changes the process's warning filters."""
-    import cftime
-
-    unit, _, epoch = units.partition(" since ")
-    if unit.strip() == "nanoseconds":  # xarray writes these, and cftime stops at microseconds.
-        return np.asarray(np.datetime64(epoch.strip(), "ns") + values.astype("m8[ns]"))
-    dates = np.asarray(cftime.num2date(values, units, calendar))
-    # NumPy's calendar is Gregorian throughout, and the standard one only since 1582.
-    first = dates.min()
-    if first.calendar == "proleptic_gregorian" or (
-        first.calendar == "standard" and first.year > 1582
-    ):
-        return np.array(np.vectorize(lambda date: date.isoformat())(dates), "M8[us]")
-    return dates

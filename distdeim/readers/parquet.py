@@ -180,7 +180,7 @@ def parquet_input(whole: File, request: Request, parts: list[File] | None = None
     words = [name for name in kinds if name not in nested + scalars]
     names, dated = (None, None) if key else _column_labels(schema, columns)
     raw.labels = [rows := _row_labels(whole, parts, schema, index + words), dated or names]
-    raw.hashed_labels = [rows, names]
+    raw.hashed_labels = None if request.joined else [rows, names]
     paths = [os.path.relpath(file.location, whole.location) for file in parts]
     if paths != sorted(paths, key=lambda path: (len(path), path)):  # Not as release f3c1cb7 did.
         raw.versioned(lambda: digest(whole.stamp(), paths), whole.location)

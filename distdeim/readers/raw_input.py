@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from distdeim.arrays import Array
 from distdeim.errors import InputError
 from distdeim.files.locations import redact
 from distdeim.labels.axes import Axis
+from distdeim.labels.times import may_be_time
 from distdeim.readers.labels import label_axis
 from distdeim.readers.packing import Packing
 from distdeim.readers.request import Shape, shape_text
@@ -38,6 +40,7 @@ class RawInput:
     labels: list[Axis | None] = dataclasses.field(default_factory=list)
     #: The labels as fingerprints have always held them, where they are now read more fully.
     hashed_labels: list[Axis | None] | None = None
+    #: Every coordinate, decoded. A scalar one has no dimensions.
     coordinates: Sequence[Unread] = ()
     packing: Packing | None = None
     path: str | None = None
@@ -48,6 +51,7 @@ class RawInput:
     attrs: dict[str, Mapping[str, str]] = dataclasses.field(default_factory=dict)
     #: If it is one of many files: the time that it has beside its dimensions.
     moment: Axis | None = None
+    hashed_moment: Axis | None = None
 
     def versioned(self, stamp: Stamp, location: str | None) -> RawInput:
         """Say that all of the data lies in files, which this stamps."""
@@ -55,14 +59,49 @@ class RawInput:
         return self
 
     def attach(self, coordinates: Iterable[Unread]) -> None:
-        """Label each dimension by its own coordinate, or else by all that run along it."""
-        self.coordinates, self.labels = list(coordinates), []
+        """Keep the coordinates that a file declares, and label the dimensions by them.
+
+        Parameters
+        ----------
+        coordinates : iterable of tuple
+            The name, the dimensions and the reader of each.
+        """
+        self.coordinates = list(coordinates)
+        self.labels = self.labels_from(self.coordinates)
+
+    def labels_from(self, coordinates: Sequence[Unread]) -> list[Axis | None]:
+        """Label each dimension by its own coordinate, or else by all that run along it.
+
+        Parameters
+        ----------
+        coordinates : sequence of tuple
+            The name, the dimensions and the reader of each.
+
+        Returns
+        -------
+        list
+            An ``Axis`` for each dimension, or None if it has no coordinate.
+        """
+        labels = []
         for dim in self.dims or ():
-            along = {name: read for name, dims, read in self.coordinates if dims == (dim,)}
+            along = {name: read for name, dims, read in coordinates if dims == (dim,)}
             along = {dim: along[dim]} if dim in along else along
-            self.labels.append(
-                label_axis(along, (read() for read in along.values())) if along else None
-            )
+            labels.append(label_axis(along, (read() for read in along.values())) if along else None)
+        return labels
+
+    def time_dims(self) -> list[str]:
+        """Return the dimensions that may be times, by their names, attributes or labels."""
+        found = []
+        for dim, axis in zip(self.dims or (), self.labels or repeat(None), strict=False):
+            values = axis.values[0] if axis and len(axis.names) == 1 else None
+            if may_be_time(dim, self.attrs.get(dim, {}), values):
+                found.append(dim)
+        return found
+
+    def as_hashed(self) -> RawInput:
+        """Return the input with the labels that its fingerprint holds."""
+        labels, moment = self.hashed_labels or self.labels, self.hashed_moment or self.moment
+        return dataclasses.replace(self, labels=labels, moment=moment)
 
 
 def check_array(name: str, shape: Shape, dtype: np.dtype[Any], *, vector: bool = False) -> None:

@@ -8,10 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from distdeim.arrays import Indices
+from distdeim.arrays import Array, Indices
 from distdeim.errors import InputError
+from distdeim.labels.axes import Axis, counts
+from distdeim.labels.calendars import calendar_of, in_units_of, same_calendar
+from distdeim.labels.geography import within_one_turn
 from distdeim.labels.matching import numbered
 from distdeim.labels.stacked import Stacked, Variable
+from distdeim.labels.times import has_epoch
 from distdeim.matrix.source import Source
 from distdeim.readers.blocks import below_each_other
 from distdeim.readers.fingerprints import digest
@@ -57,6 +61,9 @@ def stack(parts: Sequence[Source], keys: Sequence[str]) -> Source:
     for name, part in zip(names, parts, strict=True):
         variables.append(Variable(name, part.shape[0], part.row_axis, part.dims[0]))
         attrs |= {name if own == part.variable else own: x for own, x in part.attrs.items()}
+    for each in first.col_axis.all_coordinates if first.col_axis else ():
+        attrs.pop(each.name, None)  # The columns keep the labels of the first, in its units.
+        attrs |= {each.name: first.attrs[each.name]} if each.name in first.attrs else {}
     stamps, watches = [part.fingerprint for part in parts], [part.changed for part in parts]
 
     def fingerprint(compute: Callable[[Any], Any] | None = None) -> str:
@@ -82,6 +89,38 @@ def stack(parts: Sequence[Source], keys: Sequence[str]) -> Source:
     )
 
 
+def _identifying(axis: Axis, other: Axis, count: int) -> dict[str, Array]:
+    """Return the labels of all columns. Shared coordinates replace a dimension's mere numbers."""
+    columns = np.arange(count)
+    labels = axis.columns(columns)
+    shared = {each.name for each in other.coordinates}
+    for each in axis.coordinates if axis.grid else ():
+        if each.name in shared and len(each.dims) == 1 and counts(axis.values[each.dims[0]]):
+            labels.pop(axis.names[each.dims[0]], None)
+            labels[each.name] = each.at(columns, axis.shape)
+    return labels
+
+
+def _comparable(
+    part: Source, first: Source, names: tuple[str, str], theirs: Array, ours: Array
+) -> tuple[Array, Array]:
+    """Return one label of the columns of two variables in the same units, or refuse them."""
+    own, usual = part.attrs.get(names[0], {}), first.attrs.get(names[1], {})
+    dated = all(
+        values.dtype.kind == "M" or "calendar" in attrs or has_epoch(attrs)
+        for values, attrs in ((theirs, own), (ours, usual))
+    )
+    if dated and not same_calendar(own, usual):
+        difference = f"the calendar {calendar_of(own)!r}, but {first.name} {calendar_of(usual)!r}"
+    elif (converted := in_units_of(theirs, own, usual)) is None:
+        difference = f"the units {own['units']!r}, but {first.name} {usual['units']!r}"
+    else:
+        return within_one_turn(names[1], converted, usual), within_one_turn(names[1], ours, usual)
+    raise InputError(
+        f"{part.name} gives its {names[0]} {difference}. Convert them, or correct that attribute."
+    )
+
+
 def _column_order(part: Source, first: Source) -> Indices | None:
     """Return where each column of the first variable lies in another, if not in the same place."""
     own, wanted, count = part.col_axis, first.col_axis, first.shape[1]
@@ -96,10 +135,13 @@ def _column_order(part: Source, first: Source) -> Indices | None:
             f"{dims[1]!r}. {_REMEDY}"
         )
     if own and wanted and own is not wanted:
-        theirs, ours = own.columns(np.arange(part.shape[1])), wanted.columns(np.arange(count))
+        theirs, ours = _identifying(own, wanted, part.shape[1]), _identifying(wanted, own, count)
         if shared := [name for name in ours if name in theirs]:
             theirs, ours = ({name: each[name] for name in shared} for each in (theirs, ours))
-        pairs = zip(theirs.values(), ours.values(), strict=False)
+        pairs = (
+            _comparable(part, first, (their_name, our_name), theirs[their_name], ours[our_name])
+            for their_name, our_name in zip(theirs, ours, strict=False)
+        )
         numbers, found = numbered(*zip(*pairs, strict=True))
         if np.array_equal(numbers, found):
             return None

@@ -4,24 +4,22 @@ from __future__ import annotations
 
 import math
 import posixpath
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from distdeim.arrays import Array
 from distdeim.errors import InputError, warn
-from distdeim.labels.axes import Axis, label_array
+from distdeim.labels.axes import label_array
 from distdeim.labels.stacked import restored_axis
-from distdeim.labels.times import is_time
 from distdeim.readers import limits
 from distdeim.readers.anndata import is_anndata, sparse_node, stored_labels
-from distdeim.readers.labels import coordinate, described
+from distdeim.readers.labels import described
 from distdeim.readers.packing import find_packing
 from distdeim.readers.raw_input import RawInput, check_array
 from distdeim.readers.request import Request, is_proper
-from distdeim.readers.trees import MAX_DEPTH, Node, Tree, UnreadableError, load
+from distdeim.readers.tree_coordinates import attach_coordinates, find_time
+from distdeim.readers.trees import MAX_DEPTH, Node, Tree, UnreadableError, resolved
 
 #: The attribute of a group written by ``convert``.
 CONVERTED = "distdeim_matrix"
@@ -54,11 +52,11 @@ def tree_input(tree: Tree, base: str, request: Request) -> tuple[RawInput, str]:
             read = partial(_saved_labels, tree, posixpath.join(parent.path, side))
             raw.labels.append(restored_axis(record[side], read) if side in record else None)
     elif raw.dims:
-        raw.attach(_coordinates(tree, node, raw, request))
+        attach_coordinates(tree, node, raw, request)
     elif len(raw.data.shape) == 2 and not raw.labels:
         raw.labels = stored_labels(tree, node.path, raw.data.shape)
     if request.joined:
-        _find_time(tree, node, raw, request)
+        find_time(tree, node, raw, request)
     return raw, node.path
 
 
@@ -102,13 +100,13 @@ def _choose(tree: Tree, group: Node, request: Request) -> Node:
     found = _walk(tree, group, passed)
     nodes = {each.path.removeprefix(group.path).lstrip("/"): each for each in found}
     auxiliary = {
-        _resolved(each.path, name)
+        resolved(each.path, name)
         for each in [*nodes.values(), Node(posixpath.join(group.path, "_"), group.attrs)]
         for attribute in _AUXILIARY
         for name in each.words(attribute)
     }
     if request.joined:  # A vector may be the data, but not if it is a coordinate.
-        auxiliary |= {each.path for each in nodes.values() if _is_scale(each)}
+        auxiliary |= {each.path for each in nodes.values() if each.is_scale}
     numeric = (item for item in nodes.items() if item[1].dtype.kind in "biufc")
     shapes = {key: each.shape or () for key, each in numeric if each.path not in auxiliary}
     if passed and not any(map(is_proper, shapes.values())):
@@ -119,11 +117,6 @@ def _choose(tree: Tree, group: Node, request: Request) -> Node:
     return nodes[key]
 
 
-def _is_scale(node: Node) -> bool:
-    own = node.dims == (posixpath.basename(node.path),)
-    return own or node.words("CLASS") == ["DIMENSION_SCALE"]
-
-
 def _dense(tree: Tree, node: Node, name: str, request: Request) -> RawInput:
     check_array(name, node.shape or (), node.dtype, vector=True)
     limits.check_dense_shape(name, node.shape or ())
@@ -132,73 +125,6 @@ def _dense(tree: Tree, node: Node, name: str, request: Request) -> RawInput:
     limits.check_fits(f"one chunk of {name}", chunk_bytes, "Write it with smaller chunks.")
     plain = packing is None and request.row_dims is None and not request.joined
     return RawInput((plain and stored.matrix) or stored, name, dims=node.dims, packing=packing)
-
-
-def _coordinates(tree: Tree, node: Node, raw: RawInput, request: Request) -> Iterator[Any]:
-    """Yield, for ``RawInput.attach``, the coordinates that CF and UGRID give a variable."""
-    dims = raw.dims or ()
-    scales = dict(zip(node.scales or dims, dims, strict=True))
-    sizes = dict(zip(dims, node.shape or (), strict=True))
-    names = [*scales, *node.words("coordinates")]
-    if mesh := _nearest(tree, node.path, "".join(node.words("mesh"))):
-        names += mesh.words("".join(node.words("location")) + "_coordinates")
-    for name in dict.fromkeys(names):
-        other = _nearest(tree, node.path, name)
-        if other and other.shape and other.path != node.path:
-            letters = other.dtype == "S1" and len(other.shape) == 2
-            own = (other.dims or (scales.get(name, name),))[: 1 if letters else None]
-            if tuple(map(sizes.get, own)) == other.shape[: 1 if letters else None]:
-                raw.attrs[posixpath.basename(name)] = described(other.attrs)
-                yield posixpath.basename(name), own, _reader(tree, other, request)
-
-
-def _reader(tree: Tree, node: Node, request: Request) -> Callable[[], Array]:
-    """Return what reads a coordinate, even after its tree has been closed."""
-    # For a file by itself only CF's spelling of units counts, as its fingerprint holds its labels.
-    attrs = {**node.attrs, **described(node.attrs)} if request.joined else node.attrs
-    if not _is_scale(node):  # It may be large, and is not always needed.
-        stored, name = tree.stored(node.path), tree.name
-        return lambda: coordinate(load(stored, name), attrs, name)
-    if node.path not in tree.decoded:
-        tree.decoded[node.path] = coordinate(tree.values(node), attrs, tree.name)
-    return partial(np.asarray, tree.decoded[node.path])
-
-
-def _find_time(tree: Tree, node: Node, raw: RawInput, request: Request) -> None:
-    """If no dimension is a time, find one: beside the dimensions, or to label one of them."""
-    dims, declared = raw.dims or (), node.words("coordinates")
-    if any(is_time(dim, raw.attrs.get(dim, {})) for dim in dims):
-        return
-    sides: dict[Any, int] = {((x,), (raw.data.shape[n],)): n for n, x in enumerate(dims)}
-    # In a forecast, "time" is when it was made.
-    for name in dict.fromkeys([*{"valid_time"} & {*declared}, "time", *declared, "Time"]):
-        other = _nearest(tree, node.path, name)
-        if not other or other.shape is None or other.dtype.kind not in "iuf":
-            continue
-        name, attrs = posixpath.basename(name), described(other.attrs)
-        along = sides.get((other.dims, other.shape)) if raw.labels else None
-        fits = along is not None or other.shape in ((), (1,))
-        if fits and other.path != node.path and is_time(name, attrs):
-            raw.attrs[name] = attrs
-            times = Axis((name,), (_reader(tree, other, request)().reshape(-1),))
-            if along is None:
-                raw.moment = times
-            else:
-                raw.labels[along] = times
-            return
-
-
-def _resolved(path: str, name: str) -> str:
-    return posixpath.normpath(posixpath.join("/", posixpath.dirname(path), name)).lstrip("/")
-
-
-def _nearest(tree: Tree, path: str, name: str) -> Node | None:
-    """Look for a name beside an array, then in each group above it."""
-    while path and name:
-        if node := tree.node(_resolved(path, name)):
-            return node
-        path = posixpath.dirname(path)
-    return None
 
 
 def _converted(tree: Tree, group: Node) -> Any:

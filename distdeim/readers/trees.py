@@ -44,6 +44,12 @@ class Node:
     def words(self, attribute: str) -> list[str]:
         return text(self.attrs.get(attribute, "")).split()
 
+    @property
+    def is_scale(self) -> bool:
+        """Whether it is the coordinate of a dimension."""
+        own = self.dims == (posixpath.basename(self.path),)
+        return own or self.words("CLASS") == ["DIMENSION_SCALE"]
+
 
 class Tree(ABC):
     """Paths within it have no leading slash. The root's is empty."""
@@ -73,6 +79,11 @@ class Tree(ABC):
 
     def values(self, node: Node) -> Array:
         return load(self.stored(node.path), self.name)
+
+
+def resolved(path: str, name: str) -> str:
+    """Return the path that a name in an attribute of the array at ``path`` refers to."""
+    return posixpath.normpath(posixpath.join("/", posixpath.dirname(path), name)).lstrip("/")
 
 
 def load(labels: Stored, name: str) -> Array:

@@ -16,6 +16,7 @@ from distdeim.job import Job
 from distdeim.matrix.layout import Demand, in_memory
 from distdeim.matrix.opening import load_if_cheap
 from distdeim.matrix.source import Source, changed_meanwhile
+from distdeim.results.conventions import without_dangling_names
 from distdeim.results.fields import Modes
 from distdeim.results.grids import MODE, Labeller, blanked, block_bytes
 from distdeim.results.snapshots import Snapshots
@@ -57,9 +58,9 @@ def coefficients_of(modes: Modes, new: Any, key: Any, ratios: Array | None) -> A
     labelled = labelled.squeeze(list(grid)) if snapshots.single else labelled
     if not is_instance(new, "xarray", "DataArray", "Dataset"):
         return labelled
-    # Reading made text of other calendars' dates, and xarray would not align that with them.
+    # The snapshots' own coordinates include the scalar ones, and keep their time zones.
     others = [name for name, x in new.coords.items() if name == MODE or {*x.dims} - {*grid}]
-    return labelled.assign_coords(new.drop_vars(others).coords)
+    return without_dangling_names(labelled.assign_coords(new.drop_vars(others).coords))
 
 
 def _operand(modes: Modes, fitting: bool, order: Indices | None, length: int) -> Any:

@@ -18,6 +18,7 @@ from distdeim.labels.labelled import as_array_like, has_labels
 from distdeim.labels.places import Places
 from distdeim.options import ReadOptions
 from distdeim.readers import open_source
+from distdeim.results.conventions import without_dangling_names
 from distdeim.results.grids import MODE, Labeller, blanked, block_bytes, import_xarray
 from distdeim.results.origin import Origin
 from distdeim.slabs import precision
@@ -136,7 +137,7 @@ def _of_labelled(modes: Modes, given: Any) -> Any:
     kept = given.drop_vars([name for name, x in given.coords.items() if MODE in x.dims]).coords
     labeller = Labeller(origin, [*across, *kept, *variable_names(origin)])
     field = labelled(labeller, origin, combined(modes, U, values, means), across)
-    return field.assign_coords(kept)
+    return without_dangling_names(field.assign_coords(kept))
 
 
 def variable_names(origin: Origin) -> list[str]:
@@ -145,11 +146,15 @@ def variable_names(origin: Origin) -> list[str]:
 
 def labelled(labeller: Labeller, origin: Origin, field: Any, across: dict[Any, int]) -> Any:
     """A table keeps its layout. Otherwise the snapshots come first, as in files."""
-    attrs = origin.attrs or {}
     found = labeller.fields(0, field, across, first=bool(origin.address.get("row_dims")))
-    if "" in found:
-        return labeller.array(origin.variable, *found[""], attrs.get(origin.variable or "", {}))
-    return labeller.dataset({name: (*own, attrs.get(name, {})) for name, own in found.items()})
+    variables = {}
+    for name, (dims, values) in found.items():
+        attrs = dict((origin.attrs or {}).get(name or origin.variable or "", {}))
+        attrs.pop("grid_mapping", None)
+        variables[name] = dims, values, attrs, labeller.grid_mapping(0, name)
+    if "" in variables:
+        return labeller.array(origin.variable, *variables[""])
+    return labeller.dataset(variables)
 
 
 def combined(modes: Modes, U: Any, coefficients: Any, col_means: Any, block: Any = None) -> Any:
@@ -170,19 +175,33 @@ def combined(modes: Modes, U: Any, coefficients: Any, col_means: Any, block: Any
     import dask.array as da
 
     entries = block_bytes(origin) // dtype.itemsize
-    height = U.chunksize[0] if is_dask(U) else min(rows, max(1, entries // k))
-    width = max(1, entries // max(height, k))
+    heights = _heights(origin.places(0), min(U.chunksize[0] if is_dask(U) else rows, entries // k))
+    width = max(1, entries // max(*heights, k))
 
     def cut(values: Any, chunks: Any) -> Any:
         return values.rechunk(chunks) if is_dask(values) else da.from_array(values, chunks, False)
 
     with one_at_a_time:
-        arguments = [cut(U, (height, -1)), "ik", cut(coefficients, (-1, width)), "kj"]
-        for means, length, index in ((row_means, height, "i"), (col_means, width, "j")):
+        arguments = [cut(U, (heights, -1)), "ik", cut(coefficients, (-1, width)), "kj"]
+        for means, length, index in ((row_means, heights, "i"), (col_means, width, "j")):
             arguments += [None, None] if means is None else [cut(means, (length,)), index]
         meta = np.empty((0, 0), dtype)
         field = da.blockwise(block, "ij", *arguments, concatenate=True, meta=meta)
         return blanked(field, origin.missing.rows)
+
+
+def _heights(places: Places, most: int) -> tuple[int, ...]:
+    """Cut the rows into blocks of whole lines of each variable's grid, with at least one line.
+
+    Dask then puts each block on the grid by itself. Otherwise it joins neighbouring blocks, and
+    holds many of them meanwhile.
+    """
+    heights: list[int] = []
+    for own in [own for _, _, own in places.variables] or [places]:
+        line = math.prod([size for size in own.shape if size > 1][1:])
+        height = max(1, most // line) * line
+        heights += [min(height, own.length - start) for start in range(0, own.length, height)]
+    return tuple(heights)
 
 
 def _block(U: Array, coefficients: Array, row_means: Any, col_means: Any) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -12,8 +13,10 @@ import numpy as np
 from distdeim.arrays import Array, Indices, is_dask, is_sparse
 from distdeim.errors import one_at_a_time
 from distdeim.job import is_small
-from distdeim.labels.axes import counts
+from distdeim.labels import geography
+from distdeim.labels.axes import ENCODED_AS, STACKED_IN, counts
 from distdeim.labels.places import UNNAMED, Places
+from distdeim.results.conventions import CONVENTIONS, as_in_xarray
 from distdeim.results.origin import Origin
 from distdeim.slabs import dense, within
 
@@ -76,6 +79,8 @@ class Labeller:
         self._taken: dict[Any, tuple[Any, Array | None] | None] = dict.fromkeys(reserved)
         self._coords: dict[str, Any] = {}
         self._variables: dict[str, Any] = {}
+        #: The levels of each dimension that had a MultiIndex.
+        self._levels: dict[str, list[str]] = {}
 
     def _name(self, name: str, meaning: Any = None, suffix: str = "") -> str:
         """Return a free name, or one that has this ``meaning``: a description and some values."""
@@ -89,17 +94,38 @@ class Labeller:
         return self._name(f"{legal}_{suffix}", meaning)
 
     def coordinate(self, name: str, dims: tuple[str, ...], values: Array, of: str = "") -> None:
-        """Add labels, with the attributes of the input's coordinate ``of`` that name."""
+        """Add labels as a coordinate that aligns with the input's, and that CF can describe.
+
+        Parameters
+        ----------
+        name : str
+            The coordinate's name in the result.
+        dims : tuple of str
+            Its dimensions, which a scalar coordinate lacks.
+        values : ndarray
+            The labels. Dates that are text become cftime's, if the attributes give their calendar.
+        of : str, optional
+            The name of the input's coordinate, whose attributes it gets.
+        """
         attrs = dict(self._attrs.get(of, {}))
-        if values.dtype.kind not in "iufc":  # Dates were decoded, so their units no longer apply.
+        with one_at_a_time:
+            values, encoding = as_in_xarray(_copied(values), attrs)
+        if values.dtype.kind not in "iufc":  # xarray writes the units and the calendar of dates.
             attrs.pop("units", None)
-        self._coords[name] = (dims, _copied(values), attrs)
+            attrs.pop("calendar", None)
+        attrs.pop(ENCODED_AS, None)
+        attrs.pop(STACKED_IN, None)
+        if dims == (name,) and not (values != values).any():
+            encoding["_FillValue"] = None  # CF allows no missing values in such a coordinate.
+        self._coords[name] = (dims, values, attrs, encoding)
 
     def picks(self, dim: str, prefix: str, side: int, indices: Indices) -> None:
         """Label a dimension that runs over selected rows or columns."""
         axis = self._origin.places(side).axis
         for name, values in (axis.columns(indices, further=True) if axis else {}).items():
-            self.coordinate(self._name(prefix + name), (dim,), values, name)
+            own = self._name(prefix + name)
+            self.coordinate(own, (dim,), values, name)
+            self._coords[own][2].pop("axis", None)  # Scattered points are no axis of a grid.
 
     def grid(self, places: Places, variable: str = "") -> dict[str, int]:
         """Add a side's coordinates. Return its dimensions with their lengths."""
@@ -117,16 +143,22 @@ class Labeller:
             for name, size in zip(names, sizes, strict=True)
         ]
         described = {dim for each in (axis.coordinates if axis else ()) for dim in each.dims}
+        levels: dict[str, list[str]] = {}
         for each in labels:
             along = tuple(dims[dim] for dim in each.dims)
             if each.name not in names:
                 name = self._name(each.name, (along, each.values), variable)
                 self.coordinate(name, along, each.values, each.name)
+                if self._attrs.get(each.name, {}).get(STACKED_IN) == names[each.dims[0]]:
+                    levels.setdefault(along[0], []).append(name)
                 continue
             # On a grid, a dimension without a coordinate was numbered in its place.
             numbered = len(names) > 1 and counts(each.values) and each.name not in self._attrs
             if not (numbered and (UNNAMED.fullmatch(each.name) or each.dims[0] in described)):
                 self.coordinate(along[0], along, each.values, each.name)
+        for dim in levels:
+            self._coords.pop(dim, None)
+        self._levels |= levels
         return dict(zip(dims, sizes, strict=True))
 
     def add(self, name: str, dims: tuple[str, ...], values: Any, title: str) -> None:
@@ -155,7 +187,7 @@ class Labeller:
         for variable, field in self.fields(side, values, sizes, first=first).items():
             own = self._name(f"{name}_{variable}") if variable else name
             attrs = {"long_name": title} | (self._units(variable) if units else {})
-            self._variables[own] = (*field, attrs)
+            self._variables[own] = (*field, attrs, self.grid_mapping(side, variable))
 
     def fields(
         self, side: int, values: Any, across: Mapping[Any, int], *, first: bool
@@ -169,6 +201,33 @@ class Labeller:
                 part = values[span].T if first else values[span]
                 fields[variable] = tuple(sizes), part.reshape(tuple(sizes.values()))
         return fields
+
+    def grid_mapping(self, side: int, variable: str) -> dict[str, str]:
+        """Add the input's map projection as a scalar coordinate, if it applies to a side.
+
+        Parameters
+        ----------
+        side : int
+            0 for the rows, and 1 for the columns.
+        variable : str
+            The name of a stacked variable, or "" for the only one.
+
+        Returns
+        -------
+        dict
+            The encoding by which xarray makes a field refer to the projection. It may be empty.
+        """
+        places = self._origin.places(side)
+        axis = {name: own for name, _, own in places.variables}.get(variable, places).axis
+        own = self._attrs.get(variable or self._origin.variable or "", {})
+        if axis is None or not (mapping := own.get("grid_mapping")) or mapping not in self._attrs:
+            return {}
+        if not (geography.on_sphere(axis, self._attrs) or geography.cartesian(axis, self._attrs)):
+            return {}
+        name = self._name(mapping, ("grid mapping", None))
+        parameters = {key: json.loads(value) for key, value in self._attrs[mapping].items()}
+        self._coords[name] = ((), np.int32(0), parameters)
+        return {"grid_mapping": name}
 
     def _units(self, variable: str) -> dict[str, str]:
         """What mixes the variables has units only if they all have the same."""
@@ -191,17 +250,35 @@ class Labeller:
         blocks = da.from_array(values.tocsr(), (height, -1), name=False, asarray=False, meta=meta)
         return blocks.map_blocks(dense, meta=meta)
 
-    def array(self, name: Any, dims: Any, values: Any, attrs: Any = None) -> Any:
+    def array(
+        self, name: Any, dims: Any, values: Any, attrs: Any = None, encoding: Any = None
+    ) -> Any:
         """Return one variable, with the coordinates."""
         with one_at_a_time:
             found = self._xarray.DataArray(values, self._coords, dims, name, dict(attrs or {}))
+            found = self._with_multi_indexes(found)
         found.name = name  # Without one, it would have that of its Dask array.
+        found.encoding = dict(encoding or {})
         return found
 
     def dataset(self, variables: Mapping[str, Any] | None = None, **attrs: Any) -> Any:
         """Return what was added, or else these ``variables``, with the coordinates."""
+        dataset_type = self._xarray.Dataset
+        if self._levels:
+            from distdeim.results.stacked_dataset import StackedDataset
+
+            dataset_type = StackedDataset
+        if self._for_files:
+            attrs["Conventions"] = CONVENTIONS
         with one_at_a_time:
-            return self._xarray.Dataset(variables or self._variables, self._coords, attrs)
+            found = dataset_type(variables or self._variables, self._coords, attrs)
+            return self._with_multi_indexes(found)
+
+    def _with_multi_indexes(self, labelled: Any) -> Any:
+        """Restore the indexes of stacked dimensions, so that they align and can be unstacked."""
+        for levels in self._levels.values():
+            labelled = labelled.set_xindex(levels)
+        return labelled
 
 
 def _same(ours: Array | None, theirs: Array | None) -> bool:

@@ -18,6 +18,7 @@ from distdeim.errors import InputError, warn
 from distdeim.job import Job
 from distdeim.labels.alignment import align, order_in
 from distdeim.labels.axes import Named
+from distdeim.labels.released_axes import reconciled
 from distdeim.matrix.chunked import multiply
 from distdeim.matrix.layout import Demand, in_memory
 from distdeim.matrix.opening import blocks_of, open_matrix
@@ -140,7 +141,9 @@ class Selection(Result):
             key = "V" if "V" in (origin.address.get("vectors"), origin.address.get("key")) else "U"
             modes = Vectors.open(basis, ReadOptions(key), settings)
         source = origin.open(modes.source if modes else basis, "basis")
-        order = None if basis is None else order_in(origin.places(0), source.places(0), "basis")
+        order = None
+        if basis is not None:
+            order = order_in(*reconciled(origin.places(0), source.places(0)), "basis")
         k, fields = self._rows.shape[1], columns.shape[1]
         dtype = np.result_type(precision(source.data.dtype), precision(values.dtype))
         if not fields:

@@ -17,7 +17,9 @@ from distdeim.labels.axes import counts
 from distdeim.labels.labelled import has_labels
 from distdeim.labels.matching import numbered
 from distdeim.labels.places import Places
+from distdeim.labels.released_axes import reconciled
 from distdeim.labels.stacked import VARIABLE, Stacked
+from distdeim.labels.units import canonical
 from distdeim.matrix.source import Source
 from distdeim.options import ReadOptions
 from distdeim.readers import open_source
@@ -238,7 +240,7 @@ def _may_cover(own: Places, theirs: Places) -> bool:
 
 def _order(source: Source, origin: Origin) -> Indices | None:
     _check_sizes(source, origin)
-    rows, theirs = origin.places(0), source.places(0)
+    rows, theirs = reconciled(origin.places(0), source.places(0))
     order = order_in(rows, theirs, source.name) if theirs.is_labelled or theirs.variables else None
     if order is None and theirs.length > rows.length:
         order = np.arange(rows.length)
@@ -254,7 +256,7 @@ def _compare_units(source: Source, origin: Origin) -> None:
     for ours, theirs in pairs or [(origin.variable or "", source.variable or "")]:
         wanted = (origin.attrs or {}).get(ours, {}).get("units")
         found = source.attrs.get(theirs, {}).get("units")
-        if wanted and found and wanted != found:
+        if wanted and found and canonical(wanted) != canonical(found):
             warn(
                 f"{theirs!r} is in {found!r}, but the input was in {wanted!r}. Its values were "
                 "used as they are, so convert them if those are different units."

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,15 +11,14 @@ import numpy as np
 from distdeim.arrays import Array, Indices, squared_norms
 from distdeim.errors import InputError
 from distdeim.labels import geography
-from distdeim.labels.axes import Attributes, Coordinate
+from distdeim.labels.axes import Attributes, Axis, Coordinate, counts
 from distdeim.labels.places import Places
+from distdeim.labels.units import canonical
 from distdeim.options import checks
 
 #: The Earth's mean radius, in metres.
 _RADIUS = 6_371_000.0
 _METRES = {"mm": 1e-3, "cm": 1e-2, "m": 1.0, "km": 1e3, "mi": 1609.344, "nmi": 1852.0}
-_SPELT = re.compile(r"(milli|centi|kilo)?(m)et(?:er|re)s?")
-_CARTESIAN = re.compile(r"(^|_)[xyz]c?($|_)|easting|northing", re.IGNORECASE)
 #: Points that are just the spacing apart are far enough, whatever rounding says.
 _LENIENCE = 1e-9
 
@@ -34,6 +32,8 @@ class Spacing:
     #: For each variable: its first row, its grid and its coordinates.
     parts: tuple[tuple[int, tuple[int, ...], tuple[Coordinate, ...]], ...]
     on_sphere: bool
+    #: Off the sphere: the length of a full turn of each coordinate that is a longitude.
+    periods: tuple[float | None, ...] = ()
 
     @classmethod
     def parse(cls, given: Any, places: Places, attrs: Attributes) -> Spacing:
@@ -52,7 +52,8 @@ class Spacing:
             least = size * _in_own_units(unit, [x for _, own in found for x in own], attrs)
         pairs = zip(sides, found, strict=True)
         parts = tuple((span.start, own.shape, each[1]) for (_, span, own), each in pairs)
-        return cls(least, parts, on_sphere)
+        periods = tuple(geography.period(each.name, attrs.get(each.name, {})) for each in first)
+        return cls(least, parts, on_sphere, () if on_sphere else periods)
 
     def points(self, rows: Indices) -> Array:
         """Return a point for each row, along a new last axis."""
@@ -72,7 +73,11 @@ class Spacing:
         flat = points.reshape(-1, points.shape[-1])
         far = np.ones(len(flat), bool)
         for point in {*map(tuple, taken.reshape(-1, flat.shape[1]).tolist())}:
-            far &= squared_norms(flat - point) >= (1 - _LENIENCE) * self.least**2
+            offsets = flat - point
+            for dim, turn in enumerate(self.periods):
+                if turn:
+                    offsets[:, dim] = (offsets[:, dim] + turn / 2) % turn - turn / 2
+            far &= squared_norms(offsets) >= (1 - _LENIENCE) * self.least**2
         return np.asarray(far.reshape(points.shape[:2]).all(axis=1))
 
 
@@ -81,28 +86,30 @@ def _coordinates(
 ) -> tuple[bool, tuple[Coordinate, ...]]:
     """Return whether they are degrees on the sphere, and the coordinates that locate a place."""
     axis, whose = places.axis, f"the rows of {variable!r}" if variable else "the rows"
-    north, east = (axis and find(axis, attrs) for find in (geography.latitude, geography.longitude))
-    if north and east:
-        both = [Coordinate(x.name, x.dims, geography.degrees(x, attrs)) for x in (north, east)]
+    if axis and (angles := geography.on_sphere(axis, attrs)):
+        both = [Coordinate(x.name, x.dims, geography.degrees(x, attrs)) for x in angles]
         if len(bad := both[0].values[np.abs(both[0].values) > 90.0001]):
             raise InputError(
-                f"spacing needs latitudes from -90 to 90, but {north.name!r} holds {bad[0]:g}. "
+                f"spacing needs latitudes from -90 to 90, but {both[0].name!r} holds {bad[0]:g}. "
                 "Correct it, or rename it if it is no latitude."
             )
         return True, tuple(both)
-    numeric = [x for x in (axis.all_coordinates if axis else ()) if x.values.dtype.kind in "iuf"]
-    # Dimensions x and y may only number the cells of a grid that further coordinates locate.
-    named = [each for each in numeric if _CARTESIAN.search(each.name)]
-    further = [each for each in named if axis and each.name not in axis.names]
-    labels = [each for each in numeric if axis and each.name in axis.names]
-    covered = {dim for each in further for dim in each.dims}
-    further += [x for x in named if axis and axis.grid and not {*x.dims} <= covered]
-    if found := further or named or labels:
+    if axis and (found := geography.cartesian(axis, attrs) or _numeric_labels(axis)):
         return False, tuple(found)
     raise InputError(
         f"spacing needs to know where {whose} are, and they have no coordinates. Label them by "
         "lat and lon, or by x and y, or pass row_dims for a grid."
     )
+
+
+def _numeric_labels(axis: Axis) -> list[Coordinate]:
+    """Return the labels that are numbers. A numbered dimension yields to its own coordinates."""
+    numeric, found = geography.located(axis), []
+    further = [each for each in numeric if each.name not in axis.names]
+    for label in (each for each in numeric if each.name in axis.names):
+        along = [each for each in further if each.dims == label.dims]
+        found += along if along and axis.grid and counts(label.values) else [label]
+    return found
 
 
 def _chord(size: float, unit: str) -> float:
@@ -117,8 +124,7 @@ def _chord(size: float, unit: str) -> float:
 
 def _in_own_units(unit: str, coordinates: list[Coordinate], attrs: Attributes) -> float:
     """Return the length of a unit, in that of the coordinates."""
-    spelt = {attrs.get(each.name, {}).get("units", "").lower() for each in coordinates}
-    own = {_SPELT.sub(lambda word: (word[1] or "")[:1] + word[2], each) for each in spelt}
+    own = {canonical(attrs.get(each.name, {}).get("units", "").lower()) for each in coordinates}
     names = ", ".join(dict.fromkeys(each.name for each in coordinates))
     if len(own - {""}) > 1:
         raise InputError(
@@ -126,6 +132,9 @@ def _in_own_units(unit: str, coordinates: list[Coordinate], attrs: Attributes) -
         )
     if not unit:
         return 1.0
+    turns = {geography.period(each.name, attrs.get(each.name, {})) for each in coordinates}
+    if unit == "deg" and (turn := turns.pop()) and not turns:  # The places lie on one parallel.
+        return turn / 360
     if unit not in _METRES or not own <= _METRES.keys():
         raise InputError(
             f"spacing is in {unit}, but the coordinates {names} have no units to convert it to. "

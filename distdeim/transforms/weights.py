@@ -50,8 +50,8 @@ def checked_weights(
     """
     rows = source.shape[0]
     if isinstance(given, str) and given == "coslat":
-        weights = _coslat(source, None if in_memory(source.data) else memory)
-        return _not_all_zero(weights), "coslat", NO_ROWS
+        weights, absent = _coslat(source, None if in_memory(source.data) else memory)
+        return _not_all_zero(weights), "coslat", absent
     given, places = read_weights(given, reading.storage_options), source.places(0)
     if is_instance(given, "scipy.sparse.linalg", "LinearOperator"):
         raise InputError("weights is an operator. Pass the mass matrix's entries, as a sparse one.")
@@ -94,16 +94,17 @@ def _not_all_zero(weights: Any) -> Any:
     return weights
 
 
-def _coslat(source: Source, memory: int | None) -> Any:
-    axis, parts = source.row_axis, []
+def _coslat(source: Source, memory: int | None) -> tuple[Any, Indices]:
+    """Return the weights, and the rows whose latitude is missing, as it may be on land."""
+    axis, parts, absent = source.row_axis, [], [NO_ROWS]
     if isinstance(axis, Stacked):
         spans = zip(axis.variables, axis.spans, strict=True)
         sides = [(each.axis, span.start, f"{each.name!r} in ") for each, span in spans]
     else:
         sides = [(axis, 0, "")]
     for own, start, name in sides:
-        if own is None or not (found := geography.latitude(own, source.attrs)):
-            across = source.col_axis and geography.latitude(source.col_axis, source.attrs)
+        if own is None or not (found := geography.area_latitude(own, source.attrs)):
+            across = source.col_axis and geography.area_latitude(source.col_axis, source.attrs)
             raise InputError(
                 f"weights='coslat' needs a latitude along the rows, and {name}{source.name} has "
                 + (
@@ -113,12 +114,14 @@ def _coslat(source: Source, memory: int | None) -> Any:
                 )
             )
         parts.append((start, _cosines(found, source), own.shape))
-    return from_formula(source.shape[0], partial(_on_grids, parts), memory)
+        if (unknown := np.isnan(found.spread(own.shape))).any():
+            absent.append(start + np.flatnonzero(np.broadcast_to(unknown, own.shape)))
+    return from_formula(source.shape[0], partial(_on_grids, parts), memory), np.concatenate(absent)
 
 
 def _cosines(latitude: Coordinate, source: Source) -> Coordinate:
     degrees = geography.degrees(latitude, source.attrs)
-    if len(bad := degrees[~(np.abs(degrees) <= 90.0001)]):
+    if len(bad := degrees[np.abs(degrees) > 90.0001]):
         raise InputError(
             f"weights='coslat' needs degrees from -90 to 90, but {latitude.name!r} of "
             f"{source.name} holds {bad[0]:g}. Pass the cells' sizes."

@@ -37,7 +37,7 @@ def test_dates_that_numpy_lacks_become_text():
     [
         ("fortnights since 2001-01-01", 2),
         ("days since the flood", 2),
-        ("days since 2001", 2),
+        ("months since 2001-01-01", 2),
         ("days since 2001-01-01", 1e36),
     ],
 )

@@ -18,6 +18,7 @@ from distdeim.errors import InputError, warn
 from distdeim.labels.axes import Axis
 from distdeim.readers.delimited.blocks import Parsed, parse_block, parse_file, whole_rows
 from distdeim.readers.delimited.cells import Kinds, is_failed_formula, trimmed
+from distdeim.readers.delimited.decimals import with_decimals
 from distdeim.readers.delimited.layout import Layout, find_layout
 from distdeim.readers.delimited.options import Options, parse_options
 from distdeim.readers.delimited.rows import Row, split
@@ -61,7 +62,9 @@ def delimited_input(text: TextFile, request: Request) -> RawInput:
         raise InputError(f"{error}{hint}") from None
     raw = text.file.holding(table.data)
     raw.versioned(lambda: (stamp := text.file.stamp()) and digest(stamp, options), raw.path)
-    rows, _ = raw.labels = table.axes()
+    raw.hashed_labels = table.axes()
+    raw.labels = [axis and with_decimals(axis, layout) for axis in raw.hashed_labels]
+    rows = raw.labels[0]
     words = (str(word) for axis in raw.labels if axis for part in axis.values for word in part)
     if text.guessed and (sample := next((word for word in words if not word.isascii()), None)):
         warn(
