@@ -32,6 +32,8 @@ Form = Literal[
 _CHECKS = {
     "integer": partial(checks.integer, least=0),
     "names": checks.array_names,
+    "csv": checks.settings,
+    "dims": checks.dimensions,
     "flag": checks.flag,
     "width": checks.block_width,
     "path": checks.path,
@@ -81,6 +83,22 @@ class Options:
         for each in fields(cls):
             inner = each.metadata.get(Options)
             found |= inner.declared() if inner else {each.name: each.metadata[Option]}
+        return found
+
+    @classmethod
+    def per_row(cls) -> list[str]:
+        """Return the names of the options that list rows, or have a value for each."""
+        forms = ("places", "values", "weights", "quota")
+        return [name for name, each in cls.declared().items() if each.form in forms]
+
+    def per_row_values(self) -> list[object]:
+        found: list[object] = []
+        for each in fields(self):
+            value = getattr(self, each.name)
+            if isinstance(value, Options):
+                found += value.per_row_values()
+            elif each.name in self.per_row():
+                found.append(value)
         return found
 
     @classmethod

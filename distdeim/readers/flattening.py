@@ -42,6 +42,8 @@ def as_source(raw: RawInput, row_dims: Any, *, part: bool = False) -> Source:
     recoding = packing if packing and packing.recodes else None
     valid = packing.valid if packing else None
     settings = (raw.key, shape, rows, recoding, *map(float, valid if valid and stamp else ()))
+    if packing and stamp:  # Without a stamp, the hash of the entries shows what was masked.
+        settings += tuple(float(low) for low, _ in packing.unmasked)
     opened = version and version()
 
     def fingerprint(compute: Callable[[Any], Any] | None = None) -> str:
@@ -87,7 +89,9 @@ def hashed_axes(raw: RawInput, row_dims: Any, *, part: bool) -> list[Axis | None
     raw, axes = raw.as_hashed(), list[Axis | None]()
     for side in _split(raw, row_dims, part):
         labels = [raw.labels[axis] if raw.labels else None for axis in side]
-        if len(side) > 1:
+        if len(side) > 1 and labels[0] and labels[0].grid and labels[0] is labels[1]:
+            axes.append(labels[0])  # A stored result has handed back the grid of the whole side.
+        elif len(side) > 1:
             pairs = zip(labels, (raw.data.shape[axis] for axis in side), strict=True)
             values = tuple(own.values[0] if own else np.arange(size) for own, size in pairs)
             axes.append(Axis(_dim_names(raw, side), values, grid=True))

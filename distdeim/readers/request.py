@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import TypeAlias, TypeVar
 
-from distdeim.errors import InputError
+from distdeim.errors import InputError, abbreviated
 from distdeim.options import ReadOptions
 
 Shape: TypeAlias = tuple[int, ...]
@@ -20,6 +20,38 @@ class UnknownKeyError(InputError):
     """A container lacks the array that was asked for."""
 
 
+class ChoiceError(InputError):
+    """No key says which array of a container is meant, and it has no one plausible matrix."""
+
+    def __init__(self, message: str, shapes: Mapping[str, Shape] | None = None) -> None:
+        super().__init__(message)
+        #: Those of its numeric arrays, by key.
+        self.shapes = dict(shapes or {})
+
+
+class SeveralArraysError(ChoiceError):
+    """A container holds several plausible arrays."""
+
+    @property
+    def names(self) -> list[str]:
+        """The keys among which to choose."""
+        return sorted(_plausible(self.shapes) or _vectors(self.shapes))
+
+
+@dataclass(frozen=True)
+class Expected:
+    """What is known beforehand of an argument that has a value for each row of a matrix."""
+
+    #: Whether a cell of a text table is the heading of a column of labels.
+    is_heading: Callable[[str], bool]
+    #: The labels of the rows, as far as they are text.
+    labels: frozenset[str]
+    #: How many values it holds, if it goes by position.
+    size: int
+    #: Whether it may be a list of some rows.
+    listing: bool
+
+
 @dataclass(frozen=True)
 class Request(ReadOptions):
     """The arguments of ``open_source``."""
@@ -30,6 +62,13 @@ class Request(ReadOptions):
     keys: tuple[str, ...] = ()
     #: Whether the file is one of many. It may then hold a vector, and only some of the keys.
     joined: bool = False
+    #: If it is no matrix but an argument with a value for each row. It may then be a vector, and
+    #: hold text. A table is read as a DataFrame, with all of its columns.
+    expected: Expected | None = None
+
+    @property
+    def takes_vectors(self) -> bool:
+        return self.joined or self.expected is not None
 
     @classmethod
     def of(cls, options: ReadOptions, spill: str | None = None) -> Request:
@@ -55,8 +94,9 @@ class Request(ReadOptions):
 
     def refuse_key(self, name: str) -> None:
         if self.key is not None:
-            raise InputError(
-                f"key={self.key!r} was given, but {name} is a single array. Leave key out."
+            raise (UnknownKeyError if self.expected else InputError)(
+                f"key={abbreviated(self.key)} was given, but {name} is a single array. "
+                "Leave key out."
             )
 
     def refuse_csv(self, name: str) -> None:
@@ -75,20 +115,25 @@ class Request(ReadOptions):
                 return self.key
             choices = _listing(_plausible(shapes) or shapes)
             remedy = f"Choose from {choices}." if choices else "It holds none at all."
-            raise UnknownKeyError(f"{name} has no numeric array with key={self.key!r}. {remedy}")
+            raise UnknownKeyError(
+                f"{name} has no numeric array with key={abbreviated(self.key)}. {remedy}"
+            )
         if usual is not None and usual in shapes:
             return usual
         plausible = _plausible(shapes)
-        if self.joined and not plausible:
-            plausible = {key: shape for key, shape in shapes.items() if shape > (1,)}
+        if self.takes_vectors and not plausible:
+            plausible = _vectors(shapes)
         if len(plausible) == 1:
             return next(iter(plausible))
         if plausible:
-            raise InputError(
-                f"{name} holds several matrices: {_listing(plausible)}. Choose one with key."
+            raise SeveralArraysError(
+                f"{name} holds several matrices: {_listing(plausible)}. Choose one with key.",
+                shapes,
             )
         found = f", only {_listing(shapes)}" if shapes else ""
-        raise InputError(f"{name} holds no numeric matrix{found}. Pass a two-dimensional array.")
+        raise ChoiceError(
+            f"{name} holds no numeric matrix{found}. Pass a two-dimensional array.", shapes
+        )
 
 
 def shape_text(shape: Shape) -> str:
@@ -99,6 +144,10 @@ def _plausible(shapes: Mapping[str, Shape]) -> dict[str, Shape]:
     """Return the matrices. Single rows and columns count only if there is nothing else."""
     filled = {key: shape for key, shape in shapes.items() if len(shape) > 1 and 0 not in shape}
     return {key: shape for key, shape in filled.items() if is_proper(shape)} or filled
+
+
+def _vectors(shapes: Mapping[str, Shape]) -> dict[str, Shape]:
+    return {key: shape for key, shape in shapes.items() if shape > (1,)}
 
 
 def is_proper(shape: Shape) -> bool:

@@ -171,7 +171,7 @@ def _declared(tree: Tree, node: Node, raw: RawInput) -> Iterator[tuple[str, Node
     """Yield the name, the node and the dimensions of each coordinate that a variable names."""
     dims = raw.dims or ()
     scales = dict(zip(node.scales or dims, dims, strict=True))
-    sizes = dict(zip(dims, node.shape or (), strict=True))
+    sizes = dict(zip(dims, raw.data.shape, strict=True))
     names = [*scales, *node.words("coordinates")]
     if mesh := _nearest(tree, node.path, "".join(node.words("mesh"))):
         names += mesh.words("".join(node.words("location")) + "_coordinates")
@@ -199,7 +199,7 @@ def _undeclared_positions(tree: Tree, node: Node, raw: RawInput) -> Iterator[Nod
         names = tree.children(group)
     if len(names) > _MOST_SEARCHED:
         names = [name for name in names if "lat" in name.lower() or "lon" in name.lower()]
-    sizes = dict(zip(raw.dims or (), node.shape or (), strict=True))
+    sizes = dict(zip(raw.dims or (), raw.data.shape, strict=True))
     for name in names:
         other = None
         with suppress(InputError):  # What cannot be read must not hide the variable.

@@ -122,6 +122,16 @@ class Flattened(LazyMatrix):
             _flat_chunk(self._grids[1], [stored.chunks[axis] for axis in cols]),
         )
 
+    @property
+    def stored(self) -> Stored:
+        """The array that it flattens."""
+        return self._stored
+
+    @property
+    def row_axes(self) -> Shape:
+        """The axes of that array which form the rows."""
+        return self._order[: len(self._grids[0])]
+
     def check_visible(self) -> None:
         self._stored.check_visible()
 
