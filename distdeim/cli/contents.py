@@ -11,7 +11,7 @@ from distdeim.cli.report import print_json, show_facts
 from distdeim.cli.terminal import aligned, as_flags, say
 from distdeim.display.summary import counted
 from distdeim.errors import InputError, shortened
-from distdeim.labels.times import is_time
+from distdeim.labels.times import likely_place_dims, may_be_time
 from distdeim.readers.contents import ArrayEntry, Contents, TextEntry
 from distdeim.readers.request import is_proper, shape_text
 
@@ -72,10 +72,9 @@ def _advice(contents: Contents) -> dict[str, str]:
 
 
 def _likely_row_dims(array: ArrayEntry) -> list[str]:
-    """Return all dimensions but that of time, or else but the first."""
+    """Return the dimensions that look like places."""
     dims = array.dims or tuple(map(str, range(len(array.shape))))
-    along = next((dim for dim in dims if is_time(dim, {})), dims[0])
-    return [dim for dim in dims if dim != along]
+    return likely_place_dims(dims, [dim for dim in dims if may_be_time(dim, {})])
 
 
 def _text_facts(text: TextEntry) -> dict[str, str]:

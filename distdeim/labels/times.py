@@ -7,7 +7,7 @@ by its standard name. Tables have no such attributes, so dates and a few names c
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 
 from distdeim.arrays import Array
 from distdeim.labels.calendars import TimeUnits
@@ -20,6 +20,10 @@ _SUGGESTIVE = re.compile(
     r"t|(.*[_ ])?(x?times?|date(time)?s?|timestamps?|(time)?steps?|snapshots?|year|month|day|hour)"
     r"([_ ](counter|index)|\d)?",
     re.IGNORECASE,
+)
+#: Dimensions that number versions of a field, and not places: ERA5's expver, and ensemble members.
+_VERSIONS = re.compile(
+    r"expver|number|realizations?|ens(emble)?|(ens\w*)?members?(_id)?|runs?", re.I
 )
 _DATE = re.compile(r"-?\d{4,}-\d\d(-\d\d([ T]\d\d:\d\d(:[\d.]+)?)?)?")
 #: Dates as people and spreadsheets write them, which cannot be sorted as they stand.
@@ -137,6 +141,25 @@ def are_dates(values: Array, attrs: Mapping[str, str]) -> bool:
     if values.dtype.kind == "U":
         return any(pattern.fullmatch(values.flat[0]) for pattern in (_DATE, _WRITTEN_DATE))
     return values.dtype.kind == "M" or has_epoch(attrs)
+
+
+def likely_place_dims(dims: Sequence[str], times: Collection[str]) -> list[str]:
+    """Return the dimensions of a field that look like places, to suggest as ``row_dims``.
+
+    Parameters
+    ----------
+    dims : sequence of str
+        The names of all its dimensions, or their numbers as text.
+    times : collection of str
+        Those that may be times. If there are none, the first dimension is taken for the time.
+
+    Returns
+    -------
+    list of str
+    """
+    snapshots = times or dims[:1]
+    places = [dim for dim in dims if dim not in snapshots and not _VERSIONS.fullmatch(dim)]
+    return places or list(dims[1:])
 
 
 def time_labels(places: Places) -> dict[str, Array | None]:

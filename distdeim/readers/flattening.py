@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -13,15 +12,12 @@ from distdeim.errors import InputError, one_at_a_time, warn
 from distdeim.labels import geography
 from distdeim.labels.axes import ENCODED_AS, Axis, Coordinate
 from distdeim.labels.calendars import calendar_of, fit_in_nanoseconds
-from distdeim.labels.times import has_epoch
+from distdeim.labels.times import has_epoch, likely_place_dims
 from distdeim.matrix.source import LazyMatrix, Source, Transposed
 from distdeim.readers.fingerprints import content_stamp, digest, matrix_stamp
 from distdeim.readers.raw_input import RawInput, check_array
 from distdeim.readers.request import Shape, shape_text
 from distdeim.readers.windows import Flattened, Stored
-
-#: Dimensions that number versions of a field, and not places: ERA5's expver, and ensemble members.
-_VERSIONS = re.compile(r"expver|number|realizations?|(ens(emble)?_?)?(members?(_id)?)?|runs?", re.I)
 
 
 def as_source(raw: RawInput, row_dims: Any, *, part: bool = False) -> Source:
@@ -154,14 +150,6 @@ def _warn_of_moving_places(raw: RawInput, rows: Shape, cols: Shape) -> None:
                 return
 
 
-def _likely_row_dims(raw: RawInput) -> list[str]:
-    """Return the dimensions that look like places, to suggest as ``row_dims``."""
-    names = list(raw.dims or map(str, range(len(raw.data.shape))))
-    snapshots = raw.time_dims() or names[:1]
-    places = [name for name in names if name not in snapshots and not _VERSIONS.fullmatch(name)]
-    return places or names[1:]
-
-
 def _split(raw: RawInput, row_dims: Any, part: bool) -> tuple[Shape, Shape]:
     """Return the axes that form the rows, and those that form the columns."""
     ndim = len(raw.data.shape)
@@ -175,9 +163,10 @@ def _split(raw: RawInput, row_dims: Any, part: bool) -> tuple[Shape, Shape]:
     else:
         sizes = f"shape {shape_text(raw.data.shape)}"
     if row_dims is None:
+        likely = likely_place_dims([str(name) for name in names], raw.time_dims())
         raise InputError(
             f"{raw.name} has {ndim} dimensions ({sizes}). Say which of them form the rows "
-            f"with row_dims, such as {','.join(_likely_row_dims(raw))}."
+            f"with row_dims, such as {','.join(likely)}."
         )
     rows, numbers = [], {str(number): number % ndim for number in range(-ndim, ndim)}
     for item in listed_dims(row_dims, names):
