@@ -10,6 +10,7 @@ import numpy as np
 
 from distdeim.api.task import Task
 from distdeim.arrays import Indices
+from distdeim.display.orientation import warn_of_sensors_on_dates
 from distdeim.errors import InputError
 from distdeim.matrix.chunked import Matrix
 from distdeim.matrix.vectors import entries
@@ -55,6 +56,7 @@ class Placing:
                 f". Pass modes <= {min(rows, cols)}."
             )
         self.rules = Rules.parse(options, origin.places(0), origin.attrs or {})
+        warn_of_sensors_on_dates(origin.places(0), origin.places(1), origin.address.get("row_dims"))
         self.require_room(origin.missing.rows)
 
     def require_room(self, missing: Indices) -> None:

@@ -177,7 +177,7 @@ def _sides(
                 bool(len(picks)),
                 None if sensors is None else sensors[here],
             )
-            sides.append(Side(own.noun, part.length, part.axis, inside, absent, *about))
+            sides.append(Side(own.noun, part.length, part.axis, inside, absent, *about, own.attrs))
     return sides
 
 

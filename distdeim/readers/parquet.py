@@ -199,7 +199,8 @@ def parquet_input(whole: File, request: Request, parts: list[File] | None = None
     plain, dated = (None, None) if key else _column_labels(schema, columns)
     around = _index_axis(schema, height, {x: read(x) for x in index}), _keys(whole, parts, schema)
     raw.labels = [table.row_axis(roles, *around), dated or plain]
-    raw.hashed_labels = [table.row_axis(replace(roles, identifiers=[]), *around), plain]
+    hashed_rows = table.row_axis(replace(roles, identifiers=[]), *around)
+    raw.hashed_labels = [hashed_rows, raw.labels[1] if request.joined else plain]
     return raw
 
 
