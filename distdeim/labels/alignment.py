@@ -21,6 +21,7 @@ from distdeim.labels.labelled import ROW_NUMBER, Labelled, is_pandas
 from distdeim.labels.matching import same_labels, whole_numbers
 from distdeim.labels.names import listed, own_spellings
 from distdeim.labels.places import UNNAMED, Places
+from distdeim.labels.released_axes import reconciled
 from distdeim.labels.stacked import VARIABLE, Stacked
 from distdeim.labels.tables import value_table
 
@@ -232,6 +233,7 @@ def is_like(places: Places, other: Places) -> bool:
 
 def order_in(places: Places, other: Places, option: str) -> Indices | None:
     """Return where each place is among another matrix's, or None if in the same place."""
+    places, other = reconciled(places, other)
     if _identical(places.axis, other.axis) or not (other.axis or other.tabular):
         return None
     if places.variables and other.variables:

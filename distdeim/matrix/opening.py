@@ -172,8 +172,10 @@ def lazy_array(data: LazyMatrix, memory: int, confirm: Confirm = None) -> Any:
     is read, to raise if the storage has since been given to other values.
     """
     long = int(data.shape[0] < data.shape[1])
-    chunk_bytes = data.chunks[long] * data.shape[1 - long] * data.dtype.itemsize
-    length = data.chunks[long] * max(1, min(32 * 2**20, memory // 16) // chunk_bytes)
+    line_bytes, most = data.shape[1 - long] * data.dtype.itemsize, min(32 * 2**20, memory // 16)
+    length = data.chunks[long] * max(1, most // (data.chunks[long] * line_bytes))
+    if getattr(data, "mapped", False):  # Reading part of such a chunk costs only that part.
+        length = min(length, max(1, most // line_bytes))
     return _in_blocks(data, data.shape, (-1, length) if long else (length, -1), confirm)
 
 

@@ -100,6 +100,10 @@ class Source:
     #: If it is many files, as JSON: their ``count`` and ``order``, and those of a list by name.
     joined: Mapping[str, Any] | None = None
 
+    def __setstate__(self, state: Mapping[str, object]) -> None:
+        """The first release pickled it without ``attrs``, whose default is not the class's."""
+        vars(self).update({"attrs": {}, **state})
+
     @property
     def shape(self) -> tuple[int, int]:
         rows, cols = self.data.shape

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import TypeAlias, TypeVar
 
@@ -105,10 +105,17 @@ class Request(ReadOptions):
                 f"csv options were given, but {name} is not a CSV or TSV file. Leave them out."
             )
 
-    def choose(self, name: str, shapes: Mapping[str, Shape], usual: str | None = None) -> str:
+    def choose(
+        self,
+        name: str,
+        shapes: Mapping[str, Shape],
+        usual: str | None = None,
+        positions: Collection[str] = (),
+    ) -> str:
         """Return the key to read, among a container's numeric arrays.
 
-        ``usual`` is where the format keeps its main matrix.
+        ``usual`` is where the format keeps its main matrix. Arrays of ``positions``, such as
+        latitudes, are taken only if there is nothing else.
         """
         if self.key is not None:
             if self.key in shapes:
@@ -120,9 +127,13 @@ class Request(ReadOptions):
             )
         if usual is not None and usual in shapes:
             return usual
-        plausible = _plausible(shapes)
+        others = {key: shape for key, shape in shapes.items() if key not in positions}
+        plausible = _plausible(others) or _plausible(shapes)
         if self.takes_vectors and not plausible:
-            plausible = _vectors(shapes)
+            vectors = (
+                {x: shape for x, shape in some.items() if shape > (1,)} for some in (others, shapes)
+            )
+            plausible = next(filter(None, vectors), {})
         if len(plausible) == 1:
             return next(iter(plausible))
         if plausible:

@@ -19,7 +19,6 @@ from distdeim.labels.axes import counts
 from distdeim.labels.labelled import has_labels
 from distdeim.labels.matching import numbered
 from distdeim.labels.places import Places
-from distdeim.labels.released_axes import reconciled
 from distdeim.labels.stacked import VARIABLE, Stacked
 from distdeim.labels.units import canonical
 from distdeim.matrix.source import Source
@@ -259,7 +258,7 @@ def _may_cover(own: Places, theirs: Places) -> bool:
 
 def _order(source: Source, origin: KnownInput) -> Indices | None:
     _check_sizes(source, origin)
-    rows, theirs = reconciled(origin.places(0), source.places(0))
+    rows, theirs = origin.places(0), source.places(0)
     order = order_in(rows, theirs, source.name) if theirs.is_labelled or theirs.variables else None
     if order is None and theirs.length > rows.length:
         order = np.arange(rows.length)

@@ -10,6 +10,7 @@ from typing import Any
 
 from distdeim.arrays import Array
 from distdeim.errors import InputError, warn
+from distdeim.labels import geography
 from distdeim.labels.axes import label_array
 from distdeim.labels.stacked import restored_axis
 from distdeim.readers import limits
@@ -111,12 +112,17 @@ def _choose(tree: Tree, group: Node, request: Request) -> Node:
     if request.expected and all(each.path in auxiliary for _, each in numeric):
         numeric = list(nodes.items())  # Groups and regions may be text.
     shapes = {key: each.shape or () for key, each in numeric if each.path not in auxiliary}
+    positions = [key for key in shapes if _holds_positions(nodes[key])]
     if passed and not any(map(is_proper, shapes.values())):
         raise passed[0]
-    key = request.choose(tree.name, shapes)
+    key = request.choose(tree.name, shapes, positions=positions)
     if passed:
         warn(f"Read {key!r}, and passed over what follows. {passed[0]}")
     return nodes[key]
+
+
+def _holds_positions(node: Node) -> bool:
+    return geography.is_position_variable(posixpath.basename(node.path), described(node.attrs))
 
 
 def _dense(tree: Tree, node: Node, name: str, request: Request) -> RawInput:

@@ -141,4 +141,7 @@ def _choose(dataset: Any, request: Request) -> Any:
         if (variable.dtype.kind in "biufc" or request.expected)
         and (name == request.key or (name not in bounds and name in dataset.data_vars))
     }
-    return names[request.choose("the Dataset", {key: dataset[names[key]].shape for key in names})]
+    shapes = {key: dataset[name].shape for key, name in names.items()}
+    attrs = {key: described(dataset[name].attrs) for key, name in names.items()}
+    positions = [key for key in names if geography.is_position_variable(key, attrs[key])]
+    return names[request.choose("the Dataset", shapes, positions=positions)]

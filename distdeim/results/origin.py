@@ -11,7 +11,6 @@ from distdeim.job import Settings
 from distdeim.labels.alignment import is_like, refuse_reordered
 from distdeim.labels.axes import Axis, Named
 from distdeim.labels.places import Places
-from distdeim.labels.released_axes import reconciled
 from distdeim.labels.stacked import restored_axis
 from distdeim.matrix.layout import in_memory
 from distdeim.matrix.missing import NOTHING_MISSING, Missing
@@ -73,7 +72,7 @@ class Origin:
         """Raise if a matrix has the labels of this one, called ``name``, in another order."""
         for side in range(2):
             own, (same, across) = self.places(side), (other.places(n) for n in (side, 1 - side))
-            refuse_reordered(*reconciled(own, same), other.name, name)
+            refuse_reordered(own, same, other.name, name)
             if own.length == across.length and is_like(own, across) and not is_like(own, same):
                 raise InputError(
                     f"The {across.noun}s of {other.name} are the {own.noun}s of {name}. "

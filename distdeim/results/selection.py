@@ -19,7 +19,6 @@ from distdeim.job import Job
 from distdeim.labels.alignment import align, order_in
 from distdeim.labels.axes import Named
 from distdeim.labels.reading_tables import Sensors
-from distdeim.labels.released_axes import reconciled
 from distdeim.matrix.chunked import multiply
 from distdeim.matrix.layout import Demand, in_memory
 from distdeim.matrix.opening import blocks_of, open_matrix
@@ -166,7 +165,7 @@ class Selection(Result):
         source = origin.open(modes.source if modes else basis, "basis")
         order = None
         if basis is not None:
-            order = order_in(*reconciled(origin.places(0), source.places(0)), "basis")
+            order = order_in(origin.places(0), source.places(0), "basis")
         k, fields = self._rows.shape[1], columns.shape[1]
         dtype = np.result_type(precision(source.data.dtype), precision(values.dtype))
         if not fields:

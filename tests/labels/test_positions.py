@@ -158,3 +158,10 @@ def test_a_labelled_mass_matrix_is_put_in_order(tmp_path):
     data = pd.DataFrame(gaussian(4, 9), names)
     pd.DataFrame(mass, names, names).iloc[::-1, [2, 0, 3, 1]].to_csv(tmp_path / "M.csv")
     assert_array_equal(distdeim.svd(data, 2, weights=tmp_path / "M.csv").weights.toarray(), mass)
+
+
+@pytest.mark.parametrize("opened", [str, xr.load_dataset])
+def test_positions_that_are_plain_variables_are_not_taken_for_the_values(tmp_path, opened):
+    field = curvilinear(np.random.default_rng(0)).drop_vars(["y", "x"])
+    field[::-1].rename("area").reset_coords().to_netcdf(tmp_path / "grid.nc")
+    assert_array_equal(aligned(places_of(field), opened(tmp_path / "grid.nc")), np.arange(30))
