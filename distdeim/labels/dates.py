@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import re
 from contextlib import suppress
 from typing import TYPE_CHECKING
@@ -28,7 +29,7 @@ def as_dates(labels: pd.Index | pd.Series | Array) -> pd.Index | None:
     import pandas as pd
 
     codes, distinct = pd.factorize(pd.Index(labels))
-    are_dates = labels.dtype.kind == "M" or all(isinstance(x, pd.Timestamp) for x in distinct)
+    are_dates = labels.dtype.kind == "M" or all(isinstance(x, datetime.date) for x in distinct)
     orders = {False} if are_dates else _day_orders(distinct)
     if len(orders) == 1 and (codes >= 0).all():
         with suppress(ValueError):

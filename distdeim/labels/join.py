@@ -192,7 +192,8 @@ class Join:
                     f"matrix has no labels to match it to. Sort it by its index, {BY_POSITION}."
                 )
             return index
-        if within and self._axis is None and not counts(labels, int(labels[0])):
+        nearly_within = bool(((labels >= 0) & (labels <= places.length)).all())
+        if nearly_within and self._axis is None and not counts(labels, int(labels[0])):
             if places.tabular:
                 return index
             warn(
@@ -225,17 +226,19 @@ class Join:
                     labels[same[0]] = replace(labels[same[0]], name=own.name)
         # The header of a wide table has no name. It is the one dimension that the rows lack.
         lacking = {*axis.names} - {each.name for each in labels} - {*given.dims}
-        unnamed = [n for n, x in enumerate(labels) if not x.name and not counts(x.values)]
+        unnamed = [n for n, each in enumerate(labels) if not each.name and each.dims]
         if self._at is None and axis.grid and len(lacking) == len(unnamed) == 1:
-            header = labels[unnamed[0]]
-            if as_floats(header.values) is not None and len(header.values) > 1:
-                labels[unnamed[0]] = replace(header, name=lacking.pop())
+            header, name = labels[unnamed[0]], lacking.pop()
+            is_default = counts(header.values) and not counts(axis.values[axis.names.index(name)])
+            if as_floats(header.values) is not None and len(header.values) > 1 and not is_default:
+                labels[unnamed[0]] = replace(header, name=name)
         return replace(given, labels=tuple(labels))
 
     def _by_guessed_names(self, given: Labelled, axis: Axis) -> Match | None:
         """Try each way to give the argument's labels the axis's names. None means no way."""
         found, failures = [], []
-        for renamed in _pairings(given, axis):
+        position = tuple(each.name for each in true_position(self._places).values())
+        for renamed in _pairings(given, axis, position):
             # Integers may be row numbers, which must not pass for rounded coordinates.
             exact = not axis.grid and all(x.values.dtype.kind in "iu" for x in renamed.labels)
             try:
@@ -402,7 +405,7 @@ class Join:
         return _UnmatchedError(f"{self._option} has {finding}. {remedy}, {BY_POSITION}.")
 
 
-def _pairings(given: Labelled, axis: Axis) -> Iterator[Labelled]:
+def _pairings(given: Labelled, axis: Axis, position: tuple[str, ...]) -> Iterator[Labelled]:
     """Yield an argument under each set of the axis's names that its own labels may mean."""
     along = [given.along(dim) for dim in range(len(given.dims))]
     trials: list[tuple[Sequence[Coordinate], Sequence[str]]] = []
@@ -412,6 +415,8 @@ def _pairings(given: Labelled, axis: Axis) -> Iterator[Labelled]:
             trials += [(labels, [name]) for name, own in columns if _may_be(labels[0].values, own)]
         elif len(labels) == len(axis.names):
             trials.append((labels, axis.names))
+        if len(labels) == len(position) == 2 and {*position} != {*axis.names}:
+            trials.append((labels, position))
     single = [labels[0] for labels in along if len(labels) == 1]
     if axis.grid and len(single) == len(along) == 1 and not counts(single[0].values):
         trials += [(single, [name]) for name, own in columns if same_labels(single[0].values, own)]

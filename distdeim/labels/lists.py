@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, KeysView, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import TYPE_CHECKING
@@ -24,6 +24,7 @@ from distdeim.labels.tables import (
     Keys,
     integer_label,
     is_default,
+    is_identifier,
     split,
     value_table,
     with_keys,
@@ -97,6 +98,15 @@ class _Naming:
         places = self._places
         if isinstance(value, tuple) and len(value) == 1 and isinstance(value[0], np.ndarray):
             value = value[0]  # As ``numpy.where`` returns it.
+        if isinstance(value, Iterator | KeysView):
+            value = list(value)
+        if isinstance(value, tuple) and any(
+            isinstance(x, np.ndarray) and x.dtype.kind == "i" for x in value
+        ):
+            raise InputError(
+                f"{self._option} holds positions along several dimensions. Pass the mask itself, "
+                "or its numpy.flatnonzero."
+            )
         if isinstance(value, str) or (isinstance(value, tuple) and _is_one_label(value, places)):
             value = [value]
         if isinstance(value, set | frozenset):
@@ -244,6 +254,8 @@ class _Naming:
             return NO_ROWS
         if frame.shape[1] == 1 and is_default(frame.columns):
             return self._of_field(frame.iloc[:, 0])
+        if CHOSEN in frame.columns and not _holds_truths(frame[CHOSEN]):
+            return self._of_field(frame[CHOSEN].dropna())
         keys, rest = split(frame, self._places, self._option)
         table = with_keys(rest, keys) if keys else with_leading_labels(frame)
         table = table[[CHOSEN]] if CHOSEN in table.columns else table
@@ -288,10 +300,18 @@ class _Naming:
         if CHOSEN in table.columns and truths:
             picked = table[CHOSEN].fillna(0).to_numpy(bool)
             return self._of_keys({name: labels[picked] for name, labels in keys.items()})
-        if table.shape[1] == len(truths) == 1 and not (table.iloc[:, 0] == 1).all():
+        flags = [table.columns[n] for n in truths if _tells_lines_apart(table.iloc[:, n])]
+        if table.shape[1] == len(flags) == 1:
             return self._of_truths(table.iloc[:, 0])
         rows = self._of_keys(keys, found_only=bool(truths))
-        if len(np.unique(rows)) < self._places.length or not table.shape[1]:
+        is_mask = len(np.unique(rows)) == self._places.length and table.shape[1] > 0
+        if flags and not is_mask:
+            raise InputError(
+                f"{self._option} lists only some {self._places.noun}s, and its column "
+                f"{listed(flags[:1])} is false for some of those. Name that column as FILE:NAME to "
+                "go by it, or remove it."
+            )
+        if not is_mask:
             return self._of_keys(keys) if truths else rows
         if len(truths) != 1:
             raise InputError(
@@ -387,6 +407,14 @@ def _holds_truths(column: pd.Series) -> bool:
         and cells.dtype.kind in "biufO"
         and bool(cells.isin([0, 1, False, True]).all())
     )
+
+
+def _tells_lines_apart(truths: pd.Series) -> bool:
+    """Whether a column of truth values says no to a line. Zeros and ones may be other numbers."""
+    values = truths.dropna().tolist()
+    if any(isinstance(value, bool) for value in values):
+        return not all(values)
+    return any(values) and not all(values) and not is_identifier(truths.name)
 
 
 def _is_mask(values: Array, length: int, *, is_list: bool, labelled: bool) -> bool:

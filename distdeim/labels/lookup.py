@@ -28,7 +28,8 @@ def places_labelled(places: Places, labels: Sequence[object]) -> list[Indices]:
     # Labels of one form are looked up together.
     forms: dict[tuple[bool, ...], list[int]] = {}
     entries = [label if isinstance(label, tuple) else (label,) for label in labels]
-    entries = [(str(x),) if not _names_for(places, axis, len(x)) else x for x in entries]
+    names = {count: _names_for(places, axis, count) for count in set(map(len, entries))}
+    entries = [entry if names[len(entry)] else (str(entry),) for entry in entries]
     for number, entry in enumerate(entries):
         forms.setdefault(tuple(isinstance(x, str) for x in entry), []).append(number)
     for form, numbers in forms.items():

@@ -93,7 +93,8 @@ class Sensors:
             self._variables_down(flattened(frame)), self.places, f"the {self.option}"
         )
         rest = rest.rename(columns=self._spelt_as_table)
-        keys, when = self._with_sensor_numbers(keys, rest), self._time_column(rest)
+        keys = self._with_sensor_numbers(keys, rest)
+        when = self._time_column(rest, keys)
         described = [x for x in rest if x in self.table or (keys and is_unnamed(x))]
         rest = rest.drop(columns=[heading for heading in described if heading != when])
         if when is None and not keys:
@@ -146,9 +147,14 @@ class Sensors:
                 )
         return keys
 
-    def _time_column(self, frame: pd.DataFrame) -> object:
+    def _time_column(self, frame: pd.DataFrame, keys: Keys) -> object:
         """Return its heading, or None. A column of dates is joined to one of hours."""
-        found = [x for x in frame if x != CHOSEN and are_times(x, frame[x], self.places)]
+        found = [x for x in frame if x != CHOSEN and are_times(x, None, self.places)]
+        dated = [x for x in frame if x not in found and are_times(x, frame[x], self.places)]
+        # Where each place has one line, different dates describe the places, and are no times.
+        if keys and dated and with_keys(frame, keys).index.is_unique:
+            dated = [heading for heading in dated if frame[heading].nunique() == 1]
+        found = found or dated[:1]
         if len(found) == 2 and plain_heading(found[0]) == "date":
             frame[found[1]] = frame.pop(found[0]).astype(str) + " " + frame[found[1]].astype(str)
             return found[1]
@@ -205,7 +211,10 @@ class Sensors:
         keys, _ = split(table.iloc[:, :0].set_axis(headings), self.places, f"the {self.option}")
         if not keys and (rows := self._headed_by_sensors(label_array(headings))) is not None:
             keys = {ROW_NUMBER: rows}
-        return with_keys(table, keys) if keys else table.set_axis(headings)
+        if keys:
+            return with_keys(table, keys)
+        numbers = whole_numbers(label_array(headings))  # Parquet's headings are always text.
+        return table.set_axis(numbers if numbers.dtype.kind == "i" else headings)
 
     def _headed_by_sensors(self, headings: Array) -> Indices | None:
         """Numbers are those of the sensors, unless they are their labels or their rows."""

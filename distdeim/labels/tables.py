@@ -50,6 +50,8 @@ _VALUE_HEADINGS = {
     "group": ("group",),
     "quota": ("region",),
 }
+#: In a wider table, the columns are snapshots or the lines of a grid.
+_MOST_COLUMNS = 20
 _REMARK = re.compile(r"(remark|note|comment)s?|description")
 
 
@@ -104,6 +106,8 @@ def split(frame: pd.DataFrame, places: Places, option: str) -> tuple[Keys, pd.Da
         raise InputError(f"{option} has several columns named {twice!r}. Name each once.")
     names = _key_headings(frame, places)
     names |= _columns_of_names(frame.drop(columns=list(names)), places, names.values())
+    if len(frame) >= places.length:
+        names |= _columns_of_numbers(frame.drop(columns=list(names)), places, names.values())
     if not names:
         return {}, frame
     frame = frame.dropna(how="all").reset_index(drop=True)
@@ -147,9 +151,13 @@ def _key_headings(frame: pd.DataFrame, places: Places) -> dict[object, str]:
             or (name == places.dim and not ours)
         ):
             names[heading] = ROW_NUMBER
-        elif plain_heading(name) in _IDENTIFIERS and own and own not in names.values():
+        elif is_identifier(name) and own and own not in names.values():
             names[heading] = own
     return names
+
+
+def is_identifier(heading: object) -> bool:
+    return plain_heading(heading) in _IDENTIFIERS
 
 
 def integer_label(places: Places) -> str | None:
@@ -180,6 +188,28 @@ def _columns_of_names(
     return found
 
 
+def _columns_of_numbers(
+    frame: pd.DataFrame, places: Places, known: Collection[str]
+) -> dict[object, str]:
+    """Find the places' numeric labels in columns that are headed otherwise but hold them all."""
+    axis = places.axis
+    if axis is None or places.variables or not 1 < frame.shape[1] <= _MOST_COLUMNS:
+        return {}
+    pairs = zip(axis.names, axis.values, strict=True)
+    sought = {name: x for name, x in pairs if name not in known and x.dtype.kind in "iuf"}
+    values = {CHOSEN, *(name for names in _VALUE_HEADINGS.values() for name in names)}
+    numeric = [x for x, kind in frame.dtypes.items() if kind.kind in "iuf" and x not in values]
+    found: dict[object, str] = {}
+    for name, own in sought.items():
+        if is_numbering(own) or len(own) < 3:
+            return {}
+        holding = [x for x in numeric if (numbered([frame[x].to_numpy()], [own])[1] >= 0).all()]
+        if len(holding) != 1 or holding[0] in found:
+            return {}
+        found[holding[0]] = name
+    return found
+
+
 def _column_labels(column: pd.Series, name: str, places: Places) -> Array:
     """Return a column as labels. Text is spelt as the places spell it."""
     labels = label_array(column.infer_objects())
@@ -188,8 +218,10 @@ def _column_labels(column: pd.Series, name: str, places: Places) -> Array:
     if labels.dtype.kind != "U":
         return labels
     labels = np.where(column.isna(), "", labels)
-    for own in coordinates(places):
-        if own.name == name and own.values.dtype.kind == "U":
+    for own in (each for each in coordinates(places) if each.name == name):
+        if own.values.dtype.kind == "M" and (dates := as_dates(column)) is not None:
+            return label_array(dates)
+        if own.values.dtype.kind == "U":
             labels = spelt_as(labels, own.values)
     return labels
 
@@ -281,7 +313,8 @@ def numeric_columns(frame: pd.DataFrame, option: str) -> pd.DataFrame:
         is_time = frame.dtypes.iloc[position].kind in "mM"
         numbers = pd.to_numeric(column.astype(str) if is_time else column, errors="coerce")
         words = column[numbers.isna() & column.notna() & (column != "")]
-        if len(words) and (numbers.notna().any() or frame.shape[1] == 1):
+        is_data = frame.shape[1] == 1 or as_dates(frame.columns[[position]]) is not None
+        if len(words) and (numbers.notna().any() or is_data):
             raise InputError(
                 f"The column {listed([frame.columns[position]])} of {option} holds "
                 f"{str(words.iloc[0])[:40]!r}. Pass numbers, with an empty cell for a missing one."
@@ -300,10 +333,9 @@ def value_table(
     usual = _VALUE_HEADINGS.get(option, ())
     named = [x for x in table if isinstance(x, str) and plain_heading(x) in usual]
     chosen = [CHOSEN] if CHOSEN in table.columns else named[:1]
-    if chosen and not is_default(table.index):
-        table = table[chosen]
-    elif chosen:
-        table = table[[x for x in table.columns[:1] if x not in chosen] + chosen]
+    if chosen and is_default(table.index):
+        _warn_of_unused_columns(table.drop(columns=chosen), places, option)
+    table = table[chosen] if chosen else table
     if is_default(table.index) and table.size != places.length:
         table = _with_index(table, _numeric_label_columns(table, places))
     if not text:
@@ -318,6 +350,18 @@ def value_table(
     if table.shape[1] == 1 and places.length > 1:
         return table.iloc[:, 0]
     return table.to_numpy() if is_default(table.index) and is_default(table.columns) else table
+
+
+def _warn_of_unused_columns(others: pd.DataFrame, places: Places, option: str) -> None:
+    """The values are taken in order, although another column may have been meant to place them."""
+    columns = [others[x] for x in others if not _REMARK.fullmatch(plain_heading(x))]
+    shuffled = [x for x in columns if x.dtype.kind in "iu" and not x.is_monotonic_increasing]
+    if columns if places.axis and places.is_labelled else [x for x in shuffled if x.is_unique]:
+        warn(
+            f"None of the columns {listed(others.columns)} of {option} holds the labels of the "
+            f"{places.noun}s, so its values were taken in order. Head the labels "
+            f"{listed(label_names(places) or ['index'])}."
+        )
 
 
 def _numeric_label_columns(table: pd.DataFrame, places: Places) -> int:

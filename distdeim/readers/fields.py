@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -18,19 +19,19 @@ from distdeim.errors import InputError, warn
 from distdeim.files.locations import NameOrFile, StorageOptions, is_url
 from distdeim.labels.alignment import Field
 from distdeim.labels.axes import Coordinate
-from distdeim.labels.labelled import Labelled, LazyValues, is_pandas
+from distdeim.labels.labelled import ROW_NUMBER, Labelled, LazyValues, is_pandas
 from distdeim.labels.lists import NoFileError
 from distdeim.labels.names import label_names, listed
 from distdeim.labels.places import Places
 from distdeim.labels.reading_tables import Sensors
-from distdeim.labels.tables import CHOSEN, is_default, is_heading, text_labels
+from distdeim.labels.tables import CHOSEN, integer_label, is_default, is_heading, text_labels
 from distdeim.matrix.source import LazyMatrix
 from distdeim.readers.files import File
 from distdeim.readers.objects import object_input
 from distdeim.readers.packing import fill_masked
 from distdeim.readers.points import StoredValues, unpacked
 from distdeim.readers.raw_input import RawInput
-from distdeim.readers.request import Expected, Request, SeveralArraysError, UnknownKeyError
+from distdeim.readers.request import Expected, Request, SeveralArraysError, UnknownKeyError, Use
 from distdeim.readers.windows import Box, Stored
 
 if TYPE_CHECKING:
@@ -44,7 +45,7 @@ def load_field(
     option: str,
     storage_options: StorageOptions = None,
     *,
-    listing: bool = False,
+    use: Use = "numbers",
     sensors: Sensors | None = None,
     csv: Mapping[str, object] | None = None,
 ) -> Field:
@@ -54,11 +55,10 @@ def load_field(
     ``Path``, is a file, in which ``FILE:NAME`` names a variable or a column. A sparse matrix stays
     sparse only if it is square, and so may be a mass matrix.
 
-    ``listing`` says that the argument may list a few places, and ``sensors`` that it holds
-    their readings.
+    ``use`` says what the argument holds. Given ``sensors``, it holds their readings.
     """
-    size = len(sensors.indices) if sensors else places.length
-    expected = Expected(partial(is_heading, places=places), text_labels(places), size, listing)
+    size, use = (len(sensors.indices), "readings") if sensors else (places.length, use)
+    expected = Expected(partial(is_heading, places=places), text_labels(places), size, use)
     request = Request(csv=csv, storage_options=storage_options, expected=expected)
     field = _Loader(places, option, request, sensors).load(value)
     if sensors is None:
@@ -152,9 +152,14 @@ class _Loader:
 
         try:
             several = any(np.ndim(each) for each in value.values())  # type: ignore[arg-type]
-            return pd.DataFrame(value).T if several else pd.Series(value)
+            table = pd.DataFrame(value).T if several else pd.Series(value)
         except ValueError:
             raise InputError(f"{self.option} is ragged. Pass rows that are equally long.") from None
+        rows = self.sensors.indices if self.sensors else np.arange(self.places.length)
+        numbered = table.index.dtype.kind == "i" and np.isin(rows, table.index).all()
+        return (
+            table.rename_axis(ROW_NUMBER) if numbered and not integer_label(self.places) else table
+        )
 
     def _list(self, items: list[object] | tuple[object, ...]) -> Field:
         """A list with an array for each stacked variable goes by their names, or else in order."""
@@ -198,6 +203,9 @@ class _Loader:
         try:
             if self._lists_nothing(file):
                 return []
+            if self._variables and self.sensors is None:
+                with suppress(SeveralArraysError):  # A file's only array serves all variables.
+                    return self._chosen(read, key, several=False)
             return self._chosen(read, key, several=True)
         except SeveralArraysError as error:
             raise InputError(
@@ -251,6 +259,8 @@ class _Loader:
                 raise InputError(f"It has no column {column!r}, only {listed(frame.columns)}.")
             if not is_heading(column, self.places):
                 return frame.rename(columns={column: CHOSEN})
+            if self._expected.listing:
+                return frame[[column]]
             return frame.assign(**{CHOSEN: frame[column]})
         numeric = all(kind.kind in "biufc" for kind in frame.dtypes) and is_default(frame.index)
         one_column = frame.shape[1] == 1 and not is_heading(str(frame.columns[0]), self.places)

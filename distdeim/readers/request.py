@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
-from typing import TypeAlias, TypeVar
+from typing import Literal, TypeAlias, TypeVar
 
 from distdeim.errors import InputError, abbreviated
 from distdeim.options import ReadOptions
 
 Shape: TypeAlias = tuple[int, ...]
 T = TypeVar("T")
+#: What an argument holds: a number for each row, a name for each, a list of some, or readings.
+Use: TypeAlias = Literal["numbers", "names", "list", "readings"]
 
 FORMATS = "a Zarr, NumPy, HDF5, NetCDF, MATLAB, Matrix Market, Parquet, CSV or TSV input"
 _LISTED = 20
@@ -48,8 +50,11 @@ class Expected:
     labels: frozenset[str]
     #: How many values it holds, if it goes by position.
     size: int
-    #: Whether it may be a list of some rows.
-    listing: bool
+    use: Use
+
+    @property
+    def listing(self) -> bool:
+        return self.use == "list"
 
 
 @dataclass(frozen=True)

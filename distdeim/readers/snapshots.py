@@ -18,9 +18,11 @@ from distdeim.labels.alignment import order_in
 from distdeim.labels.axes import counts
 from distdeim.labels.labelled import has_labels
 from distdeim.labels.matching import numbered
+from distdeim.labels.names import label_names
 from distdeim.labels.places import Places
 from distdeim.labels.stacked import VARIABLE, Stacked
 from distdeim.labels.units import canonical
+from distdeim.matrix.layout import in_memory
 from distdeim.matrix.source import Source
 from distdeim.options import ReadOptions
 from distdeim.readers import open_source
@@ -89,11 +91,31 @@ class Snapshots:
             address.get("csv") if paths else None,
             storage_options,
         )
-        source, single = (_of_files if paths else _of_object)(new, reading, origin)
+        read = _of_files if paths else _of_object
+        source, single = read(new, reading, origin)
+        if headings := _labels_among_snapshots(source, rows):
+            if is_instance(new, "pandas", "DataFrame"):
+                new = new.set_index(headings)
+            elif paths and in_memory(source.data):  # Only text is a table that is loaded whole.
+                reading = replace(reading, csv={**(reading.csv or {}), "labels": headings})
+            else:
+                raise InputError(
+                    f"The column {headings[0]!r} of {source.name} holds the labels of the rows, "
+                    "and no snapshot. Make it the table's index."
+                )
+            source, single = read(new, reading, origin)
         source = _renamed(source, names) if key else source
         _compare_units(source, origin)
         labelled = has_labels(new) or any(source.places(n).is_labelled for n in range(2))
         return cls(source, _order(source, origin), single, labelled)
+
+
+def _labels_among_snapshots(source: Source, rows: Places) -> list[str]:
+    """Return the columns of a table that were read as data, but are named like the rows' labels."""
+    axis = source.col_axis
+    if axis is None or axis.grid or axis.values[0].dtype.kind != "U" or source.row_axis:
+        return []
+    return [name for name in label_names(rows) if name in axis.values[0]]
 
 
 def _renamed(source: Source, names: list[str]) -> Source:

@@ -56,6 +56,10 @@ class Readings:
             )
         match = alignment.matches[0]
         across, coords = _times(match, origin)
+        if is_instance(loaded, "pandas", "DataFrame") and len(match.given.dims) == 2:
+            # Its own labels keep their type, which may be a period.
+            times = getattr(loaded, "axes", ())[match.snapshots or 0].to_flat_index()
+            coords = {dim: (dim, np.asarray(times)) for dim in across}
         if is_instance(given, "xarray", "DataArray", "Dataset"):
             # Its own coordinates keep all of their attributes, and their zones.
             own = getattr(given, "coords", {})

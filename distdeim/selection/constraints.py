@@ -28,7 +28,7 @@ def parse_rows(
     value: object, places: Places, option: str, storage_options: StorageOptions = None
 ) -> Indices:
     """Return distinct indices, in the order given, from indices, labels, a mask or a file."""
-    load = partial(load_field, option=option, storage_options=storage_options, listing=True)
+    load = partial(load_field, option=option, storage_options=storage_options, use="list")
     return named_rows(value, places, option, load)
 
 

@@ -176,7 +176,9 @@ class _Given:
         return axis.columns(rows, further=further) if axis else {}
 
     def _aligned(self, given: object, option: str, *, text: bool) -> Alignment:
-        field = load_field(given, self.places, option, self.storage_options)
+        field = load_field(
+            given, self.places, option, self.storage_options, use="names" if text else "numbers"
+        )
         return align(self.places, field, option, text=text)
 
     def _names(self, given: object, option: str) -> Array:

@@ -185,3 +185,10 @@ def test_a_plot_has_a_panel_for_each_variable():
 def test_a_list_of_named_variables_goes_by_their_names():
     fields = BOTH.to_dataset("variable")
     np.testing.assert_array_equal(aligned(PAIR, [fields.v, fields.u], "field"), np.arange(12))
+
+
+def test_the_only_array_of_a_file_serves_all_variables_whatever_its_name(tmp_path):
+    AREA.rename("u").to_netcdf(tmp_path / "one.nc")
+    BOTH.to_dataset("variable").to_netcdf(tmp_path / "each.nc")
+    np.testing.assert_array_equal(aligned(PAIR, tmp_path / "one.nc"), np.arange(12) % 6)
+    np.testing.assert_array_equal(aligned(PAIR, tmp_path / "each.nc"), np.arange(12))

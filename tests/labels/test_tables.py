@@ -21,6 +21,7 @@ pytestmark = pytest.mark.filterwarnings("error::distdeim.DistdeimWarning")
 TOWNS = ["Zürich", "St. Gallen", "NA", "007", "-5m", "Washington, DC"]
 TABLE = pd.DataFrame(gaussian(6, 40), pd.Index(TOWNS, name="town"))
 NAMED = open_source(TABLE).places(0)
+PLAIN = open_source(TABLE.values).places(0)
 FIELD = xr.DataArray(
     15 + gaussian(40, 12).reshape(40, 3, 4),
     {
@@ -157,6 +158,7 @@ def test_a_list_loses_none_of_its_entries(text, rows):
         ("lat,east\n20,100\n", CELLS, "no column 'lon'"),
         ("north,east\n20,100\n", CELLS, "Head them 'lat', 'lon'"),
         ("lat,lon,open\n20,100,1\n20,200,0\n", CELLS, "no entry for lat, lon"),
+        ("town,open,height\nNA,True,5\n007,False,8\n", NAMED, "'open' is false for some"),
         (TABLE[[0]].assign(shut="no").to_csv(), NAMED, "0 of its columns '0', 'shut' hold only"),
     ],
 )
@@ -168,14 +170,13 @@ def test_stations_that_cannot_be_found_are_refused(text, places, cause):
 @pytest.mark.parametrize(
     "text",
     [
-        "0\n1.5\n1234.25\n3\n0.125\n5\n6.5\n",
         "area\n1,5\n1234,25\n3\n0,125\n5\n6,5\n",
         "1.5;1234.25;3;0.125;5;6.5",
         "index,w\n5,6.5\n4,5\n3,0.125\n2,3\n1,1234.25\n0,1.5\n",
     ],
 )
 def test_weights_without_labels(text):
-    assert_array_equal(aligned(open_source(TABLE.values).places(0), saved(text)), WEIGHTS)
+    assert_array_equal(aligned(PLAIN, saved(text)), WEIGHTS)
 
 
 def test_a_line_of_units_or_of_totals_is_no_value():
@@ -248,3 +249,116 @@ def test_the_heading_says_whether_integers_are_labels_or_positions():
         assert parse_rows(saved(f"{heading}\n1\n0\n"), places, "include").tolist() == rows
     with pytest.raises(InputError, match="Head it 'index' or 'gauge'"):
         parse_rows(saved("old\n4\n2\n"), places, "include")
+
+
+GAUGES = TABLE.set_axis(pd.Index(100 + 7 * np.arange(6), name="gauge"))
+
+
+@pytest.mark.parametrize("others", [{}, {"no": range(6)}, {"index": range(6)}])
+def test_integer_labels_are_found_under_any_heading_and_on_either_side(others):
+    table = pd.DataFrame({"weight": WEIGHTS[::-1], **others, "code": GAUGES.index[::-1]})
+    assert_array_equal(aligned(open_source(GAUGES).places(0), table), WEIGHTS)
+
+
+@pytest.mark.parametrize(
+    ("places", "text", "doubt"),
+    [
+        (NAMED, "weight,code\n" + "".join(f"{x},DE-{x}\n" for x in WEIGHTS), "taken in order"),
+        (PLAIN, "id,w\n" + "".join(f"{6 - n},{x}\n" for n, x in enumerate(WEIGHTS)), "in order"),
+        (PLAIN, pd.Series(WEIGHTS).to_csv(index=False), "one line too many"),
+    ],
+)
+def test_weights_that_are_taken_in_order_despite_a_doubt_get_a_warning(places, text, doubt):
+    with pytest.warns(DistdeimWarning, match=doubt):
+        assert_array_equal(aligned(places, saved(text)), WEIGHTS)
+
+
+@pytest.mark.parametrize(
+    ("text", "column", "places", "rows"),
+    [
+        ("lat,lon,depth\n20,100,0\n20,200,0\n", "", CELLS, [5, 6]),
+        ("id,lat,lon\n0,20,100\n1,20,200\n", "", CELLS, [5, 6]),
+        ("5,6\n", "", CELLS, [5, 6]),
+        ("town,open\nNA,False\n007,True\n", ":open", NAMED, [3]),
+        ("town,spare\nNA,007\nZürich,-5m\n", ":spare", NAMED, [3, 4]),
+        ("time\n13.01.2001\n", "", open_source(FIELD, **GRID).places(1), [2]),
+    ],
+)
+def test_only_a_column_that_is_meant_picks_among_stations(text, column, places, rows):
+    assert parse_rows(saved(text) + column, places, "include").tolist() == rows
+
+
+@pytest.mark.parametrize("names", [["1.1", "1.10", "2"], ["site 1", "site 2", "site 3"]])
+def test_names_of_groups_stay_as_they_are_written(names):
+    path = saved("\n".join(["group", *names, *names]))
+    found = distdeim.place(TABLE.values, 1, group=path, **SMALL_MODEL).indices
+    assert found.tolist() == [found[0], found[0] + 3]
+
+
+def test_a_grid_keeps_its_blank_edge_and_a_header_that_counts():
+    cost = np.where(np.arange(12) % 4, np.arange(12.0), np.nan).reshape(3, 4)
+    assert_array_equal(
+        aligned(CELLS, saved(pd.DataFrame(cost).to_csv(index=False, header=False))), cost.ravel()
+    )
+    numbered = open_source(FIELD.drop_vars(["lat", "lon"]), **GRID).places(0)
+    path = saved(pd.DataFrame(cost).rename_axis("lat")[::-1].to_csv())
+    assert_array_equal(aligned(numbered, path), cost.ravel())
+
+
+def test_a_series_with_unnamed_levels_is_read_back():
+    index = pd.MultiIndex.from_product([[*"abc"], [*"xy"]])
+    path = saved(pd.Series(WEIGHTS, index)[::-1].to_csv())
+    assert_array_equal(aligned(open_source(TABLE.set_axis(index)).places(0), path), WEIGHTS)
+
+
+@pytest.mark.parametrize("options", [{}, {"sep": ";", "decimal": ","}])
+def test_a_long_table_is_read_as_pandas_reads_it(options):
+    values = np.where(np.arange(3000) % 700 == 699, np.nan, gaussian(3000, 1).ravel())
+    column = pd.Series(values, pd.Index([f"well {n}" for n in range(3000)], name="well"), name="w")
+    places, text = open_source(column.to_frame()).places(0), column[::-1].to_csv(**options)
+    assert_array_equal(aligned(places, saved(text)), values)
+    assert_array_equal(aligned(places, saved(text.replace("well 9,", "# Moved\nwell 9,"))), values)
+    with pytest.raises(InputError, match=r"Line 2992 .* has 3 cells"):
+        aligned(
+            places,
+            saved(
+                text.replace(
+                    "well 9" + options.get("sep", ","), "a,b,".replace(",", options.get("sep", ","))
+                )
+            ),
+        )
+
+
+def test_dates_that_describe_the_sensors_are_no_times(net):
+    values = FIELD.values[0].ravel()[net.indices]
+    table = net.to_frame().assign(
+        installed=["2001-01-01", "2002-01-01", "2003-01-01"], value=values
+    )
+    assert_allclose(net.predict(table), net.predict(values))
+
+
+def test_a_time_without_any_reading_does_not_vanish_in_silence(net):
+    table = pd.DataFrame(
+        FIELD.values.reshape(40, 12)[:2, net.indices].T, columns=FIELD.time[:2].values
+    )
+    table.iloc[:, 0] = np.nan
+    with pytest.warns(DistdeimWarning, match="1 blank column"):
+        net.predict(saved(table.to_csv(index=False, header=False)))
+    with pytest.raises(InputError, match="holds '-'"):
+        net.predict(saved(table.set_axis(net.indices).to_csv(index_label="index", na_rep="-")))
+
+
+def test_a_dict_of_readings_goes_by_its_keys():
+    net = distdeim.place(TABLE.values, 3, include=[2, 0, 1], **SMALL_MODEL)
+    assert_allclose(
+        np.ravel(net.predict(dict(enumerate(TABLE[0][:3])))),
+        net.predict(TABLE.values[[2, 0, 1], 0]),
+    )
+
+
+def test_integer_labels_of_new_snapshots_are_no_snapshot():
+    modes, table = distdeim.svd(GAUGES, 2), GAUGES.add_prefix("day ")[::-1].reset_index()
+    for new in (table, saved(table.to_csv(index=False))):
+        assert_allclose(modes.transform(new), modes.transform(GAUGES))
+    with pytest.raises(InputError, match="Make it the table's index"):
+        modes.transform(as_parquet(table))

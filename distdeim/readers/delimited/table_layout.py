@@ -6,6 +6,7 @@ that it is about to be matched with settle what a matrix's file would leave open
 
 from __future__ import annotations
 
+import io
 import itertools
 import re
 from collections.abc import Iterable, Iterator
@@ -13,8 +14,9 @@ from dataclasses import replace
 from statistics import median
 
 from distdeim.errors import withholding_warnings
+from distdeim.readers.delimited.blocks import parse_block, whole_rows
 from distdeim.readers.delimited.cells import Kinds, trim, trimmed
-from distdeim.readers.delimited.layout import Sample, UnclearLineError, is_comment
+from distdeim.readers.delimited.layout import Layout, Sample, UnclearLineError, is_comment
 from distdeim.readers.delimited.options import Options
 from distdeim.readers.delimited.rows import Row, read_sample, split
 from distdeim.readers.request import Expected
@@ -30,6 +32,7 @@ _RULE = re.compile(r"[-=_*]{3,}")
 _TRUTHS = {"true", "false", "0", "1"}
 #: A header is looked for in so many lines, and by so many of its cells.
 _NEAR = 40
+_BLOCK_BYTES = 2**20
 
 
 class TableText:
@@ -45,9 +48,9 @@ class TableText:
         if options.delimiter is None and self.delimiter == " " and (mark := _usual_mark(lines)):
             self._resample(mark)
         self.is_empty = not (lines and self._filled())
-        self._is_list = not self.is_empty and expected.listing and self._spells_a_list(lines)
+        self.is_list = not self.is_empty and expected.listing and self._spells_a_list(lines)
         detected = options.delimiter is None and not self.is_empty
-        if detected and (self._is_list or self._is_one_column(lines)):
+        if detected and (self.is_list or self._is_one_column(lines)):
             self._resample(_NO_DELIMITER)
 
     def _resample(self, delimiter: str) -> None:
@@ -59,11 +62,27 @@ class TableText:
 
     def rows(self, first: int) -> Iterator[Row]:
         """Yield the rows from a line on, also those of bare delimiters."""
-        lines: Iterable[str] = self._lines(first)
+        return self._split(self._lines(first), first)
+
+    def _split(self, lines: Iterable[str], first: int) -> Iterator[Row]:
         if self.delimiter == _NO_DELIMITER:
             lines = (line.strip(_PADDING) + "\n" for line in lines)
         for row in split(lines, self.delimiter, first, blank=True):
             yield Row(row.line, trimmed(row.cells))
+
+    @property
+    def end_of_sample(self) -> int:
+        """The line on which the last of the rows begins that the layout was found from."""
+        return self._sample[-1].line
+
+    def batches(self, first: int, layout: Layout) -> Iterator[list[list[str]] | Iterator[Row]]:
+        """Yield the rest of a long table: columns of cells from Arrow's parser, or else rows."""
+        blocks = self._text.blocks(_BLOCK_BYTES, slice(first - 1, None), self._options.encoding)
+        for block in whole_rows(blocks):
+            count = block.count(b"\n")
+            parsed = self.delimiter != _NO_DELIMITER and parse_block(block, count, layout)
+            yield parsed[1] if parsed else self._split(io.StringIO(block.decode(), None), first)
+            first += count
 
     def is_comment(self, row: Row) -> bool:
         labels = self._expected.labels
@@ -106,7 +125,12 @@ class TableText:
         numbers = median(sum(map(kinds.is_number, row)) for row in rows)
         words = median(map(len, rows))
         labelled = any(row[0] in expected.labels for row in rows)
-        headed = any(len(row) == words and any(map(expected.is_heading, row)) for row in rows[:5])
+        headed = any(
+            len(row) == words
+            and any(map(expected.is_heading, row))
+            and not kinds.is_number(row[-1])
+            for row in rows[:5]
+        )
         return not (numbers == words or numbers > 1 or labelled or (headed and numbers))
 
     def layout(self) -> tuple[Sample, list[list[str]], int]:
@@ -165,11 +189,13 @@ class TableText:
         """Return the number of header lines, where the labels or the use of the table show it."""
         expected, first = self._expected, rows[0].cells
         labels = expected.labels
-        if self._is_list or not any(self._kinds.is_number(x) for row in rows for x in row.cells):
+        if self.is_list or not any(self._kinds.is_number(x) for row in rows for x in row.cells):
             return 0
         if not labels.isdisjoint(first):
             found = [sum(cell in labels for cell in row.cells) for row in rows[:2]]
             return int(len(rows) > 1 and found[0] > max(found[1], 1))
+        if first[-1] == "0" and len(first) > 1 and not any(first[:-1]) and len(rows) > 1:
+            return 1  # As pandas heads a Series that has no name, nor has its index.
         if not expected.listing:
             return None
         truths = [{cell.lower() for cell in row.cells} <= {"", *_TRUTHS} for row in rows]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from distdeim.arrays import Array
 from distdeim.errors import InputError, warn
 from distdeim.labels import geography
 from distdeim.readers.delimited.cells import INTEGER, SUMMARY, Cells, Kinds
+from distdeim.readers.delimited.layout import Layout
 from distdeim.readers.delimited.options import Options
 from distdeim.readers.delimited.rows import Row
 from distdeim.readers.delimited.table_layout import TableText
@@ -20,9 +21,8 @@ from distdeim.readers.request import Expected
 from distdeim.readers.text import TextFile
 
 _SAVETXT_INTEGER = re.compile(r"-?\d\.\d+e\+\d\d")
+_DIGITS = re.compile(r"-?[0-9]{1,18}")
 _TRUTHS = {"true": True, "false": False}
-#: So many rows are held as Python's strings at a time.
-_BATCH_ROWS = 2**14
 #: So many rows and columns show the decimal mark.
 _EXAMINED = 300
 
@@ -31,6 +31,11 @@ def read_table(text: TextFile, options: Options, expected: Expected) -> pd.DataF
     """Return the table with its header as columns, or with 0, 1, 2 and so on if it has none."""
     table = TableText(text, options, expected)
     return pd.DataFrame() if table.is_empty else _Reader(table, options, expected).frame()
+
+
+def _is_position(text: str, labels: frozenset[str]) -> bool:
+    """In a list an integer is a position, unless it is a label with leading zeros."""
+    return bool(INTEGER.fullmatch(text) or (_DIGITS.fullmatch(text) and text not in labels))
 
 
 class _Reader:
@@ -59,11 +64,7 @@ class _Reader:
 
     def _body(self) -> Array:
         """Return the cells below the header as text, without any spacers or row of totals."""
-        rows, size, text = self._checked_rows(), self._expected.size, np.dtypes.StringDType()
-        batches: list[Array] = [np.empty((0, self._sample.width), text)]
-        while batch := list(itertools.islice(rows, _BATCH_ROWS)):
-            batches.append(np.array(batch, text))
-        body = np.concatenate(batches)
+        body, size = self._all_cells(), self._expected.size
         filled = np.flatnonzero((body != "").any(axis=1))
         filled = filled[: len(filled) - (self._options.skip_footer or 0)]
         if len(filled) > 1 and self._options.skip_footer is None:
@@ -77,11 +78,27 @@ class _Reader:
                 return body
         return body[filled]
 
-    def _checked_rows(self) -> Iterator[list[str]]:
+    def _all_cells(self) -> Array:
+        table, width, text = self._table, self._sample.width, np.dtypes.StringDType()
+        rest = max(table.end_of_sample, self._start + 1)
+        head = itertools.takewhile(lambda row: row.line < rest, table.rows(self._start))
+        as_text = list(range(width))
+        layout = Layout(
+            table.delimiter, rest, None, width, self._header, [], as_text, [], self._kinds.point
+        )
+        parts: list[Array] = []
+        for batch in itertools.chain([head], table.batches(rest, layout)):
+            if isinstance(batch, list):
+                parts.append(np.array(batch, text).T)
+            else:
+                parts.append(np.array(list(self._checked(batch)), text).reshape(-1, width))
+        return np.concatenate(parts)
+
+    def _checked(self, rows: Iterable[Row]) -> Iterator[list[str]]:
         """Yield rows of the table's width. A line may leave off only remarks and blank cells."""
         width, numeric = self._sample.width, self._sample.filled_numeric
         needed = 0 if self._expected.listing or not numeric else numeric[-1] + 1
-        for row in self._table.rows(self._start):
+        for row in rows:
             cells = (row.cells + [""] * width)[:width]
             if self._table.is_comment(row) or cells in self._header:
                 continue
@@ -104,8 +121,9 @@ class _Reader:
             return False
         return any(map(self._kinds.is_text, above_numbers))
 
-    @staticmethod
-    def _without_margins(header: list[list[str]], body: Array) -> tuple[list[list[str]], Array]:
+    def _without_margins(
+        self, header: list[list[str]], body: Array
+    ) -> tuple[list[list[str]], Array]:
         """Drop the blank columns that have no heading. Without a header, only outer ones go."""
         used = (body != "").any(axis=0)
         for line in header:
@@ -113,6 +131,13 @@ class _Reader:
         kept = np.flatnonzero(used)
         if len(kept) and not header:
             kept = np.arange(kept[0], kept[-1] + 1)
+            if self._expected.use == "readings" and (blank := len(used) - len(kept)):
+                warn(
+                    f"Skipped {blank} blank column(s) at the edge of {self._table.name}. If they "
+                    "are times without any reading, give the table a header."
+                )
+            elif body.size == self._expected.size:  # They are the edge of a grid.
+                return header, body
         return [[line[column] for column in kept] for line in header], body[:, kept]
 
     def _settled_by_size(
@@ -129,6 +154,11 @@ class _Reader:
             return ([] if header[0] == counting else header), body
         first, one_too_many = body[0].tolist(), expected.size in (height - 1, (height - 1) * width)
         if first == counting and one_too_many and body.size != expected.size:
+            if height > 1 and not all(cell.lower() in _TRUTHS for cell in body[1].tolist()):
+                warn(
+                    f"{self._table.name} has one line too many, so its first was taken for the "
+                    "header that pandas writes. Give it a header of words, or none."
+                )
             return [], body[1:]
         if first == ["0"] and height > 1 and body[1, 0] in expected.labels:
             raise InputError(
@@ -156,6 +186,8 @@ class _Reader:
 
     def _typed(self, column: Array, cells: Cells) -> Array:
         """Return a column as booleans, numbers, text or a mixture, with NaN where it is missing."""
+        if (numbers := self._plain_numbers(column, cells)) is not None:
+            return numbers
         codes, distinct = pd.factorize(column.astype(object))
         labels = self._expected.labels
         missing = np.array([cells.is_missing(x) and x not in labels for x in distinct], bool)
@@ -171,14 +203,37 @@ class _Reader:
             typed = np.where(np.isin(typed, cells.missing_numbers), np.nan, typed)
         return np.asarray(typed[codes])
 
+    def _plain_numbers(self, column: Array, cells: Cells) -> Array | None:
+        """Convert a long column at once, if it begins with real numbers and holds nothing else."""
+        if len(column) <= _EXAMINED or cells.missing_numbers or self._expected.use == "names":
+            return None
+        if self._typed(column[:_EXAMINED], cells).dtype.kind != "f":
+            return None
+        other_mark = "," if cells.decimal == "." else "."
+        if any((np.strings.find(column, mark) >= 0).any() for mark in ("_", other_mark)):
+            return None
+        spelt = np.strings.replace(column, ",", ".") if cells.decimal == "," else column.copy()
+        spelt[spelt == ""] = "nan"
+        try:
+            return np.asarray(spelt.astype(float))
+        except ValueError:
+            return None
+
     def _values(self, texts: list[str], cells: Cells) -> list[object]:
         """Return what a column's distinct cells mean. The rows' own labels stay text."""
-        if any(text in self._expected.labels and not INTEGER.fullmatch(text) for text in texts):
-            is_list = self._expected.listing and not self._header
-            return [int(text) if is_list and INTEGER.fullmatch(text) else text for text in texts]
+        labels, is_list = self._expected.labels, self._expected.listing and not self._header
+        if self._table.is_list or any(x in labels and not INTEGER.fullmatch(x) for x in texts):
+            return [int(x) if is_list and _is_position(x, labels) else x for x in texts]
+        values = self._numbers(texts, cells)
+        # As numbers, the groups "1.1" and "1.10" would be one.
+        merged = self._expected.use == "names" and len(set(values)) < len({*map(str.lower, texts)})
+        return list(texts) if merged else values
+
+    @staticmethod
+    def _numbers(texts: list[str], cells: Cells) -> list[object]:
         if all(text.lower() in _TRUTHS for text in texts):
             return [_TRUTHS[text.lower()] for text in texts]
-        if all(re.fullmatch(r"-?[0-9]{1,18}", text) for text in texts):
+        if all(map(_DIGITS.fullmatch, texts)):
             return list(map(int, texts))
         numbers = cells.values(texts)
         if all(map(_SAVETXT_INTEGER.fullmatch, texts)) and None not in numbers:
