@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -18,6 +19,8 @@ from distdeim.kernels.products import adjoint_product, tall_product
 #: columns come last. They are all, unless the slab is a tile.
 Transform = Callable[[Slab, slice | Indices, slice], Slab]
 _TILE_ENTRIES = 2**17
+#: How many columns of an operator are formed at a time.
+_BLOCK_COLS = 32
 
 
 class NonFiniteError(Exception):
@@ -44,6 +47,10 @@ class Implicit(ABC):
 
     @abstractmethod
     def row_squares(self) -> Array: ...
+
+    def norm(self) -> float:
+        """Return the Frobenius norm."""
+        return math.sqrt(self.row_squares().sum())
 
     @abstractmethod
     def scaled(self, rows: Array | None, cols: Array | None) -> Implicit: ...
@@ -79,9 +86,50 @@ class Shifted(Implicit):
         return dense(self.sparse) - np.outer(self.left, self.right)
 
     def row_squares(self) -> Array:
-        cross = (self.left.conj() * (self.sparse @ self.right.conj())).real
-        shift = squares(self.left) * squares(self.right).sum()
-        return np.asarray(np.maximum(row_squares(self.sparse) - 2 * cross + shift, 0))
+        if is_operator(self):
+            return row_squares_by_blocks(self)
+        slab, unit = self.normalized()
+        cross = (slab.left.conj() * (slab.sparse @ slab.right.conj())).real
+        shift = squares(slab.left) * squares(slab.right).sum()
+        return np.asarray(np.maximum(row_squares(slab.sparse) - 2 * cross + shift, 0) * unit * unit)
+
+    def norm(self) -> float:
+        if is_operator(self):
+            return super().norm()
+        slab, unit = self.normalized()
+        cross = np.vdot(slab.left, slab.sparse @ slab.right.conj()).real
+        shift = frobenius(slab.left) * frobenius(slab.right)
+        return unit * math.sqrt(max(frobenius(slab.sparse) ** 2 - 2 * cross + shift**2, 0))
+
+    def normalized(self) -> tuple[Shifted, float]:
+        """Return a sparse slab in a form whose squares neither cancel nor overflow.
+
+        A mean can be far above the spread only in a row or a column without zeros. There the shift
+        is subtracted from the stored entries, which adds no new ones.
+
+        Returns
+        -------
+        slab : Shifted
+            The same matrix, divided by ``unit``.
+        unit : float
+            A power of two, which is 1 for values of ordinary size.
+        """
+        sparse, left, right = self.sparse.tocsr(), self.left, self.right
+        counts = np.diff(sparse.indptr)
+        full_rows = counts == len(right)
+        full_cols = np.bincount(sparse.indices, minlength=len(right)) == len(left)
+        if full_rows.any() or full_cols.any():
+            rows, cols = np.repeat(np.arange(len(left)), counts), sparse.indices
+            shift = np.where(full_rows[rows] | full_cols[cols], left[rows] * right[cols], 0)
+            sparse = type(sparse)((sparse.data - shift, cols, sparse.indptr), sparse.shape)
+            left, right = np.where(full_rows, 0, left), np.where(full_cols, 0, right)
+        left_size, right_size = frobenius(left), frobenius(right)
+        unit = unit_for(max(frobenius(sparse), left_size * right_size))
+        if unit != 1:
+            sparse = sparse / unit
+        if not (left_size and right_size):
+            return Shifted(sparse, np.zeros_like(left), np.zeros_like(right)), unit
+        return Shifted(sparse, left / left_size, right * left_size / unit), unit
 
     def scaled(self, rows: Array | None, cols: Array | None) -> Shifted:
         left = self.left if rows is None else self.left * rows
@@ -147,10 +195,44 @@ def row_squares(slab: Slab) -> Array:
     return squared_norms(slab)
 
 
+def column_blocks(cols: int) -> Iterator[slice]:
+    """Yield the groups in which the columns of an operator are formed, if all are needed."""
+    return (slice(low, min(low + _BLOCK_COLS, cols)) for low in range(0, cols, _BLOCK_COLS))
+
+
+def row_squares_by_blocks(slab: Slab) -> Array:
+    """Return the squared norm of each row of an operator, by forming its shorter side."""
+    rows, cols = slab.shape
+    if rows < cols:
+        return np.concatenate([squared_norms(dense(slab.T[:, x]).T) for x in column_blocks(rows)])
+    return np.asarray(sum(squared_norms(dense(slab[:, x])) for x in column_blocks(cols)))
+
+
+def unit_for(size: float) -> float:
+    """Return a divisor that keeps the squares of values of this size in range.
+
+    It is 1 for ordinary sizes, and otherwise a power of two, which changes no digit.
+    """
+    if 1e-60 < size < 1e60:
+        return 1.0
+    return math.ldexp(1, min(max(math.frexp(size)[1], -1000), 1000))
+
+
+def row_norms(rows: Array) -> Array:
+    """Return the norm of each row of an array, without overflow or underflow."""
+    with np.errstate(over="ignore", under="ignore", invalid="ignore"):
+        norms = np.sqrt(squared_norms(rows))
+        if len(doubtful := np.flatnonzero((norms < 1e-140) | (norms > 1e140))):
+            sizes = np.abs(rows[doubtful])
+            largest = sizes.max(axis=1, initial=np.finfo(float).tiny)
+            norms[doubtful] = largest * np.sqrt(squared_norms(sizes / largest[:, None]))
+    return np.asarray(norms)
+
+
 def frobenius(slab: Slab) -> float:
     """Return the Frobenius norm, without overflow."""
     if isinstance(slab, Implicit):
-        return float(np.sqrt(row_squares(slab).sum()))
+        return slab.norm()
     values = (slab if isinstance(slab, np.ndarray) else slab.data).ravel(order="K")
     with np.errstate(all="ignore"):
         total = float(np.vdot(values, values).real)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -32,6 +32,9 @@ from distdeim.slabs import NonFiniteError, dense, double, precision
 from distdeim.transforms import Fitted, Transformed, gaps
 from distdeim.transforms.mass_matrix import is_mass
 from distdeim.transforms.weights import bad_weight, checked_weights, diagonal
+
+if TYPE_CHECKING:
+    from distdeim.store.output import Output
 
 
 class FactorJob(Task[R]):
@@ -68,6 +71,11 @@ class FactorJob(Task[R]):
     def former_fault(self) -> str:
         missed = "exact sparse solver could miss repeated singular values"
         return missed if self.solver.lanczos else super().former_fault()
+
+    def _work_in(self, output: Output) -> None:
+        super()._work_in(output)
+        if self.options.transforming.gaps:  # An earlier release's checkpoints had another fill.
+            self.checkpoints = self.checkpoints.within("filled")
 
     def orient(self) -> None:
         """Settle which way the matrix is cut."""

@@ -13,6 +13,7 @@ import numpy as np
 from distdeim.api.factor_job import FactorJob
 from distdeim.arrays import Array, Indices
 from distdeim.errors import InputError
+from distdeim.lowrank.rank import arithmetic_tolerance
 from distdeim.lowrank.starts import gaussian_start, lapack_svd
 from distdeim.lowrank.subspace import Spectrum, decompose
 from distdeim.matrix.chunked import Matrix
@@ -28,6 +29,7 @@ from distdeim.skeleton.pivoted import PivotedQR
 from distdeim.skeleton.shortlist import among, shortlist
 from distdeim.skeleton.survey import Skeleton
 from distdeim.store.checkpoints import Checkpoints
+from distdeim.transforms.removed import Removed
 
 #: An estimate of C from V is off by η at most, and the core loses the square of that.
 _MOST_ETA = 2000.0
@@ -41,7 +43,7 @@ class SingularPicker:
         job: FactorJob[Any],
         options: CurOptions,
         constraints: Sequence[Constraints],
-        removed: float,
+        removed: Removed,
         given: SVD | Spectrum | None,
     ) -> None:
         """``constraints`` are of the matrix as it is cut, and so is a ``Spectrum``."""
@@ -61,6 +63,7 @@ class SingularPicker:
         spectrum = self._spectrum(matrix, k, checkpoints)
         self._stretch = matrix.inner.stretch if matrix.inner else 1.0
         self._values, self.solver, short = spectrum.s, spectrum.solver, spectrum.V
+        self._resolution = arithmetic_tolerance(matrix, spectrum.s[0], self._removed)
         self._vectors = short
         if not isinstance(short, Matrix):
             short = self._job.open_array(short, "the singular vectors", here=True)
@@ -177,7 +180,8 @@ class SingularPicker:
 
     def _quality(self, k: int, etas: Sequence[float]) -> Quality:
         values = self._values
-        following = float(values[k] / values[0]) if k < len(values) else 0.0
+        # A singular value below the solver's resolution is unknown, and may be that large.
+        following = float(values[k : k + 1].max(initial=self._resolution) / values[0])
         bound = sum(etas) * following if np.isfinite(etas).all() else math.inf
         of_rows, of_cols = etas[:: -1 if self._job.transposed else 1]
         return Quality(float(values[0]), values, (of_rows, of_cols), bound)

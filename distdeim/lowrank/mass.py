@@ -25,7 +25,7 @@ from distdeim.lowrank.tsqr import (
 )
 from distdeim.matrix.chunked import InnerProduct, Matrix, copy_rows
 from distdeim.matrix.opening import open_beside
-from distdeim.slabs import along, double, times
+from distdeim.slabs import along, double, frobenius, times, unit_for
 from distdeim.transforms import Transformed
 from distdeim.transforms.mass_matrix import is_mass, least_eigenvalue, with_unit_diagonal
 
@@ -52,9 +52,19 @@ def _normal(slab: Array, weighed: Array, start: int, vectors: Array, scale: floa
 
 def _square(
     slab: Array, weighed: Array, start: int, less: Callable[[Array], Array] | None
-) -> float:
-    pair = (slab - less(slab), weighed - less(weighed)) if less else (slab, weighed)
-    return float(np.vdot(*pair).real)
+) -> tuple[float, float]:
+    """Return a slab's share of the squared norm, in the square of a unit, and that unit."""
+    if less:
+        slab, weighed = slab - less(slab), weighed - less(weighed)
+    size = frobenius(slab)
+    if (unit := unit_for(size)) != 1:
+        slab, weighed = slab / unit, weighed / unit
+    return float(np.vdot(slab, weighed).real), unit if size else 0.0
+
+
+def _add_squares(parts: list[tuple[float, float]]) -> tuple[float, float]:
+    largest = max(unit for _, unit in parts)
+    return sum(square * (unit / largest) ** 2 for square, unit in parts if unit), largest
 
 
 def _columns(slab: Array, start: int, cols: Indices, *, out: Array) -> None:
@@ -97,7 +107,8 @@ class Mass(InnerProduct):
         return 1 / math.sqrt(least_eigenvalue(self._unit))
 
     def norm(self, less: Callable[[Array], Array] | None = None) -> float:
-        return math.sqrt(max(self._reduce(_square, less), 0))
+        square, unit = self._reduce(_square, less, merge=_add_squares)
+        return float(unit) * math.sqrt(max(square, 0))
 
     def gram(self, vectors: Array, scale: float) -> Array:
         block = vectors.reshape(len(vectors), -1)

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distdeim.arrays import Array, Slab, random_rows
+from distdeim.lowrank.rank import numerical_rank
 from distdeim.lowrank.single import sketch_in_single
 from distdeim.lowrank.solvers import Solver
 from distdeim.lowrank.subspace import (
     Spectrum,
     Triplets,
-    numerical_rank,
     recall_spectrum,
     singular_triplets,
     spectrum_of,
@@ -126,6 +126,6 @@ def decompose_once(
         if centring:
             data = data.knowing(mean=centring.means.finish(sums, data)).by(transforming)
     sketch, triplets, precision = found
-    rank = numerical_rank(matrix, triplets.values, k, name, data.removed)
+    rank = numerical_rank(matrix, triplets.modes(sketch), k, name, data.removed)
     names = solver.name, precision
     return data, spectrum_of(matrix, sketch, triplets, rank, data.checkpoints, *names)

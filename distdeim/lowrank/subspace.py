@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distdeim.arrays import Array, Slab, random_rows
-from distdeim.errors import InputError
 from distdeim.lowrank import starts
+from distdeim.lowrank.rank import FactoredModes, numerical_rank
 from distdeim.lowrank.solvers import Solver
 from distdeim.lowrank.tsqr import (
     Projection,
@@ -35,6 +35,7 @@ from distdeim.slabs import (
     times,
 )
 from distdeim.store.checkpoints import Checkpoints
+from distdeim.transforms.removed import NOTHING_REMOVED, Removed
 
 #: A step with AᴴA stands if its largest direction is less than this many times its smallest.
 _MOST_SPREAD = 1e4
@@ -74,6 +75,10 @@ class Triplets(NamedTuple):
     right: Array
     #: That of Y's scaled columns.
     condition: float
+
+    def modes(self, sketch: Matrix) -> FactoredModes:
+        """Return the triplets as the rank test takes them, given Y."""
+        return FactoredModes(self.values, (sketch, self.weights), self.right)
 
 
 def _iterate(slab: Slab, start: int, directions: Array, *, out: Array | None = None) -> Projection:
@@ -185,17 +190,6 @@ def first_subspace(matrix: Matrix, solver: Solver) -> Array:
     return starts.gaussian_start(matrix.shape[1], solver.width, solver.seed)
 
 
-def rank_tolerance(matrix: Matrix, largest: float, removed: float) -> float:
-    """Return the singular value that rounding alone can cause.
-
-    ``removed`` is the norm of what centring took away. NumPy's tolerance grows with m, and would
-    discard a single precision matrix's values below a hundredth of the largest.
-    """
-    stored = 4 * float(np.finfo(matrix.dtype.name).eps)
-    computed = float(np.finfo(np.float64).eps) * (16 + math.sqrt(max(matrix.shape)))
-    return max(stored, computed) * (largest + removed)
-
-
 def _gram_of_product(slab: Array, start: int, weights: Array) -> Array:
     product = slab @ weights
     return np.asarray(product.conj().T @ product)
@@ -215,7 +209,7 @@ def decompose(
     solver: Solver,
     checkpoints: Checkpoints,
     name: str,
-    removed: float = 0,
+    removed: Removed = NOTHING_REMOVED,
     start: Callable[[], Array] | None = None,
 ) -> Spectrum:
     """Return the leading k singular triplets of a matrix, checkpointing every pass.
@@ -250,22 +244,8 @@ def decompose(
     del directions
     sketch, triplets, norm, _ = sweep(matrix, held.pop(), f"SVD: pass {total} of {total}")
     triplets = triplets._replace(values=triplets.values[: solver.width])
-    rank = numerical_rank(matrix, triplets.values, k, name, removed)
+    rank = numerical_rank(matrix, triplets.modes(sketch), k, name, removed)
     return spectrum_of(matrix, sketch, triplets, rank, checkpoints, str(state["solver"]), norm=norm)
-
-
-def all_zero(name: str, removed: float) -> InputError:
-    what = "zero once it is centred" if removed else "zero"
-    return InputError(f"All of {name} is {what}, so it has no singular vectors. Check the input.")
-
-
-def numerical_rank(matrix: Matrix, values: Array, k: int, name: str, removed: float) -> int:
-    """Return k, or the numerical rank if that is lower. Refuse a rank of zero."""
-    tolerance = rank_tolerance(matrix, values.max(initial=0), removed)
-    rank = min(k, int((values > tolerance).sum()))
-    if not rank:
-        raise all_zero(name, removed)
-    return rank
 
 
 def spectrum_of(

@@ -11,10 +11,12 @@ import numpy as np
 
 from distdeim.arrays import Array, random_rows
 from distdeim.lowrank import tiles
+from distdeim.lowrank.rank import FactoredModes, all_zero, numerical_rank
 from distdeim.lowrank.solvers import Solver
-from distdeim.lowrank.subspace import NEAR_PEAK, Spectrum, all_zero, numerical_rank
+from distdeim.lowrank.subspace import NEAR_PEAK, Spectrum
 from distdeim.matrix.chunked import Matrix, multiply
 from distdeim.store.checkpoints import Checkpoints
+from distdeim.transforms.removed import Removed
 
 
 def _random(slab: Array, start: int, seed: int, *, out: Array) -> None:
@@ -60,7 +62,7 @@ def decompose_tiles(
     solver: Solver,
     checkpoints: Checkpoints,
     name: str,
-    removed: float,
+    removed: Removed,
 ) -> Spectrum:
     """Return the leading k singular triplets, given the matrix and its transpose."""
     checkpoints = checkpoints.within("tiles")
@@ -87,7 +89,8 @@ def decompose_tiles(
     small = image.reduce(tiles.inner_product, beside=bases[1], merge=sum, fan_in=2)
     del image
     left, values, right = np.linalg.svd(small, full_matrices=False)
-    rank = numerical_rank(matrix, values, k, name, removed)
+    modes = FactoredModes(values, (bases[0], left.conj()), (bases[1], right.conj().T))
+    rank = numerical_rank(matrix, modes, k, name, removed)
     left, right = left[:, :rank], right[:rank].conj().T
     phases, vectors = _phases(bases[1], right), []
     steps = ("U", tiles.conjugate_product, (left * phases).conj()), ("V", multiply, right * phases)

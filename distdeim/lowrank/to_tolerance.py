@@ -15,12 +15,12 @@ import numpy as np
 
 from distdeim.arrays import Array
 from distdeim.lowrank import starts
+from distdeim.lowrank.rank import numerical_rank
 from distdeim.lowrank.solvers import Solver
 from distdeim.lowrank.subspace import (
     Spectrum,
     Swept,
     first_subspace,
-    numerical_rank,
     recall_spectrum,
     spectrum_of,
     sweep,
@@ -29,6 +29,7 @@ from distdeim.lowrank.tsqr import thin_qr
 from distdeim.matrix.chunked import Matrix
 from distdeim.slabs import double, frobenius
 from distdeim.store.checkpoints import Checkpoints
+from distdeim.transforms.removed import Removed
 
 #: The rank that the first pass has room for.
 FIRST_RANK = 40
@@ -83,7 +84,7 @@ def _widened(known: Array, solver: Solver, passes: int) -> Array:
 
 
 def decompose_to(
-    goal: Tolerance, make_room: MakeRoom, checkpoints: Checkpoints, name: str, removed: float
+    goal: Tolerance, make_room: MakeRoom, checkpoints: Checkpoints, name: str, removed: Removed
 ) -> tuple[Spectrum, float, str]:
     """Return the triplets, their error, and what kept it too high: "cap", "memory" or "rank"."""
     state: dict[str, Any] = checkpoints.recall("growing") or {"rank": min(FIRST_RANK, goal.cap)}
@@ -104,7 +105,7 @@ def decompose_to(
         passes, age, width = passes + 1, age + 1, directions.shape[1]
         directions = thin_qr(directions.astype(double(matrix.dtype)))[0]
         swept = sweep(matrix, directions, f"SVD: pass {passes}", precise=precise)
-        found = numerical_rank(matrix, swept.triplets.values, matrix.shape[1], name, removed)
+        found = numerical_rank(matrix, swept.triplets.modes(swept.sketch), width, name, removed)
         complete = width >= min(matrix.shape)
         errors, spent = _errors(swept, complete), complete or direct or found < width
         wanted = goal.rank_for(errors)

@@ -3,19 +3,15 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from distdeim.arrays import Array, squared_norms
+from distdeim.arrays import Array
 from distdeim.engine.blas import all_threads
 from distdeim.errors import InputError
-from distdeim.slabs import Implicit, double, scaled
-
-#: How many columns are formed at a time, where all of them are needed.
-BLOCK = 32
+from distdeim.slabs import Implicit, double, row_squares_by_blocks, scaled
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,10 +104,4 @@ class Operator(Implicit):
         return np.asarray((self if axis else self.T) @ np.ones(self.shape[axis]))
 
     def row_squares(self) -> Array:
-        if self.shape[0] < self.shape[1]:
-            return np.concatenate([squared_norms(self.T[:, x].T) for x in blocks(self.shape[0])])
-        return np.asarray(sum(squared_norms(self[:, cols]) for cols in blocks(self.shape[1])))
-
-
-def blocks(cols: int) -> Iterator[slice]:
-    return (slice(low, min(low + BLOCK, cols)) for low in range(0, cols, BLOCK))
+        return row_squares_by_blocks(self)

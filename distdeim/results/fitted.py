@@ -86,6 +86,7 @@ def fitted_contents(fitted: Fitted, info: Mapping[str, Any]) -> dict[str, Named]
     if filling := fitted.filling:
         short = "row" if filling.transposed else "col"
         arrays["fill_modes"] = filling.modes, (short, "fill_mode")
+        arrays["fill_unweighted_modes"] = filling.unweighted_modes, (short, "fill_mode")
         arrays["fill_offsets"] = filling.offsets, (short,)
         arrays["fill_noise"] = [filling.noise], ("fill_noise_",)
         arrays["fill_scale"] = filling.divisors, scaled
@@ -105,4 +106,6 @@ def stored_fitted(stored: Stored, origin: Origin) -> Fitted:
         filling = Filling(
             modes, offsets, float(noise[0]), transposed, read("fill_scale"), of_rows, report
         )
+        if "fill_unweighted_modes" in stored:
+            filling = replace(filling, unweighted_modes=stored.read("fill_unweighted_modes"))
     return Fitted(filling, read("mean"), read("scale"), read("weights"))

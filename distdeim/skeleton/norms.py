@@ -18,9 +18,8 @@ from distdeim.errors import warn
 from distdeim.lowrank.starts import gaussian_start, gram_product
 from distdeim.matrix.chunked import Matrix
 from distdeim.matrix.layout import Demand
-from distdeim.matrix.operators import blocks
 from distdeim.matrix.tasks import fieldwise, hypot
-from distdeim.slabs import dense, frobenius
+from distdeim.slabs import column_blocks, dense, frobenius
 
 _BLOCK, _MOST_VECTORS, MOST_PASSES = 12, 96, 300
 #: With this few columns, one pass for the whole Gram matrix beats iterating.
@@ -45,7 +44,7 @@ def _residual_norms(slab: Slab, start: int, cols: Indices, product: Array) -> tu
 
 def _of_operator(slab: Slab, start: int, cols: Indices, product: Array) -> tuple[float, float]:
     columns, residual, whole = dense(slab[:, cols]), 0.0, 0.0
-    for block in blocks(slab.shape[1]):
+    for block in column_blocks(slab.shape[1]):
         values = dense(slab[:, block])
         residual = math.hypot(residual, frobenius(values - columns @ product[:, block]))
         whole = math.hypot(whole, frobenius(values))

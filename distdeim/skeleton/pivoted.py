@@ -15,7 +15,7 @@ import numpy as np
 
 from distdeim.arrays import Array, Indices, Slab
 from distdeim.errors import InputError
-from distdeim.lowrank.subspace import rank_tolerance
+from distdeim.lowrank.rank import pivot_tolerance
 from distdeim.matrix.chunked import Matrix
 from distdeim.pivoting.decision import TIED_SQUARE, Roundoff, first_largest
 from distdeim.pivoting.greedy import Span
@@ -26,6 +26,7 @@ from distdeim.skeleton.sketch import Sketch, column_squares, in_range, merge_ske
 from distdeim.skeleton.survey import Skeleton
 from distdeim.slabs import NonFiniteError, dense, frobenius
 from distdeim.store.checkpoints import Checkpoints
+from distdeim.transforms.removed import Removed
 
 #: Scores of a sparse matrix are differences of squares down to this share of the first.
 _ROUGH = 1e-6
@@ -69,9 +70,9 @@ class PivotedQR:
         constraints: Sequence[Constraints],
         checkpoints: Checkpoints,
         name: str,
-        removed: float,
+        removed: Removed,
     ) -> None:
-        """``removed`` is the norm of what centring took away."""
+        """``removed`` is what centring took away."""
         self._constraints, self._checkpoints = constraints, checkpoints
         self._name, self._removed = name, removed
         saved = checkpoints.recall("pivots") or {}
@@ -91,7 +92,7 @@ class PivotedQR:
             if len(constraints.include) > rank:
                 raise self._dependent(constraints)
         if not rank:
-            what = "zero once it is centred" if self._removed else "zero"
+            what = "zero once it is centred" if self._removed.norm else "zero"
             part = "the usable part of " if self.norm > self._tolerance(matrix) else ""
             raise InputError(f"All of {part}{self._name} is {what}. Check the input.")
         return Skeleton(self._rows, self._cols).leading(rank)
@@ -101,7 +102,7 @@ class PivotedQR:
         self._checkpoints.remember("pivots", {**picks, "norm": self.norm, "largest": self._largest})
 
     def _tolerance(self, matrix: Matrix) -> float:
-        return rank_tolerance(matrix, self._largest, self._removed)
+        return pivot_tolerance(matrix, self._largest, self._removed, 1)
 
     def _dependent(self, constraints: Constraints) -> InputError:
         return InputError(
@@ -177,7 +178,7 @@ class PivotedQR:
         basis, triangle = np.linalg.qr(known.T)
         sizes = np.abs(known[: len(wanted.include)]).max(axis=1)
         roundoff = Roundoff.of_input(matrix.dtype, matrix.shape[1])
-        floor = roundoff.relative * sizes + rank_tolerance(matrix, 0, self._removed * factor)
+        floor = roundoff.relative * sizes + factor * pivot_tolerance(matrix, 0, self._removed, 0)
         if (np.abs(triangle.diagonal()[: len(sizes)]) <= floor).any():
             raise self._dependent(wanted)
         taken, count = np.concatenate([self._rows, wanted.exclude]), max(k - len(self._rows), 0)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from functools import partial
 from typing import NamedTuple
 
@@ -11,7 +10,7 @@ import numpy as np
 from distdeim.arrays import Array, Indices, Slab, squares
 from distdeim.lowrank.tsqr import Projection, merge_projections, thin_qr
 from distdeim.matrix.chunked import Matrix
-from distdeim.slabs import Shifted, along, residual_tiles, row_squares, scaled
+from distdeim.slabs import Shifted, along, residual_tiles, row_squares, scaled, unit_for
 
 
 class Sketch(NamedTuple):
@@ -69,9 +68,8 @@ def in_range(matrix: Matrix, size: float) -> tuple[Matrix, float]:
 
     It is 1, or else a power of two that keeps squares in range and changes no digit.
     """
-    if 1e-60 < size < 1e60:
+    if (factor := 1 / unit_for(size)) == 1:
         return matrix, 1.0
-    factor = math.ldexp(1, min(-math.frexp(size)[1], 1000))
     return matrix.then(partial(_scaled, factor)), factor
 
 

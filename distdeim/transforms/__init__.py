@@ -7,22 +7,20 @@ Each of the ``TransformOptions`` has a module of its name here, whose ``fit(data
 from __future__ import annotations
 
 import importlib
-import math
 from dataclasses import dataclass, field, replace
 from typing import Any
-
-import numpy as np
 
 from distdeim.arrays import Vector
 from distdeim.matrix.chunked import Matrix
 from distdeim.matrix.missing import Missing
 from distdeim.matrix.scaling import Scaling, unscaled
-from distdeim.matrix.vectors import block_length, entries
+from distdeim.matrix.vectors import block_length
 from distdeim.options import TransformOptions
-from distdeim.slabs import Transform, frobenius
+from distdeim.slabs import Transform
 from distdeim.store.checkpoints import Checkpoints
 from distdeim.transforms.filling import Filling
 from distdeim.transforms.mask import masked
+from distdeim.transforms.removed import NOTHING_REMOVED, Removed, ScaledVector
 
 
 @dataclass(frozen=True)
@@ -67,20 +65,14 @@ class Transformed:
         return unscaled(self.with_gaps)[1]
 
     @property
-    def removed(self) -> float:
-        """The spectral norm of what centring subtracted, as it was scaled afterwards."""
+    def removed(self) -> Removed:
+        """What centring subtracted, as it was scaled afterwards."""
         if self.centred is None:
-            return 0.0
-        step, norm = block_length(self.with_gaps.space.engine.memory), 1.0
-        for side, factors in enumerate((self.scaling.rows, self.scaling.cols)):
-            length, size = self.with_gaps.shape[side], 0.0
-            for low in range(0, length, step):
-                span = slice(low, min(low + step, length))
-                ones = side == self.centred
-                block = np.ones(span.stop - low) if ones else entries(self.fitted.mean, span)
-                size = math.hypot(size, frobenius(factors.applied(block[:, None], span)))
-            norm *= size
-        return norm
+            return NOTHING_REMOVED
+        sides = self.scaling.rows, self.scaling.cols
+        means = [None if side == self.centred else self.fitted.mean for side in range(2)]
+        vectors = map(ScaledVector, self.with_gaps.shape, sides, means)
+        return Removed.of(*vectors, step=block_length(self.with_gaps.space.engine.memory))
 
     def axis_of(self, side: str) -> int:
         """Return the axis along which each of the input's ``"columns"``, or else rows, runs."""

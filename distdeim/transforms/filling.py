@@ -55,8 +55,16 @@ class Filling:
     of_rows: bool = True
     #: For ``info``: how many values it filled, and its error on those that were held out.
     report: dict[str, Any] = field(default_factory=dict)
+    #: The modes of columns of zero weight, which are filled but tell nothing about z. These
+    #: columns are zero in ``modes``, and all others are zero here.
+    unweighted_modes: Array | None = None
 
     REPORTED: ClassVar = "filled", "held_out_error", "held_out_mean_error"
+
+    @property
+    def all_modes(self) -> Array:
+        """The modes of every column, including the columns of zero weight."""
+        return self.modes if self.unweighted_modes is None else self.modes + self.unweighted_modes
 
     def blocks(self, slab: Array, rows: slice | Indices) -> Iterator[tuple[slice, Array, Array]]:
         """Yield a few rows at a time: their place, their units, and them less the offsets."""
@@ -71,20 +79,24 @@ class Filling:
         for span in spans(len(slab), max(slab.shape[1], self.modes.shape[1] ** 2), slab.size):
             yield span, units[span], slab[span] / units[span] - self.offsets
 
-    def normal_equations(self, values: Array, known: Array, size: int) -> tuple[Array, Array]:
-        """Return the system that gives each row's z. Its inverse is z's covariance / noise."""
+    def grams(self, known: Array, size: int) -> Array:
+        """Return the Gram matrix of the modes at the values that each row of a mask marks."""
         rank, (rows, cols) = self.modes.shape[1], triangle(self.modes.shape[1])
-        packed, mask = np.zeros((len(values), len(rows)), self.modes.dtype), known.astype(float)
+        packed, mask = np.zeros((len(known), len(rows)), self.modes.dtype), known.astype(float)
         for span in spans(len(self.modes), len(rows), size):
             packed += mask[:, span] @ (self.modes[span, rows].conj() * self.modes[span, cols])
-        # The second term keeps a row with few values solvable when there is no noise.
-        packed[:, rows == cols] *= 1 + 1e-13
-        packed[:, rows == cols] += self.noise
-        return unpacked(packed, rank), (np.where(known, values, 0) @ self.modes.conj())[..., None]
+        return unpacked(packed, rank)
+
+    def normal_equations(self, values: Array, known: Array, size: int) -> tuple[Array, Array]:
+        """Return the system that gives each row's z. Its inverse is z's covariance / noise."""
+        system, diagonal = self.grams(known, size), np.arange(self.modes.shape[1])
+        # The factor keeps a row with few values solvable when there is no noise.
+        system[:, diagonal, diagonal] = system[:, diagonal, diagonal] * (1 + 1e-13) + self.noise
+        return system, (np.where(known, values, 0) @ self.modes.conj())[..., None]
 
     def estimate(self, values: Array, known: Array, size: int) -> Array:
         z = np.linalg.solve(*self.normal_equations(values, known, size))[..., 0]
-        return np.asarray(z @ self.modes.T)
+        return np.asarray(z @ self.all_modes.T)
 
     def __call__(self, slab: Array, rows: slice | Indices, cols: slice) -> Array:
         filled, usable = slab.copy(), int(np.isfinite(self.offsets).sum())

@@ -1,36 +1,49 @@
 """Fill scattered gaps from a low-rank model, which is fitted by expectation maximisation.
 
-Each pass solves every row's least squares, and moves the modes along the gradient. Some known
-values are held out, and the passes stop when the error on them stops falling.
+Some known values are held out, and the iterations stop when the error on them stops falling. Rows
+of zero weight are filled, but take no part in the fit or in its error.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from distdeim.arrays import Array, Indices, random_rows, squared_norms, squares
-from distdeim.errors import warn
+from distdeim.arrays import Array, Indices, Vector, random_rows, squared_norms, squares
+from distdeim.errors import InputError, warn
 from distdeim.matrix.chunked import Matrix
+from distdeim.matrix.layout import summaries_alive
+from distdeim.matrix.opening import blocks_of
+from distdeim.matrix.scaling import Factors
 from distdeim.matrix.tasks import fieldwise
 from distdeim.options import TransformOptions
-from distdeim.slabs import double
-from distdeim.transforms import Transformed
-from distdeim.transforms.filling import Filling, spans, triangle, unpacked
-from distdeim.transforms.moments import merged
-from distdeim.transforms.spreads import find_spreads, of_columns
+from distdeim.slabs import double, frobenius
+from distdeim.store.checkpoints import Checkpoints
+from distdeim.transforms import Transformed, fill_steps, weights
+from distdeim.transforms.fill_errors import ErrorSums, Leverages
+from distdeim.transforms.fill_steps import ColumnSums, Iterate, Prior, Totals
+from distdeim.transforms.filling import Filling
+from distdeim.transforms.held_out import BorrowedGaps, HeldOut
+from distdeim.transforms.moments import Moments, merged, moments
+from distdeim.transforms.spreads import find_spreads
 
-#: What a plan expects, and the most.
-USUAL_PASSES, _MOST_PASSES = 12, 60
-#: The passes stop once so many in a row have not lowered the error by this share.
+#: The passes that a plan expects, and the most iterations.
+USUAL_PASSES, _MOST_ITERATIONS = 12, 60
+#: The iterations stop once so many in a row have not lowered the error by this share.
 _PATIENCE, _GAIN = 2, 0.002
-#: One known value in so many is held out, unless its row or column has fewer than the second.
-_HELD, _FEWEST = 20, 4
+#: The iterations in which a model forgets the values under borrowed gaps, and is tested on them.
+_FORGETTING = 4
 #: The rank to fill with if ``tol`` is to choose that of the SVD.
 RANK_FOR_TOL = 30
+#: The model holds variances, so its values must lie between this and its reciprocal.
+_LARGEST = 1e120
+
+#: The state of the fit, as its checkpoint holds it.
+Saved = dict[str, Any]
 
 
 def model_rank(k: int, cols: int) -> int:
@@ -38,181 +51,291 @@ def model_rank(k: int, cols: int) -> int:
     return max(1, min(k + 3 + k // 4, cols - 1))
 
 
-class _HeldOut(NamedTuple):
-    """Which known values the fit does not see. It depends on their places and the seed alone."""
-
-    seed: int
-    #: How many each column has.
-    known: Array
-    #: The axis of the means that a fill should beat.
-    axis: int
-
-    def among(self, known: Array, rows: Indices) -> Array:
-        sides = rows, np.arange(len(self.known))
-        down, across = (
-            (random_rows(side, 1, self.seed + n) * 2**14 + 2**14).astype(np.uint16)
-            for n, side in enumerate(sides)
-        )
-        held = ((down + across.T) & 0x7FFF < 2**15 // _HELD) & known & (self.known >= _FEWEST)
-        return np.asarray(held & ((known & ~held).sum(axis=1, keepdims=True) >= _FEWEST // 2))
-
-    def errors_of_means(self, values: Array, known: Array) -> Array:
-        """Return each value's distance from the mean of the others. Columns come centred."""
-        counts = known.sum(axis=1, keepdims=True) if self.axis else self.known
-        means = np.nansum(values, axis=1, keepdims=True) / np.maximum(counts, 1) if self.axis else 0
-        return np.asarray((values - means) * (counts / np.maximum(counts - 1, 1)))
+def _hide_unweighted(
+    factors: Factors, transposed: bool, slab: Array, rows: slice | Indices, cols: slice
+) -> Array:
+    """The transform that makes the input's rows of zero weight missing."""
+    hidden = slab.copy()
+    if transposed:
+        hidden[:, factors.faint(cols)] = np.nan
+    else:
+        hidden[factors.faint(rows)] = np.nan
+    return hidden
 
 
-class _Sums(NamedTuple):
-    #: For each column, of the log-likelihood by its offset and modes.
-    gradient: Array
-    #: The second moments of (1, z).
-    moments: Array
-    #: The fitted values' squared errors and degrees of freedom; the held-out ones' squared errors
-    #: in the model's units and in the user's, and their number.
-    totals: Array
+def _weighted_part(data: Transformed, options: TransformOptions) -> Matrix:
+    """Return the matrix in which the input's rows of zero weight are missing."""
+    if data.fitted.weights is None:
+        return data.with_gaps
+    scaling = weights.fit(data, options).scaling
+    factors = scaling.cols if data.transposed else scaling.rows
+    if factors.faint_limit is None:
+        return data.with_gaps
+    return data.with_gaps.then(partial(_hide_unweighted, factors, data.transposed))
 
 
-def _expect(slab: Array, start: int, model: Filling, holding: _HeldOut | None) -> _Sums:
-    modes, rank = model.modes, model.modes.shape[1]
-    sums = _Sums(
-        np.zeros((len(modes), rank + 1), modes.dtype),
-        np.zeros((rank + 1,) * 2, modes.dtype),
-        np.zeros(5),
-    )
-    for span, units, values in model.blocks(slab, slice(start, start + len(slab))):
-        present = np.flatnonzero(~np.isnan(values).all(axis=1))
-        units, values = units[present], values[present]
-        known = ~np.isnan(values)
-        held = (
-            holding.among(known, start + span.start + present) if holding else np.zeros_like(known)
-        )
-        known &= ~held
-        system, right = model.normal_equations(values, known, slab.size)
-        inverse = np.linalg.inv(system)
-        z = (inverse @ right)[..., 0]
-        errors = values - z @ modes.T
-        missed, errors = np.where(held, errors, 0), np.where(known, errors, 0)
-        regressors = np.column_stack([np.ones(len(z)), z])
-        sums.gradient[...] += errors.T @ regressors.conj()
-        packed, mask = model.noise * inverse[:, *triangle(rank)], known.T.astype(float)
-        for cols in spans(len(modes), rank**2, slab.size):
-            covariances = unpacked(mask[cols] @ packed, rank)
-            sums.gradient[cols, 1:] -= np.einsum("ja,jab->jb", modes[cols], covariances)
-        spread = model.noise * inverse.sum(axis=0)
-        sums.moments[...] += regressors.T @ regressors.conj()
-        sums.moments[1:, 1:] += spread
-        freedom = known.sum() - (len(z) * rank - spread.trace().real)
-        fitted, *others = (squared_norms(x).sum() for x in (errors, missed, missed * units))
-        sums.totals[...] += fitted, freedom, *others, held.sum()
-    return sums
+def _with_typical_for_constant(divisors: Vector) -> Vector:
+    """Replace the divisor 1, of what seems constant, by the geometric mean of the others.
+
+    A row with one known value seems constant, and its fill must not depend on the unit.
+    """
+    sums = np.sum([(np.log(x).sum(), np.sum(x != 1)) for x in blocks_of(divisors)], axis=0)
+    logarithms, count = sums
+    if count in (0, len(divisors)):
+        return divisors
+    return np.where(divisors == 1, math.exp(logarithms / count), divisors)
 
 
-def _maximised(model: Filling, sums: _Sums, known: Array, floor: float) -> Filling:
-    rows = sums.moments[0, 0].real
-    # A column's curvature is about its share of known values. Any step below 2 is stable.
-    lengths = np.minimum(rows / np.maximum(known, 1), 1.8)
-    step = np.linalg.solve(sums.moments.T, sums.gradient.T).T * lengths[:, None]
-    modes, mean = model.modes + step[:, 1:], sums.moments[1:, 0] / rows
-    # Giving z a zero mean and a unit covariance again saves most of the passes.
-    covariance = sums.moments[1:, 1:] / rows - np.outer(mean, mean.conj())
-    values, vectors = np.linalg.eigh(covariance)
-    whitened = modes @ (vectors * np.sqrt(np.maximum(values, 0)))
-    left, sizes, _ = np.linalg.svd(whitened, full_matrices=False)
-    # If the noise fell far below the error on unseen values, spare modes would fit single gaps.
-    unseen = sums.totals[2] / sums.totals[4] if sums.totals[4] else model.noise
-    noise = max(sums.totals[0] / max(sums.totals[1], 1e-3 * rows), unseen / 2, floor)
-    offsets = model.offsets + step[:, 0] + modes @ mean
-    return replace(model, modes=left * sizes, offsets=offsets, noise=noise)
+def _census(slab: Array, start: int) -> tuple[Moments, int]:
+    return moments(slab, 0), int(np.count_nonzero(~np.isnan(slab).all(axis=1)))
+
+
+def _errors_of_means(values: Array, known: Array, sample: HeldOut, axis: int) -> Array:
+    """Return each value's distance from the mean of the others. Columns come centred."""
+    counts = known.sum(axis=1, keepdims=True) if axis else sample.known
+    means = np.nansum(values, axis=1, keepdims=True) / np.maximum(counts, 1) if axis else 0
+    return np.asarray((values - means) * (counts / np.maximum(counts - 1, 1)))
+
+
+@dataclass(frozen=True)
+class _Problem:
+    """What stays the same in all passes."""
+
+    #: The matrix to fit. It keeps the columns of zero weight, whose modes are needed too.
+    matrix: Matrix
+    sample: HeldOut
+    #: The least variance of the noise, which is that of rounding errors.
+    floor: float
+    #: The largest of the model's divisors.
+    largest_unit: float
 
 
 def _covariance(
-    slab: Array, start: int, model: Filling, holding: _HeldOut, directions: Array
+    slab: Array,
+    start: int,
+    model: Filling,
+    sample: HeldOut,
+    directions: Array,
+    axis: int,
+    largest_unit: float,
 ) -> tuple[Array, Array]:
-    """Multiply by the covariance of the rows, with their means in the gaps. Measure means too."""
+    """Multiply by the covariance of the rows, with their means in the gaps. Measure means too.
+
+    ``axis`` is that of the means which a fill should beat.
+    """
     image, totals = np.zeros(directions.shape, model.modes.dtype), np.zeros(3)
     for span, units, values in model.blocks(slab, slice(start, start + len(slab))):
         known = ~np.isnan(values)
-        held = holding.among(known, start + np.arange(span.start, span.stop))
-        errors = holding.errors_of_means(values + holding.axis * model.offsets, known)
-        missed = squared_norms(np.where(held, errors, 0) * units).sum()
+        held = sample.among(known, start + np.arange(span.start, span.stop))
+        errors = _errors_of_means(values + model.offsets if axis else values, known, sample, axis)
+        importance = sample.importance(known, *np.nonzero(held))
+        missed = importance @ squares(errors[held] * (units[held] / largest_unit))
         known &= ~held
         values = np.where(known, values, model.estimate(values, known, slab.size))
         image += values.T @ (values.conj() @ directions)
-        totals += squared_norms(values).sum(), known.any(axis=1).sum(), missed
+        totals += squared_norms(values).sum(), missed, importance.sum()
     return image, totals
 
 
-def _first(
-    matrix: Matrix, data: Transformed, options: TransformOptions, blank: Filling
-) -> dict[str, Any]:
-    """Return the state before the first step: the modes of the matrix filled with means."""
-    columns = matrix.then(data.scaling).reduce(of_columns, merge=merged, stage="Filling: means")
-    usable, dtype = columns.known > 0, double(matrix.dtype)
-    variance = columns.deviations.sum() / columns.known.sum()
-    floor = max(1e-21 * (variance + squares(columns.means).mean()), 1e-300)
-    offsets, level = np.where(usable, columns.means, np.nan), usable[:, None] * math.sqrt(variance)
+def _first_state(
+    weighted: Matrix, data: Transformed, options: TransformOptions, blank: Filling, unit: float
+) -> Saved:
+    """Return the state before the first iteration: the modes of the matrix filled with means."""
+    columns, rows = weighted.then(data.scaling).reduce(
+        _census, merge=fieldwise(merged, sum), stage="Filling: means"
+    )
+    usable, dtype = columns.known > 0, double(weighted.dtype)
+    spread = frobenius(columns.norms) / math.sqrt(columns.known.sum())
+    size = math.hypot(spread, frobenius(columns.means) / math.sqrt(len(usable)))
+    if size and not 1 / _LARGEST < size < _LARGEST:
+        raise InputError(
+            f"The values are about {size:.0e} in size, but gaps='fill' needs sizes from "
+            f"{1 / _LARGEST:.0e} to {_LARGEST:.0e}. Change their unit, or mask any fill values."
+        )
+    variance, floor = spread**2, 1e-21 * (size or 1 / _LARGEST) ** 2
+    offsets, level = np.where(usable, columns.means, np.nan), usable[:, None] * spread
     flat = replace(blank, modes=level.astype(dtype), offsets=offsets, noise=0.01 * variance + floor)
     rank = model_rank(data.rank, int(usable.sum()))
-    basis = random_rows(np.arange(len(usable)), min(rank + 10, int(usable.sum())), data.seed)
-    holding = _HeldOut(data.seed, columns.known, data.axis_of(options.center or "rows"))
+    image = random_rows(np.arange(len(usable)), min(rank + 10, int(usable.sum())), data.seed)
+    sample, axis = HeldOut(data.seed, columns.known, rows), data.axis_of(options.center or "rows")
     for _ in range(2):
-        basis = np.linalg.qr(basis).Q
-        image, (total, rows, missed) = matrix.reduce(
-            _covariance, flat, holding, basis, merge=fieldwise(sum, sum), stage="Filling: start"
+        arguments = flat, sample, np.linalg.qr(image).Q, axis, unit
+        image, (total, missed, importance) = weighted.reduce(
+            _covariance, *arguments, merge=fieldwise(sum, sum), stage="Filling: start"
         )
-        basis = image
     left, values, _ = np.linalg.svd(image / rows, full_matrices=False)
     noise = max((total / rows - values[:rank].sum()) / max(usable.sum() - rank, 1), 1e-6 * variance)
-    modes = left[:, :rank] * np.sqrt(values[:rank]) * usable[:, None]
-    model = {"modes": modes, "offsets": offsets, "noise": max(noise, floor)}
-    progress = {"passes": 0, "idle": 0, "error": np.inf, "held": np.zeros(2)}
-    return model | progress | {"known": columns.known, "floor": floor, "mean_misses": missed}
+    # A column that is known only where the weights are zero starts as a typical one.
+    offsets = np.where(usable, offsets, np.nanmean(offsets))
+    offsets[data.missing.cols] = np.nan
+    return {
+        "modes": left[:, :rank] * np.sqrt(values[:rank]) * usable[:, None],
+        "offsets": offsets,
+        "noise": max(noise, floor),
+        "leverages": np.zeros((len(Leverages._fields), len(usable))),
+        "probes": np.zeros((len(usable), fill_steps.PROBES), dtype),
+        "known": columns.known,
+        "rows": rows,
+        "floor": floor,
+        "mean_error": unit * math.sqrt(missed / importance) if importance else np.nan,
+        "iterations": 0,
+        "idle": 0,
+        "lowest": np.full(2, np.inf),
+    }
+
+
+def _column_groups(matrix: Matrix, rank: int) -> list[slice]:
+    """Return the columns whose normal equations each pass sums: all, if these fit in memory."""
+    layout, cols = matrix.layout, matrix.shape[1]
+    free = (matrix.space.engine.memory - layout.working_bytes) // summaries_alive(layout.threads)
+    # The plan has left room for the summaries of an SVD, which are about as large as the modes.
+    entries = cols * (rank + 1) + max(free, 0) // double(matrix.dtype).itemsize
+    step = max(1, entries // fill_steps.entries_per_column(rank))
+    return [slice(low, low + step) for low in range(0, cols, step)]
+
+
+def _added(summaries: list[tuple[Totals, ColumnSums]]) -> tuple[Totals, ColumnSums]:
+    totals, sums = (zip(*side, strict=True) for side in zip(*summaries, strict=True))
+    return (
+        Totals(*(sum(terms[1:], terms[0]) for terms in totals)),
+        ColumnSums(*(sum(terms[1:], terms[0]) for terms in sums)),
+    )
+
+
+def _iterated(
+    problem: _Problem, state: Iterate, stage: str, *, holding_out: bool
+) -> tuple[Iterate, ErrorSums]:
+    """Make one iteration. Return the next model, and the errors of the one that was given."""
+    model, sample = state.model, problem.sample
+    prior, solved = Prior.of(model, sample), []
+    for cols in _column_groups(problem.matrix, model.modes.shape[1]):
+        arguments = state, sample, holding_out, cols, problem.largest_unit
+        totals, sums = problem.matrix.reduce(
+            fill_steps.expectation, *arguments, merge=_added, fan_in=2, stage=stage
+        )
+        solved.append(fill_steps.solve_columns(sums, totals, model.offsets[cols], prior))
+        del sums
+    parameters = np.vstack([parameters for parameters, _ in solved])
+    leverages = np.hstack([leverages for _, leverages in solved])
+    errors, (residuals, freedom) = ErrorSums(*totals.errors), totals.residuals
+    # If the noise fell far below the error on unseen values, spare modes would fit single gaps.
+    unseen = errors.noise / errors.held if errors.held and sample.scattered else model.noise
+    noise = max(residuals / max(freedom, 1e-3 * sample.rows), unseen, problem.floor)
+    model = replace(fill_steps.standardized(model, parameters, totals, sample), noise=noise)
+    probes = totals.probes / np.sqrt(np.maximum(sample.known, 1))[:, None]
+    return Iterate(model, Leverages(*leverages), probes), errors
+
+
+def _restored(blank: Filling, saved: Saved) -> Iterate:
+    model = replace(
+        blank,
+        modes=saved["modes"],
+        offsets=saved["offsets"],
+        noise=float(saved["noise"]),
+        unweighted_modes=saved.get("unweighted_modes"),
+    )
+    return Iterate(model, Leverages(*saved["leverages"]), saved["probes"])
+
+
+def _to_save(state: Iterate) -> Saved:
+    model = state.model
+    saved: Saved = {"modes": model.modes, "offsets": model.offsets, "noise": model.noise}
+    if model.unweighted_modes is not None:
+        saved["unweighted_modes"] = model.unweighted_modes
+    return saved | {"leverages": np.array(state.leverages), "probes": state.probes}
+
+
+def _converged(
+    problem: _Problem, state: Iterate, saved: Saved, checkpoints: Checkpoints
+) -> Iterate:
+    """Iterate until the held-out errors stop falling, and record the progress in ``saved``."""
+    while saved["idle"] <= _PATIENCE:
+        last = saved["idle"] == _PATIENCE  # This one learns from the held-out values too.
+        saved["iterations"] = saved["iterations"] + 1
+        stage = f"Filling: step {saved['iterations']}"
+        state, sums = _iterated(problem, state, stage, holding_out=not last)
+        # The second error stands for the gaps, which a few cloudy snapshots may dominate.
+        errors = np.array([sums.squared_errors / max(sums.held, 1), sums.weighted_errors])
+        errors = errors if sums.held else np.full(2, state.model.noise)
+        lower = errors < saved["lowest"] * (1 - _GAIN) ** 2
+        falling = not last and lower.any() and errors[0] > 1e3 * problem.floor
+        saved["idle"] = 0 if falling else saved["idle"] + 1
+        saved["lowest"] = np.minimum(errors, saved["lowest"])
+        saved["final" if last else "validation"] = np.array(sums)
+        if falling and saved["iterations"] >= _MOST_ITERATIONS:
+            if lower[0] and errors[0] > 1e9 * problem.floor:
+                warn(
+                    f"The fill was still improving after {_MOST_ITERATIONS} passes, so the known "
+                    "values hardly determine some gaps. Check its held-out error."
+                )
+            saved["idle"] = _PATIENCE
+        saved |= _to_save(state)
+        checkpoints.remember("model", saved)
+    return state
+
+
+def _under_borrowed_gaps(problem: _Problem, state: Iterate, over_rows: bool) -> ErrorSums:
+    """Refit a copy of the model without the values under borrowed gaps, and test it on them."""
+    sample = problem.sample
+    problem = replace(
+        problem, sample=BorrowedGaps(sample.seed, sample.known, sample.rows, over_rows)
+    )
+    for _ in range(_FORGETTING):
+        state, sums = _iterated(problem, state, "Filling: validation", holding_out=True)
+    return sums
+
+
+def _held_out_error(
+    problem: _Problem, state: Iterate, saved: Saved, checkpoints: Checkpoints
+) -> float | None:
+    """Return the expected root mean square error in the gaps, or None if nothing tells it."""
+    scattered, final = ErrorSums(*saved["validation"]), ErrorSums(*saved["final"])
+    if not (scattered.held and final.gaps):
+        return None
+    error = scattered.error_in(final)
+    if state.model.noise < 1e9 * problem.floor:  # The fill is exact, but for rounding errors.
+        return problem.largest_unit * error
+    if final.is_clustered:
+        if "borrowed" not in saved:
+            over_rows = final.within_rows > final.within_cols
+            saved["borrowed"] = np.array(_under_borrowed_gaps(problem, state, over_rows))
+            checkpoints.remember("model", saved)
+        error = max(error, ErrorSums(*saved["borrowed"]).error_in(final))
+    if scattered.is_uncertain:
+        warn(
+            "Too few values are known, in the rows and columns that have most of the fill's error, "
+            "to measure that error. So held_out_error may be far off. Mask them, or add data."
+        )
+    elif final.is_extrapolated:
+        warn(
+            "Some gaps lie far from the known values of their row or column, so their fill is an "
+            "extrapolation, and held_out_error may be off by a factor of two or more. Mask the "
+            "emptiest rows or columns."
+        )
+    return problem.largest_unit * error
 
 
 def _fitted(data: Transformed, options: TransformOptions) -> Filling:
-    matrix, checkpoints = replace(data.with_gaps, unchecked=False), data.checkpoints.within("fill")
-    data = replace(data, checkpoints=checkpoints)
-    model = Filling(np.empty(0), np.empty(0), 0, data.transposed)
-    if options.scale:
-        divisors = find_spreads(data, options)[0]
-        model = replace(model, divisors=divisors, of_rows=bool(data.axis_of(options.scale)))
-        data = data.scaled(options.scale, divisors=divisors)
-    state: dict[str, Any] = checkpoints.recall("model") or _first(matrix, data, options, model)
-    holding, floor = _HeldOut(data.seed, state["known"], 0), float(state["floor"])
-    model = replace(
-        model, modes=state["modes"], offsets=state["offsets"], noise=float(state["noise"])
+    checkpoints = data.checkpoints.within("fill")
+    data = replace(
+        data, with_gaps=replace(data.with_gaps, unchecked=False), checkpoints=checkpoints
     )
-    while state["idle"] <= _PATIENCE:
-        last = state["idle"] == _PATIENCE  # This one learns from the held-out values too.
-        sums = _Sums(
-            *matrix.reduce(
-                _expect,
-                *(model, None if last else holding),
-                merge=fieldwise(sum, sum, sum),
-                fan_in=2,
-                stage=f"Filling: step {state['passes'] + 1}",
-            )
-        )
-        model = _maximised(model, sums, state["known"], floor)
-        error = sums.totals[2] / sums.totals[4] if sums.totals[4] else model.noise
-        falling = not last and 1e3 * floor < error < state["error"] * (1 - _GAIN) ** 2
-        state |= {"idle": 0 if falling else state["idle"] + 1, "passes": state["passes"] + 1}
-        if not last:
-            state |= {"error": min(error, state["error"]), "held": sums.totals[3:]}
-        if falling and state["passes"] >= _MOST_PASSES:
-            state["idle"] = _PATIENCE
-            if error > 1e9 * floor:
-                warn(
-                    f"The fill was still improving after {_MOST_PASSES} passes, so the known "
-                    "values hardly determine some gaps. Check its held-out error."
-                )
-        state |= {"modes": model.modes, "offsets": model.offsets, "noise": model.noise}
-        checkpoints.remember("model", state)
-    misses, count = state["held"]
-    errors = [math.sqrt(x / count) if count else None for x in (misses, state["mean_misses"])]
-    report = zip(Filling.REPORTED, (data.missing.scattered, *errors), strict=True)
-    return replace(model, report=dict(report))
+    weighted = _weighted_part(data, options)
+    matrix = data.with_gaps if data.transposed else weighted
+    blank, unit = Filling(np.empty(0), np.empty(0), 0, data.transposed), 1.0
+    if options.scale:
+        measured = data if options.scale == "rows" else replace(data, with_gaps=weighted)
+        divisors = _with_typical_for_constant(find_spreads(measured, options)[0])
+        blank = replace(blank, divisors=divisors, of_rows=bool(data.axis_of(options.scale)))
+        data = data.scaled(options.scale, divisors=divisors)
+        unit = max(float(block.max()) for block in blocks_of(divisors))
+    saved = checkpoints.recall("model") or _first_state(weighted, data, options, blank, unit)
+    sample = HeldOut(data.seed, saved["known"], int(saved["rows"]))
+    problem = _Problem(matrix, sample, float(saved["floor"]), unit)
+    state = _converged(problem, _restored(blank, saved), saved, checkpoints)
+    error = _held_out_error(problem, state, saved, checkpoints)
+    figures = data.missing.scattered, error, None if error is None else float(saved["mean_error"])
+    return replace(state.model, report=dict(zip(Filling.REPORTED, figures, strict=True)))
 
 
 def fit(data: Transformed, options: TransformOptions) -> Transformed:

@@ -1,4 +1,4 @@
-"""Counts, means and squared deviations of the known values, and how those of pieces merge."""
+"""Counts, means and deviations of the known values, and how those of pieces merge."""
 
 from __future__ import annotations
 
@@ -6,25 +6,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distdeim.arrays import Array, Slab, squared_norms, squares
-from distdeim.matrix.operators import blocks
+from distdeim.arrays import Array, Slab, squares
 from distdeim.matrix.strips import Strip
-from distdeim.slabs import Implicit, Shifted, dense, is_operator
+from distdeim.slabs import Shifted, column_blocks, dense, is_operator, row_norms
 
 
 class Moments(NamedTuple):
+    """The first two moments of each row, or of each column."""
+
     known: Array
     means: Array
-    #: The sums of squared deviations from the means.
-    deviations: Array
+    #: The norms of the deviations from the means. Their squares could leave the range of floats.
+    norms: Array
 
 
 def merged(parts: list[Moments]) -> Moments:
     """Return the moments of all values, given those of some pieces."""
     known = np.sum([part.known for part in parts], axis=0)
     means = sum(part.known / np.maximum(known, 1) * part.means for part in parts)
-    deviations = sum(part.deviations + part.known * squares(part.means - means) for part in parts)
-    return Moments(known, np.asarray(means), np.asarray(deviations))
+    norms = np.zeros(len(known))
+    for part in parts:
+        between = np.sqrt(part.known) * np.abs(part.means - means)
+        norms = np.hypot(norms, np.hypot(part.norms, between))
+    return Moments(known, np.asarray(means), norms)
 
 
 def moments(slab: Slab, axis: int) -> Moments:
@@ -35,7 +39,7 @@ def moments(slab: Slab, axis: int) -> Moments:
     tiles = (
         slab.tiles()
         if isinstance(slab, Strip)
-        else ((x, slab[:, x]) for x in blocks(slab.shape[1]))
+        else ((x, slab[:, x]) for x in column_blocks(slab.shape[1]))
     )
     found: list[Moments] = []
     for _, tile in tiles:
@@ -45,25 +49,38 @@ def moments(slab: Slab, axis: int) -> Moments:
 
 
 def _of_rows(slab: Slab) -> Moments:
-    rows, cols = slab.shape
-    known = np.full(rows, cols)
     if isinstance(slab, np.ndarray):
-        gaps = np.isnan(slab)
-        known -= gaps.sum(axis=1)
-        values = np.where(gaps, 0, slab)
-        means = values.sum(axis=1) / np.maximum(known, 1)
-        values -= means[:, None]
-        values[gaps] = 0
-        return Moments(known, means, squared_norms(values))
-    if isinstance(slab, Implicit):
-        assert isinstance(slab, Shifted)
-        own, shift = _of_rows(slab.sparse), slab.right - slab.right.mean()
-        cross = (slab.left.conj() * (slab.sparse @ shift.conj())).real
-        whole = own.deviations + squares(slab.left) * squares(shift).sum()
-        deviations = np.where(whole - 2 * cross > 1e-14 * whole, whole - 2 * cross, 0)
-        return Moments(known, own.means - slab.left * slab.right.mean(), deviations)
-    stored = slab.tocoo()
+        return _of_dense_rows(slab)
+    return _of_shifted_rows(slab) if isinstance(slab, Shifted) else _of_sparse_rows(slab)
+
+
+def _of_dense_rows(slab: Array) -> Moments:
+    gaps = np.isnan(slab)
+    known = slab.shape[1] - gaps.sum(axis=1)
+    values = np.where(gaps, 0, slab)
+    means = values.sum(axis=1) / np.maximum(known, 1)
+    values -= means[:, None]
+    values[gaps] = 0
+    return Moments(known, means, row_norms(values))
+
+
+def _of_shifted_rows(shifted: Shifted) -> Moments:
+    slab, unit = shifted.normalized()
+    own, shift = _of_sparse_rows(slab.sparse), slab.right - slab.right.mean()
+    cross = (slab.left.conj() * (slab.sparse @ shift.conj())).real
+    whole = squares(own.norms) + squares(slab.left) * squares(shift).sum()
+    deviations = np.where(whole - 2 * cross > 1e-14 * whole, whole - 2 * cross, 0)
+    means = own.means - slab.left * slab.right.mean()
+    return Moments(own.known, unit * means, unit * np.sqrt(deviations))
+
+
+def _of_sparse_rows(slab: Slab) -> Moments:
+    (rows, cols), stored = slab.shape, slab.tocoo()
     means = np.asarray(slab.sum(axis=1)) / cols
-    deviations = np.bincount(stored.row, squares(stored.data - means[stored.row]), rows)
+    sizes = np.abs(stored.data)
+    # Each row is measured in the mean size of its entries, so that no square leaves the range.
+    units = np.maximum(np.bincount(stored.row, sizes, rows) / cols, np.finfo(float).tiny)
+    deviations = (stored.data - means[stored.row]) / units[stored.row]
     zeros = cols - np.bincount(stored.row, minlength=rows)
-    return Moments(known, means, deviations + zeros * squares(means))
+    total = np.bincount(stored.row, squares(deviations), rows) + zeros * squares(means / units)
+    return Moments(np.full(rows, cols), means, units * np.sqrt(total))

@@ -7,11 +7,11 @@ from functools import partial
 
 import numpy as np
 
-from distdeim.arrays import Array, Indices, Slab, Vector, squares
+from distdeim.arrays import Array, Indices, Slab, Vector
 from distdeim.matrix.tasks import fieldwise
 from distdeim.matrix.vectors import from_formula
 from distdeim.options import TransformOptions
-from distdeim.slabs import NonFiniteError, double
+from distdeim.slabs import NonFiniteError, double, frobenius
 from distdeim.transforms import Transformed
 from distdeim.transforms.collected import Collected, recalled
 from distdeim.transforms.moments import Moments, merged, moments
@@ -21,7 +21,7 @@ _STAGE = "Computing the variances"
 
 @dataclass(frozen=True)
 class _Spreads:
-    """From moments to means, to divisors, and to the total variance of each variable."""
+    """From moments to means, to divisors, and to the root of each variable's total variance."""
 
     means: Collected | None
     divisors: Collected | None
@@ -31,25 +31,26 @@ class _Spreads:
     rounding: float
 
     def of(self, found: Moments, start: int) -> tuple[Array, Array, Array]:
-        variances = found.deviations / np.maximum(found.known, 1)
-        if not np.isfinite(variances).all():
+        spreads = found.norms / np.sqrt(np.maximum(found.known, 1))
+        if not np.isfinite(spreads).all():
             raise NonFiniteError
         # Dividing by a spread that only rounding has made would turn it into a signal.
-        variances[np.sqrt(variances) <= self.rounding * np.abs(found.means)] = 0
+        spreads[spreads <= self.rounding * np.abs(found.means)] = 0
         means = self.means.put(found.means, start) if self.means else np.empty(0)
         if self.divisors:
-            return means, self.divisors.put(_roots(variances), start), np.empty(0)
-        variances += squares(found.means) if self.about_zero else 0
-        which = np.searchsorted(self.ends, np.arange(start, start + len(variances)), side="right")
-        return means, np.empty(0), np.bincount(which, variances, len(self.ends))
+            return means, self.divisors.put(_divisors(spreads), start), np.empty(0)
+        if self.about_zero:
+            spreads = np.hypot(spreads, np.abs(found.means))
+        variables = np.split(spreads, np.maximum(np.array(self.ends[:-1], int) - start, 0))
+        return means, np.empty(0), np.array([frobenius(each) for each in variables])
 
     def of_slab(self, slab: Slab, start: int) -> tuple[Array, Array, Array]:
         return self.of(moments(slab, 1), start)
 
 
-def _roots(variances: Array) -> Array:
-    """What is constant keeps its size."""
-    return np.sqrt(np.where(variances > 0, variances, 1))
+def _divisors(spreads: Array) -> Array:
+    """What is constant keeps its size, and so does what is too small to have a reciprocal."""
+    return np.where(spreads >= np.finfo(float).tiny, spreads, 1)
 
 
 def of_columns(slab: Slab, start: int) -> Moments:
@@ -62,7 +63,7 @@ def _of_variable(ends: tuple[int, ...], values: Array, rows: Indices) -> Array:
 
 def _for_each_row(data: Transformed, totals: Array) -> Vector:
     memory = None if data.eager else data.with_gaps.space.engine.memory
-    return from_formula(data.ends[-1], partial(_of_variable, data.ends, _roots(totals)), memory)
+    return from_formula(data.ends[-1], partial(_of_variable, data.ends, _divisors(totals)), memory)
 
 
 def find_spreads(
@@ -70,7 +71,8 @@ def find_spreads(
 ) -> tuple[Vector, Vector | None]:
     """Return the divisors, from a checkpoint or a pass, and if asked the means along that side."""
     axis, of_variables = data.axis_of(str(options.scale)), options.scale == "variables"
-    if not with_means and (known := recalled(data, "scale")) is not None:
+    name = "variable-scale" if of_variables else "scale"
+    if not with_means and (known := recalled(data, name)) is not None:
         return _for_each_row(data, known) if of_variables else known, None
     matrix = replace(data.with_gaps, unchecked=data.matrix.unchecked)
     spreads = _Spreads(
@@ -81,7 +83,7 @@ def find_spreads(
         4 * float(np.finfo(matrix.dtype.name).eps),
     )
     if axis:
-        merge = fieldwise(np.concatenate, np.concatenate, sum)
+        merge = fieldwise(np.concatenate, np.concatenate, np.hypot.reduce)
         means, divisors, totals = matrix.reduce(spreads.of_slab, merge=merge, stage=_STAGE)
     else:
         means, divisors, totals = spreads.of(
@@ -90,5 +92,5 @@ def find_spreads(
     if spreads.divisors:
         scale = spreads.divisors.finish(divisors, data)
     else:
-        scale = _for_each_row(data, Collected("scale").finish(totals, data))
+        scale = _for_each_row(data, Collected(name).finish(totals, data))
     return scale, spreads.means and spreads.means.finish(means, data)
