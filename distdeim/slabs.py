@@ -49,8 +49,10 @@ class Implicit(ABC):
     def row_squares(self) -> Array: ...
 
     def norm(self) -> float:
-        """Return the Frobenius norm."""
-        return math.sqrt(self.row_squares().sum())
+        """Return the Frobenius norm, without overflow, by forming the shorter side."""
+        slab: Slab = self
+        tall = slab.T if slab.shape[0] < slab.shape[1] else slab
+        return math.hypot(*(frobenius(dense(tall[:, x])) for x in column_blocks(tall.shape[1])))
 
     @abstractmethod
     def scaled(self, rows: Array | None, cols: Array | None) -> Implicit: ...

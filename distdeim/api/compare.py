@@ -15,9 +15,10 @@ from distdeim.api.given_svd import given_svd
 from distdeim.api.svd_job import SvdJob
 from distdeim.api.task import checked_rank
 from distdeim.engine.progress import Progress
-from distdeim.errors import InputError, warning_once
+from distdeim.errors import InputError, warning_once, withholding_warnings
 from distdeim.job import Settings
-from distdeim.options import CurOptions, MethodOptions, TransformOptions, checks
+from distdeim.matrix.source import Source
+from distdeim.options import CurOptions, MethodOptions, SolverOptions, TransformOptions, checks
 from distdeim.readers import open_source
 from distdeim.readers.operators import allowing_operator
 from distdeim.results.comparison import Comparison
@@ -66,9 +67,9 @@ def compare(
     source = open_source(allowing_operator(matrix, common.reading), common.reading)
     given = (checks.integer("k", k, 1) for k in _several("ks", ks, numbers.Number))
     ranks = sorted({checked_rank(k, source) for k in given})
-    shared = (
-        given_svd(common.svd, settings) or SvdJob(source, common.of_svd(ranks[-1]), settings).run()
-    )
+    shared = given_svd(common.svd, settings)
+    _refuse_impossible_runs(source, common, chosen, ranks, settings)
+    shared = shared or SvdJob(source, common.of_svd(ranks[-1]), settings).run()
     if len(shared.s) < shared.info["requested_k"] >= ranks[-1]:
         ranks = sorted({min(k, len(shared.s)) for k in ranks})
     made = TransformOptions.among({**shared.info, "weights": shared.weights})
@@ -116,6 +117,28 @@ def _methods(given: Any, common: MethodOptions) -> dict[str, MethodOptions]:
         given = ADAPTIVE_METHODS if common.b == "auto" else BASIS_METHODS
     chosen = [replace(common, method=name) for name in _several("methods", given, str)]
     return {each.method: each for each in chosen if method_of(each)}
+
+
+def _refuse_impossible_runs(
+    source: Source,
+    common: CurOptions,
+    methods: dict[str, MethodOptions],
+    ranks: list[int],
+    settings: Settings,
+) -> None:
+    """Raise what a later run would for its options or its memory, before the SVD is computed."""
+    # A solver without extra vectors needs what a run does that is given the SVD.
+    lean = replace(common, solving=SolverOptions(common.solving.seed, 0, 0), svd="streaming")
+    kinds = {METHODS[name].uses_svd: selecting for name, selecting in methods.items()}
+    with withholding_warnings():  # The runs themselves give these.
+        for uses_svd, selecting in kinds.items():
+            options = replace(
+                lean if uses_svd else replace(common, svd="auto"), selecting=selecting
+            )
+            CurJob(source, replace(options, k=ranks[0]), settings)
+            largest = CurJob(source, replace(options, k=ranks[-1]), settings)
+            largest.measures_error = True
+            largest.dry_run()
 
 
 def _figures(job: CurJob, norm: Literal[2, "fro"]) -> dict[str, float]:

@@ -18,13 +18,17 @@ from distdeim.results.cur import CUR
 from distdeim.selection.constraints import Constraints
 from distdeim.selection.methods import method_of
 from distdeim.skeleton import refine
+from distdeim.skeleton.norms import error_demand
 from distdeim.skeleton.tolerance import BREADTH, Goal
+from distdeim.slabs import double
 from distdeim.transforms.mass_matrix import is_mass
 
 
 class PlannedCur(FactorJob[CUR]):
     result_type = CUR
     options: CurOptions
+    #: Whether the caller will measure the result's error, so that the budget must allow that too.
+    measures_error = False
 
     def __init__(self, matrix: Any, options: CurOptions, settings: Settings) -> None:
         self.method, given = method_of(options.selecting), given_svd(options.svd, settings)
@@ -51,9 +55,22 @@ class PlannedCur(FactorJob[CUR]):
 
     def make_plan(self) -> Plan:
         self.orient()
+        # A stored result holds its errors if it could not open its input again.
+        stores_errors = self.settings.out is not None and not self.stays_here
+        if self.measures_error or (stores_errors and self.origin().transient):
+            self._require_room_for_error(self.goal.least if self.options.tol else self.goal.cap)
         if self.options.tol is None:
             return self._plan(self.goal.cap)
         return self._plan_up_to(self.goal.first_ceiling, 0)
+
+    def _require_room_for_error(self, k: int) -> None:
+        """Refuse the job if ``CUR.error`` would be refused after it."""
+        demand = error_demand(self.short, k, double(self.source.data.dtype).itemsize)
+        if is_mass(self.known.weights):
+            demand = replace(demand, made_cols=demand.made_cols + demand.cols)
+        threads = self.engine.threads
+        self.lay_out(self.source, self.transposed, demand, k if self.allows_tiles else 0)
+        self.engine.threads = threads
 
     def request(self) -> dict[str, Any]:
         solver = describe(self.given_svd) if self.given_svd else self.options.svd

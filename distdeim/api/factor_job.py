@@ -26,7 +26,7 @@ from distdeim.matrix.scaling import faint_limit
 from distdeim.matrix.stacked import Stacked
 from distdeim.options import CurOptions, SvdOptions
 from distdeim.readers import open_source
-from distdeim.readers.operators import allowing_operator
+from distdeim.readers.operators import allowing_operator, check_adjoint
 from distdeim.readers.weights import weights_file
 from distdeim.slabs import NonFiniteError, dense, double, precision
 from distdeim.transforms import Fitted, Transformed, gaps
@@ -64,6 +64,8 @@ class FactorJob(Task[R]):
             )
             self.known, self.weighting = Fitted(weights=weights), {"weights": text}
             self.also_reads = weights_file(given)[:1]
+            if len(self._weightless) and stored_entries(source.data) is not None:
+                raise bad_weight(source, self._weightless, np.nan)  # Only dense input has masks.
 
     def request(self) -> dict[str, Any]:
         return self.options.request() | self.weighting
@@ -71,6 +73,12 @@ class FactorJob(Task[R]):
     def former_fault(self) -> str:
         missed = "exact sparse solver could miss repeated singular values"
         return missed if self.solver.lanczos else super().former_fault()
+
+    def adopt(self, plan: Plan) -> None:
+        """Take up a plan. An operator that has made no product yet is now checked."""
+        super().adopt(plan)
+        if self.stays_here and not self.source.data.counts:
+            check_adjoint(self.source.data)
 
     def _work_in(self, output: Output) -> None:
         super()._work_in(output)
@@ -96,6 +104,12 @@ class FactorJob(Task[R]):
         fits = bool(options.center) + bool(options.scale) - options.scales_what_it_centres
         return fits + gaps.USUAL_PASSES * bool(options.gaps)
 
+    @property
+    def allows_tiles(self) -> bool:
+        """Whether the short side may be cut too. Some inputs and transforms need whole rows."""
+        fills = self.options.transforming.gaps
+        return not (is_mass(self.known.weights) or fills or self.stays_here)
+
     def plan_passes(self, solver: Solver, k: int, passes: int, tiled_cols: int = 0) -> Plan:
         """Plan for the transforms and so many passes, which hold the vectors of an SVD of rank k.
 
@@ -108,12 +122,12 @@ class FactorJob(Task[R]):
             self.fitting_passes,
         )
         sizes = [solver.width * (4 if solver.bundle_rows else item), k * precision(dtype).itemsize]
-        if mass := is_mass(self.known.weights):  # It keeps A and M A, and reads those.
+        if is_mass(self.known.weights):  # It keeps A and M A, and reads those.
             demand = replace(demand, made_cols=demand.made_cols + self.short)
             sizes += [self.short * item] * (1 + (not self.eager))
             passes = 1 + max(passes - solver.own_passes, 0)
-        whole_rows = mass or options.gaps or self.stays_here
-        self.layout = self.lay_out(source, self.transposed, demand, 0 if whole_rows else tiled_cols)
+        tiled_cols = tiled_cols if self.allows_tiles else 0
+        self.layout = self.lay_out(source, self.transposed, demand, tiled_cols)
         if self.tiling is None:
             fits -= solver.one_pass and options.only_centring
             return self.plan_of(fits + passes, [self.long * size for size in sizes])
@@ -122,6 +136,9 @@ class FactorJob(Task[R]):
         return self.plan_of(fits + 2 * passes + shuffled, [], (self.long + self.short) * row)
 
     def open(self) -> Matrix:
+        """Return the input as it is cut, once a scratch folder that the plan needs has worked."""
+        if self.plan.scratch_bytes and self.settings.scratch is not None:
+            self.space.scratch.create((1, 1), (1, 1), np.dtype(float))
         return self.open_input(self.source, self.transposed, self.layout)
 
     def untransformed(self, raw: Matrix, missing: Missing) -> Transformed:

@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 
 from distdeim.arrays import Array, Slab
+from distdeim.errors import InputError
 from distdeim.lowrank import tiles
 from distdeim.lowrank.subspace import Spectrum
 from distdeim.matrix.chunked import Matrix, copy_rows
 from distdeim.matrix.scaling import Factors, unscaled
+from distdeim.matrix.vectors import block_length
 from distdeim.slabs import along, times
 
 _STAGE = "Fitting the rows of zero weight"
@@ -52,10 +54,28 @@ def _times(matrix: Matrix, vectors: Matrix) -> Matrix:
     return tiles.multiplied(matrix, operand, _STAGE)
 
 
+def _require_in_range(factors: Factors, length: int, matrix: Matrix) -> None:
+    """Refuse factors that would make unit vectors overflow their type, or vanish in it."""
+    limits = np.finfo(matrix.dtype.name)
+    if not factors or limits.bits == 64:
+        return
+    step, least = block_length(matrix.space.engine.memory), np.inf
+    for low in range(0, length, step):
+        span = slice(low, min(low + step, length))
+        least = np.delete(np.asarray(factors.at(span)), factors.faint(span)).min(initial=least)
+    if not 1 / float(limits.max) < least < 1e-4 / float(limits.tiny):
+        raise InputError(
+            f"With these scales and weights the modes reach about {1 / least:.0e}, which "
+            f"{limits.dtype} cannot hold. Change the units, or pass double precision."
+        )
+
+
 def in_own_units(spectrum: Spectrum, matrix: Matrix, across: Matrix | None) -> tuple[Matrix, Any]:
     """Return U and V of the matrix as it is cut. ``across`` is its transpose, if it is in tiles."""
     (plain, scaling), U, V = unscaled(matrix), spectrum.U, spectrum.V
     rows, cols, inverse = scaling.rows, scaling.cols, np.diag(1 / spectrum.s[: spectrum.rank])
+    for factors, length in zip((rows, cols), matrix.shape, strict=True):
+        _require_in_range(factors, length, matrix)
     tall = rows.on(U, Factors.undone)
     if isinstance(V, Matrix):
         assert across is not None

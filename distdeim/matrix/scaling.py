@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from distdeim.arrays import Array, Indices, Slab, Vector
+from distdeim.errors import InputError
 from distdeim.matrix.chunked import Matrix
 from distdeim.matrix.opening import blocks_of
 from distdeim.matrix.vectors import entries
@@ -16,6 +17,8 @@ from distdeim.slabs import scaled
 
 #: Below this share of the largest weight, dividing by one would magnify rounding errors too much.
 _FAINT = 1e-12
+#: Beyond this factor or its reciprocal, the modes cannot be given in the user's units.
+_LARGEST_FACTOR = 1e305
 
 
 def faint_limit(weights: Vector) -> float | None:
@@ -40,7 +43,17 @@ class Factors:
         found = None if self.weights is None else np.sqrt(entries(self.weights, where))
         if self.divisors is None:
             return found
-        return np.asarray((1 if found is None else found) / entries(self.divisors, where))
+        if found is None:
+            return np.asarray(1 / entries(self.divisors, where))
+        with np.errstate(over="ignore"):
+            factors = found / entries(self.divisors, where)
+        counted = np.delete(factors, self.faint(where))
+        if counted.min(initial=1) < 1 / _LARGEST_FACTOR or counted.max(initial=1) > _LARGEST_FACTOR:
+            raise InputError(
+                "The roots of the weights, divided by the scales, are out of the range of floats. "
+                "Change the unit of the weights or of the values."
+            )
+        return np.asarray(factors)
 
     def faint(self, where: slice | Indices) -> Indices:
         """Return the positions among these whose values cannot be got back by dividing."""

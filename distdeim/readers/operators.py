@@ -18,7 +18,20 @@ _NAME = "the operator"
 
 
 def allowing_operator(matrix: Any, options: ReadOptions | None = None) -> Any:
-    """Open an operator. Any other input is returned as it is, for ``open_source``."""
+    """Open an operator, without making any product.
+
+    Parameters
+    ----------
+    matrix : object
+        A ``LinearOperator``, or any other input.
+    options : ReadOptions, optional
+        How the input is to be read. An operator takes none of them.
+
+    Returns
+    -------
+    object
+        The operator's ``Source``. Any other input is returned as it is, for ``open_source``.
+    """
     if not is_instance(matrix, "scipy.sparse.linalg", "LinearOperator"):
         return matrix
     for name in ("key", "row_dims", "csv"):
@@ -26,7 +39,6 @@ def allowing_operator(matrix: Any, options: ReadOptions | None = None) -> Any:
             raise InputError(f"{name} was given, but the input is an operator. Leave it out.")
     data = Operator(matrix)
     check_array(_NAME, data.shape, data.dtype)
-    _check_adjoint(data)
 
     def fingerprint(compute: Any = None) -> str:
         """Hash one product, less the digits that may differ with the number of threads."""
@@ -37,8 +49,21 @@ def allowing_operator(matrix: Any, options: ReadOptions | None = None) -> Any:
     return Source(data, _NAME, fingerprint)
 
 
-def _check_adjoint(data: Operator) -> None:
-    """Compare Yᵀ (A X) with (Yᵀ A) X. A wrong adjoint would give wrong modes, and no sign of it."""
+def check_adjoint(data: Operator) -> None:
+    """Compare Yᵀ (A X) with (Yᵀ A) X. A wrong adjoint would give wrong modes, and no sign of it.
+
+    That takes four products, so a job does it only once its plan is accepted.
+
+    Parameters
+    ----------
+    data : Operator
+        The operator to check.
+
+    Raises
+    ------
+    InputError
+        If the two differ by more than a tenth. A smaller difference gives a warning.
+    """
     Y, X = (random_rows(np.arange(length), 2, seed) for seed, length in enumerate(data.shape))
     forward, backward = Y.T @ (data @ X), (Y.T @ data) @ X
     difference = float(abs(forward - backward).max() / (abs(forward).max() or 1))

@@ -29,8 +29,20 @@ from distdeim.transforms.weights import diagonal
 _LEAST_PENALTY = 1e-12
 
 
-def coefficients_of(modes: Modes, new: Any, key: Any, ratios: Array | None) -> Any:
-    """Return what ``SVD.transform`` does. Gaps are fitted if the variance ``ratios`` are given."""
+def coefficients_of(modes: Modes, values: Array, new: Any, key: Any, ratios: Array | None) -> Any:
+    """Return what ``SVD.transform`` does.
+
+    Parameters
+    ----------
+    modes : Modes
+        The left singular vectors, with the transforms of their matrix.
+    values : ndarray
+        The singular values. Coefficients are of their size, and so at least of their precision.
+    new, key
+        The snapshots, and the names of their variables.
+    ratios : ndarray or None
+        The explained variances, if gaps are to be fitted.
+    """
     origin, k = modes.origin, modes.U.shape[1]
     snapshots = Snapshots.open(new, origin, key)
     source, labeller = snapshots.source, None
@@ -45,7 +57,7 @@ def coefficients_of(modes: Modes, new: Any, key: Any, ratios: Array | None) -> A
     fit = _Fit(k, rows, shift, penalties, bool(len(origin.missing.cols)), source.name)
     with one_at_a_time, np.errstate(all="ignore"):
         operand = _operand(modes, penalties is not None, snapshots.order, source.shape[0])
-    dtype = np.result_type(modes.U.dtype, precision(source.data.dtype))
+    dtype = np.result_type(modes.U.dtype, values.dtype, precision(source.data.dtype))
     with Job(origin.current_settings()) as job:
         found = _stream(job, load_if_cheap(source, job.engine), operand, fit, dtype)
     if not in_memory(source.data) and source.has_changed():

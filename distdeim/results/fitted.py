@@ -14,7 +14,7 @@ from distdeim.matrix.opening import load_if_cheap
 from distdeim.matrix.operators import Operator
 from distdeim.matrix.source import Named
 from distdeim.options import TransformOptions
-from distdeim.readers.operators import allowing_operator
+from distdeim.readers.operators import allowing_operator, check_adjoint
 from distdeim.results.base import Result, read_factor
 from distdeim.results.origin import Origin
 from distdeim.slabs import NonFiniteError
@@ -68,6 +68,8 @@ def reopened(
         raw = job.open_input(
             source, transposed, job.lay_out(source, transposed, demand, tiled_cols)
         )
+        if job.stays_here:
+            check_adjoint(source.data)
         data = Transformed(raw, origin.missing.flipped(transposed), transposed, result._fitted)
         try:
             yield job, data.by(TransformOptions.among(result.info))
@@ -89,6 +91,8 @@ def fitted_contents(fitted: Fitted, info: Mapping[str, Any]) -> dict[str, Named]
         arrays["fill_unweighted_modes"] = filling.unweighted_modes, (short, "fill_mode")
         arrays["fill_offsets"] = filling.offsets, (short,)
         arrays["fill_noise"] = [filling.noise], ("fill_noise_",)
+        if filling.constant_from is not None:
+            arrays["fill_constant_from"] = [filling.constant_from], ("fill_constant_from_",)
         arrays["fill_scale"] = filling.divisors, scaled
     return {name: named for name, named in arrays.items() if named[0] is not None}
 
@@ -108,4 +112,6 @@ def stored_fitted(stored: Stored, origin: Origin) -> Fitted:
         )
         if "fill_unweighted_modes" in stored:
             filling = replace(filling, unweighted_modes=stored.read("fill_unweighted_modes"))
+        if "fill_constant_from" in stored:
+            filling = replace(filling, constant_from=int(stored.read("fill_constant_from")[0]))
     return Fitted(filling, read("mean"), read("scale"), read("weights"))

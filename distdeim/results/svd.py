@@ -54,8 +54,10 @@ class SVD(Result, WithTransforms):
         super().__init__(origin, info)
         #: The singular vectors, as columns: NumPy arrays, or Dask arrays if they are large.
         self.U, self.V = vectors
-        #: The singular values, largest first.
-        self.s: Array = values[: self.U.shape[1]].astype(self.U.real.dtype)
+        kept, limits = values[: self.U.shape[1]], np.finfo(self.U.real.dtype)
+        in_range = float(limits.tiny) <= kept.min() and kept.max() <= float(limits.max)
+        #: The singular values, largest first, in the precision of U if its range holds them.
+        self.s: Array = kept.astype(limits.dtype if in_range else float)
         self._values, self._norm = values, norm
         self._keep(fitted)
 
@@ -89,7 +91,7 @@ class SVD(Result, WithTransforms):
         snapshot is then fitted to its known values, by regularised least squares.
         """
         ratios = self.explained_variance_ratio if self.info.get("gaps") else None
-        return coefficients_of(self._modes(), new, key, ratios)
+        return coefficients_of(self._modes(), self.s, new, key, ratios)
 
     def inverse_transform(self, coefficients: Any = None) -> Any:
         """Return the fields U c + mean, with NaN on masked rows. They are lazy if they are large.

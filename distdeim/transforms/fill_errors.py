@@ -172,7 +172,7 @@ def error_sums(
         variances = 1 + of_rows.of_gaps[rows] + of_cols.of_gaps[cols]
     weights = sample.importance(known, rows, cols) * squares(units[rows, cols])
     gaps = ~known & (sample.known > 0)
-    sizes = np.where(gaps, squares(units), 0)
+    sizes = squares(np.where(gaps, units, 0))
     by_row, by_col = sizes.sum(axis=1), sizes.sum(axis=0)
     return ErrorSums(
         held=len(rows),

@@ -49,8 +49,9 @@ class ColumnSums(NamedTuple):
     #: The upper triangle of each Gram matrix.
     grams: Array
     right_sides: Array
-    #: The right sides that the probes of the residuals would give, and the probes' sum of squares.
+    #: The right sides that the probes of the residuals would give.
     probe_sides: Array
+    #: The probes' squares, weighted by |y|² since a row with a large y counts for more in a fit.
     probe_squares: Array
 
 
@@ -118,8 +119,12 @@ def expectation(
         np.zeros(2),
         np.zeros(len(ErrorSums._fields)),
     )
-    widths = len(triangle(rank + 1)[0]), rank + 1, (rank + 1) * PROBES
-    sums = ColumnSums(*(np.zeros((count, width), dtype) for width in widths), np.zeros(count))
+    sums = ColumnSums(
+        np.zeros((count, len(triangle(rank + 1)[0])), dtype),
+        np.zeros((count, rank + 1), dtype),
+        np.zeros((count, (rank + 1) * PROBES), dtype),
+        np.zeros(count),
+    )
     gram_of_all = model.modes.conj().T @ model.modes
     mode_probes = _products(model.modes, state.probes)
     column_signs = _standard_probes(np.arange(length), sample.seed)
@@ -164,7 +169,9 @@ def expectation(
             sums.grams[some] += mask[some] @ packed
         sums.right_sides[...] += np.where(used, values[:, cols], 0).T @ regressors.conj()
         sums.probe_sides[...] += mask @ _products(regressors, probes)
-        sums.probe_squares[...] += mask @ squared_norms(probes)
+        sums.probe_squares[...] += mask @ (
+            squared_norms(probes) * grams.trace(axis1=1, axis2=2).real
+        )
     return totals, sums
 
 
@@ -224,7 +231,9 @@ def solve_columns(
             np.linalg.inv(raised + prior.penalty), grams, totals.gram, grams[:, 0, 0].real, rows
         )
         probe_sides = sums.probe_sides[some].reshape(-1, width, PROBES)
-        inflation = columns.inflation(probe_sides, sums.probe_squares[some])
+        mean_sizes = grams.trace(axis1=1, axis2=2).real / np.maximum(columns.known, 1)
+        probe_squares = sums.probe_squares[some] / np.maximum(mean_sizes, 1)
+        inflation = columns.inflation(probe_sides, probe_squares)
         # Values with correlated residuals tell less than their number suggests.
         inverses = np.linalg.inv(raised + inflation[:, None, None] * prior.penalty)
         expected = np.tile(prior.mean, (len(grams), 1))

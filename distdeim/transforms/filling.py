@@ -58,6 +58,8 @@ class Filling:
     #: The modes of columns of zero weight, which are filled but tell nothing about z. These
     #: columns are zero in ``modes``, and all others are zero here.
     unweighted_modes: Array | None = None
+    #: A row with this many known values or more, which are all equal, is filled with that value.
+    constant_from: int | None = None
 
     REPORTED: ClassVar = "filled", "held_out_error", "held_out_mean_error"
 
@@ -107,4 +109,13 @@ class Filling:
                 found = self.estimate(values[some], known[some], slab.size) + self.offsets
                 at = span.start + some
                 filled[at] = np.where(known[some], slab[at], found * units[some])
+                if self.constant_from is not None:
+                    self._keep_constant(slab, filled, at[counts[some] >= self.constant_from])
         return filled
+
+    def _keep_constant(self, slab: Array, filled: Array, rows: Indices) -> None:
+        given = slab[rows]
+        gaps = np.isnan(given)
+        first = given[np.arange(len(rows)), gaps.argmin(axis=1)][:, None]
+        constant = ((given == first) | gaps).all(axis=1)
+        filled[rows[constant]] = np.where(np.isnan(self.offsets), np.nan, first[constant])

@@ -29,7 +29,7 @@ from distdeim.transforms.fill_steps import ColumnSums, Iterate, Prior, Totals
 from distdeim.transforms.filling import Filling
 from distdeim.transforms.held_out import BorrowedGaps, HeldOut
 from distdeim.transforms.moments import Moments, merged, moments
-from distdeim.transforms.spreads import find_spreads
+from distdeim.transforms.spreads import SpreadPrior, find_spreads
 
 #: The passes that a plan expects, and the most iterations.
 USUAL_PASSES, _MOST_ITERATIONS = 12, 60
@@ -39,6 +39,8 @@ _PATIENCE, _GAIN = 2, 0.002
 _FORGETTING = 4
 #: The rank to fill with if ``tol`` is to choose that of the SVD.
 RANK_FOR_TOL = 30
+#: So many known values, if they are all equal, show that a row or a column is constant.
+_CONSTANT_FROM = 4
 #: The model holds variances, so its values must lie between this and its reciprocal.
 _LARGEST = 1e120
 
@@ -74,16 +76,20 @@ def _weighted_part(data: Transformed, options: TransformOptions) -> Matrix:
     return data.with_gaps.then(partial(_hide_unweighted, factors, data.transposed))
 
 
-def _with_typical_for_constant(divisors: Vector) -> Vector:
-    """Replace the divisor 1, of what seems constant, by the geometric mean of the others.
+def _units(data: Transformed, weighted: Matrix, options: TransformOptions) -> tuple[Vector, float]:
+    """Return the divisors in which the model is fitted, and the largest that has weight.
 
-    A row with one known value seems constant, and its fill must not depend on the unit.
+    They are about those that ``scale`` will find.
     """
-    sums = np.sum([(np.log(x).sum(), np.sum(x != 1)) for x in blocks_of(divisors)], axis=0)
-    logarithms, count = sums
-    if count in (0, len(divisors)):
-        return divisors
-    return np.where(divisors == 1, math.exp(logarithms / count), divisors)
+    divisors = find_spreads(replace(data, with_gaps=weighted), options)[0]
+    # What is constant or hidden has the divisor 1.
+    largest = max(float(x[x != 1].max(initial=0)) for x in blocks_of(divisors)) or 1.0
+    if options.scale == "variables":
+        return divisors, largest
+    # Rows of zero weight are filled too, so they need divisors of their own.
+    matrix = data.with_gaps if options.scale == "rows" else weighted
+    data = replace(data, with_gaps=matrix, checkpoints=data.checkpoints.within("posterior"))
+    return find_spreads(data, options, prior=SpreadPrior.of(divisors))[0], largest
 
 
 def _census(slab: Array, start: int) -> tuple[Moments, int]:
@@ -168,12 +174,15 @@ def _first_state(
     # A column that is known only where the weights are zero starts as a typical one.
     offsets = np.where(usable, offsets, np.nanmean(offsets))
     offsets[data.missing.cols] = np.nan
+    rounding = 4 * np.finfo(float).eps * np.abs(columns.means) * np.sqrt(columns.known)
+    constant = (columns.known >= _CONSTANT_FROM) & (columns.norms <= rounding)
     return {
         "modes": left[:, :rank] * np.sqrt(values[:rank]) * usable[:, None],
         "offsets": offsets,
         "noise": max(noise, floor),
         "leverages": np.zeros((len(Leverages._fields), len(usable))),
         "probes": np.zeros((len(usable), fill_steps.PROBES), dtype),
+        "constants": np.where(constant, columns.means, np.nan),
         "known": columns.known,
         "rows": rows,
         "floor": floor,
@@ -315,6 +324,18 @@ def _held_out_error(
     return problem.largest_unit * error
 
 
+def _keeping_constants(model: Filling, constants: Array) -> Filling:
+    """Fill what is constant along the scaled side exactly, or its errors would get unit variance.
+
+    ``constants`` holds the value of each constant column, and NaN for the others.
+    """
+    if model.of_rows:
+        return replace(model, constant_from=_CONSTANT_FROM)
+    varying = np.isnan(constants)
+    modes = np.where(varying[:, None], model.modes, 0)
+    return replace(model, modes=modes, offsets=np.where(varying, model.offsets, constants))
+
+
 def _fitted(data: Transformed, options: TransformOptions) -> Filling:
     checkpoints = data.checkpoints.within("fill")
     data = replace(
@@ -324,18 +345,19 @@ def _fitted(data: Transformed, options: TransformOptions) -> Filling:
     matrix = data.with_gaps if data.transposed else weighted
     blank, unit = Filling(np.empty(0), np.empty(0), 0, data.transposed), 1.0
     if options.scale:
-        measured = data if options.scale == "rows" else replace(data, with_gaps=weighted)
-        divisors = _with_typical_for_constant(find_spreads(measured, options)[0])
+        divisors, unit = _units(data, weighted, options)
         blank = replace(blank, divisors=divisors, of_rows=bool(data.axis_of(options.scale)))
         data = data.scaled(options.scale, divisors=divisors)
-        unit = max(float(block.max()) for block in blocks_of(divisors))
     saved = checkpoints.recall("model") or _first_state(weighted, data, options, blank, unit)
     sample = HeldOut(data.seed, saved["known"], int(saved["rows"]))
     problem = _Problem(matrix, sample, float(saved["floor"]), unit)
     state = _converged(problem, _restored(blank, saved), saved, checkpoints)
     error = _held_out_error(problem, state, saved, checkpoints)
     figures = data.missing.scattered, error, None if error is None else float(saved["mean_error"])
-    return replace(state.model, report=dict(zip(Filling.REPORTED, figures, strict=True)))
+    model = state.model
+    if options.scale in ("rows", "columns"):
+        model = _keeping_constants(model, saved["constants"])
+    return replace(model, report=dict(zip(Filling.REPORTED, figures, strict=True)))
 
 
 def fit(data: Transformed, options: TransformOptions) -> Transformed:

@@ -26,6 +26,10 @@ def masked(matrix: Matrix, missing: Missing) -> Matrix:
     return replace(matrix.then(_zero_gaps), unchecked=False) if missing else matrix
 
 
+def _overflow(source: Source) -> InputError:
+    return InputError(f"The values of {source.name} overflow. Scale it down.")
+
+
 def allowing_gaps(
     run: Callable[[Matrix, Missing], Outcome],
     matrix: Matrix,
@@ -44,7 +48,9 @@ def allowing_gaps(
         try:
             return run(matrix, NOTHING_MISSING)
         except NonFiniteError:
-            pass  # Leaving the handler frees what the attempt held.
+            if matrix.operator:  # It has no gaps, and checks its own products.
+                raise _overflow(source) from None
+        # Leaving the handler has freed what the attempt held.
         missing = find_missing(matrix, source, transposed, fill)
         checkpoints.remember("missing", vars(missing))
     else:
@@ -52,7 +58,7 @@ def allowing_gaps(
     try:
         outcome = run(matrix, missing)
     except NonFiniteError:
-        raise InputError(f"The values of {source.name} overflow. Scale it down.") from None
+        raise _overflow(source) from None
     given = missing.flipped(transposed)
     sides = zip((given.rows, given.cols), source.shape, ("rows", "columns"), strict=True)
     counts = " and ".join(f"{len(gaps)} of {all} {side}" for gaps, all, side in sides if len(gaps))

@@ -23,7 +23,9 @@ class Moments(NamedTuple):
 def merged(parts: list[Moments]) -> Moments:
     """Return the moments of all values, given those of some pieces."""
     known = np.sum([part.known for part in parts], axis=0)
-    means = sum(part.known / np.maximum(known, 1) * part.means for part in parts)
+    shares = [(part.known / np.maximum(known, 1), part.means) for part in parts]
+    means = sum(share * own for share, own in shares)
+    means = means + sum(share * (own - means) for share, own in shares)  # Its rounding error.
     norms = np.zeros(len(known))
     for part in parts:
         between = np.sqrt(part.known) * np.abs(part.means - means)
@@ -61,7 +63,13 @@ def _of_dense_rows(slab: Array) -> Moments:
     means = values.sum(axis=1) / np.maximum(known, 1)
     values -= means[:, None]
     values[gaps] = 0
-    return Moments(known, means, row_norms(values))
+    norms = row_norms(values)
+    # The rounding error of a long sum must not give a constant row a spread.
+    if len(flat := np.flatnonzero(norms < 1e-10 * np.sqrt(known) * np.abs(means))):
+        corrections = values[flat].sum(axis=1) / known[flat]
+        means[flat] += corrections
+        norms[flat] = row_norms(np.where(gaps[flat], 0, values[flat] - corrections[:, None]))
+    return Moments(known, means, norms)
 
 
 def _of_shifted_rows(shifted: Shifted) -> Moments:
@@ -77,10 +85,14 @@ def _of_shifted_rows(shifted: Shifted) -> Moments:
 def _of_sparse_rows(slab: Slab) -> Moments:
     (rows, cols), stored = slab.shape, slab.tocoo()
     means = np.asarray(slab.sum(axis=1)) / cols
-    sizes = np.abs(stored.data)
+    zeros, sizes = cols - np.bincount(stored.row, minlength=rows), np.abs(stored.data)
+    # The rounding error of a long sum must not give a constant row a spread.
+    if not zeros.all():
+        stored_less_means = (stored.data - means[stored.row], (stored.row, stored.col))
+        corrections = type(stored)(stored_less_means, slab.shape) @ np.full(cols, 1 / cols)
+        means = np.where(zeros == 0, means + corrections, means)
     # Each row is measured in the mean size of its entries, so that no square leaves the range.
     units = np.maximum(np.bincount(stored.row, sizes, rows) / cols, np.finfo(float).tiny)
     deviations = (stored.data - means[stored.row]) / units[stored.row]
-    zeros = cols - np.bincount(stored.row, minlength=rows)
     total = np.bincount(stored.row, squares(deviations), rows) + zeros * squares(means / units)
     return Moments(np.full(rows, cols), means, units * np.sqrt(total))

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from distdeim.arrays import Array, Indices, Slab, Vector
+from distdeim.matrix.opening import blocks_of
 from distdeim.matrix.tasks import fieldwise
 from distdeim.matrix.vectors import from_formula
 from distdeim.options import TransformOptions
@@ -20,6 +21,38 @@ _STAGE = "Computing the variances"
 
 
 @dataclass(frozen=True)
+class SpreadPrior:
+    """A log-normal distribution of the standard deviations of all rows, or of all columns."""
+
+    mean: float
+    variance: float
+
+    @classmethod
+    def of(cls, divisors: Vector) -> SpreadPrior:
+        """Estimate it from divisors, without those of 1, which stand for what is constant."""
+        sums = np.zeros(3)
+        for block in blocks_of(divisors):
+            logarithms = np.log(block[block != 1])
+            sums += len(logarithms), logarithms.sum(), logarithms @ logarithms
+        mean, square = sums[1:] / max(sums[0], 1)
+        return cls(float(mean), max(float(square - mean**2), 0))
+
+    def posterior(self, spreads: Array, known: Array) -> Array:
+        """Return likelier standard deviations than those measured from so many known values.
+
+        Two values can be nearly equal by chance, and one always seems constant.
+        """
+        from scipy.special import digamma, polygamma
+
+        counts = np.maximum(known, 2)
+        bias = (digamma((counts - 1) / 2) + np.log(2 / counts)) / 2
+        sampling_variance = polygamma(1, (counts - 1) / 2) / 4
+        trust = np.where(spreads > 0, self.variance / (self.variance + sampling_variance), 0)
+        measured = np.log(_divisors(spreads)) - bias
+        return np.asarray(np.exp(self.mean + trust * (measured - self.mean)))
+
+
+@dataclass(frozen=True)
 class _Spreads:
     """From moments to means, to divisors, and to the root of each variable's total variance."""
 
@@ -29,6 +62,7 @@ class _Spreads:
     #: Whether the values are anomalies from the means along the other side.
     about_zero: bool
     rounding: float
+    prior: SpreadPrior | None
 
     def of(self, found: Moments, start: int) -> tuple[Array, Array, Array]:
         spreads = found.norms / np.sqrt(np.maximum(found.known, 1))
@@ -36,6 +70,8 @@ class _Spreads:
             raise NonFiniteError
         # Dividing by a spread that only rounding has made would turn it into a signal.
         spreads[spreads <= self.rounding * np.abs(found.means)] = 0
+        if self.prior:
+            spreads = self.prior.posterior(spreads, found.known)
         means = self.means.put(found.means, start) if self.means else np.empty(0)
         if self.divisors:
             return means, self.divisors.put(_divisors(spreads), start), np.empty(0)
@@ -53,7 +89,7 @@ def _divisors(spreads: Array) -> Array:
     return np.where(spreads >= np.finfo(float).tiny, spreads, 1)
 
 
-def of_columns(slab: Slab, start: int) -> Moments:
+def _of_columns(slab: Slab, start: int) -> Moments:
     return moments(slab, 0)
 
 
@@ -67,9 +103,25 @@ def _for_each_row(data: Transformed, totals: Array) -> Vector:
 
 
 def find_spreads(
-    data: Transformed, options: TransformOptions, *, with_means: bool = False
+    data: Transformed,
+    options: TransformOptions,
+    *,
+    with_means: bool = False,
+    prior: SpreadPrior | None = None,
 ) -> tuple[Vector, Vector | None]:
-    """Return the divisors, from a checkpoint or a pass, and if asked the means along that side."""
+    """Return the divisors, from a checkpoint or a pass, and if asked the means along that side.
+
+    Parameters
+    ----------
+    data : Transformed
+        The matrix with the steps so far.
+    options : TransformOptions
+        Its ``scale`` names the side.
+    with_means : bool
+        Whether to find the means too.
+    prior : SpreadPrior, optional
+        Divisors that rest on few values are drawn towards it.
+    """
     axis, of_variables = data.axis_of(str(options.scale)), options.scale == "variables"
     name = "variable-scale" if of_variables else "scale"
     if not with_means and (known := recalled(data, name)) is not None:
@@ -81,13 +133,14 @@ def find_spreads(
         data.ends,
         data.centred not in (None, axis),
         4 * float(np.finfo(matrix.dtype.name).eps),
+        prior,
     )
     if axis:
         merge = fieldwise(np.concatenate, np.concatenate, np.hypot.reduce)
         means, divisors, totals = matrix.reduce(spreads.of_slab, merge=merge, stage=_STAGE)
     else:
         means, divisors, totals = spreads.of(
-            matrix.reduce(of_columns, merge=merged, stage=_STAGE), 0
+            matrix.reduce(_of_columns, merge=merged, stage=_STAGE), 0
         )
     if spreads.divisors:
         scale = spreads.divisors.finish(divisors, data)

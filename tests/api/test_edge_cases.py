@@ -58,7 +58,7 @@ def test_the_largest_k_reproduces_the_matrix(solver, shape):
     result = distdeim.cur(A, 7, 3, svd=solver)
     assert_is_cur_of(result, A)
     assert result.error(2) < 1e-13
-    assert result.bound == 0
+    assert result.error(2) <= result.bound < 1e-12
 
 
 @pytest.mark.parametrize("shape", [(1, 9), (9, 1), (30, 7), (7, 7)])

@@ -1,11 +1,14 @@
 """Scattered gaps, in real fields and in made ones whose right fill is known."""
 
+import pickle
+
 import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import distdeim
+from tests import fields
 from tests.matrices import gaussian, stored, with_spectrum
 
 pytestmark = pytest.mark.filterwarnings("ignore:Left out")
@@ -116,3 +119,97 @@ def test_gaps_are_an_error_that_names_the_option_and_infinity_is_no_gap(function
     values[17, 4] = np.inf
     with pytest.raises(distdeim.InputError, match="at row 17, column 4"):
         function(values, 3, gaps="fill")
+
+
+def cloudy(shape, transposed=False):
+    """A field of rank 3 and noise 0.03. Every tenth column has about 25 known values."""
+    rng = np.random.default_rng(1)
+    values = fields.mixture(rng, *shape, [1, 0.7, 0.4], 0.03) + 20
+    mask = rng.random(shape) < np.where(np.arange(shape[1]) % 10, 0.2, 1 - 25 / shape[0])
+    return (values.T, mask.T) if transposed else (values, mask)
+
+
+@pytest.mark.parametrize("transposed", [False, True], ids=["snapshots", "rows"])
+@pytest.mark.parametrize("shape", [(1200, 100), (150, 400)])
+def test_what_is_rarely_seen_is_filled_to_the_noise(shape, transposed):
+    values, mask = cloudy(shape, transposed)
+    dec, found = filled(np.where(mask, np.nan, values), 3)
+    rare = mask & (mask.mean(axis=int(transposed), keepdims=True) > 0.5)
+    assert rms((found - values)[rare]) < 0.036
+    assert dec.info["held_out_error"] == pytest.approx(rms((found - values)[mask]), rel=0.15)
+
+
+def test_a_new_snapshot_with_few_known_values_is_fitted_to_the_noise():
+    values, mask = cloudy((1200, 100))
+    gappy = np.where(mask, np.nan, values)
+    dec = filled(gappy[:, :60], 3)[0]
+    found = dec.inverse_transform(dec.transform(gappy[:, 60::10]))
+    assert rms(found - values[:, 60::10]) < 0.036
+
+
+def test_the_error_under_clouds_over_a_smooth_field_is_not_that_of_scattered_values():
+    rng = np.random.default_rng(0)
+    values, mask = fields.smooth(rng, (30, 40), 60), fields.gaps("clouds", rng, (30, 40), 60)
+    gappy = np.where(mask, np.nan, values)
+    dec = filled(gappy, 8)[0]
+    error = rms((fields.filled_values(dec, gappy) - values)[mask])
+    assert dec.info["held_out_error"] == pytest.approx(error, rel=0.3)
+    assert error > 1.4 * filled(holed(values, mask.mean()), 8)[0].info["held_out_error"]
+
+
+def test_a_fill_that_extrapolates_far_gives_a_warning():
+    values = fields.smooth(np.random.default_rng(0), (30, 40), 60, power=6)
+    gappy = holed(values, 0.1)
+    gappy[100:, ::6] = np.nan
+    with pytest.warns(distdeim.DistdeimWarning, match="extrapolation"):
+        filled(gappy, 8)
+
+
+def test_an_error_that_few_values_measure_gives_a_warning():
+    with pytest.warns(distdeim.DistdeimWarning, match="held_out_error may be far off"):
+        filled(holed(gaussian(10, 5)), 1)
+
+
+@pytest.mark.parametrize("scale", [None, "rows"])
+@pytest.mark.parametrize("size", [100, 1e37])
+@pytest.mark.parametrize("shape", [(300, 50), (60, 300)])
+def test_rows_of_zero_weight_do_not_change_the_fill_of_the_others(tmp_path, shape, size, scale):
+    gappy = holed(fields.mixture(np.random.default_rng(2), *shape, [1, 0.7, 0.4], 0.03))
+    gappy[-10:-5] = size * holed(gaussian(5, shape[1]))
+    weights = np.where(np.arange(shape[0]) < shape[0] - 10, 1.0, 0)
+    dec, found = filled(gappy, 3, weights=weights, scale=scale)
+    alone, expected = filled(gappy[:-10], 3, scale=scale)
+    assert_allclose(found[:-10], expected, atol=1e-6)
+    assert dec.info["held_out_error"] == pytest.approx(alone.info["held_out_error"])
+    # Those that follow the field are filled from it all the same.
+    assert np.nanstd(found[-5:] - gappy[-5:]) < 0.04
+    dec.save(tmp_path / "saved")
+    for again in (distdeim.load(tmp_path / "saved"), pickle.loads(pickle.dumps(dec))):
+        assert_array_equal(fields.filled_values(again, gappy), fields.filled_values(dec, gappy))
+
+
+@pytest.mark.slow
+def test_a_budget_too_small_for_all_normal_equations_costs_passes_and_changes_nothing(tmp_path):
+    path = stored(tmp_path / "A", holed(with_spectrum(200, 120, [3, 2, 1])), (50, 120))
+    ample, tight = (filled(path, 10, memory=x, solver="streaming")[0] for x in (None, "700kB"))
+    assert tight.info["passes"] > 1.5 * ample.info["passes"]
+    assert_allclose(tight.s[:3], ample.s[:3], rtol=1e-6)
+
+
+def test_scaled_rows_with_one_value_or_none_that_differ_are_filled_alike_in_any_unit():
+    gappy = holed(A + gaussian(*A.shape))
+    gappy[5, 1:], gappy[5, 0], gappy[6, ::2], gappy[6, 1::2] = np.nan, 4, 3, np.nan
+    results = {unit: filled(unit * gappy, 3, scale="rows")[0] for unit in (1, 1e-150)}
+    plain, small = (fields.filled_values(dec, unit * gappy) / unit for unit, dec in results.items())
+    assert_allclose(small, plain, atol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(300, 40), (40, 300)])
+def test_constant_rows_stay_constant_and_so_are_not_scaled_up(tmp_path, shape):
+    values = 285 + fields.mixture(np.random.default_rng(0), *shape, [1, 0.5, 0.3], 0.02)
+    values[:10] = 271.35
+    dec = filled(holed(values), 3, scale="rows", out=tmp_path / "out")[0]
+    assert_array_equal(dec.scale[:10], 1)
+    assert dec.explained_variance_ratio.sum() > 0.995
+    again = fields.filled_values(distdeim.load(tmp_path / "out"), holed(values))
+    assert_allclose(again[:10], 271.35, rtol=1e-14)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 import distdeim
@@ -49,3 +50,11 @@ def test_what_is_constant_keeps_its_size():
         dec = distdeim.svd(values, 30, center=center, scale="rows")
         assert_array_equal(dec.scale[-2:], 1)
         assert_allclose(dec.inverse_transform(), values, atol=1e-3)
+
+
+@pytest.mark.parametrize("contain", [np.asarray, scipy.sparse.csr_array], ids=["dense", "sparse"])
+def test_a_long_constant_column_keeps_its_size_despite_the_rounding_of_its_sum(contain):
+    values = gaussian(3000, 20)
+    values[:, :8] = np.linspace(0.1, 271.35, 8)
+    found = distdeim.svd(contain(values), 3, center="columns", scale="columns")
+    assert_allclose(found.scale, np.r_[np.ones(8), values[:, 8:].std(axis=0)])
