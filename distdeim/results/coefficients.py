@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distdeim.arrays import Array, Indices, Slab, is_dask, is_instance, is_sparse
+from distdeim.arrays import Array, Indices, Slab, is_dask, is_instance, is_sparse, squares
 from distdeim.errors import InputError, one_at_a_time
 from distdeim.job import Job
 from distdeim.matrix.alignment import Places
@@ -27,6 +27,37 @@ from distdeim.transforms.weights import diagonal
 
 #: A smaller penalty would drown in the rounding of a Gram matrix whose norm is at most 1.
 _LEAST_PENALTY = 1e-12
+#: What the modes miss is taken to be as smooth as they are, up to so many times the next mode.
+_SMOOTH_MODES = 3
+
+
+class _Penalties(NamedTuple):
+    """What regularises the fit of a snapshot with gaps. Variances are shares of the total."""
+
+    #: The variance of each coefficient.
+    ratios: Array
+    #: The variance of what the modes miss in one row, and that of its smooth part in all rows.
+    noise: float
+    smooth: float
+
+    @classmethod
+    def of(cls, ratios: Array, k: int, rows: int) -> _Penalties:
+        rest = max(1 - ratios[:k].sum(), 0)
+        return cls(ratios[:k], rest / rows, min(rest, _SMOOTH_MODES * ratios[k:].sum()))
+
+    def added_to(self, grams: Array, whole: Array) -> Array:
+        """Regularise the modes' Gram matrices at the known rows, given the one at all rows.
+
+        In a part of the domain, smooth modes are no longer orthogonal. The modes that were left
+        out are taken to overlap there as much as these do, which makes them a stronger noise.
+        """
+        k, traces = len(whole), grams.trace(axis1=1, axis2=2).real
+        overlaps = grams - whole * (traces / whole.trace().real)[:, None, None]
+        leaked = squares(overlaps)[:, ~np.eye(k, dtype=bool)].sum(axis=1)
+        leaked /= max(k - 1, 1) * np.maximum(traces, _LEAST_PENALTY)
+        noise = np.maximum(self.noise, self.smooth * leaked)
+        penalties = np.maximum(noise[:, None] / self.ratios, _LEAST_PENALTY)
+        return np.asarray(grams + penalties[:, None, :] * np.eye(k))
 
 
 def coefficients_of(modes: Modes, values: Array, new: Any, key: Any, ratios: Array | None) -> Any:
@@ -41,7 +72,7 @@ def coefficients_of(modes: Modes, values: Array, new: Any, key: Any, ratios: Arr
     new, key
         The snapshots, and the names of their variables.
     ratios : ndarray or None
-        The explained variances, if gaps are to be fitted.
+        If gaps are to be fitted: the explained variance of each mode, and of the next if known.
     """
     origin, k = modes.origin, modes.U.shape[1]
     snapshots = Snapshots.open(new, origin, key)
@@ -49,10 +80,7 @@ def coefficients_of(modes: Modes, values: Array, new: Any, key: Any, ratios: Arr
     if snapshots.labelled:
         labeller = Labeller(replace(origin, attrs=source.attrs), [MODE])
     rows = origin.shape[0] - len(origin.missing.rows)
-    penalties = None
-    if ratios is not None:  # The noise's variance over each coefficient's.
-        ratios = ratios.astype(float)
-        penalties = np.maximum((1 - ratios.sum()) / (rows * ratios), _LEAST_PENALTY)
+    penalties = None if ratios is None else _Penalties.of(ratios.astype(float), k, rows)
     shift = modes.column_means(Places.of(source, 1), source.name)
     fit = _Fit(k, rows, shift, penalties, bool(len(origin.missing.cols)), source.name)
     with one_at_a_time, np.errstate(all="ignore"):
@@ -128,6 +156,8 @@ class _Sums(NamedTuple):
     infinite: Array
     #: To fit gaps: QᴴQ and Qᴴx, for the orthonormal modes Q at the rows that are known.
     normal: Array
+    #: QᴴQ at all rows.
+    whole: Array
 
 
 def _added(sums: list[_Sums]) -> _Sums:
@@ -144,7 +174,7 @@ class _Fit:
     #: The mean of each snapshot, if the columns were centred.
     shift: Array | None
     #: What is added to the diagonal of a snapshot's normal equations, if gaps are fitted.
-    penalties: Array | None
+    penalties: _Penalties | None
     #: Whether the input had snapshots that are missing throughout.
     had_empty: bool
     name: str
@@ -161,22 +191,23 @@ class _Fit:
         shift = np.zeros(count) if self.shift is None else self.shift[first : first + count]
         if is_sparse(slab) and self.penalties is None and np.isfinite(slab.data).all():
             products = slab.T @ dual - mean @ dual - np.outer(shift, dual.sum(axis=0))
-            return _Sums(products, np.zeros(count, int), np.zeros(count, int), np.empty(0))
+            none = np.zeros(count, int)
+            return _Sums(products, none, none, np.empty(0), np.empty(0))
         values = dense(slab) - mean[:, None]
         values = values if self.shift is None else values - shift
         values[~present] = 0
         holes, infinite = np.isnan(values), np.isinf(values)
         values[holes | infinite] = 0
-        normal = np.empty(0)
+        normal = whole = np.empty(0)
         if self.penalties is not None:
             roots, modes = operand[:, 2 + k, None], operand[:, 3 + k :]
             normal = np.empty((count, k, k + 1), values.dtype)
-            normal[:, :, :k] = modes.conj().T @ modes
+            normal[:, :, :k] = whole = modes.conj().T @ modes
             normal[:, :, k] = (roots * values).T @ modes.conj()
             for col in np.flatnonzero(holes.any(axis=0)):
                 known = modes[~holes[:, col]]
                 normal[col, :, :k] = known.conj().T @ known
-        return _Sums(values.T @ dual, holes.sum(axis=0), infinite.sum(axis=0), normal)
+        return _Sums(values.T @ dual, holes.sum(axis=0), infinite.sum(axis=0), normal, whole)
 
     def solved(self, sums: _Sums, first: int = 0) -> Array:
         """Return a row for each snapshot: NaN for one that is missing throughout."""
@@ -193,7 +224,7 @@ class _Fit:
                 "gaps='fill'."
             )
         if len(gappy) and self.penalties is not None:
-            grams = sums.normal[gappy, :, :k] + np.diag(self.penalties)
+            grams = self.penalties.added_to(sums.normal[gappy, :, :k], sums.whole)
             found[gappy] = np.linalg.solve(grams, sums.normal[gappy, :, k:])[..., 0]
         found[empty] = np.nan
         return found

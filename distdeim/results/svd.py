@@ -90,7 +90,10 @@ class SVD(Result, WithTransforms):
         Masked rows are ignored. NaN elsewhere is an error, unless the SVD filled gaps: such a
         snapshot is then fitted to its known values, by regularised least squares.
         """
-        ratios = self.explained_variance_ratio if self.info.get("gaps") else None
+        ratios = None
+        if self.info.get("gaps"):
+            relative = self._values[: len(self.s) + 1] / self._values[0]
+            ratios = self.explained_variance_ratio[0] * np.square(relative)
         return coefficients_of(self._modes(), self.s, new, key, ratios)
 
     def inverse_transform(self, coefficients: Any = None) -> Any:

@@ -213,3 +213,13 @@ def test_constant_rows_stay_constant_and_so_are_not_scaled_up(tmp_path, shape):
     assert dec.explained_variance_ratio.sum() > 0.995
     again = fields.filled_values(distdeim.load(tmp_path / "out"), holed(values))
     assert_allclose(again[:10], 271.35, rtol=1e-14)
+
+
+@pytest.mark.parametrize("noise", [0, 0.3])
+def test_a_new_snapshot_under_one_large_cloud_is_not_extrapolated_wildly(noise):
+    rng = np.random.default_rng(0)
+    values = fields.smooth(rng, (30, 40), 100) + noise * gaussian(1200, 100)
+    dec, new = filled(holed(values[:, :60], 0.1), 8)[0], values[:, 60:]
+    seen = np.where(np.arange(1200)[:, None] < 200, new, np.nan)
+    found = dec.inverse_transform(dec.transform(seen))
+    assert rms((found - new)[200:]) < rms((dec.mean[:, None] - new)[200:])
