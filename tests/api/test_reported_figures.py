@@ -12,7 +12,7 @@ import distdeim
 from tests.fields import KINDS, field, filled_values, gaps
 from tests.transforms.plain import Plain, mass_matrix
 
-SEEDS = [*range(40), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(40, 200))]
+SEEDS = [*range(15), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(15, 200))]
 
 
 def drawn(seed):
@@ -136,7 +136,7 @@ def gappy(seed):
     return SimpleNamespace(**locals())
 
 
-@pytest.mark.parametrize("seed", [*SEEDS[:20], *SEEDS[40:120]])
+@pytest.mark.parametrize("seed", SEEDS[:120])
 def test_the_held_out_error_is_that_of_the_gaps(seed):
     case = gappy(seed)
     errors = (filled_values(case.dec, case.given) - case.A)[case.mask]
