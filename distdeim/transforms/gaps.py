@@ -37,6 +37,8 @@ USUAL_PASSES, _MOST_ITERATIONS = 12, 60
 _PATIENCE, _GAIN = 2, 0.002
 #: The iterations in which a model forgets the values under borrowed gaps, and is tested on them.
 _FORGETTING = 4
+#: The share of the held-out values' squared error that counts as noise, whatever their leverages.
+_LEAST_NOISE = 0.02
 #: The rank to fill with if ``tol`` is to choose that of the SVD.
 RANK_FOR_TOL = 30
 #: So many known values, if they are all equal, show that a row or a column is constant.
@@ -228,7 +230,9 @@ def _iterated(
     leverages = np.hstack([leverages for _, leverages in solved])
     errors, (residuals, freedom) = ErrorSums(*totals.errors), totals.residuals
     # If the noise fell far below the error on unseen values, spare modes would fit single gaps.
-    unseen = errors.noise / errors.held if errors.held and sample.scattered else model.noise
+    unseen = model.noise
+    if errors.held and sample.scattered:
+        unseen = max(errors.noise, _LEAST_NOISE * errors.squared_errors) / errors.held
     noise = max(residuals / max(freedom, 1e-3 * sample.rows), unseen, problem.floor)
     model = replace(fill_steps.standardized(model, parameters, totals, sample), noise=noise)
     probes = totals.probes / np.sqrt(np.maximum(sample.known, 1))[:, None]
