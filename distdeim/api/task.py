@@ -224,9 +224,10 @@ class Task(Job, ABC, Generic[R]):
         if not stored.revision and (fault := self.former_fault()):
             warn(f"{name} is from a release whose {fault}. Pass overwrite to compute it again.")
         # The fingerprint covers the labels, but not the further coordinates.
-        return self.result_type._load(
-            stored, replace(origin, missing=attached.missing, address=attached.address)
-        )
+        today = replace(origin, missing=attached.missing, address=attached.address)
+        result = self.result_type._load(stored, today)
+        result._warn_of_faults(name, attached)
+        return result
 
 
 def checked_rank(k: int, source: Source) -> int:

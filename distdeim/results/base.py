@@ -19,25 +19,26 @@ from distdeim.job import Job, Settings, is_small
 from distdeim.labels.axes import Named
 from distdeim.matrix.opening import blocks_of, self_contained, vector_fits
 from distdeim.results.datasets import to_dataset
+from distdeim.results.faults import REVISION, Evidence, warn_of_faults
 from distdeim.results.origin import Origin
 from distdeim.selection.methods import METHODS
+from distdeim.transforms import Fitted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from distdeim.store.reading import Stored
 
-#: Rises when a fault is mended that stored results may have. docs/format.md lists them.
-REVISION = 1
-
 
 class Result(ABC):
     """The base of ``Selection``, ``SVD``, ``CUR`` and ``Network``. Users do not construct these."""
 
     _kind: ClassVar[str]
+    #: The faults that it is free of. The releases that did not pickle this had revision 1 at most.
+    _revision = 1
 
     def __init__(self, origin: Origin, info: dict[str, Any]) -> None:
-        self._origin = origin
+        self._origin, self._revision = origin, REVISION
         #: The method, solver, parameters, plan, passes, seconds and versions.
         self.info = info
         #: Where its lazy arrays are, if in a stored result.
@@ -46,6 +47,18 @@ class Result(ABC):
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds the factors that would otherwise go with this process's scratch."""
         return {name: self_contained(value) for name, value in vars(self).items()}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        self._warn_of_faults("This result", self._origin)
+
+    def _warn_of_faults(self, name: str, origin: Origin) -> None:
+        """``origin`` describes the input as the release that made this result read it."""
+        if self._revision < REVISION:
+            warn_of_faults(self._evidence(origin), name)
+
+    def _evidence(self, origin: Origin) -> Evidence:
+        return Evidence(self.info, origin, getattr(self, "_fitted", Fitted()), self._spectrum())
 
     def __copy__(self) -> Self:
         other = object.__new__(type(self))
@@ -187,7 +200,7 @@ class Result(ABC):
                 value = job.deliver(tall, name, dims, eager=False, transposed=wide)
             if name not in job.written:
                 job.output.write(name, value, dims)
-        return {**attrs, **shared_attrs, "info": self.info, "revision": REVISION}
+        return {**attrs, **shared_attrs, "info": self.info, "revision": self._revision}
 
     @staticmethod
     def _open(path: str | os.PathLike[str], settings: Settings) -> Any:
@@ -200,16 +213,18 @@ class Result(ABC):
             raise InputError(f"{name} holds a {stored.kind!r}, which is no result of this version.")
         settings = Settings(settings.memory, storage_options=settings.storage_options)
         try:
-            return kind._load(stored, Origin.from_stored(stored, settings))
+            result = kind._load(stored, Origin.from_stored(stored, settings))
         except (KeyError, TypeError) as error:
             raise InputError(
                 f"{name} is damaged: its attributes lack {error}. Compute it again."
             ) from None
+        result._warn_of_faults(name, result._origin)
+        return result
 
     @classmethod
     def _load(cls, stored: Stored, origin: Origin) -> Self:
         result = cls._from_stored(stored, origin)
-        result._stored_at = stored.path
+        result._stored_at, result._revision = stored.path, stored.revision
         return result
 
     @abstractmethod

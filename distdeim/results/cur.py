@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, Self
 
@@ -18,6 +18,7 @@ from distdeim.labels.axes import Named
 from distdeim.lowrank.mass import with_mass
 from distdeim.options import TransformOptions, checks
 from distdeim.results.base import Result, read_factor
+from distdeim.results.faults import Evidence
 from distdeim.results.fitted import WithTransforms, fitted_contents, reopened, stored_fitted
 from distdeim.results.origin import Origin
 from distdeim.skeleton import norms, tiled_norms
@@ -110,6 +111,13 @@ class CUR(Result, WithTransforms):
         if name not in known:
             known[name] = self._measure(name, matrix)
         return known[name]
+
+    def _evidence(self, origin: Origin) -> Evidence:
+        error = self._quality.errors.get("fro")
+        single = self.C.dtype in (np.float32, np.complex64)
+        return replace(
+            super()._evidence(origin), single_precision=single, error=error, bound=self.bound
+        )
 
     def _measure(self, norm: str, given: Any) -> float:
         product, largest = self._product, self._quality.norm

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -16,6 +16,7 @@ from distdeim.errors import warn
 from distdeim.labels.axes import Named
 from distdeim.options import checks
 from distdeim.results.base import Result, read_factor
+from distdeim.results.faults import Evidence
 from distdeim.results.fields import Modes, combined
 from distdeim.results.fitted import WithTransforms, fitted_contents, stored_fitted
 from distdeim.results.origin import Origin
@@ -159,6 +160,9 @@ class Network(Result, WithTransforms):
     @property
     def _numbers(self) -> Indices:
         return np.repeat(np.arange(1, len(self) + 1), self._placed.sizes)
+
+    def _evidence(self, origin: Origin) -> Evidence:
+        return replace(super()._evidence(origin), sensors=(self.indices, self._numbers))
 
     def _title(self) -> str:
         rows, cols = self._origin.shape

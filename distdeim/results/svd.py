@@ -26,6 +26,7 @@ from distdeim.options import ReadOptions
 from distdeim.readers import open_source
 from distdeim.results.base import Result, read_factor
 from distdeim.results.coefficients import coefficients_of
+from distdeim.results.faults import Evidence
 from distdeim.results.fields import Modes, decomposed, fields
 from distdeim.results.fitted import WithTransforms, fitted_contents, reopened, stored_fitted
 from distdeim.results.origin import Origin
@@ -55,8 +56,10 @@ class SVD(Result, WithTransforms):
         super().__init__(origin, info)
         #: The singular vectors, as columns: NumPy arrays, or Dask arrays if they are large.
         self.U, self.V = vectors
-        #: The singular values, largest first.
-        self.s: Array = values[: self.U.shape[1]].astype(self.U.real.dtype)
+        kept, limits = values[: self.U.shape[1]], np.finfo(self.U.real.dtype)
+        in_range = float(limits.tiny) <= kept.min() and kept.max() <= float(limits.max)
+        #: The singular values, largest first, in the precision of U if its range holds them.
+        self.s: Array = kept.astype(limits.dtype if in_range else float)
         self._values, self._norm = values, norm
         self._keep(fitted)
 
@@ -89,8 +92,11 @@ class SVD(Result, WithTransforms):
         Masked rows are ignored. NaN elsewhere is an error, unless the SVD filled gaps: such a
         snapshot is then fitted to its known values, by regularised least squares.
         """
-        ratios = self.explained_variance_ratio if self.info.get("gaps") else None
-        return coefficients_of(self._modes(), new, key, ratios)
+        ratios = None
+        if self.info.get("gaps"):
+            relative = self._values[: len(self.s) + 1] / self._values[0]
+            ratios = self.explained_variance_ratio[0] * np.square(relative)
+        return coefficients_of(self._modes(), self.s, new, key, ratios)
 
     def inverse_transform(self, coefficients: Any = None) -> Any:
         """Return the fields U c + mean, with NaN on masked rows. They are lazy if they are large.
@@ -102,6 +108,11 @@ class SVD(Result, WithTransforms):
         if coefficients is None:
             return decomposed(self._modes(), self.s, self.V)
         return fields(self._modes(), coefficients)
+
+    def _evidence(self, origin: Origin) -> Evidence:
+        ratios, single = self._explained(), self.U.real.dtype == np.float32
+        error = None if ratios is None else float(np.sqrt(max(1 - ratios.sum(), 0)))
+        return replace(super()._evidence(origin), single_precision=single, error=error)
 
     def _modes(self) -> Modes:
         rows, cols = (None, self.mean) if self.info["center"] == "columns" else (self.mean, None)
