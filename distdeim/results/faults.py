@@ -6,6 +6,7 @@ stored format lists them for users.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -106,9 +107,8 @@ def _cancelled_variance(evidence: Evidence) -> bool:
     mean, spectrum = evidence.fitted.mean, evidence.spectrum
     if mean is None or spectrum is None or evidence.fitted.scale is not None:
         return False
-    spread = float(spectrum[0][0]) / np.sqrt(np.prod(evidence.origin.shape, dtype=float))
     gridded = any(evidence.origin.places(side).shape[1:] for side in range(2))
-    return not gridded and _largest(mean) > 1e6 * spread
+    return not gridded and _largest(mean) > 1e6 * _usual_size(evidence)
 
 
 def _out_of_range(evidence: Evidence) -> bool:
@@ -122,13 +122,19 @@ def _out_of_range(evidence: Evidence) -> bool:
 
 
 def _scaled_rounding(evidence: Evidence) -> bool:
+    """A constant row or column got a spread from the rounding of its sum, and was divided by it."""
     mean, scale = evidence.fitted.mean, evidence.fitted.scale
-    same_side = evidence.info.get("center") == evidence.info.get("scale")
     if scale is None:
         return False
-    divisors = np.asarray(scale)
-    rounding = 1e-13 * np.abs(np.asarray(mean)) if mean is not None and same_side else 0
-    return bool((divisors < np.maximum(rounding, 1e-140)).any())
+    if mean is None or evidence.info.get("center") != evidence.info.get("scale"):
+        return evidence.spectrum is not None and _usual_size(evidence) > 1e11
+    return bool(np.any(scale < 1e-13 * abs(mean)))
+
+
+def _usual_size(evidence: Evidence) -> float:
+    """Return the size of the transformed entries, as far as the first mode shows it."""
+    assert evidence.spectrum is not None
+    return float(evidence.spectrum[0][0]) / math.sqrt(math.prod(evidence.origin.shape))
 
 
 def _unwritten_weights(evidence: Evidence) -> bool:
@@ -172,21 +178,31 @@ def _too_close(evidence: Evidence) -> bool:
 
 
 def _labelled_by_one_coordinate(evidence: Evidence) -> bool:
-    """A mesh or a table was labelled by x alone. That matters where x repeats."""
+    """A mesh or a table was labelled by x alone. Where x repeats, files were compared by x alone,
+    and a group held all nodes with the same x.
+    """
     joined = "joined" in evidence.origin.address
-    for _, axis in _variables(evidence.origin.places(0)):
+    for start, axis in _variables(evidence.origin.places(0)):
         for dim, labels in enumerate(axis.values if axis.grid else ()):
-            others = any(each.dims == (dim,) for each in axis.coordinates)
-            matters = evidence.info.get("group") if others else joined
-            if matters and len(np.unique(labels)) < len(labels):
+            if len(np.unique(labels)) == len(labels):
+                continue
+            if joined and not any(each.dims == (dim,) for each in axis.coordinates):
                 return True
+            if evidence.sensors:
+                rows, numbers = evidence.sensors
+                own = rows[
+                    (numbers == 1) & (start <= rows) & (rows < start + math.prod(axis.shape))
+                ]
+                nodes = np.unravel_index(own - start, axis.shape)[dim]
+                if len(set(nodes)) > 1 == len(set(labels[nodes])):
+                    return True
     return False
 
 
 def _identifier_as_data(evidence: Evidence) -> bool:
     origin = evidence.origin
     axis, address = origin.col_axis, origin.address
-    if address.get("csv") or address.get("row_dims") or not origin.tabular:
+    if address.get("csv") or address.get("row_dims"):
         return False
     if axis is None or axis.values[0].dtype.kind != "U":
         return False

@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from packaging.version import Version
 
 import distdeim
+from distdeim import DistdeimWarning
 from tests.store.released import FIXTURES
 from tests.store.released_results import (
     AREA,
@@ -28,7 +29,9 @@ from tests.store.released_results import (
 )
 
 # The first release kept no total variance, which cannot be found once the input has moved.
-pytestmark = pytest.mark.filterwarnings("ignore:explained_variance_ratio is left out")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:explained_variance_ratio is left out", "ignore:.* from an earlier release"
+)
 
 RELEASES = ("f3c1cb7", "d0d5375")
 COSLAT = np.repeat(np.cos(np.radians(LAT)), 6)
@@ -206,6 +209,13 @@ def test_a_store_works(name):
     call = CALLS[name]
     again = call.matrix if name in MISREAD else call.input()
     CHECKS[call.function](distdeim.load(f"{name}.zarr"), call, again)
+
+
+@pytest.mark.parametrize(("release", "name"), STORED)
+def test_only_a_store_that_may_be_spoiled_gets_a_warning(name, recwarn):
+    distdeim.load(f"{name}.zarr")
+    spoiled = name in {"svd-gaps", "place-gaps", "svd-points-joined", *MISREAD}
+    assert [DistdeimWarning] * spoiled == [each.category for each in recwarn]
 
 
 @pytest.mark.parametrize("release", RELEASES)
