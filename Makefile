@@ -10,8 +10,12 @@ demo: $(VENV)/installed-base
 test: $(VENV)/installed-test
 	$(BIN)/pytest -q --numprocesses auto --maxprocesses 4
 
+# These start clusters and kill processes at the right moment, so they need the cores to themselves.
+ALONE := tests/faults tests/batch tests/engine
+
 test-slow: $(VENV)/installed-dev
-	$(BIN)/pytest -q -m slow
+	$(BIN)/pytest -q -m slow --numprocesses auto --maxprocesses 4 $(addprefix --ignore ,$(ALONE))
+	$(BIN)/pytest -q -m slow $(ALONE)
 
 # The whole job, on exactly the lower bounds of pyproject.toml and on the newest Python with wheels.
 MAIN_JOB := tests/api tests/readers tests/convert tests/store tests/sensors tests/cli/test_commands.py
