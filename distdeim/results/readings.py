@@ -14,6 +14,7 @@ from distdeim.display.tables import Table
 from distdeim.errors import InputError
 from distdeim.labels.alignment import align
 from distdeim.labels.axes import Coordinate
+from distdeim.labels.calendars import calendar_dates, calendar_of
 from distdeim.labels.join import Match
 from distdeim.labels.names import label_names
 from distdeim.labels.reading_tables import Sensors
@@ -59,7 +60,7 @@ class Readings:
         if is_instance(loaded, "pandas", "DataFrame") and len(match.given.dims) == 2:
             # Its own labels keep their type, which may be a period.
             times = getattr(loaded, "axes", ())[match.snapshots or 0].to_flat_index()
-            coords = {dim: (dim, np.asarray(times)) for dim in across}
+            coords = {dim: (dim, _in_calendar_of(origin, np.asarray(times))) for dim in across}
         if is_instance(given, "xarray", "DataArray", "Dataset"):
             # Its own coordinates keep all of their attributes, and their zones.
             own = getattr(given, "coords", {})
@@ -99,6 +100,17 @@ def _times(match: Match, origin: Origin) -> tuple[dict[str, int], dict[str, obje
     for each in labels:
         labeller.coordinate(each.name, tuple(across) if each.dims else (), each.values, each.name)
     return across, {name: each.variable for name, each in labeller.dataset().coords.items()}
+
+
+def _in_calendar_of(origin: Origin, times: Array) -> Array:
+    """A table names no calendar. Its dates are in the input's, if that is one that NumPy lacks."""
+    columns = origin.places(1)
+    attrs = columns.attrs.get(columns.dim or "", {})
+    if "calendar" not in attrs or columns.axis is None or columns.axis.values[0].dtype.kind != "U":
+        return times
+    texts = times.astype("M8[us]").astype(str) if times.dtype.kind == "M" else times.astype(str)
+    dates = calendar_dates(texts, calendar_of(attrs))
+    return times if dates is None else dates
 
 
 def _dimension_of_table(labels: list[Coordinate], usual: str | None) -> str:

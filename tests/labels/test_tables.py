@@ -362,3 +362,11 @@ def test_integer_labels_of_new_snapshots_are_no_snapshot():
         assert_allclose(modes.transform(new), modes.transform(GAUGES))
     with pytest.raises(InputError, match="Make it the table's index"):
         modes.transform(as_parquet(table))
+
+
+@pytest.mark.parametrize("calendar", ["noleap", "360_day"])
+def test_the_dates_of_a_table_are_in_the_calendar_of_the_input(calendar):
+    field = FIELD.assign_coords(time=xr.date_range("2001-01-25", periods=40, calendar=calendar))
+    net = distdeim.place(field, 3, **SMALL_MODEL, **GRID)
+    for readings in (field.to_dataframe(), saved(field.to_dataframe().to_csv())):
+        assert (net.predict(readings) - field).shape == field.shape
