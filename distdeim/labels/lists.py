@@ -100,14 +100,14 @@ class _Naming:
             value = value[0]  # As ``numpy.where`` returns it.
         if isinstance(value, Iterator | KeysView):
             value = list(value)
-        if isinstance(value, tuple) and any(
-            isinstance(x, np.ndarray) and x.dtype.kind == "i" for x in value
-        ):
+        if isinstance(value, tuple) and any(map(_is_integer_array, value)):
             raise InputError(
                 f"{self._option} holds positions along several dimensions. Pass the mask itself, "
                 "or its numpy.flatnonzero."
             )
-        if isinstance(value, str) or (isinstance(value, tuple) and _is_one_label(value, places)):
+        is_scalar = not isinstance(value, Iterable | os.PathLike) and not hasattr(value, "shape")
+        is_tuple = isinstance(value, tuple) and _is_one_label(value, places)
+        if isinstance(value, str) or is_tuple or (is_scalar and not isinstance(value, bool)):
             value = [value]
         if isinstance(value, set | frozenset):
             value = sorted(value, key=lambda x: (0, x) if _is_index(x) else (1, str(x)))
@@ -355,6 +355,10 @@ class _Naming:
 
 def _is_index(item: object) -> bool:
     return isinstance(item, int | np.integer) and not isinstance(item, bool | np.timedelta64)
+
+
+def _is_integer_array(item: object) -> bool:
+    return isinstance(item, np.ndarray) and item.dtype.kind == "i"
 
 
 def _is_mask_row(item: object) -> bool:

@@ -128,11 +128,8 @@ class _Loader:
             return self._dict(value)
         if isinstance(value, list | tuple):
             return self._list(value)
-        if (
-            np.isscalar(value)
-            or isinstance(value, np.ndarray | range)
-            or is_instance(value, "pandas", "Index")
-        ):
+        is_index = is_instance(value, "pandas", "Index")
+        if is_index or np.isscalar(value) or isinstance(value, np.ndarray | range):
             return value
         return self._object(value)
 
@@ -156,23 +153,21 @@ class _Loader:
         except ValueError:
             raise InputError(f"{self.option} is ragged. Pass rows that are equally long.") from None
         rows = self.sensors.indices if self.sensors else np.arange(self.places.length)
-        numbered = table.index.dtype.kind == "i" and np.isin(rows, table.index).all()
-        return (
-            table.rename_axis(ROW_NUMBER) if numbered and not integer_label(self.places) else table
-        )
+        has_rows = table.index.dtype.kind == "i" and np.isin(rows, table.index).all()
+        if has_rows and not integer_label(self.places):
+            return table.rename_axis(ROW_NUMBER)
+        return table
 
     def _list(self, items: list[object] | tuple[object, ...]) -> Field:
         """A list with an array for each stacked variable goes by their names, or else in order."""
         names = self._variables
-        arrays = all(
-            (hasattr(item, "shape") and item.shape) or isinstance(item, list) for item in items
-        )
-        if self.sensors is None and len(items) == len(names) > 1 and arrays:
-            named = {getattr(item, "name", None): item for item in items}
-            return self._dict(
-                named if named.keys() == {*names} else dict(zip(names, items, strict=True))
-            )
-        return items
+        if self.sensors or len(items) != len(names) or len(names) < 2:
+            return items
+        if not all(isinstance(item, list) or getattr(item, "shape", ()) for item in items):
+            return items
+        named = {getattr(item, "name", None): item for item in items}
+        in_order: dict[object, object] = dict(zip(names, items, strict=True))
+        return self._dict(named if named.keys() == in_order.keys() else in_order)
 
     def _object(self, value: object) -> Field:
         def read(request: Request) -> dict[str, RawInput]:
@@ -296,12 +291,9 @@ def _coordinates(raw: RawInput) -> tuple[Coordinate, ...]:
     for name, dims, read in raw.coordinates:
         order = [(raw.dims or ()).index(dim) for dim in dims]
         found.append(Coordinate(name, tuple(sorted(order)), read().transpose(np.argsort(order))))
-    for dim, axis in enumerate(raw.labels if not found else ()):
-        found += (
-            [replace(each, dims=(dim,)) for each in axis.all_coordinates]
-            if axis and not axis.grid
-            else []
-        )
+    for dim, axis in enumerate(() if found else raw.labels):  # AnnData, or a store of convert.
+        columns = axis.columns(np.arange(raw.data.shape[dim]), further=True) if axis else {}
+        found += [Coordinate(name, (dim,), values) for name, values in columns.items()]
     return tuple(found)
 
 

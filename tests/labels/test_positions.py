@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import distdeim
 from distdeim import InputError
+from distdeim.convert import convert
 from distdeim.labels.alignment import align
 from distdeim.readers.fields import load_field
 from distdeim.selection.constraints import parse_rows
@@ -165,3 +166,15 @@ def test_positions_that_are_plain_variables_are_not_taken_for_the_values(tmp_pat
     field = curvilinear(np.random.default_rng(0)).drop_vars(["y", "x"])
     field[::-1].rename("area").reset_coords().to_netcdf(tmp_path / "grid.nc")
     assert_array_equal(aligned(places_of(field), opened(tmp_path / "grid.nc")), np.arange(30))
+
+
+def test_a_converted_field_keeps_its_grid_as_an_argument(tmp_path):
+    field = numbered([10.0, 20], [1.0, 2, 3])
+    convert(field[::-1].expand_dims(time=1), tmp_path / "a.zarr", row_dims=("lon", "lat"))
+    assert_array_equal(aligned(places_of(field), tmp_path / "a.zarr"), np.arange(6))
+
+
+@pytest.mark.parametrize("day", [pd.Timestamp("2001-01-03"), np.datetime64("2001-01-03"), 2])
+def test_one_date_needs_no_list(day):
+    days = open_source(pd.DataFrame(gaussian(2, 4), columns=pd.date_range("2001", periods=4)))
+    assert parse_rows(day, days.places(1), "include_cols").tolist() == [2]
