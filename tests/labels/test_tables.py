@@ -370,3 +370,8 @@ def test_the_dates_of_a_table_are_in_the_calendar_of_the_input(calendar):
     net = distdeim.place(field, 3, **SMALL_MODEL, **GRID)
     for readings in (field.to_dataframe(), saved(field.to_dataframe().to_csv())):
         assert (net.predict(readings) - field).shape == field.shape
+
+
+def test_cells_may_run_over_several_lines():
+    path = saved('"lat\n(deg)","lon\n(deg)",note\n20,100,"moved\nin May"\n')
+    assert parse_rows(path, CELLS, "include").tolist() == [5]

@@ -154,7 +154,9 @@ class TableText:
             except UnclearLineError:
                 sample, names, body = examined(replace(options, header=1))
         if names:
-            start = names[-1].line + 1
+            # A heading in quotes may run over several lines.
+            below = (row.line for row in self._sample if row.line > names[-1].line)
+            start = next(below, names[-1].line + 1)
         else:  # Unless a title was skipped, the first values may be missing.
             start = self._first if body[0].line == filled[0].line else body[0].line
         return sample, [sample.aligned(row) for row in names], start

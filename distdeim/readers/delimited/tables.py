@@ -80,7 +80,7 @@ class _Reader:
 
     def _all_cells(self) -> Array:
         table, width, text = self._table, self._sample.width, np.dtypes.StringDType()
-        rest = max(table.end_of_sample, self._start + 1)
+        rest = max(table.end_of_sample, self._start)
         head = itertools.takewhile(lambda row: row.line < rest, table.rows(self._start))
         as_text = list(range(width))
         layout = Layout(
