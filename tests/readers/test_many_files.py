@@ -6,7 +6,6 @@ import pickle
 import shutil
 import subprocess
 import sys
-import tracemalloc
 import zipfile
 from collections import Counter
 from pathlib import Path
@@ -25,6 +24,7 @@ import distdeim
 from distdeim.convert import convert
 from distdeim.errors import DistdeimWarning, InputError
 from distdeim.matrix.layout import slab_and_band
+from tests.allocations import peak_of
 from tests.readers.reading import (
     dense,
     is_sparse,
@@ -483,12 +483,7 @@ def test_files_beyond_the_budget_are_read_once_and_never_all_held(suffix, opens)
         WRITERS[suffix](f"s{number}.{suffix}", A[:, number])
     distdeim.svd(f"s1?.{suffix}", 1, memory="2MiB")  # Imports count as memory.
     opens.clear()
-    tracemalloc.start()
-    try:
-        result = distdeim.svd(".", 3, memory="8MiB", center="rows")
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+    result, peak = peak_of(lambda: distdeim.svd(".", 3, memory="8MiB", center="rows"))
     centred = A - A.mean(1, keepdims=True)
     np.testing.assert_allclose(result.s**2, np.linalg.eigvalsh(centred.T @ centred)[:-4:-1])
     assert result.info["plan"]["rechunk"]

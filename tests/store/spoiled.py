@@ -53,11 +53,12 @@ CALLS = {
     "identifier": (Call("svd", "numbered.parquet"), "identifiers for data"),
     "epoch": (Call("svd", "hours.nc", GRID), "the hour or the zone"),
     "snapshots": (Call("place", A[:, :4]), "snapshots are too few"),
-    "modes": (Call("place", lambda: distdeim.svd(A, 3, center="rows")), "too few modes"),
+    "modes": (Call("place", "three-modes"), "too few modes"),
 }
 
 
 def write_inputs():
+    distdeim.svd(A, 3, center="rows", out="three-modes")
     area = xarray.DataArray(np.where(ROWS == 5, 15 * 2.0**119, 1).astype("f4"), name="area")
     area.to_netcdf("area.nc", format="NETCDF3_CLASSIC", encoding={"area": {"_FillValue": None}})
     hours = gridded(A, ("time", np.arange(16.0), {"units": "hours since 2000-01-01 06"}))

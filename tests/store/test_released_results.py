@@ -76,14 +76,19 @@ def version_in_archive(library):
 
 
 class ReleaseUnpickler(pickle.Unpickler):
-    """Skips a test whose pickle holds objects of a newer library than the installed one."""
+    """Skips a test whose pickle holds objects that another version of their library made."""
 
     def find_class(self, module, name):
         library = module.partition(".")[0]
         written_by = version_in_archive(library)
         if written_by and Version(version(library)) < Version(written_by):
             pytest.skip(f"The pickle holds objects of {library} {written_by}")
-        return super().find_class(module, name)
+        try:
+            return super().find_class(module, name)
+        except (AttributeError, ImportError):
+            if written_by and version(library) != written_by:
+                pytest.skip(f"{library} has lost {name} since version {written_by}")
+            raise
 
 
 def unpickled(path):

@@ -79,7 +79,7 @@ class _Reader:
         return body[filled]
 
     def _all_cells(self) -> Array:
-        table, width, text = self._table, self._sample.width, np.dtypes.StringDType()
+        table, width = self._table, self._sample.width
         rest = max(table.end_of_sample, self._start)
         head = itertools.takewhile(lambda row: row.line < rest, table.rows(self._start))
         as_text = list(range(width))
@@ -89,9 +89,9 @@ class _Reader:
         parts: list[Array] = []
         for batch in itertools.chain([head], table.batches(rest, layout)):
             if isinstance(batch, list):
-                parts.append(np.array(batch, text).T)
+                parts.append(np.array(batch, object).T)
             else:
-                parts.append(np.array(list(self._checked(batch)), text).reshape(-1, width))
+                parts.append(np.array(list(self._checked(batch)), object).reshape(-1, width))
         return np.concatenate(parts)
 
     def _checked(self, rows: Iterable[Row]) -> Iterator[list[str]]:
@@ -188,7 +188,7 @@ class _Reader:
         """Return a column as booleans, numbers, text or a mixture, with NaN where it is missing."""
         if (numbers := self._plain_numbers(column, cells)) is not None:
             return numbers
-        codes, distinct = pd.factorize(column.astype(object))
+        codes, distinct = pd.factorize(column)
         labels = self._expected.labels
         missing = np.array([cells.is_missing(x) and x not in labels for x in distinct], bool)
         values = self._values(distinct[~missing].tolist(), cells)
@@ -209,13 +209,11 @@ class _Reader:
             return None
         if self._typed(column[:_EXAMINED], cells).dtype.kind != "f":
             return None
-        other_mark = "," if cells.decimal == "." else "."
-        if any((np.strings.find(column, mark) >= 0).any() for mark in ("_", other_mark)):
+        text, other_mark = "\n".join(column.tolist()), "," if cells.decimal == "." else "."
+        if "_" in text or other_mark in text or text.count("\n") != len(column) - 1:
             return None
-        spelt = np.strings.replace(column, ",", ".") if cells.decimal == "," else column.copy()
-        spelt[spelt == ""] = "nan"
         try:
-            return np.asarray(spelt.astype(float))
+            return np.array([float(x or "nan") for x in text.replace(",", ".").split("\n")])
         except ValueError:
             return None
 
