@@ -375,3 +375,10 @@ def test_the_dates_of_a_table_are_in_the_calendar_of_the_input(calendar):
 def test_cells_may_run_over_several_lines():
     path = saved('"lat\n(deg)","lon\n(deg)",note\n20,100,"moved\nin May"\n')
     assert parse_rows(path, CELLS, "include").tolist() == [5]
+
+
+@pytest.mark.parametrize("options", [{}, {"header": False}, {"sep": ";", "decimal": ","}])
+def test_a_long_column_of_numbers_is_read_exactly(options):
+    values = np.where(np.arange(3000) % 700 == 699, np.nan, gaussian(3000, 1).ravel())
+    path = saved(pd.Series(values, name="area").to_csv(index=False, **options))
+    assert_array_equal(aligned(open_source(values[:, None]).places(0), path), values)

@@ -37,7 +37,7 @@ _BLOCK_BYTES = 2**20
 
 class TableText:
     def __init__(self, text: TextFile, options: Options, expected: Expected) -> None:
-        self._text, self._options, self._expected = text, options, expected
+        self.text, self._options, self._expected = text, options, expected
         self.name, self._kinds = text.file.name, Kinds(options)
         self.delimiter, self._sample = read_sample(
             text.lines(options.encoding), options, self._kinds
@@ -58,7 +58,7 @@ class TableText:
         self._sample = list(itertools.islice(self.rows(self._first), len(self._sample)))
 
     def _lines(self, first: int) -> Iterator[str]:
-        return itertools.islice(self._text.lines(self._options.encoding), first - 1, None)
+        return itertools.islice(self.text.lines(self._options.encoding), first - 1, None)
 
     def rows(self, first: int) -> Iterator[Row]:
         """Yield the rows from a line on, also those of bare delimiters."""
@@ -77,7 +77,7 @@ class TableText:
 
     def batches(self, first: int, layout: Layout) -> Iterator[list[list[str]] | Iterator[Row]]:
         """Yield the rest of a long table: columns of cells from Arrow's parser, or else rows."""
-        blocks = self._text.blocks(_BLOCK_BYTES, slice(first - 1, None), self._options.encoding)
+        blocks = self.text.blocks(_BLOCK_BYTES, slice(first - 1, None), self._options.encoding)
         for block in whole_rows(blocks):
             count = block.count(b"\n")
             parsed = self.delimiter != _NO_DELIMITER and parse_block(block, count, layout)

@@ -12,6 +12,7 @@ import pandas as pd
 from distdeim.arrays import Array
 from distdeim.errors import InputError, warn
 from distdeim.labels import geography
+from distdeim.readers.delimited.blocks import parse_file
 from distdeim.readers.delimited.cells import INTEGER, SUMMARY, Cells, Kinds
 from distdeim.readers.delimited.layout import Layout
 from distdeim.readers.delimited.options import Options
@@ -45,6 +46,8 @@ class _Reader:
         self._sample, self._header, self._start = table.layout()
 
     def frame(self) -> pd.DataFrame:
+        if (column := self._long_column()) is not None:
+            return pd.DataFrame(column, columns=self._header[0] if self._header else None)
         header, body = self._without_margins(self._header, self._body())
         if self._options.header is None and body.size:
             header, body = self._settled_by_size(header, body)
@@ -61,6 +64,17 @@ class _Reader:
         levels = [[self._heading(x, n, cells) for n, x in enumerate(line[1:])] for line in header]
         columns = pd.MultiIndex.from_arrays(levels, names=[line[0] or None for line in header])
         return frame.set_index(0).rename_axis(index_name).set_axis(columns, axis=1)
+
+    def _long_column(self) -> Array | None:
+        """Leave a file with nothing but a number for each of many rows to Arrow's parser."""
+        table, options = self._table, self._options
+        plain = self._expected.use == "numbers" and self._sample.filled_numeric == [0]
+        if not plain or self._sample.width > 1 or len(self._header) > 1 or options != Options():
+            return None
+        cells = self._kinds.point
+        layout = Layout(table.delimiter, self._start, None, 1, self._header, [], [], [0], cells)
+        parsed = parse_file(table.text, layout)
+        return parsed[0] if parsed and len(parsed[0]) == self._expected.size else None
 
     def _body(self) -> Array:
         """Return the cells below the header as text, without any spacers or row of totals."""
