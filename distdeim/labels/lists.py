@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from distdeim.arrays import NO_ROWS, Array, Indices, is_instance
-from distdeim.errors import InputError, warn
+from distdeim.errors import InputError, abbreviated, warn
 from distdeim.labels.alignment import Field, align, as_labelled
 from distdeim.labels.axes import Axis
 from distdeim.labels.labelled import ROW_NUMBER, Labelled, has_labels
@@ -236,7 +236,7 @@ class _Naming:
             raise self._unknown(item) from None
 
     def _unknown(self, label: object) -> InputError:
-        axis, noun, shown = self._places.axis, self._places.noun, repr(label)[:80]
+        axis, noun, shown = self._places.axis, self._places.noun, abbreviated(label)
         if axis is None:
             return InputError(
                 f"{self._option} is neither {noun} indices nor a mask, and the {noun}s have "

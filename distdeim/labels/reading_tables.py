@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -49,26 +48,22 @@ class Sensors:
     #: What the argument is called: "readings" or "samples".
     option: str
 
-    @cached_property
-    def _names(self) -> frozenset[str]:
-        return text_labels(self.places)
-
     @property
-    def _heading(self) -> str | None:
+    def _sensor_heading(self) -> str | None:
         """The name of the table's column of sensor numbers. A selection has none."""
         first = next(iter(self.table))
         return first if first.startswith("sensor") else None
 
     def by_row_numbers(self, given: Labelled) -> Labelled:
-        """Return an array whose only label is the sensors' numbers under their rows' numbers."""
+        """If an array is labelled only by sensor numbers, replace those by row numbers."""
         theirs = {each.name: each.values for each in given.labels if each.dims}
-        if self._heading not in theirs or own_spellings(theirs, given.attrs, self.places):
+        if self._sensor_heading not in theirs or own_spellings(theirs, given.attrs, self.places):
             return given
-        rows = self._rows_of(theirs[self._heading], {})
+        rows = self._rows_of(theirs[self._sensor_heading], {})
         if rows is None:
             return given
         labels = (
-            replace(x, name=ROW_NUMBER, values=rows) if x.name == self._heading else x
+            replace(x, name=ROW_NUMBER, values=rows) if x.name == self._sensor_heading else x
             for x in given.labels
         )
         return replace(given, labels=tuple(labels))
@@ -76,9 +71,9 @@ class Sensors:
     def _rows_of(self, numbers: Array, keys: Keys) -> Indices | None:
         """Return the rows that sensor numbers stand for. In a group, labels tell them apart."""
         numbers, names = whole_numbers(numbers), [name for name in keys if name in self.table]
-        if self._heading is None or numbers.dtype.kind not in "iu" or not len(numbers):
+        if self._sensor_heading is None or numbers.dtype.kind not in "iu" or not len(numbers):
             return None
-        ours = [self.table[name] for name in (self._heading, *names)]
+        ours = [self.table[name] for name in (self._sensor_heading, *names)]
         codes, found = numbered(ours, [numbers, *(keys[name] for name in names)])
         if len(np.unique(codes)) < len(codes) or (found < 0).any():
             return None
@@ -92,7 +87,7 @@ class Sensors:
         keys, rest = split(
             self._variables_down(flattened(frame)), self.places, f"the {self.option}"
         )
-        rest = rest.rename(columns=self._spelt_as_table)
+        rest = self._with_own_headings(rest)
         keys = self._with_sensor_numbers(keys, rest)
         when = self._time_column(rest, keys)
         described = [x for x in rest if x in self.table or (keys and is_unnamed(x))]
@@ -105,18 +100,19 @@ class Sensors:
             return self._by_headings(rest, when)
         return self._pivoted(rest, keys, when)
 
-    def _spelt_as_table(self, heading: object) -> object:
-        known = {
-            plain_heading(name): name
-            for name in (*self.table, self.variable, self.places.across)
-            if name
-        }
-        return known.get(plain_heading(heading), heading) if heading not in self._names else heading
+    def _with_own_headings(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Spell headings as the result's table does, unless they are the places' labels."""
+        ours = filter(None, (*self.table, self.variable, self.places.across))
+        known, labels = {plain_heading(name): name for name in ours}, text_labels(self.places)
+        return frame.rename(columns=lambda x: x if x in labels else known.get(plain_heading(x), x))
 
     def _places_down(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Transpose a table whose header is named after the places' labels."""
         names = {str(name): np.empty(0) for name in frame.columns.names if name is not None}
-        named = own_spellings(names, {}, self.places) or names.keys() & {"index", self._heading}
+        named = own_spellings(names, {}, self.places) or names.keys() & {
+            "index",
+            self._sensor_heading,
+        }
         if frame.index.nlevels == 1 and (named or frame.columns.nlevels > 1):
             return frame.T
         return frame
@@ -132,13 +128,13 @@ class Sensors:
         """Go by the column of sensors where the labels do not identify the rows."""
         axis = self.places.axis
         complete = ROW_NUMBER in keys or (axis is not None and {*axis.names} <= {*keys})
-        if self._heading in rest and not complete:
-            numbers = label_array(rest[self._heading])
+        if self._sensor_heading in rest and not complete:
+            numbers = label_array(rest[self._sensor_heading])
             if (rows := self._rows_of(numbers, keys)) is not None:
                 keys = {ROW_NUMBER: rows}
             elif not keys and axis is not None and len(axis.names) == 1:
                 keys = {axis.names[0]: numbers}  # They are the user's names for the places.
-        for name in ("index", self._heading):
+        for name in ("index", self._sensor_heading):
             if name in rest and not keys and as_dates(rest[name]) is None:
                 names = label_names(self.places) or ["index"]
                 raise InputError(
@@ -182,7 +178,7 @@ class Sensors:
         if one_field and (labelled or isinstance(headings[0], str)):
             return found.iloc[:, 0]
         kinds = {re.sub(r"[\d.]+", "", str(name)) for name in headings}
-        if labelled and self._heading and len(kinds) > 1 and headings.name is None:
+        if labelled and self._sensor_heading and len(kinds) > 1 and headings.name is None:
             warn(f"Each of the columns {listed(headings)} was taken for the readings of one time.")
         return found.set_axis(headings, axis=1)
 
@@ -217,7 +213,7 @@ class Sensors:
         return table.set_axis(numbers if numbers.dtype.kind == "i" else headings)
 
     def _headed_by_sensors(self, headings: Array) -> Indices | None:
-        """Numbers are those of the sensors, unless they are their labels or their rows."""
+        """Take the headings for sensor numbers, unless they are the sensors' labels or indices."""
         labels = self.places.axis.names[:1] if self.places.axis else ()
         known = [self.indices, *(self.table[name] for name in labels if name in self.table)]
         if any((numbered([headings], [each])[1] >= 0).all() for each in known):

@@ -15,7 +15,7 @@ from distdeim.labels.places import Places
 
 _HEADING = re.compile(r"(valid[_ ])?(times?|dates?|date[_ ]?time|time[_ ]?stamp)|snapshot", re.I)
 #: A heading may end in a zone or a unit, as in "time (UTC)".
-_REMARK = re.compile(r"\s*[(\[].*[)\]]$|[_ ](utc|gmt)$", re.IGNORECASE)
+_ZONE_OR_UNIT = re.compile(r"\s*[(\[].*[)\]]$|[_ ](utc|gmt)$", re.IGNORECASE)
 _SUGGESTIVE = re.compile(
     r"t|(.*[_ ])?(x?times?|date(time)?s?|timestamps?|(time)?steps?|snapshots?|year|month|day|hour)"
     r"([_ ](counter|index)|\d)?",
@@ -89,7 +89,7 @@ def is_time_heading(heading: str) -> bool:
     -------
     bool
     """
-    return _HEADING.fullmatch(_REMARK.sub("", heading.strip())) is not None
+    return _HEADING.fullmatch(_ZONE_OR_UNIT.sub("", heading.strip())) is not None
 
 
 def has_epoch(attrs: Mapping[str, str]) -> bool:

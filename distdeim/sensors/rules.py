@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from distdeim.arrays import NO_ROWS, Array, Indices
-from distdeim.errors import InputError, warn
+from distdeim.errors import InputError, abbreviated, warn
 from distdeim.labels.alignment import Alignment, align
 from distdeim.labels.axes import Attributes
 from distdeim.labels.lists import NoFileError
-from distdeim.labels.names import listed
+from distdeim.labels.names import label_names, listed
 from distdeim.labels.places import Places
 from distdeim.labels.rounding import plain_text
 from distdeim.labels.stacked import VARIABLE
@@ -205,23 +205,26 @@ class _Given:
         known = self._labels(at=NO_ROWS)
         names = given.split(",") if isinstance(given, str) and given not in known else given
         names = [names] if isinstance(names, str) else names
-        unknown = InputError(
-            f"group={str(given)[:80]!r} is not among the labels of the rows"
-            + (f": {listed([*known])}." if known else ", which have none.")
-            + " Pass those, a file, or a value for each row."
-        )
         named = isinstance(names, list | tuple) and len(names) != self.places.length
         if isinstance(names, list | tuple) and names and all(isinstance(x, str) for x in names):
             if all(name in known for name in names) and (named or isinstance(given, str)):
                 return self._by_labels(list(names))
             if named and not isinstance(given, str):
-                raise unknown
+                raise self._unknown_group(given)
         try:
             return _numbered(self._names(given, "group"))[0]
         except NoFileError:
             if re.search(r"[./]", str(given)):
                 raise
-            raise unknown from None
+            raise self._unknown_group(given) from None
+
+    def _unknown_group(self, given: object) -> InputError:
+        known = label_names(self.places)
+        return InputError(
+            f"group={abbreviated(given)} is not among the labels of the rows"
+            + (f": {listed(known)}." if known else ", which have none.")
+            + " Pass those, a file, or a value for each row."
+        )
 
     def _by_labels(self, names: list[str]) -> Indices:
         labels, codes = self._labels(), np.zeros(self.places.length, np.int64)

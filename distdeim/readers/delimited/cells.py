@@ -16,7 +16,7 @@ _MISSING = frozenset(
     ["", "na", "n/a", "n.a.", "nan", "null", "none", "<na>", "#n/a", "#na", "?", "."]
 )
 _NOT_FINITE = {sign + word for sign in ("", "+", "-") for word in ("inf", "infinity", "nan")}
-_TRUTH = {"true": 1.0, "false": 0.0}
+TRUTHS = {"true": True, "false": False}
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\xa0\u202f\u2009\u2019", "--   '")
 _TYPOGRAPHY |= {wide: wide - 0xFEE0 for wide in range(0xFF0B, 0xFF1A)}  # Full-width digits.
 #: White space, zero-width marks and DOS's end-of-file mark.
@@ -78,8 +78,8 @@ class Cells:
             return math.nan
         if lowered in _NOT_FINITE:
             return float(lowered)
-        if lowered in _TRUTH:
-            return _TRUTH[lowered]
+        if lowered in TRUTHS:
+            return float(TRUTHS[lowered])
         cell = cell.translate(_TYPOGRAPHY)
         if (real := self._real(cell)) is not None:
             return real

@@ -15,7 +15,7 @@ from statistics import median
 
 from distdeim.errors import withholding_warnings
 from distdeim.readers.delimited.blocks import parse_block, whole_rows
-from distdeim.readers.delimited.cells import Kinds, trim, trimmed
+from distdeim.readers.delimited.cells import TRUTHS, Kinds, trim, trimmed
 from distdeim.readers.delimited.layout import Layout, Sample, UnclearLineError, is_comment
 from distdeim.readers.delimited.options import Options
 from distdeim.readers.delimited.rows import Row, read_sample, split
@@ -29,7 +29,7 @@ _PADDING = "\n\t,; "
 _INDICES = re.compile(r"-?\d+(:\d+)?([,;\s]+-?\d+(:\d+)?)*")
 _DECIMAL_COMMA = re.compile(r"-?\d+(,\d+)?")
 _RULE = re.compile(r"[-=_*]{3,}")
-_TRUTHS = {"true", "false", "0", "1"}
+_MASK_CELLS = {"", "0", "1", *TRUTHS}
 #: A header is looked for in so many lines, and by so many of its cells.
 _NEAR = 40
 _BLOCK_BYTES = 2**20
@@ -200,7 +200,7 @@ class TableText:
             return 1  # As pandas heads a Series that has no name, nor has its index.
         if not expected.listing:
             return None
-        truths = [{cell.lower() for cell in row.cells} <= {"", *_TRUTHS} for row in rows]
+        truths = [{cell.lower() for cell in row.cells} <= _MASK_CELLS for row in rows]
         above_mask = len(rows) > 1 and all(truths[1:]) and not truths[0]
         if all(map(self._kinds.is_number, first)):
             return int(above_mask and len(first) > 2)

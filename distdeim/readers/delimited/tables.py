@@ -13,7 +13,7 @@ from distdeim.arrays import Array
 from distdeim.errors import InputError, warn
 from distdeim.labels import geography
 from distdeim.readers.delimited.blocks import parse_file
-from distdeim.readers.delimited.cells import INTEGER, SUMMARY, Cells, Kinds
+from distdeim.readers.delimited.cells import INTEGER, SUMMARY, TRUTHS, Cells, Kinds
 from distdeim.readers.delimited.layout import Layout
 from distdeim.readers.delimited.options import Options
 from distdeim.readers.delimited.rows import Row
@@ -23,7 +23,6 @@ from distdeim.readers.text import TextFile
 
 _SAVETXT_INTEGER = re.compile(r"-?\d\.\d+e\+\d\d")
 _DIGITS = re.compile(r"-?[0-9]{1,18}")
-_TRUTHS = {"true": True, "false": False}
 #: So many rows and columns show the decimal mark.
 _EXAMINED = 300
 
@@ -168,7 +167,7 @@ class _Reader:
             return ([] if header[0] == counting else header), body
         first, one_too_many = body[0].tolist(), expected.size in (height - 1, (height - 1) * width)
         if first == counting and one_too_many and body.size != expected.size:
-            if height > 1 and not all(cell.lower() in _TRUTHS for cell in body[1].tolist()):
+            if height > 1 and not all(cell.lower() in TRUTHS for cell in body[1].tolist()):
                 warn(
                     f"{self._table.name} has one line too many, so its first was taken for the "
                     "header that pandas writes. Give it a header of words, or none."
@@ -243,8 +242,8 @@ class _Reader:
 
     @staticmethod
     def _numbers(texts: list[str], cells: Cells) -> list[object]:
-        if all(text.lower() in _TRUTHS for text in texts):
-            return [_TRUTHS[text.lower()] for text in texts]
+        if all(text.lower() in TRUTHS for text in texts):
+            return [TRUTHS[text.lower()] for text in texts]
         if all(map(_DIGITS.fullmatch, texts)):
             return list(map(int, texts))
         numbers = cells.values(texts)
@@ -261,7 +260,7 @@ class _Reader:
     def _heading(self, text: str, position: int, cells: Cells) -> object:
         if not text:
             return f"Unnamed: {position}"
-        if text in self._expected.labels or text.lower() in _TRUTHS:
+        if text in self._expected.labels or text.lower() in TRUTHS:
             return text
         number = int(text) if INTEGER.fullmatch(text) else cells.value(text)
         return number if isinstance(number, int | float) and np.isfinite(number) else text
