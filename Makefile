@@ -2,35 +2,51 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-oldest test-newest lint bench
+# The tests start hundreds of interpreters. Without bytecode, each would compile the package again.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test test-slow test-slow-parallel test-slow-serial lint bench
+.PHONY: install-oldest install-newest test-oldest test-newest
 
 demo: $(VENV)/installed-base
 	$(BIN)/distdeim demo
 
+PARALLEL := --numprocesses auto --maxprocesses 4 --dist worksteal
+
 test: $(VENV)/installed-test
-	$(BIN)/pytest -q --numprocesses auto --maxprocesses 4
+	$(BIN)/pytest -q $(PARALLEL)
 
-# These start clusters and kill processes at the right moment, so they need the cores to themselves.
-ALONE := tests/faults tests/batch tests/engine
+# These start clusters and kill processes at the right moment, so they must not wait for a core.
+SERIAL := tests/faults tests/batch tests/runtime
 
-test-slow: $(VENV)/installed-dev
-	$(BIN)/pytest -q -m slow --numprocesses auto --maxprocesses 4 $(addprefix --ignore ,$(ALONE))
-	$(BIN)/pytest -q -m slow $(ALONE)
+test-slow:
+	$(MAKE) test-slow-parallel
+	$(MAKE) test-slow-serial
+
+test-slow-parallel: $(VENV)/installed-dev
+	$(BIN)/pytest -q -m slow $(PARALLEL) $(addprefix --ignore ,$(SERIAL))
+
+test-slow-serial: $(VENV)/installed-dev
+	$(BIN)/pytest -q -m slow $(SERIAL)
 
 # The whole job, on exactly the lower bounds of pyproject.toml and on the newest Python with wheels.
-MAIN_JOB := tests/api tests/readers tests/convert tests/store tests/sensors tests/cli/test_commands.py
+MAIN_JOB := tests/api tests/io tests/store tests/sensors tests/cli/test_commands.py
 NEWEST_PYTHON ?= python3.14
+# The tests import a small share of the installed modules, and compile those on the way.
+INSTALL := -m pip install --quiet --no-compile
 
-test-oldest: $(VENV)/installed-test
+install-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	$(PYTHON) .ci/oldest.py > .venv-oldest/bounds.txt
-	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/bounds.txt ".[test]"
-	.venv-oldest/bin/pytest -q $(MAIN_JOB)
+	.venv-oldest/bin/python $(INSTALL) --constraint .venv-oldest/bounds.txt ".[test]"
 
-test-newest: $(VENV)/installed-test
+install-newest:
 	$(NEWEST_PYTHON) -m venv .venv-newest
-	.venv-newest/bin/python -m pip install --quiet --upgrade --only-binary :all: ".[test]" anndata
-	.venv-newest/bin/pytest -q $(MAIN_JOB)
+	.venv-newest/bin/python $(INSTALL) --upgrade --only-binary :all: ".[test]" anndata
+
+# They import the checkout, whose kernels the main environment's installation compiles.
+test-oldest test-newest: test-%: install-% $(VENV)/installed-test
+	.venv-$*/bin/pytest -q $(MAIN_JOB)
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -1,17 +1,73 @@
-"""The kinds of array that the package passes around."""
+"""The types of the arrays that the package passes around, and a few functions on plain arrays."""
+
+from __future__ import annotations
 
 import sys
-from typing import Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
+
+if TYPE_CHECKING:
+    from dask.array.core import Array as DaskArray
+    from typing_extensions import TypeIs
 
 Array: TypeAlias = NDArray[Any]
+DType: TypeAlias = np.dtype[Any]
 Indices: TypeAlias = NDArray[np.int64]
-#: Some rows of a matrix in memory: a NumPy array, a SciPy sparse array, or an ``Implicit`` one.
-Slab: TypeAlias = Any
-#: An entry for each row or column: a NumPy array, or a Dask array if that would be too long.
-Vector: TypeAlias = Any
+#: A factor of a result: a NumPy array, or a Dask array if that would be too large for memory.
+Factor: TypeAlias = "Array | DaskArray"
+#: An entry for each row or for each column of a matrix.
+Vector: TypeAlias = "Array | DaskArray"
+
+
+class Slab(Protocol):
+    """Some consecutive rows of a matrix in memory, as one step of a pass sees them.
+
+    It is a NumPy array, a SciPy sparse array, or an ``Implicit`` matrix that is never formed.
+    """
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    @property
+    def T(self) -> Slab: ...
+    def __getitem__(self, window: tuple[slice | Indices, slice | Indices], /) -> Slab: ...
+    def __matmul__(self, other: Array, /) -> Array: ...
+    def __rmatmul__(self, other: Array, /) -> Array: ...
+
+
+class SparseArray(Slab, Protocol):
+    """What the package uses of SciPy's compressed sparse arrays, which come without types."""
+
+    data: Array
+    indices: Array
+    indptr: Array
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+    @property
+    def dtype(self) -> DType: ...
+    @property
+    def nnz(self) -> int: ...
+    @property
+    def T(self) -> SparseArray: ...
+    def __getitem__(self, window: object, /) -> SparseArray: ...
+    def __truediv__(self, divisor: float, /) -> SparseArray: ...
+    def __abs__(self) -> SparseArray: ...
+    def power(self, exponent: int, /) -> SparseArray: ...
+    def copy(self) -> SparseArray: ...
+    def conj(self) -> SparseArray: ...
+    def astype(self, dtype: DTypeLike, copy: bool = ...) -> SparseArray: ...
+    def sum(self, axis: int) -> Array: ...
+    def diagonal(self) -> Array: ...
+    def toarray(self) -> Array: ...
+    def tocsr(self) -> SparseArray: ...
+    def tocsc(self) -> SparseArray: ...
+    def tocoo(self) -> Any: ...
+
+
+#: Part of a matrix whose entries are in memory, as a reader returns it.
+DenseOrSparse: TypeAlias = Array | SparseArray
 
 NO_ROWS: Indices = np.empty(0, np.int64)
 
@@ -24,15 +80,14 @@ def squares(values: Array) -> Array:
 
 
 def squared_norms(rows: Array) -> Array:
-    """Return the squared norm of each row, without a temporary of their size."""
-    parts = (rows.real, rows.imag) if rows.dtype.kind == "c" else (rows,)
-    total: Array = np.einsum("ij,ij->i", parts[0], parts[0])
-    for part in parts[1:]:
-        total += np.einsum("ij,ij->i", part, part)
+    """Return the squared norm of each row, without a temporary as large as ``rows``."""
+    total: Array = np.einsum("ij,ij->i", rows.real, rows.real)
+    if rows.dtype.kind == "c":
+        total += np.einsum("ij,ij->i", rows.imag, rows.imag)
     return total
 
 
-def aligned_empty(shape: tuple[int, int], dtype: Any, order: Literal["C", "F"]) -> Array:
+def aligned_empty(shape: tuple[int, int], dtype: DTypeLike, order: Literal["C", "F"]) -> Array:
     """Like ``np.empty``, but starting on a cache line, so that no vector load straddles two."""
     size = shape[0] * shape[1] * np.dtype(dtype).itemsize
     raw = np.empty(size + 64, np.uint8)
@@ -41,28 +96,30 @@ def aligned_empty(shape: tuple[int, int], dtype: Any, order: Literal["C", "F"]) 
     return aligned.reshape(shape, order=order)
 
 
-def is_instance(data: Any, module: str, *names: str) -> bool:
-    """An object cannot belong to a library that was never imported."""
+def is_instance(data: object, module: str, *names: str) -> bool:
+    """Whether ``data`` is of one of these classes of a library, without importing the library."""
     library = sys.modules.get(module)
-    return library is not None and any(
-        isinstance(data, getattr(library, name, ())) for name in names
-    )
+    return any(isinstance(data, getattr(library, name, ())) for name in names)
 
 
-def is_sparse(data: Any) -> bool:
-    return is_instance(data, "scipy.sparse", "sparray", "spmatrix") or is_instance(
-        data, "sparse", "SparseArray"
-    )
+def is_scipy_sparse(data: object) -> TypeIs[SparseArray]:
+    return is_instance(data, "scipy.sparse", "sparray", "spmatrix")
 
 
-def is_dask(data: Any) -> bool:
+def is_sparse(data: object) -> bool:
+    """Whether ``data`` is a sparse array of SciPy or of the ``sparse`` package."""
+    return is_scipy_sparse(data) or is_instance(data, "sparse", "SparseArray")
+
+
+def is_dask(data: object) -> TypeIs[DaskArray]:
     return is_instance(data, "dask.array", "Array")
 
 
-def random_rows(rows: Indices, width: int, seed: int, dtype: Any = np.float64) -> Array:
+def random_rows(rows: Indices, width: int, seed: int, dtype: DTypeLike = np.float64) -> Array:
     """Return some rows of a matrix that depends on the seed alone: uniform in ±1, and never zero.
 
-    Each is a hash of its number (Steele, Lea and Flood's SplitMix), so a task makes what it needs.
+    Each row is a hash of its number (Steele, Lea and Flood's SplitMix), so a task can make just
+    the rows that it needs.
     """
     words = -(-width // 4)
     state = rows.astype(np.uint64)[:, None] * np.uint64(words) + np.arange(words, dtype=np.uint64)

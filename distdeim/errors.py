@@ -12,9 +12,12 @@ from typing import Literal
 
 logger = logging.getLogger("distdeim")
 
-#: The most characters of one value in a message, of another library's message, and of a whole
-#: message. The last is reached by a name or a path of absurd length, which is quoted in full.
-_VALUE_LENGTH, _CAUSE_LENGTH, _MESSAGE_LENGTH = 120, 600, 1500
+#: The most characters of one value in a message.
+_VALUE_LENGTH = 120
+#: The most characters that are quoted from another library's message.
+_CAUSE_LENGTH = 600
+#: The most characters of a whole message, which only a name or path of absurd length reaches.
+_MESSAGE_LENGTH = 1500
 
 
 class InputError(ValueError):
@@ -29,7 +32,7 @@ class StorageError(OSError):
 
 
 def note_resumable(error: BaseException, kept: str) -> None:
-    """Note on what stopped a job that the same job would go on. ``kept`` says from what."""
+    """Add a note that the stopped job can be resumed. ``kept`` says which work was saved."""
     error.add_note(f"{kept} Run the same job again to resume.")
     vars(error)["distdeim_resumable"] = True
 
@@ -50,7 +53,7 @@ _withheld: ContextVar[list[tuple[str, Topic]] | None] = ContextVar("withheld", d
 
 #: Dask, pandas and xarray swap the process's warning filters while they build a graph or decode
 #: a table. Two threads that do so at once leave the wrong filters behind, so they take turns.
-one_at_a_time = threading.RLock()
+warning_filter_lock = threading.RLock()
 
 
 def warn(message: str, topic: Topic = None) -> None:
@@ -77,7 +80,7 @@ def withholding_warnings() -> Iterator[list[tuple[str, Topic]]]:
 
 @contextmanager
 def warning_once(but: Topic) -> Iterator[None]:
-    """Issue each distinct warning at the end, except those on one topic."""
+    """Issue each distinct warning once, at the end, and drop the warnings on the topic ``but``."""
     with withholding_warnings() as messages:
         yield
     for message, topic in dict.fromkeys(messages):

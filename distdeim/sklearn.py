@@ -1,7 +1,5 @@
 """Feature and sensor selection for scikit-learn."""
 
-from __future__ import annotations
-
 import numbers
 from typing import Any, Literal, Self
 
@@ -12,10 +10,11 @@ from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 import distdeim
+from distdeim import checks
 from distdeim.arrays import Array, is_instance
-from distdeim.errors import InputError, abbreviated, one_at_a_time, warn, warning_once
-from distdeim.labels.axes import counts
-from distdeim.options import SOLVERS, MethodOptions, checks
+from distdeim.errors import InputError, abbreviated, warn, warning_filter_lock, warning_once
+from distdeim.labels.axes import is_arange
+from distdeim.options import SOLVERS, MethodOptions
 from distdeim.selection.methods import method_of
 
 __all__ = ["CURSelector", "SensorSelector"]
@@ -24,7 +23,7 @@ _ACCEPTED = {"dtype": (np.float64, np.float32), "ensure_all_finite": "allow-nan"
 
 
 class _Selector(SelectorMixin, BaseEstimator):  # type: ignore[misc]
-    """It keeps the features ``indices_``."""
+    """A selector that keeps the features in ``indices_``."""
 
     def _seed(self) -> int:
         if isinstance(self.random_state, numbers.Integral):
@@ -77,7 +76,7 @@ class CURSelector(_Selector):
         As for any estimator.
     """
 
-    #: That of an earlier release's pickle.
+    #: Pickles of releases before this option have no such attribute.
     refine = False
 
     def __init__(
@@ -89,22 +88,18 @@ class CURSelector(_Selector):
         refine: bool = False,
         center: Literal["columns", "rows"] | None = None,
         svd: str = "auto",
-        random_state: Any = 0,
+        random_state: int | np.random.RandomState | None = 0,
     ) -> None:
-        self.k = k
-        self.b = b
-        self.method = method
-        self.refine = refine
-        self.center = center
-        self.svd = svd
-        self.random_state = random_state
+        self.k, self.b, self.method, self.refine = k, b, method, refine
+        self.center, self.svd, self.random_state = center, svd, random_state
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Any, y: object = None) -> Self:
         """Select features of X, which has a row for each sample. ``y`` is ignored."""
         k = checks.integer("k", self.k, 1)
         method_of(MethodOptions(self.b, self.method), of_basis=True)
-        solver, refine = checks.choice("svd", self.svd, SOLVERS), checks.flag("refine", self.refine)
-        with one_at_a_time:
+        solver = checks.choice("svd", self.svd, SOLVERS)
+        refine = checks.flag("refine", self.refine)
+        with warning_filter_lock:
             X = validate_data(self, X, accept_sparse=("csr", "csc"), dtype=(np.float64, np.float32))
         samples, features = X.shape
         if samples == 1 and self.center == "columns":
@@ -114,9 +109,11 @@ class CURSelector(_Selector):
         if k > features:
             warn(f"k={k} exceeds the {features} features, so all are kept.")
             k = features
-        wanted, center, seed = min(k, samples), self.center, self._seed()
+        seed = self._seed()
         with warning_once(but="rank"):
-            modes = distdeim.svd(X, wanted, solver=solver, center=center, seed=seed, progress=False)
+            modes = distdeim.svd(
+                X, min(k, samples), solver=solver, center=self.center, seed=seed, progress=False
+            )
         rank = len(modes.s)
         if rank < k < features:
             warn(f"X has rank {rank}, so {k - rank} of the {k} features kept are redundant.")
@@ -146,7 +143,7 @@ class SensorSelector(_Selector):
     random_state
         An integer, a ``RandomState`` or None, for the samples of validation and the solver.
 
-    The others are those of ``distdeim.place``, where a row is a feature. The columns of a
+    The other parameters are as for ``distdeim.place``, where a row is a feature. The columns of a
     DataFrame are its labels, so ``spacing`` needs columns with levels such as lat and lon.
 
     Attributes
@@ -169,16 +166,16 @@ class SensorSelector(_Selector):
         method: str = "greedy",
         refine: bool | None = None,
         stretches: int = 30,
-        include: Any = None,
-        exclude: Any = None,
-        cost: Any = None,
+        include: object = None,
+        exclude: object = None,
+        cost: object = None,
         budget: float | None = None,
         spacing: float | str | None = None,
-        group: Any = None,
-        quota: Any = None,
+        group: object = None,
+        quota: object = None,
         scale: Literal["rows"] | None = None,
-        weights: Any = None,
-        random_state: Any = 0,
+        weights: object = None,
+        random_state: int | np.random.RandomState | None = 0,
     ) -> None:
         self.count, self.tol, self.modes, self.noise = count, tol, modes, noise
         self.method, self.refine, self.stretches = method, refine, stretches
@@ -186,12 +183,13 @@ class SensorSelector(_Selector):
         self.spacing, self.group, self.quota = spacing, group, quota
         self.scale, self.weights, self.random_state = scale, weights, random_state
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Any, y: object = None) -> Self:
         """Place the sensors. ``y`` is ignored."""
-        with one_at_a_time:
+        with warning_filter_lock:
             snapshots = validate_data(self, _unmasked(X), **_ACCEPTED, ensure_min_samples=2).T
-        options, gaps = self.get_params(deep=False), np.isnan(snapshots)
+        options = self.get_params(deep=False)
         del options["random_state"]
+        gaps = np.isnan(snapshots)
         usable = int(np.count_nonzero(~gaps.all(axis=1)))
         if self.count is not None and checks.integer("count", self.count, 1) > usable > 0:
             warn(f"count={self.count} exceeds the {usable} features with data, so all are kept.")
@@ -204,8 +202,11 @@ class SensorSelector(_Selector):
         self.indices_ = self.network_.indices
         return self
 
-    def _by_label(self, X: Any, features: Any) -> Any:
-        """Put some features of a DataFrame in order. scikit-learn heeds only names of text."""
+    def _by_label(self, X: Any, features: slice | Array) -> Any:
+        """Order a DataFrame's columns as these ``features`` were in ``fit``.
+
+        scikit-learn checks the names of columns only if they are text.
+        """
         check_is_fitted(self)
         if self._columns is None or not is_instance(X, "pandas", "DataFrame"):
             return _unmasked(X)
@@ -214,25 +215,28 @@ class SensorSelector(_Selector):
             return X
         if not len(absent := wanted[~wanted.isin(X.columns)]):
             return X[wanted]
-        if counts(np.asarray(X.columns)):
+        if is_arange(np.asarray(X.columns)):
             return X.to_numpy()
         raise InputError(f"X has no column {abbreviated(absent[0])}. Pass NaN for a dead sensor.")
 
-    def _whole(self, X: Any) -> Any:
-        named = hasattr(self, "feature_names_in_")  # Then another order is an error.
-        X = _unmasked(X) if named else self._by_label(X, slice(None))
-        with one_at_a_time:
-            return validate_data(self, X, **_ACCEPTED, reset=False)
+    def _in_fitted_order(self, X: object) -> object:
+        if hasattr(self, "feature_names_in_"):  # scikit-learn then refuses any other order.
+            return _unmasked(X)
+        return self._by_label(X, slice(None))
 
-    def transform(self, X: Any) -> Any:
+    def _validated(self, X: object) -> Array:
+        X = self._in_fitted_order(X)
+        with warning_filter_lock:
+            return np.asarray(validate_data(self, X, **_ACCEPTED, reset=False))
+
+    def transform(self, X: object) -> Any:
         """Return the sensors' columns, in their original order."""
-        named = hasattr(self, "feature_names_in_")
-        return super().transform(_unmasked(X) if named else self._by_label(X, slice(None)))
+        return super().transform(self._in_fitted_order(X))
 
-    def predict(self, X: Any, return_std: bool = False) -> Any:
+    def predict(self, X: object, return_std: bool = False) -> Any:
         """Return all features as they are rebuilt from the sensors among those of X."""
         check_is_fitted(self)
-        return self.inverse_transform(self._whole(X)[:, np.sort(self.indices_)], return_std)
+        return self.inverse_transform(self._validated(X)[:, np.sort(self.indices_)], return_std)
 
     def inverse_transform(self, X: Any, return_std: bool = False) -> Any:
         """Return all features from the readings that ``transform`` gives.
@@ -254,21 +258,23 @@ class SensorSelector(_Selector):
             X = X[names]
         else:
             X = self._by_label(X, self.get_support())
-        with one_at_a_time:
+        with warning_filter_lock:
             given = check_array(X, **_ACCEPTED)
         if given.shape[1] != len(self.indices_):
             raise InputError(
                 f"X has {given.shape[1]} features, but there are {len(self.indices_)} readings. "
                 "Pass those that transform gives, or use predict."
             )
-        readings, network = given.T[np.argsort(np.argsort(self.indices_))], self.network_
-        fields = np.asarray(network._fields(readings)).T
-        return (fields, np.asarray(network._std(~np.isnan(readings))).T) if return_std else fields
+        readings = given.T[np.argsort(np.argsort(self.indices_))]  # Now they are in order of value.
+        fields = np.asarray(self.network_._fields(readings)).T
+        if not return_std:
+            return fields
+        return fields, np.asarray(self.network_._std(~np.isnan(readings))).T
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: object, y: object = None) -> float:
         """Return R² of the rebuilt features: 1 − ‖X − X̂‖² / ‖X − mean‖², with the fitted mean."""
         check_is_fitted(self)
-        return float(1 - self.network_.score(self._whole(X).T) ** 2)
+        return float(1 - self.network_.score(self._validated(X).T) ** 2)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -276,5 +282,6 @@ class SensorSelector(_Selector):
         return tags
 
 
-def _unmasked(X: Any) -> Any:
-    return (X * 1.0).filled(np.nan) if np.ma.isMaskedArray(X) else X
+def _unmasked(X: object) -> object:
+    """Turn the masked entries of a masked array into NaN."""
+    return (X * 1.0).filled(np.nan) if isinstance(X, np.ma.MaskedArray) else X

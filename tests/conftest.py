@@ -1,6 +1,8 @@
+import gc
 import json
 import os
 import shlex
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +24,30 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+# Test modules factor matrices while they are imported, before any fixture limits the threads.
+threadpool_limits(1, "blas")
+
+#: Their slow tests take a minute or so each. Started last, they would leave the other cores idle.
+LONGEST = ("test_packaging.py", "test_demo.py", "test_notebooks.py", "test_paper.py")
+
+
+@pytest.hookimpl(tryfirst=True)  # Before ``-m`` selects by the marks.
+def pytest_collection_modifyitems(items):
+    seen = Counter()
+    for item in items:
+        sampled = item.get_closest_marker("sampled")
+        if sampled and not item.get_closest_marker("slow"):
+            function = item.path, item.originalname
+            if seen[function] % sampled.args[0]:
+                item.add_marker(pytest.mark.slow)
+            seen[function] += 1
+    items.sort(key=lambda item: item.path.name not in LONGEST)
+
+
+def pytest_collection_finish():
+    """Keep the libraries and the collected tests out of every later garbage collection."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -1,15 +1,14 @@
-"""The public functions. Each builds its options, and hands them to its job."""
-
-from __future__ import annotations
+"""The public functions. Each builds its options, and runs the problem that they pose."""
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import Literal
 
-from distdeim.api.cur_job import CurJob
-from distdeim.api.place_job import place_job
-from distdeim.api.select_job import SelectJob
-from distdeim.api.svd_job import SvdJob
+from distdeim.api.cur_driver import CurProblem
+from distdeim.api.place_driver import place_problem
+from distdeim.api.problem import run
+from distdeim.api.select_driver import SelectProblem
+from distdeim.api.svd_driver import SvdProblem
 from distdeim.errors import InputError
 from distdeim.job import Settings
 from distdeim.options import (
@@ -32,7 +31,7 @@ __all__ = ["CUR", "SVD", "Network", "Selection", "cur", "load", "place", "select
 
 
 def select(
-    basis: Any,
+    basis: object,
     k: int | None = None,
     b: int | Literal["auto"] = 10,
     *,
@@ -41,17 +40,17 @@ def select(
     delta: float = 0.01,
     rho: float = 0.95,
     extra: int = 0,
-    include: Any = None,
-    exclude: Any = None,
+    include: object = None,
+    exclude: object = None,
     key: str | Sequence[str] | None = None,
     row_dims: Sequence[str | int] | str | None = None,
-    csv: Mapping[str, Any] | None = None,
+    csv: Mapping[str, object] | None = None,
     memory: int | str | None = None,
-    client: Any = None,
+    client: object = None,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     scratch: str | os.PathLike[str] | None = None,
-    storage_options: Mapping[str, Any] | None = None,
+    storage_options: Mapping[str, object] | None = None,
     progress: bool | None = None,
 ) -> Selection:
     """Select k rows from which the first k columns of a basis interpolate well.
@@ -99,11 +98,11 @@ def select(
     reading = ReadOptions(key, row_dims, csv, storage_options)
     selecting = MethodOptions(b, method, exact, delta, rho)
     options = SelectOptions(k, selecting, extra, include, exclude, reading)
-    return SelectJob(basis, options, settings).run()
+    return run(SelectProblem(basis, options, settings))
 
 
 def svd(
-    matrix: Any,
+    matrix: object,
     k: int | None = None,
     *,
     tol: float | None = None,
@@ -114,16 +113,16 @@ def svd(
     gaps: Literal["fill"] | None = None,
     center: Literal["columns", "rows"] | None = None,
     scale: Literal["variables", "rows", "columns"] | None = None,
-    weights: Any = None,
+    weights: object = None,
     key: str | Sequence[str] | None = None,
     row_dims: Sequence[str | int] | str | None = None,
-    csv: Mapping[str, Any] | None = None,
+    csv: Mapping[str, object] | None = None,
     memory: int | str | None = None,
-    client: Any = None,
+    client: object = None,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     scratch: str | os.PathLike[str] | None = None,
-    storage_options: Mapping[str, Any] | None = None,
+    storage_options: Mapping[str, object] | None = None,
     progress: bool | None = None,
 ) -> SVD:
     """Compute the k leading singular triplets: A ≈ U diag(s) Vᴴ.
@@ -164,11 +163,11 @@ def svd(
     solving = SolverOptions(seed, n_iter, n_oversamples)
     transforming = TransformOptions(gaps, center, scale, weights)
     options = SvdOptions(k, solver, solving, transforming, reading, tol)
-    return SvdJob(matrix, options, settings).run()
+    return run(SvdProblem(matrix, options, settings))
 
 
 def cur(
-    matrix: Any,
+    matrix: object,
     k: int | None = None,
     b: int | Literal["auto"] = 10,
     *,
@@ -179,26 +178,26 @@ def cur(
     exact: bool = True,
     delta: float = 0.01,
     rho: float = 0.95,
-    include_rows: Any = None,
-    exclude_rows: Any = None,
-    include_cols: Any = None,
-    exclude_cols: Any = None,
+    include_rows: object = None,
+    exclude_rows: object = None,
+    include_cols: object = None,
+    exclude_cols: object = None,
     seed: int = 0,
     n_iter: int | None = None,
     n_oversamples: int | None = None,
     gaps: Literal["fill"] | None = None,
     center: Literal["columns", "rows"] | None = None,
     scale: Literal["variables", "rows", "columns"] | None = None,
-    weights: Any = None,
+    weights: object = None,
     key: str | Sequence[str] | None = None,
     row_dims: Sequence[str | int] | str | None = None,
-    csv: Mapping[str, Any] | None = None,
+    csv: Mapping[str, object] | None = None,
     memory: int | str | None = None,
-    client: Any = None,
+    client: object = None,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     scratch: str | os.PathLike[str] | None = None,
-    storage_options: Mapping[str, Any] | None = None,
+    storage_options: Mapping[str, object] | None = None,
     progress: bool | None = None,
 ) -> CUR:
     """Factor A ≈ C M R, where C is k columns of A, R is k rows, and M = C⁺ A R⁺.
@@ -235,11 +234,11 @@ def cur(
     transforming = TransformOptions(gaps, center, scale, weights)
     places = include_rows, exclude_rows, include_cols, exclude_cols
     options = CurOptions(k, selecting, tol, refine, svd, *places, solving, transforming, reading)
-    return CurJob(matrix, options, settings).run()
+    return run(CurProblem(matrix, options, settings))
 
 
 def place(
-    snapshots: Any,
+    snapshots: object,
     count: int | None = None,
     *,
     tol: float | None = None,
@@ -249,13 +248,13 @@ def place(
     b: int | Literal["auto"] = 10,
     refine: bool | None = None,
     stretches: int = 30,
-    include: Any = None,
-    exclude: Any = None,
-    cost: Any = None,
+    include: object = None,
+    exclude: object = None,
+    cost: object = None,
     budget: float | None = None,
     spacing: float | str | None = None,
-    group: Any = None,
-    quota: Any = None,
+    group: object = None,
+    quota: object = None,
     solver: str = "auto",
     seed: int = 0,
     n_iter: int | None = None,
@@ -263,16 +262,16 @@ def place(
     gaps: Literal["fill"] | None = None,
     center: Literal["rows"] | None = None,
     scale: Literal["variables", "rows", "columns"] | None = None,
-    weights: Any = None,
+    weights: object = None,
     key: str | Sequence[str] | None = None,
     row_dims: Sequence[str | int] | str | None = None,
-    csv: Mapping[str, Any] | None = None,
+    csv: Mapping[str, object] | None = None,
     memory: int | str | None = None,
-    client: Any = None,
+    client: object = None,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     scratch: str | os.PathLike[str] | None = None,
-    storage_options: Mapping[str, Any] | None = None,
+    storage_options: Mapping[str, object] | None = None,
     progress: bool | None = None,
 ) -> Network:
     """Place sensors where their readings leave the least error in the whole field.
@@ -290,13 +289,15 @@ def place(
         that ``scale`` leaves. Default: those that do best on held-out snapshots.
     method, b
         ``"greedy"`` lowers the posterior variance most with each sensor. The methods of
-        ``select`` choose from as many modes as sensors, and take only include and exclude.
+        ``select`` choose from as many modes as sensors, among the places that the constraints
+        still allow. They take every constraint but cost and budget, and do not take tol.
     refine
         Exchange sensors after the greedy choice, and shrink the covariance as far as that helps
         on held-out snapshots. Default: unless noise is given.
     stretches
-        The snapshots are cut into so many runs, which are dealt to five folds. The error and its
-        bars hold for times that are as far from the snapshots as half a run. 5 is the strictest.
+        Cross-validation cuts the snapshots into this many contiguous blocks, and deals the blocks
+        to five folds. The error and the standard deviations hold for times that are up to half a
+        block away from the snapshots. 5 is the strictest.
     include, exclude
         Stations that exist, and places where none can stand, as for ``select``. The
         included count towards count, budget and quota.
@@ -315,13 +316,18 @@ def place(
 
     The other options are those of ``select`` and ``svd``.
     """
-    given = locals()  # By name, since they are too many to line up.
-    settings, options = Settings.among(given), PlaceOptions.among(given)
-    return place_job(snapshots, options, settings).run()
+    settings = Settings(memory, client, out, overwrite, scratch, storage_options, progress)
+    sensing = count, tol, modes, noise, method, b, refine, stretches
+    constraints = include, exclude, cost, budget, spacing, group, quota
+    solving = SolverOptions(seed, n_iter, n_oversamples)
+    transforming = TransformOptions(gaps, center, scale, weights)
+    reading = ReadOptions(key, row_dims, csv, storage_options)
+    options = PlaceOptions(*sensing, *constraints, solver, solving, transforming, reading)
+    return run(place_problem(snapshots, options, settings))
 
 
 def load(
-    path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None
+    path: str | os.PathLike[str], *, storage_options: Mapping[str, object] | None = None
 ) -> Selection | SVD | CUR | Network:
     """Open a result that was written through ``out`` or ``save``. Large factors stay on disk."""
     if not isinstance(path, str | os.PathLike):

@@ -1,7 +1,5 @@
 """``distdeim.compare``."""
 
-from __future__ import annotations
-
 import numbers
 import time
 from collections.abc import Iterable
@@ -10,18 +8,19 @@ from typing import Any, Literal
 
 import numpy as np
 
-from distdeim.api.cur_job import CurJob
-from distdeim.api.given_svd import given_svd
-from distdeim.api.svd_job import SvdJob
-from distdeim.api.task import checked_rank
-from distdeim.engine.progress import Progress
+from distdeim import checks
+from distdeim.api.cur_driver import CurProblem
+from distdeim.api.matrix_input import checked_rank, given_svd
+from distdeim.api.problem import dry_run, run
+from distdeim.api.svd_driver import SvdProblem
 from distdeim.errors import InputError, abbreviated, warning_once, withholding_warnings
+from distdeim.io import open_source
+from distdeim.io.objects import open_if_operator
 from distdeim.job import Settings
-from distdeim.matrix.source import Source
-from distdeim.options import CurOptions, MethodOptions, SolverOptions, TransformOptions, checks
-from distdeim.readers import open_source
-from distdeim.readers.operators import allowing_operator
+from distdeim.options import CurOptions, MethodOptions, SolverOptions, TransformOptions
 from distdeim.results.comparison import Comparison
+from distdeim.runtime.progress import Progress
+from distdeim.runtime.source import Source
 from distdeim.selection.methods import ADAPTIVE_METHODS, BASIS_METHODS, METHODS, method_of
 
 #: The options of ``cur`` that name one rank, one method or one output.
@@ -29,13 +28,13 @@ _UNSUITABLE = ("k", "b", "method", "tol", "out", "overwrite")
 
 
 def compare(
-    matrix: Any,
+    matrix: object,
     ks: int | Iterable[int],
     methods: str | Iterable[str] | None = None,
     *,
     b: int | Literal["auto"] = 10,
     norm: Literal[2, "fro"] = 2,
-    **options: Any,
+    **options: object,
 ) -> Comparison:
     """Run ``cur`` with several methods at several ranks, from one shared SVD.
 
@@ -55,9 +54,8 @@ def compare(
         Those of ``cur``, such as ``center``, ``svd`` or ``memory``, but not ``tol`` or ``out``.
     """
     started = time.perf_counter()
-    known = [
-        name for name in CurOptions.declared() | Settings.declared() if name not in _UNSUITABLE
-    ]
+    declared = CurOptions.declared() | Settings.declared()
+    known = [name for name in declared if name not in _UNSUITABLE]
     if unknown := sorted(options.keys() - known):
         raise InputError(
             f"compare has no option {abbreviated(unknown[0])}. "
@@ -65,37 +63,36 @@ def compare(
         )
     settings, common = Settings.among(options), CurOptions.among({**options, "k": 1, "b": b})
     chosen, norm = _methods(methods, common.selecting), checks.norm("norm", norm)
-    source = open_source(allowing_operator(matrix, common.reading), common.reading)
+    source = open_source(open_if_operator(matrix, common.reading), common.reading)
     given = (checks.integer("k", k, 1) for k in _several("ks", ks, numbers.Number))
     ranks = sorted({checked_rank(k, source) for k in given})
     shared = given_svd(common.svd, settings)
     _refuse_impossible_runs(source, common, chosen, ranks, settings)
-    shared = shared or SvdJob(source, common.of_svd(ranks[-1]), settings).run()
-    if len(shared.s) < shared.info["requested_k"] >= ranks[-1]:
+    shared = shared or run(SvdProblem(source, common.of_svd(ranks[-1]), settings))
+    requested = shared.info["requested_k"]
+    if len(shared.s) < requested and ranks[-1] <= requested:  # The numerical rank is too low.
         ranks = sorted({min(k, len(shared.s)) for k in ranks})
     made = TransformOptions.among({**shared.info, "weights": shared.weights})
     transforming = replace(made, **common.transforming.used())
 
+    quiet = replace(settings, progress=False)
     runs, lines = [(name, k) for name in chosen for k in ranks], {}
     with (
-        warning_once(but="gaps"),  # The SVD has told of those.
+        warning_once(but="gaps"),  # The SVD has warned of the gaps already.
         Progress(settings.progress).stage("Comparing methods", len(runs)) as tick,
     ):
         # The largest rank goes first, so that options which do not suit it fail early.
-        for name, k in sorted(runs, key=lambda run: -run[1]):
-            uses = (
-                {"svd": shared}
-                if METHODS[name].uses_svd
-                else {"svd": "auto", "transforming": transforming}
-            )
-            own = replace(common, k=k, selecting=chosen[name], **uses)
-            lines[name, k] = _figures(CurJob(source, own, replace(settings, progress=False)), norm)
+        for name, k in sorted(runs, key=lambda pair: -pair[1]):
+            own = replace(common, k=k, selecting=chosen[name], svd=shared)
+            if not METHODS[name].uses_svd:
+                own = replace(own, svd="auto", transforming=transforming)
+            lines[name, k] = _figures(CurProblem(source, own, quiet), norm)
             tick(1)
 
     columns = {
         "method": np.array([name for name, _ in runs]),
         "k": np.array([k for _, k in runs]),
-        **{key: np.array([lines[run][key] for run in runs]) for key in lines[runs[0]]},
+        **{key: np.array([lines[pair][key] for pair in runs]) for key in lines[runs[0]]},
     }
     info = {"methods": list(chosen), "ks": ranks, "b": b, "norm": norm}
     return Comparison(columns, shared, {**info, "seconds": time.perf_counter() - started})
@@ -112,7 +109,7 @@ def _several(option: str, given: Any, single: type) -> list[Any]:
     return values
 
 
-def _methods(given: Any, common: MethodOptions) -> dict[str, MethodOptions]:
+def _methods(given: object, common: MethodOptions) -> dict[str, MethodOptions]:
     """Check the methods before the SVD, which may take long."""
     if given is None:
         given = ADAPTIVE_METHODS if common.b == "auto" else BASIS_METHODS
@@ -128,22 +125,21 @@ def _refuse_impossible_runs(
     settings: Settings,
 ) -> None:
     """Raise what a later run would for its options or its memory, before the SVD is computed."""
-    # A solver without extra vectors needs what a run does that is given the SVD.
+    # A solver without extra vectors needs as much memory as a run that is given the SVD.
     lean = replace(common, solving=SolverOptions(common.solving.seed, 0, 0), svd="streaming")
     kinds = {METHODS[name].uses_svd: selecting for name, selecting in methods.items()}
-    with withholding_warnings():  # The runs themselves give these.
+    with withholding_warnings():  # The runs themselves give the warnings.
         for uses_svd, selecting in kinds.items():
-            options = replace(
-                lean if uses_svd else replace(common, svd="auto"), selecting=selecting
-            )
-            CurJob(source, replace(options, k=ranks[0]), settings)
-            largest = CurJob(source, replace(options, k=ranks[-1]), settings)
+            options = lean if uses_svd else replace(common, svd="auto")
+            options = replace(options, selecting=selecting)
+            CurProblem(source, replace(options, k=ranks[0]), settings)
+            largest = CurProblem(source, replace(options, k=ranks[-1]), settings)
             largest.measures_error = True
-            largest.dry_run()
+            dry_run(largest)
 
 
-def _figures(job: CurJob, norm: Literal[2, "fro"]) -> dict[str, float]:
-    result = job.run()
+def _figures(problem: CurProblem, norm: Literal[2, "fro"]) -> dict[str, float]:
+    result = run(problem)
     eta_rows, eta_cols = result.eta or (np.nan, np.nan)
-    error, seconds = result.error(norm), job.selecting_seconds
+    error, seconds = result.error(norm), problem.selecting_seconds
     return {"error": error, "eta_rows": eta_rows, "eta_cols": eta_cols, "seconds": seconds}

@@ -1,15 +1,15 @@
 """The ``distdeim`` command. Its modules import NumPy and Dask only once a command runs."""
 
-from __future__ import annotations
-
 import click
 
-from distdeim.cli import commands, demo, predict, run
-from distdeim.cli.endings import Program
+from distdeim.cli import commands, demo
+from distdeim.cli.terminal import Program
 from distdeim.version import __version__
 
+_SETTINGS = {"help_option_names": ["-h", "--help"]}
 
-@click.group(cls=Program, context_settings={"help_option_names": ["-h", "--help"]})
+
+@click.group(cls=Program, commands=[*commands.COMMANDS, demo.demo], context_settings=_SETTINGS)
 @click.version_option(__version__, message="distdeim %(version)s")
 def main() -> None:
     """Block DEIM, CUR factorization and sensor placement for matrices larger than memory.
@@ -23,14 +23,3 @@ def main() -> None:
     Results go to stdout; progress and warnings go to stderr. The exit status is 2 for bad input,
     1 for a failure, and 130 or 143 for a job that was stopped.
     """
-
-
-main.add_command(commands.select)
-main.add_command(commands.svd)
-main.add_command(commands.cur)
-main.add_command(commands.place)
-main.add_command(predict.predict)
-main.add_command(commands.info)
-main.add_command(commands.convert)
-main.add_command(run.run)
-main.add_command(demo.demo)

@@ -1,10 +1,10 @@
-"""The commands that mirror the functions, and ``info``."""
+"""The commands. Each imports what it needs when it runs, so that ``--help`` stays quick."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -12,15 +12,24 @@ import click
 
 import distdeim
 from distdeim.cli import flags
+from distdeim.cli.clusters import job_options
 from distdeim.errors import InputError, note_resumable
-from distdeim.options import TASKS, CurOptions, PlaceOptions, ReadOptions, SelectOptions, SvdOptions
+from distdeim.options import (
+    TASKS,
+    CurOptions,
+    PlaceOptions,
+    ReadOptions,
+    RunOptions,
+    SelectOptions,
+    SvdOptions,
+)
 
 if TYPE_CHECKING:
     from distdeim.results.base import Result
 
 Paths = str | list[str]
 
-#: Up to this many entries, a pass to measure the error is too quick to ask about.
+#: Up to this many entries, a CUR's error is measured without being asked for.
 _QUICK_ENTRIES = 2**25
 
 
@@ -28,27 +37,25 @@ _QUICK_ENTRIES = 2**25
 @flags.paths("basis")
 @flags.of(SelectOptions)
 @flags.storing
-def select(basis: Paths, **given: Any) -> None:
+def select(basis: Paths, **given: object) -> None:
     """Select k rows of a basis, such as singular vectors.
 
     BASIS is a path or URL, or the output of the svd command. For raw data, use cur.
     """
-    _compute("select", basis, **given)
+    _compute("select", basis, given)
 
 
 @click.command()
 @flags.paths("matrix")
 @flags.of(SvdOptions)
 @flags.storing
-def svd(matrix: Paths, **given: Any) -> None:
+def svd(matrix: Paths, **given: object) -> None:
     """Compute the k leading singular values and vectors.
 
     MATRIX is a path or URL, or many files: a folder, a quoted glob or a list. Pass --out to keep
     the vectors for select or cur.
     """
-    if given["k"] is None and given["tol"] is None:
-        raise click.UsageError("Missing option '-k' or '--tol'.")
-    _compute("svd", matrix, **given)
+    _compute("svd", matrix, given)
 
 
 @click.command()
@@ -56,23 +63,21 @@ def svd(matrix: Paths, **given: Any) -> None:
 @flags.of(CurOptions)
 @flags.error
 @flags.storing
-def cur(matrix: Paths, **given: Any) -> None:
+def cur(matrix: Paths, norms: Sequence[str], **given: object) -> None:
     """Approximate a matrix by k of its rows and columns.
 
     MATRIX is a path or URL: Zarr, NumPy, HDF5, NetCDF, MATLAB, Matrix Market, AnnData, Parquet or
     CSV. A folder, a quoted glob or a list of them is joined along the columns. Indices start at 0,
     and errors are relative. Pass --out to keep C, M and R.
     """
-    if given["k"] is None and given["tol"] is None:
-        raise click.UsageError("Missing option '-k' or '--tol'.")
-    _compute("cur", matrix, **given)
+    _compute("cur", matrix, given, norms)
 
 
 @click.command()
 @flags.paths("snapshots")
 @flags.of(PlaceOptions)
 @flags.storing
-def place(snapshots: Paths, **given: Any) -> None:
+def place(snapshots: Paths, **given: object) -> None:
     """Place sensors from which the whole field can be rebuilt.
 
     SNAPSHOTS has a row for each place and a column for each time, in any form that svd takes, or
@@ -80,7 +85,7 @@ def place(snapshots: Paths, **given: Any) -> None:
     """
     if all(given[name] is None for name in ("count", "tol", "budget")):
         raise click.UsageError("Missing option '--count', '--tol' or '--budget'.")
-    _compute("place", snapshots, **given)
+    _compute("place", snapshots, given)
 
 
 @click.command()
@@ -97,8 +102,9 @@ def info(
     If PATH is no matrix without further options, list what it holds and name those options.
     """
     from distdeim.cli import report
-    from distdeim.readers import open_source
-    from distdeim.store.reading import result_kind
+    from distdeim.io import open_source
+    from distdeim.io.paths import contents_of
+    from distdeim.store.result_format import result_kind
 
     reading = ReadOptions(**{name: given.pop(name) for name in ReadOptions.declared()})
     storage = reading.storage_options
@@ -106,10 +112,11 @@ def info(
         try:
             source = open_source(path, reading)
         except InputError as refusal:
-            if norms or export:
-                raise
-            _describe_contents(path, reading, refusal, as_json)
-            return
+            with suppress(InputError):  # If the input only lacks options, list what it holds.
+                if not (norms or export) and (contents := contents_of(path, reading)):
+                    report.show_contents(contents, refusal, as_json)
+                    return
+            raise
         if norms or export:
             raise InputError(
                 f"{source.name} is a matrix, but --error and --export need a result. Run cur."
@@ -120,27 +127,11 @@ def info(
     protected = [path, *result._origin.locations(None if export == "-" else export)]
     report.check_export(export, given.pop("overwrite"), as_json, protected)
     if norms:
-        with job_options(**given) as options:
+        with job_options(given) as options:
             settings = replace(result._origin.settings, **options)
             result._origin = replace(result._origin, settings=settings)
             _measure(result, norms)
     report.deliver(result, as_json, export)
-
-
-def _describe_contents(
-    path: Paths, reading: ReadOptions, refusal: InputError, as_json: bool
-) -> None:
-    """Describe an input that only lacks options. Raise the refusal of any other."""
-    from distdeim.cli.contents import show_contents
-    from distdeim.readers.contents import contents_of
-
-    try:
-        contents = contents_of(path, reading)
-    except InputError:
-        contents = None
-    if contents is None:
-        raise refusal
-    show_contents(contents, refusal, as_json)
 
 
 @click.command()
@@ -148,7 +139,7 @@ def _describe_contents(
 @click.argument("out")
 @flags.of(ReadOptions)
 @flags.running
-def convert(matrix: Paths, out: str, as_json: bool, **given: Any) -> None:
+def convert(matrix: Paths, out: str, as_json: bool, **given: object) -> None:
     """Copy any input to well-chunked Zarr.
 
     OUT keeps the labels, and needs no --key, --row-dims or --csv. Sparse matrices stay sparse.
@@ -156,28 +147,77 @@ def convert(matrix: Paths, out: str, as_json: bool, **given: Any) -> None:
     from distdeim.cli import report
     from distdeim.convert import convert
 
-    with job_options(**given) as options:
+    with job_options(given) as options:
         converted = convert(matrix, out, **options)
     report.show_converted(converted, as_json)
 
 
-def _compute(
-    task: str,
-    data: Paths,
-    export: str | None,
-    as_json: bool,
-    norms: Sequence[str] = (),
-    **given: Any,
+@click.command()
+@click.argument("network")
+@click.argument("readings")
+@click.option("--out", required=True, metavar="FILE", help="The field: a .nc or .csv file.")
+@click.option("--std/--no-std", default=True, help="Add the error's standard deviation (default).")
+@flags.of(ReadOptions, "csv", "storage_options")
+@flags.of(RunOptions, "memory", "overwrite")
+@flags.workers
+@flags.as_json
+def predict(
+    network: str, readings: str, out: str, std: bool, as_json: bool, **given: object
 ) -> None:
-    from distdeim.cli import report
-    from distdeim.readers.fields import files_among
-    from distdeim.readers.listing import places_read
+    """Rebuild the whole field from the readings of sensors.
 
-    read = places_read(data, given["storage_options"], export) if export not in (None, "-") else []
+    NETWORK is the output of place. READINGS is a table, such as that of place's --export with a
+    column of values for each time, or a NetCDF file. An empty cell is a dead sensor.
+    """
+    from distdeim.cli.predict import predict_to_file
+
+    predict_to_file(network, readings, out, given, std=std, as_json=as_json)
+
+
+@click.command(short_help="Run a batch job from a TOML file.")
+@click.argument("path", metavar="JOB.toml")
+@click.option("--dry-run", is_flag=True, help="Check the job and print its plan; write nothing.")
+@flags.workers
+@flags.overwrite
+@flags.as_json
+def run(path: str, dry_run: bool, workers: int | None, overwrite: bool, as_json: bool) -> None:
+    """Run the job that a TOML file describes, or resume it.
+
+    The file names the task, the input, the output, the options, any sweep and the cluster.
+    --workers replaces its cluster. Each stage is logged on stderr.
+    """
+    from distdeim.cli.jobfile import read_job
+    from distdeim.cli.run import run_job, show_plan
+
+    job = read_job(path)
+    if workers is not None:
+        job = replace(job, cluster_kind="local", cluster={"workers": workers})
+    job = replace(job, overwrite=overwrite or job.overwrite)
+    if dry_run:
+        show_plan(job, as_json)
+    else:
+        run_job(job, as_json)
+
+
+#: In the order in which ``--help`` lists them.
+COMMANDS = [select, svd, cur, place, predict, info, convert, run]
+
+
+def _compute(task: str, data: Paths, given: dict[str, Any], norms: Sequence[str] = ()) -> None:
+    """Call the public function ``task`` with the ``given`` flags, and print its result."""
+    if task in ("svd", "cur") and given["k"] is None and given["tol"] is None:
+        raise click.UsageError("Missing option '-k' or '--tol'.")
+    from distdeim.cli import report
+    from distdeim.io.fields import files_among
+    from distdeim.io.files import locations_read
+
+    export, as_json = given.pop("export"), given.pop("as_json")
+    to_file = export not in (None, "-")
+    read = locations_read(data, given["storage_options"], export) if to_file else []
     per_row = [given.get(name) for name in TASKS[task].per_row()]
     protected = [*read, given["out"], given.get("svd"), *files_among(*per_row)]
     report.check_export(export, given["overwrite"], as_json, protected)
-    with job_options(**given) as options:
+    with job_options(given) as options:
         result = getattr(distdeim, task)(data, **options)
         if task == "cur" and math.prod(result._origin.shape) <= _QUICK_ENTRIES:
             norms = [*norms, "fro"]
@@ -191,23 +231,8 @@ def _compute(
 
 
 def _measure(result: Result, norms: Sequence[str]) -> None:
-    """Have the result compute these errors, which it then remembers."""
+    """Compute the errors in these norms. The result caches them for its summary."""
     for norm in norms:
         if not isinstance(result, distdeim.CUR):
             raise InputError("Only a CUR has an error to measure. Leave --error out.")
         result.error("fro" if norm == "fro" else 2)
-
-
-@contextmanager
-def job_options(workers: int | None, **given: Any) -> Iterator[dict[str, Any]]:
-    """Yield the options that were given, while any local workers run."""
-    options = {name: value for name, value in given.items() if value is not None}
-    if workers is None:
-        yield options
-        return
-    if "client" in options:
-        raise InputError("--workers starts a cluster, and --scheduler joins one. Pass only one.")
-    from distdeim.batch.clusters import local_cluster
-
-    with local_cluster(workers, options.get("memory")) as client:
-        yield {**options, "client": client}

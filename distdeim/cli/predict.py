@@ -4,52 +4,43 @@ from __future__ import annotations
 
 import math
 import uuid
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import click
+import dask
+import numpy as np
+from dask.system import CPU_COUNT
 
-import distdeim
-from distdeim.cli import flags
-from distdeim.cli.commands import job_options
+from distdeim.cli import report
+from distdeim.cli.clusters import job_options
+from distdeim.display.summary import counted
+from distdeim.display.tables import csv_target, long_csv, write_pieces
 from distdeim.errors import InputError, StorageError, one_line
-from distdeim.files.locations import redact
-from distdeim.options import ReadOptions, RunOptions
+from distdeim.io.fields import files_among
+from distdeim.job import Settings
+from distdeim.linalg.expansion import block_bytes
+from distdeim.results.base import Result
+from distdeim.results.conventions import CONVENTIONS, without_dangling_names, without_stacking
+from distdeim.results.grids import import_xarray
+from distdeim.results.network import Network, Readings
+from distdeim.runtime.locations import redact
+
+if TYPE_CHECKING:
+    from xarray import DataArray, Dataset
 
 _SUFFIXES = ".nc", ".nc4", ".csv"
 #: A thread holds the factors of a block, temporary arrays, and the block on its way to the file.
 _BLOCKS_PER_THREAD = 8
 
 
-@click.command()
-@click.argument("network")
-@click.argument("readings")
-@click.option("--out", required=True, metavar="FILE", help="The field: a .nc or .csv file.")
-@click.option("--std/--no-std", default=True, help="Add the error's standard deviation (default).")
-@flags.of(ReadOptions, "csv", "storage_options")
-@flags.of(RunOptions, "memory", "overwrite")
-@flags.workers
-@flags.as_json
-def predict(network: str, readings: str, out: str, std: bool, as_json: bool, **given: Any) -> None:
-    """Rebuild the whole field from the readings of sensors.
-
-    NETWORK is the output of place. READINGS is a table, such as that of place's --export with a
-    column of values for each time, or a NetCDF file. An empty cell is a dead sensor.
-    """
-    import dask
-    import numpy as np
-
-    from distdeim.cli import report
-    from distdeim.display.summary import counted
-    from distdeim.display.tables import csv_target
-    from distdeim.job import Settings
-    from distdeim.readers.fields import files_among
-    from distdeim.results.base import Result
-    from distdeim.results.readings import Readings
-
+def predict_to_file(
+    network: str, readings: str, out: str, given: Mapping[str, Any], *, std: bool, as_json: bool
+) -> None:
+    """Write the fields that a stored network predicts. ``given`` holds the other flags."""
     net = Result._open(network, Settings(given["memory"], storage_options=given["storage_options"]))
-    if not isinstance(net, distdeim.Network):
+    if not isinstance(net, Network):
         raise InputError(f"'{redact(network)}' holds a {net._kind}. Pass the output of place.")
     target = csv_target(out, [*net._paths(out), *files_among(readings)], "field.nc")
     if target.suffix.lower() not in _SUFFIXES:
@@ -61,8 +52,8 @@ def predict(network: str, readings: str, out: str, std: bool, as_json: bool, **g
     dead = np.isnan(found.values)
     fields = _by_name(found.shaped(net._fields(found.values)), "")
     if std:
-        fields |= _by_name(found.shaped(net._std(~dead), "standard deviation of {}"), "_std")
-    with job_options(given["workers"], memory=given["memory"]) as options:
+        fields |= _by_name(found.shaped_deviations(net._std(~dead)), "_std")
+    with job_options({name: given[name] for name in ("workers", "memory")}) as options:
         scheduler = options["client"].get if "client" in options else "threads"
         with dask.config.set(scheduler=scheduler, num_workers=_threads(net)):
             _write(fields, target, out, net._origin.settings.budget)
@@ -75,30 +66,22 @@ def predict(network: str, readings: str, out: str, std: bool, as_json: bool, **g
     report.show_facts(title, {"variables": ", ".join(fields), "dead": missing, "saved in": out})
 
 
-def _threads(net: distdeim.Network) -> int:
+def _threads(net: Network) -> int:
     """Return how many threads can make blocks of the fields at once, within the budget."""
-    from dask.system import CPU_COUNT
-
-    from distdeim.results.grids import block_bytes
-
     covariances = net._covariances
     chunk_bytes = math.prod(getattr(covariances, "chunksize", [0])) * covariances.dtype.itemsize
     per_thread = _BLOCKS_PER_THREAD * max(block_bytes(net._origin), chunk_bytes // 2)
     return int(min(CPU_COUNT, max(1, net._origin.settings.budget // per_thread)))
 
 
-def _by_name(fields: Any, suffix: str) -> dict[str, Any]:
-    own = fields.data_vars if hasattr(fields, "data_vars") else {fields.name or "field": fields}
-    return {f"{name}{suffix}".replace("/", "_"): each for name, each in own.items()}
+def _by_name(fields: DataArray | Dataset, suffix: str) -> dict[str, DataArray]:
+    """Return the variables of a field, under names that NetCDF allows."""
+    variables = fields if isinstance(fields, Mapping) else {fields.name or "field": fields}
+    return {f"{name}{suffix}".replace("/", "_"): each for name, each in variables.items()}
 
 
-def _write(fields: dict[str, Any], target: Path, name: str, memory: int) -> None:
+def _write(fields: dict[str, DataArray], target: Path, name: str, memory: int) -> None:
     """Write the file whole or not at all, and a block at a time."""
-    from distdeim.display.long_tables import long_csv
-    from distdeim.display.tables import write_pieces
-    from distdeim.results.conventions import CONVENTIONS, without_dangling_names, without_stacking
-    from distdeim.results.grids import import_xarray
-
     dataset = without_stacking(import_xarray().Dataset(fields, attrs={"Conventions": CONVENTIONS}))
     if target.suffix.lower() == ".csv":
         mappings = {each.encoding.get("grid_mapping") for each in fields.values()} - {None}
@@ -116,9 +99,8 @@ def _write(fields: dict[str, Any], target: Path, name: str, memory: int) -> None
             )
         draft.replace(target)
     except OSError as error:
-        raise StorageError(
-            f"Cannot write '{name}': {error.strerror or one_line(error)}."
-        ) from error
+        cause = error.strerror or one_line(error)
+        raise StorageError(f"Cannot write '{name}': {cause}.") from error
     except (ValueError, TypeError) as error:
         raise InputError(f"NetCDF cannot hold this field: {one_line(error)}. Write CSV.") from None
     finally:

@@ -1,38 +1,48 @@
-"""Print results: as text for people, or as one JSON object for programs."""
+"""Print results and describe inputs: as text for people, or as one JSON object for programs."""
 
 from __future__ import annotations
 
 import json
 import math
 import os
+import posixpath
+import shlex
 import sys
-from collections.abc import Iterable, Mapping
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from distdeim.cli.terminal import aligned, say
+from distdeim.cli.terminal import aligned, as_flags, say
 from distdeim.display import summary, tables
-from distdeim.display.orientation import orientation_facts
+from distdeim.display.summary import counted, orientation_facts
 from distdeim.display.text import cells, printable, readable_cells
-from distdeim.errors import InputError
-from distdeim.files.locations import redact
-from distdeim.labels.stacked import Stacked
-from distdeim.matrix.layout import chunk_shape, in_memory, stored_entries
+from distdeim.errors import InputError, shortened
+from distdeim.io.limits import shape_text
+from distdeim.io.paths import ArrayEntry, Contents, TextEntry
+from distdeim.io.reader_interface import is_proper_matrix
+from distdeim.labels.axes import Stacked
+from distdeim.labels.times import likely_place_dims, may_be_time
 from distdeim.results.cur import CUR
 from distdeim.results.network import Network
 from distdeim.results.selection import Selection
 from distdeim.results.svd import SVD
+from distdeim.runtime.layout import chunk_shape, in_memory, stored_entries
+from distdeim.runtime.locations import redact
 
 if TYPE_CHECKING:
-    from distdeim.arrays import Indices
+    from distdeim.arrays import DType, Indices
     from distdeim.convert import Converted
     from distdeim.labels.axes import Axis
-    from distdeim.matrix.source import Source
     from distdeim.results.base import Result
+    from distdeim.runtime.source import Source
 
 _STDOUT = "-"
+_DELIMITERS = {",": "comma", ";": "semicolon", "\t": "tab", " ": "space"}
+#: At most this many cells of a line, or kinds of an archive's members, are shown.
+_SHOWN = 6
 
 
 def check_export(
@@ -53,19 +63,19 @@ def deliver(result: Result, as_json: bool, export: str | None, out: str | None =
         text = tables.csv_text(result._table())
         if sys.stdout.isatty():
             say(*text.split("\n")[:-1])
-        else:  # The same bytes as in a file.
+        else:  # A pipe gets the same bytes as a file.
             sys.stdout.buffer.write(text.encode("utf-8", "backslashreplace"))
             sys.stdout.flush()
         return
     try:
         if export is not None:
             tables.write_csv(result._table(), export, ())
-    finally:  # Neither a full disk nor a closed pipe may lose both.
-        show(result, as_json, {"saved in": redact(out)} if out else {})
+    finally:  # If the export fails, as on a full disk, the result is still printed.
+        show(result, as_json, out)
 
 
-def show(result: Result, as_json: bool, more: Mapping[str, str] | None = None) -> None:
-    """Print a summary, with ``more`` facts, and the table of picks or singular values."""
+def show(result: Result, as_json: bool, out: str | None) -> None:
+    """Print a summary of a result that is saved in ``out``, and its picks or singular values."""
     if as_json:
         print_json(record(result))
         return
@@ -74,7 +84,7 @@ def show(result: Result, as_json: bool, more: Mapping[str, str] | None = None) -
         facts["error"] = "not measured; --error fro takes one more pass"
     columns = result._table()
     texts = {name: readable_cells(values) for name, values in columns.items()}
-    show_facts(result._title(), facts | dict(more or {}))
+    show_facts(result._title(), facts | ({"saved in": redact(out)} if out else {}))
     say("", *aligned(texts, [values.dtype.kind in "iuf" for values in columns.values()]))
 
 
@@ -86,7 +96,7 @@ def show_facts(title: str, facts: Mapping[str, str]) -> None:
 def record(result: Result) -> dict[str, Any]:
     """Return what ``--json`` prints."""
     origin = result._origin
-    own: dict[str, Any]
+    own: dict[str, object]
     if isinstance(result, Selection):
         labels = _labels(origin.row_axis, result.indices)
         own = {"indices": result.indices, "labels": labels, "eta": result.eta}
@@ -109,50 +119,53 @@ def record(result: Result) -> dict[str, Any]:
         own = {"s": result.s, "explained_variance_ratio": result._explained()}
     gaps = {"missing_rows": result.missing_rows, "missing_cols": result.missing_cols}
     whole = {"kind": result._kind, "shape": origin.shape, **own, **gaps, "info": result.info}
-    return {name: _plain(value) for name, value in whole.items()}
+    return {name: _as_json(value) for name, value in whole.items()}
 
 
-def _labels(axis: Axis | None, indices: Indices) -> list[Any] | None:
+def _labels(axis: Axis | None, indices: Indices) -> Sequence[object] | None:
+    """Return the label of each index. With stacked variables, it begins with the variable."""
     if axis is None:
         return None
     if isinstance(axis, Stacked):
-        labels = {
-            place: [each.name, *label]
-            for each, inside, own in axis.split(indices)
-            for place, *label in zip(inside, *map(_plain, each.columns(own).values()), strict=True)
-        }
+        labels = {}
+        for variable, places, own in axis.split(indices):
+            values = map(_as_json, variable.columns(own).values())
+            for place, *label in zip(places, *values, strict=True):
+                labels[place] = [variable.name, *label]
         return [labels[place] for place in range(len(indices))]
-    columns = [_plain(values) for values in axis.columns(indices).values()]
+    columns = [_as_json(values) for values in axis.columns(indices).values()]
     return list(columns[0] if len(columns) == 1 else zip(*columns, strict=True))
 
 
-def _plain(value: Any) -> Any:
-    """Return a value in JSON's types. It has no infinity or NaN, so those become null."""
+def _as_json(value: object) -> Any:
+    """Return a value in JSON's types. Infinity and NaN, which JSON lacks, become null."""
     if isinstance(value, np.ndarray | np.generic):
         if value.dtype.kind in "mMc":
-            return cells(value) if value.ndim else str(value)
+            return cells(np.asarray(value)) if value.ndim else str(value)
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {str(name): _plain(item) for name, item in value.items()}
+        return {str(name): _as_json(item) for name, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [_as_json(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def print_json(value: Any) -> None:
-    say(json.dumps(_plain(value), allow_nan=False, default=str))
+def print_json(value: object) -> None:
+    say(json.dumps(_as_json(value), allow_nan=False, default=str))
 
 
-def show_source(source: Source, row_dims: Any, as_json: bool) -> None:
+def show_source(source: Source, row_dims: object, as_json: bool) -> None:
     """Print how an input is read."""
-    data, axes = source.data, {"row": source.row_axis, "col": source.col_axis}
-    chunks, entries = None if in_memory(data) else chunk_shape(data), stored_entries(data)
+    data = source.data
+    chunks = None if in_memory(data) else chunk_shape(data)
+    entries = stored_entries(data)
     variables = source.row_axis.variables if isinstance(source.row_axis, Stacked) else ()
-    rows = {each.name: each.length for each in variables}
     if as_json:
-        names = {f"{side}_label_names": axis and axis.names for side, axis in axes.items()}
+        axes = {"row_label_names": source.row_axis, "col_label_names": source.col_axis}
+        names = {key: None if axis is None else axis.names for key, axis in axes.items()}
         layout = {"shape": source.shape, "dtype": data.dtype, "chunks": chunks, "nnz": entries}
-        more: dict[str, Any] = {"variables": rows} if rows else {}
+        rows = {each.name: each.length for each in variables}
+        more: dict[str, object] = {"variables": rows} if rows else {}
         if source.joined:
             record = {name: x for name, x in source.joined.items() if name not in ("root", "names")}
             more["joined"] = {**record, "files": source.files}
@@ -177,9 +190,9 @@ def _describe_files(source: Source) -> dict[str, str]:
     strays = joined.get("first_strays", [])
     more = joined.get("strays", 0) - len(strays)
     return {
-        "joined": f"{summary.counted(joined['count'], 'file')}, {joined['order']}",
+        "joined": f"{counted(joined['count'], 'file')}, {joined['order']}",
         "files": (" ... " if joined["count"] > 2 else ", ").join(ends),
-        "left out": ", ".join(strays) + f" and {more} more" * bool(more),
+        "left out": ", ".join(strays) + (f" and {more} more" if more else ""),
     }
 
 
@@ -188,14 +201,12 @@ def _describe_axis(axis: Axis | None) -> str:
         return "no labels"
     if grid := summary.grid_shape(axis):
         return grid
-    ends = (
-        (name, *readable_cells(values[[0, -1]], 30))
-        for name, values in zip(axis.names, axis.values, strict=True)
-    )
-    return "; ".join(f"{name}, from {first} to {last}" for name, first, last in ends)
+    ends = (readable_cells(values[[0, -1]], 30) for values in axis.values)
+    spans = zip(axis.names, ends, strict=True)
+    return "; ".join(f"{name}, from {first} to {last}" for name, (first, last) in spans)
 
 
-def _describe_matrix(shape: tuple[int, int], dtype: Any, entries: int | None) -> str:
+def _describe_matrix(shape: tuple[int, int], dtype: DType, entries: int | None) -> str:
     form = "dense" if entries is None else f"sparse with {entries} stored entries"
     return f"A {shape[0]} x {shape[1]} matrix of {dtype.name}, {form}"
 
@@ -207,3 +218,66 @@ def show_converted(converted: Converted, as_json: bool) -> None:
     chunks = "{} x {}".format(*converted.chunks) if converted.chunks else ""
     title = _describe_matrix(converted.shape, converted.dtype, converted.nnz)
     show_facts(title, {"saved in": converted.path, "chunks": chunks})
+
+
+def show_contents(contents: Contents, refusal: InputError, as_json: bool) -> None:
+    """Print the contents of an input. ``refusal`` is what a job without further options raises."""
+    if as_json:
+        print_json({"kind": "contents", **asdict(contents), "reason": str(refusal)})
+        return
+    name = contents.file
+    if contents.files > 1:
+        name += f", the first of {contents.files} files,"
+    if contents.arrays:
+        title = f"{name} holds {counted(len(contents.arrays), 'numeric array')}"
+        show_facts(title, _needed_options(contents))
+        say("", *_array_table(contents.arrays))
+    elif contents.text:
+        facts = _text_facts(contents.text) | {"a job needs": as_flags(str(refusal))}
+        show_facts(f"{name} is delimited text of {counted(contents.text.lines, 'line')}", facts)
+    else:
+        endings = Counter(posixpath.splitext(x)[1] or "unknown kind" for x in contents.members)
+        kinds = (f"{count} of {ending}" for ending, count in endings.most_common(_SHOWN))
+        facts = {"members": ", ".join(kinds), "a job needs": str(refusal)}
+        show_facts(f"{name} is a zip archive of {counted(len(contents.members), 'file')}", facts)
+
+
+def _array_table(arrays: list[ArrayEntry]) -> list[str]:
+    columns = {
+        "key": [each.key or "" for each in arrays],
+        "shape": [shape_text(each.shape) for each in arrays],
+        "dimensions": [", ".join(each.dims or ()) for each in arrays],
+        "type": [each.dtype or "" for each in arrays],
+        "units": [each.units or "" for each in arrays],
+        "long name": [shortened(each.long_name or "", 40) for each in arrays],
+    }
+    filled = {title: texts for title, texts in columns.items() if any(texts)}
+    return aligned(filled, [False] * len(filled))
+
+
+def _needed_options(contents: Contents) -> dict[str, str]:
+    """Name the options that are needed, with an example for the array of most dimensions."""
+    matrices = [each for each in contents.arrays if is_proper_matrix(each.shape)]
+    if not matrices:
+        chosen = " and --key to choose a vector" if "key" in contents.needs else ""
+        return {"a job needs": f"several such files, each of which gives a column{chosen}"}
+    example = max(matrices, key=lambda each: (len(each.shape), "float" in (each.dtype or "")))
+    needs, flags = [], []
+    if "key" in contents.needs:
+        needs.append("--key, to choose an array or to stack several")
+        flags += ["--key", example.key or ""]
+    if "row_dims" in contents.needs:
+        needs.append("--row-dims, to say which of more than two dimensions form the rows")
+        dims = example.dims or tuple(map(str, range(len(example.shape))))
+        times = [dim for dim in dims if may_be_time(dim, {})]
+        flags += ["--row-dims", ",".join(likely_place_dims(dims, times))]
+    return {"a job needs": "; ".join(needs), "for example": shlex.join(flags)}
+
+
+def _text_facts(text: TextEntry) -> dict[str, str]:
+    facts = {"delimiter": _DELIMITERS.get(text.delimiter, text.delimiter)}
+    for number, row in enumerate(text.first_rows, 1):
+        shown = [shortened(cell, 20) for cell in row[:_SHOWN]]
+        more = ", ..." if len(row) > _SHOWN else ""
+        facts[f"row {number}"] = f"{counted(len(row), 'cell')}: {', '.join(shown)}{more}"
+    return facts

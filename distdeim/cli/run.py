@@ -1,113 +1,165 @@
-"""``distdeim run``: a batch job from a TOML file."""
+"""Run a job file: check every step, start the cluster, call the steps, and print the results."""
 
 from __future__ import annotations
 
-import dataclasses
-from typing import TYPE_CHECKING
+import importlib.util
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-import click
+from dask.utils import format_bytes
 
-from distdeim.cli import flags
+from distdeim.api.problem import run
+from distdeim.cli import report
+from distdeim.cli.clusters import existing_cluster, job_script, local_cluster, queued_cluster
+from distdeim.cli.jobfile import JobFile
+from distdeim.cli.steps import Step, forecasts_of, open_input, planned_cluster
 from distdeim.cli.terminal import aligned, log_to_stderr, say
-from distdeim.files.locations import redact
+from distdeim.errors import InputError, logger
+from distdeim.io.files import locations_read
+from distdeim.runtime.folder import Folder
+from distdeim.runtime.locations import absolute, redact
 
 if TYPE_CHECKING:
-    from distdeim.batch.jobfile import JobFile
-    from distdeim.batch.steps import Step
+    from distributed import Client
+
     from distdeim.results.base import Result
 
 
-@click.command(short_help="Run a batch job from a TOML file.")
-@click.argument("path", metavar="JOB.toml")
-@click.option("--dry-run", is_flag=True, help="Check the job and print its plan; write nothing.")
-@flags.workers
-@flags.overwrite
-@flags.as_json
-def run(path: str, dry_run: bool, workers: int | None, overwrite: bool, as_json: bool) -> None:
-    """Run the job that a TOML file describes, or resume it.
-
-    The file names the task, the input, the output, the options, any sweep and the cluster.
-    --workers replaces its cluster. Each stage is logged on stderr.
-    """
-    from distdeim.batch.jobfile import read_job
-
-    job = read_job(path)
-    if workers is not None:
-        job = dataclasses.replace(job, cluster_kind="local", cluster={"workers": workers})
-    if overwrite:
-        job = dataclasses.replace(job, overwrite=True)
-    if dry_run:
-        _show_plan(job, as_json)
-        return
-    from distdeim.batch.running import run_job
-
+def run_job(job: JobFile, as_json: bool) -> None:
+    """Run the steps and print their results. If all are stored already, no cluster is started."""
+    _check_report(job)
     with log_to_stderr():
-        results = run_job(job)
+        data, planned = open_input(job), planned_cluster(job)
+        forecasts = forecasts_of(job, data, planned)
+        results, started = [], time.perf_counter()
+        with ExitStack() as stack:
+            client: object = planned  # It is enough for reading the stored results.
+            if any(forecast.output != "finished" for forecast in forecasts):
+                client = stack.enter_context(_start_cluster(job))
+                if job.report:
+                    stack.enter_context(_reporting(job, job.report))
+            for number, (step, _, output) in enumerate(forecasts, 1):
+                heading = f"Step {number} of {len(forecasts)}: {step.name}"
+                stored = " is already" if output == "finished" else ", to be stored"
+                logger.info("%s%s in '%s'", heading, stored, redact(step.out))
+                results.append((step, run(step.problem(data, client))))
+        logger.info("Done in %.1f s", time.perf_counter() - started)
     _show_results(job, results, as_json)
 
 
-def _show_plan(job: JobFile, as_json: bool) -> None:
-    from dask.utils import format_bytes
+def _start_cluster(job: JobFile) -> AbstractContextManager[Client | None]:
+    if job.cluster_kind == "threads":
+        return nullcontext()
+    if job.cluster_kind == "local":
+        return local_cluster(job.cluster["workers"], job.options.get("memory"))
+    if job.cluster_kind == "scheduler":
+        return existing_cluster(**job.cluster)
+    return queued_cluster(job.cluster_kind, **job.cluster)
 
-    from distdeim.batch.running import plan_job
-    from distdeim.cli.report import print_json
 
-    forecasts, script = plan_job(job), None
-    if job.cluster_kind in ("slurm", "pbs"):
-        from distdeim.batch.queues import job_script
-
-        script = job_script(job.cluster_kind, **job.cluster)
-    if as_json:
-        steps = [
-            {"name": step.name, "out": redact(step.out), "output": output, "plan": vars(plan)}
-            for step, plan, output in forecasts
-        ]
-        print_json({"cluster": job.cluster_kind, "steps": steps, "script": script})
+def _check_report(job: JobFile) -> None:
+    """Refuse a performance report that could not be written, before any work is done."""
+    if job.report is None:
         return
+    if job.cluster_kind == "threads":
+        raise InputError(
+            "report needs a cluster, because Dask reports on none of its threads. "
+            "Add [cluster], or pass --workers."
+        )
+    # The report may lie in a sweep's output, which is a plain folder, but not in a result's store.
+    inputs = locations_read(job.input, job.storage_options, job.report)
+    for name, paths in (("input", inputs), ("output", [] if job.sweep else [job.out])):
+        folders = tuple(f"{redact(absolute(path))}/" for path in paths if path)
+        if f"{redact(job.report)}/".startswith(folders):
+            raise InputError(f"report lies within the {name}. Choose a path beside it.")
+    if not all(map(importlib.util.find_spec, ("bokeh", "jinja2"))):
+        raise InputError("report needs Bokeh. Run: pip install bokeh jinja2")
+
+
+@contextmanager
+def _reporting(job: JobFile, path: str) -> Iterator[None]:
+    """Write Dask's performance report after a job that succeeds, as one self-contained page."""
+    from distributed import performance_report
+
+    with tempfile.TemporaryDirectory(prefix="distdeim-") as temporary:
+        page = Path(temporary, "report.html")
+        recording = ExitStack()
+        recording.enter_context(performance_report(str(page), mode="inline"))
+        # A failure leaves the recording open. The scheduler may be gone, and closing would hang.
+        yield
+        location, mark, query = path.partition("?") if "://" in path else (path, "", "")
+        parent, _, name = location.rpartition("/")
+        try:
+            recording.close()
+            Folder(parent + mark + query or "/", job.storage_options).put(name, page.read_bytes())
+        except Exception as error:  # The results are stored, and matter more.
+            logger.warning("The performance report was not written: %s", error)
+        else:
+            logger.info("Wrote the performance report to '%s'", redact(path))
+
+
+def _entry(step: Step, **facts: object) -> dict[str, Any]:
+    """Return what ``--json`` prints for a step."""
+    return {"name": step.name, "out": redact(step.out), **facts}
+
+
+def show_plan(job: JobFile, as_json: bool) -> None:
+    """Print each step's plan. No cluster is started; a running one is asked for its size."""
+    _check_report(job)
+    data = open_input(job)
+    forecasts = forecasts_of(job, data, planned_cluster(job))
+    if job.cluster_kind == "scheduler":
+        with existing_cluster(**job.cluster) as client:
+            forecasts = forecasts_of(job, data, client)
+    queued = job.cluster_kind in ("slurm", "pbs")
+    script = job_script(job.cluster_kind, **job.cluster) if queued else None
+    if as_json:
+        steps = [_entry(step, output=state, plan=plan.as_dict()) for step, plan, state in forecasts]
+        report.print_json({"cluster": job.cluster_kind, "steps": steps, "script": script})
+        return
+    plans = {step.name: plan for step, plan, _ in forecasts}
+    columns = {"step": list(plans), "passes": [str(plan.passes) for plan in plans.values()]}
+    for kind in ("working", "kept", "scratch"):
+        sizes = (plan.as_dict()[f"{kind}_bytes"] for plan in plans.values())
+        columns[kind] = [format_bytes(int(size)) for size in sizes]
+    columns["output"] = [forecast.output for forecast in forecasts]
     plan = forecasts[0].plan
-    columns = {
-        "step": [it.step.name for it in forecasts],
-        "passes": [str(it.plan.passes) for it in forecasts],
-    }
-    sizes = {"working": "working_bytes", "kept": "kept_bytes", "scratch": "scratch_bytes"}
-    for heading, name in sizes.items():
-        columns[heading] = [format_bytes(getattr(it.plan, name)) for it in forecasts]
-    columns["output"] = [it.output for it in forecasts]
     say(
         *(f"input    {redact(path)}" for path in job.inputs),
         f"out      {redact(job.out)}",
-        f"cluster  {job.cluster_kind}: {plan.workers} x {plan.threads} threads",
+        f"cluster  {job.cluster_kind}: {plan.workers} x {plan.route.layout.threads} threads",
         f"memory   {format_bytes(plan.memory)} for each",
         "",
         *aligned(columns, [False, True, True, True, True, False]),
     )
+    routes: dict[str, list[str]] = {}
+    for name, plan in plans.items():
+        routes.setdefault(f"{plan.description}. {plan.reason}".strip(), []).append(name)
+    say("", *(f"route    {', '.join(names)}: {text}" for text, names in routes.items()))
     if script:
         say("", "Each worker job runs:", "", *script.splitlines())
 
 
 def _show_results(job: JobFile, results: list[tuple[Step, Result]], as_json: bool) -> None:
-    from distdeim.cli import report
-
+    """Print the summary of a single result, or a table with a line for each step of a sweep."""
     if not job.sweep:
-        report.show(results[0][1], as_json, {"saved in": redact(job.out)})
+        report.show(results[0][1], as_json, job.out)
         return
-    records = {step.name: report.record(result) for step, result in results}
+    records = [_entry(step, **report.record(result)) for step, result in results]
     if as_json:
-        steps = [
-            {"name": step.name, "out": redact(step.out), **records[step.name]}
-            for step, _ in results
-        ]
-        report.print_json({"kind": "sweep", "steps": steps})
+        report.print_json({"kind": "sweep", "steps": records})
         return
     if job.task == "select":
-        figures = {"eta": [record["eta"] for record in records.values()]}
+        figures = {"eta": [record["eta"] for record in records]}
     else:
-        figures = {
-            "error (fro)": [record.get("errors", {}).get("fro") for record in records.values()],
-            "bound": [record.get("bound") for record in records.values()],
-        }
-    figures["seconds"] = [record["info"]["seconds"] for record in records.values()]
-    columns = {"step": list(records)}
+        errors = [record.get("errors", {}).get("fro") for record in records]
+        figures = {"error (fro)": errors, "bound": [record.get("bound") for record in records]}
+    figures["seconds"] = [record["info"]["seconds"] for record in records]
+    columns = {"step": [record["name"] for record in records]}
     for heading, values in figures.items():
         columns[heading] = ["-" if value is None else f"{value:.3g}" for value in values]
     say(*aligned(columns, [False, *(True for _ in figures)]), "", f"Saved in {redact(job.out)}")

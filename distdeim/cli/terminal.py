@@ -1,4 +1,8 @@
-"""Write to a terminal without letting labels or paths control it."""
+"""How the command meets its terminal: what it prints, how it is stopped, and how it exits.
+
+Text is escaped, so that labels and paths cannot control the terminal. An expected failure ends with
+one line on stderr, and with an exit status that scripts can rely on.
+"""
 
 from __future__ import annotations
 
@@ -6,28 +10,37 @@ import logging
 import os
 import re
 import shlex
+import signal
 import sys
+import threading
 import unicodedata
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
-from typing import Any, TextIO
+from types import FrameType
+from typing import NoReturn, TextIO
+
+import click
 
 from distdeim.display.text import printable
-from distdeim.errors import DistdeimWarning, logger
-from distdeim.files.locations import redact
+from distdeim.errors import DistdeimWarning, InputError, is_resumable, logger
 from distdeim.options import TASKS
+from distdeim.runtime.locations import redact
 
 _SECRET_FLAG = "--storage-options"
 _FLAG_AND_VALUE = re.compile(r"(--[\w-]+=)?(.*)", re.DOTALL)
-_COMPOUND = sorted({name for task in TASKS.values() for name in task.declared() if "_" in name})
-#: Quoted text, which is the user's, or one of the ways in which messages name an option.
+_UNDERSCORED = sorted({name for task in TASKS.values() for name in task.declared() if "_" in name})
+#: Matches each way in which messages name an option. Quoted text is the user's, and is skipped.
 _OPTION = re.compile(
     r"(?<!\w)'[^']*'"
     r"|(?P<csv>\b[Tt]he csv option\b)"
-    rf"|(?P<name>\b(?:{'|'.join(_COMPOUND)})\b"
+    rf"|(?P<name>\b(?:{'|'.join(_UNDERSCORED)})\b"
     r"|(?<=with )key(?=\.)|(?<=Leave )key\b|(?<=Raise )memory\b|\boverwrite(?= to |\.))"
 )
+BAD_INPUT, FAILURE = 2, 1
+_OUT_OF_MEMORY = "Out of memory. Lower --memory or -k."
+#: The key under which click's context keeps the command's arguments.
+_ARGUMENTS = "distdeim.arguments"
 
 
 def as_flags(message: str) -> str:
@@ -66,13 +79,13 @@ def aligned(columns: Mapping[str, Sequence[str]], right: Sequence[bool]) -> list
     for (heading, texts), flush_right in zip(columns.items(), right, strict=True):
         column = [printable(text) for text in (heading, *texts)]
         widest = max(map(_width, column))
-        gaps = [" " * (widest - _width(text)) for text in column]
-        pairs = zip(gaps, column, strict=True) if flush_right else zip(column, gaps, strict=True)
-        padded.append(["".join(pair) for pair in pairs])
+        pad = str.rjust if flush_right else str.ljust
+        padded.append([pad(text, len(text) + widest - _width(text)) for text in column])
     return ["  ".join(line).rstrip() for line in zip(*padded, strict=True)]
 
 
 def _width(text: str) -> int:
+    """Count terminal cells: two for a wide character, and none for a combining character."""
     wide = sum(unicodedata.east_asian_width(letter) in "WF" for letter in text)
     return len(text) + wide - sum(unicodedata.category(letter) in ("Mn", "Cf") for letter in text)
 
@@ -95,6 +108,7 @@ def command_line(arguments: Sequence[str]) -> str:
 
 
 def _quoted(word: str) -> str:
+    """Quote a word for a shell, with octal escapes if it has control characters."""
     if printable(word) == word:
         return shlex.quote(word)
     escaped = (
@@ -108,7 +122,7 @@ def _quoted(word: str) -> str:
 def warnings_as_lines() -> Iterator[None]:
     """Show warnings without the file names and source lines that Python adds."""
 
-    def show(message: Warning | str, *place: Any, **more: Any) -> None:
+    def show(message: Warning | str, *place: object, **more: object) -> None:
         tell(f"Warning: {as_flags(str(message))}")
 
     with warnings.catch_warnings():
@@ -117,7 +131,7 @@ def warnings_as_lines() -> Iterator[None]:
         yield
 
 
-class _Lines(logging.Handler):
+class _StderrHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         tell(self.format(record))
 
@@ -125,10 +139,10 @@ class _Lines(logging.Handler):
 @contextmanager
 def log_to_stderr() -> Iterator[None]:
     """Show the package's log, which has the plan and a line for each stage."""
-    handler = _Lines()
-    if any(isinstance(other, _Lines) for other in logger.handlers):
+    if any(isinstance(other, _StderrHandler) for other in logger.handlers):
         yield
         return
+    handler = _StderrHandler()
     handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
     level = logger.level
     logger.addHandler(handler)
@@ -138,3 +152,112 @@ def log_to_stderr() -> Iterator[None]:
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level)
+
+
+class Terminated(KeyboardInterrupt):
+    """The process received SIGTERM, as batch systems send before they kill a job."""
+
+
+@contextmanager
+def stop_on_sigterm() -> Iterator[None]:
+    """Raise ``Terminated`` in the main thread at the first SIGTERM, and ignore any others.
+
+    As with Ctrl-C, the exception lets every ``with`` block clean up. Batch systems and wrappers
+    often send several signals, and a second exception would cut the cleaning short.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def stop(number: int, frame: FrameType | None) -> None:
+        signal.signal(signal.SIGTERM, lambda *_: None)
+        raise Terminated
+
+    def resend(number: int) -> None:
+        if sys.unraisablehook is on_unraisable:  # The command has not ended meanwhile.
+            os.kill(os.getpid(), number)
+
+    def on_unraisable(event: sys.UnraisableHookArgs) -> None:
+        """Python drops an exception that lands in a finalizer, so send that signal again."""
+        if not isinstance(event.exc_value, KeyboardInterrupt):
+            previous_hook(event)
+            return
+        if (number := exit_status(event.exc_value) - 128) == signal.SIGTERM:
+            signal.signal(number, stop)
+        threading.Timer(0.05, resend, [number]).start()
+
+    previous_hook, sys.unraisablehook = sys.unraisablehook, on_unraisable
+    previous = signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        sys.unraisablehook = previous_hook
+        signal.signal(signal.SIGTERM, previous)
+
+
+def exit_status(stop: KeyboardInterrupt) -> int:
+    """Return the shell's status for a stop: 143 after SIGTERM, 130 after Ctrl-C."""
+    return 128 + (signal.SIGTERM if isinstance(stop, Terminated) else signal.SIGINT)
+
+
+def stop_message(stop: KeyboardInterrupt) -> str:
+    """Return one line that says how to go on. An output notes its checkpoints on the exception."""
+    notes = getattr(stop, "__notes__", None)
+    advice = notes[-1] if notes else "Nothing was kept; only a job with an output can resume."
+    return f"{'Terminated' if isinstance(stop, Terminated) else 'Interrupted'}. {advice}"
+
+
+class Program(click.Group):
+    """A group of commands whose expected failures show no traceback."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        ctx.meta[_ARGUMENTS] = list(args)
+        try:
+            return super().parse_args(ctx, args)
+        except click.exceptions.NoArgsIsHelpError:
+            raise
+        except click.UsageError as error:
+            _refuse_usage(error, ctx)
+
+    def invoke(self, ctx: click.Context) -> object:
+        # The handlers run inside, so that a second SIGTERM cannot cut the advice short.
+        with stop_on_sigterm(), warnings_as_lines():
+            try:
+                return super().invoke(ctx)
+            except KeyboardInterrupt as stop:
+                if sys.stderr.isatty():
+                    click.echo(err=True)  # Start a new line after the echoed ^C.
+                _exit(ctx, exit_status(stop), stop_message(stop), stop)
+            except click.UsageError as error:
+                _refuse_usage(error, ctx)
+            except InputError as error:
+                # A job file spells its options as Python does.
+                message = str(error) if ctx.invoked_subcommand == "run" else as_flags(str(error))
+                _exit(ctx, BAD_INPUT, f"Error: {message}")
+            except BrokenPipeError:
+                raise  # A reader such as `head` has left, and click then exits quietly.
+            except (OSError, MemoryError) as error:
+                cause = str(error) if isinstance(error, OSError) else _OUT_OF_MEMORY
+                advice = getattr(error, "__notes__", [])[-1:]
+                _exit(ctx, FAILURE, " ".join([f"Error: {cause.rstrip('.')}.", *advice]), error)
+
+
+def _refuse_usage(error: click.UsageError, ctx: click.Context) -> NoReturn:
+    message = " ".join(error.format_message().split())
+    if not message.endswith((".", "?", "?)")):
+        message += "."
+    command = f"distdeim {ctx.invoked_subcommand}" if ctx.invoked_subcommand else "distdeim"
+    _exit(ctx, BAD_INPUT, f"Error: {message} See '{command} --help'.")
+
+
+def _exit(
+    ctx: click.Context, status: int, message: str, cause: BaseException | None = None
+) -> NoReturn:
+    """Print the message and exit. If the ``cause`` left checkpoints, add the command to resume."""
+    if is_resumable(cause):
+        message = f"{message[:-1]}: {command_line(ctx.meta[_ARGUMENTS])}"
+    tell(message)
+    ctx.exit(status)

@@ -1,30 +1,40 @@
-"""Picks as a table, and a table as CSV that spreadsheets do not execute."""
+"""Results as tables, and tables as CSV files that spreadsheets do not execute."""
 
 from __future__ import annotations
 
+import math
 import os
 import re
 import uuid
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 from pathlib import Path
-from typing import TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
 
 from distdeim.arrays import Array, Indices
 from distdeim.display.text import cells
 from distdeim.errors import InputError, StorageError, abbreviated
-from distdeim.files.locations import absolute, is_url, redact
 from distdeim.labels.axes import Axis
+from distdeim.runtime.locations import absolute, is_url, redact
+
+if TYPE_CHECKING:
+    import xarray
 
 Table: TypeAlias = dict[str, Array]
 
 #: Spreadsheets take these, and their full-width forms, for the start of a formula.
 _FORMULA = re.compile(r"[\t\r\n]|\s*[-=+@－＝＋＠]")
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+#: Roughly the memory that a cell takes as a Python string, and then as part of a line.
+_CELL_BYTES = 200
+#: The limits on the pieces of a long table. Larger pieces would be no faster.
+_MOST_LINES, _MOST_BLOCK_BYTES = 2**14, 2**26
 
 
 def picks_table(heading: str, prefix: str, indices: Indices, axis: Axis | None) -> Table:
-    """Return picks in pivot order, with their labels."""
+    """Return the selected indices under ``heading``, and their labels under prefixed names."""
     columns: Table = {heading: indices}
     for name, values in (axis.columns(indices, further=True) if axis else {}).items():
         name = prefix + name
@@ -37,19 +47,8 @@ def picks_table(heading: str, prefix: str, indices: Indices, axis: Axis | None) 
 def csv_text(columns: Table, *, header: bool = True, whole: Table | None = None) -> str:
     """Return a table as CSV, with all text quoted.
 
-    Parameters
-    ----------
-    columns : dict
-        The values of each column, by its name.
-    header : bool, optional
-        Whether to begin with the names.
-    whole : dict, optional
-        If this is a piece of a table, all times of each column of times, so that every piece
-        writes them alike.
-
-    Returns
-    -------
-    str
+    If the table is a piece of a longer one, ``whole`` holds that one's columns of times, so that
+    every piece writes times with the same precision.
     """
     body = []
     for name, values in columns.items():
@@ -60,7 +59,7 @@ def csv_text(columns: Table, *, header: bool = True, whole: Table | None = None)
 
 
 def _text_cell(text: str) -> str:
-    """Quotes alone do not stop a formula; a leading apostrophe does."""
+    """Quote a cell. Quotes alone do not stop a formula, so a formula gets a leading apostrophe."""
     if _FORMULA.match(text) and not _NUMBER.fullmatch(text):
         text = f"'{text}"
     return '"' + text.replace('"', '""') + '"'
@@ -69,7 +68,10 @@ def _text_cell(text: str) -> str:
 def csv_target(
     path: str | os.PathLike[str], protected: Iterable[str | None], like: str = "selection.csv"
 ) -> Path:
-    """Return where a file may be written: not over, or within, anything ``protected``."""
+    """Resolve a path to write to. Raise if it is unusable, or lies within a ``protected`` path.
+
+    ``like`` is the example of a file name that messages give.
+    """
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise InputError(f"{abbreviated(path)} is not a path. Pass a file name such as '{like}'.")
     name = f"'{redact(path)}'"
@@ -100,17 +102,7 @@ def write_csv(
 def write_pieces(
     pieces: Iterable[str], path: str | os.PathLike[str], protected: Iterable[str | None]
 ) -> None:
-    """Write a text file whole or not at all, holding one piece of it at a time.
-
-    Parameters
-    ----------
-    pieces : iterable of str
-        The text.
-    path : str or path-like
-        The file to write.
-    protected : iterable of str
-        The paths that it may not lie in or replace.
-    """
+    """Write a text file whole or not at all, holding one piece of it at a time."""
     target = csv_target(path, protected)
     draft = target.with_name(f".{uuid.uuid4().hex}.csv")
     try:
@@ -124,3 +116,41 @@ def write_pieces(
         raise StorageError(f"Cannot write '{os.fspath(path)}': {error.strerror}.") from error
     finally:
         draft.unlink(missing_ok=True)
+
+
+def long_csv(dataset: xarray.Dataset, memory: int) -> Iterator[str]:
+    """Yield ``dataset.to_dataframe()`` as CSV, some lines at a time, without ever holding it all.
+
+    The dataset may be lazy, and must have no MultiIndex. The values at hand and their text each
+    take an eighth of ``memory``, which is in bytes.
+    """
+    sizes = {str(dim): size for dim, size in dataset.sizes.items()}
+    numbered = {dim: np.arange(size) for dim, size in sizes.items() if dim not in dataset.coords}
+    names = [*sizes, *(str(name) for name in dataset.variables if name not in sizes)]
+    dataset = dataset.assign_coords(numbered)
+    times = {name: dataset[name].values for name in names if dataset[name].dtype.kind in "mM"}
+    line_bytes = sum(each.dtype.itemsize for each in dataset.data_vars.values())
+    block_lines = max(1, min(memory // 8, _MOST_BLOCK_BYTES) // line_bytes)
+    lines = max(1, min(memory // 8 // (_CELL_BYTES * len(names)), _MOST_LINES))
+    header = True
+    for box in _boxes(sizes, block_lines):
+        block: Any = dataset.isel(box).compute()
+        shape = {dim: block.sizes[dim] for dim in sizes}
+        spread = {name: block[name].variable.set_dims(shape).values for name in names}
+        for start in range(0, math.prod(shape.values()), lines):
+            piece: Table = {name: x.flat[start : start + lines] for name, x in spread.items()}
+            yield csv_text(piece, header=header, whole=times)
+            header = False
+
+
+def _boxes(sizes: Mapping[str, int], most: int) -> Iterator[dict[str, slice]]:
+    """Yield boxes of at most ``most`` entries, which cover an array in C order."""
+    first, *others = sizes
+    inner = math.prod(sizes[dim] for dim in others)
+    step = max(1, most // inner)
+    for start in range(0, sizes[first], step):
+        outer = {first: slice(start, start + step)}
+        if inner <= most:
+            yield outer
+        else:
+            yield from (outer | box for box in _boxes({dim: sizes[dim] for dim in others}, most))

@@ -1,7 +1,5 @@
 """MaxVol exchanges: B becomes ``B - outer(B[:, col], update)``."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from distdeim.arrays import Array, Indices, aligned_empty
@@ -14,9 +12,9 @@ def exchanged_maxima(coefficients: Array, col: int, update: Array) -> Array:
     """Make one exchange in place, and return each row's largest magnitude."""
     library, stride = compiled(), stride_along(coefficients, 0)
     if library is None or stride is None:
-        lines = coefficients.T
-        lines -= update[:, None] * lines[col]
-        return np.asarray(np.abs(lines).max(axis=0))
+        columns = coefficients.T
+        columns -= update[:, None] * columns[col]
+        return np.asarray(np.abs(columns).max(axis=0))
     maxima, update = np.empty(len(coefficients)), np.ascontiguousarray(update, np.float64)
     where = (coefficients.ctypes.data, stride, col, update.ctypes.data, maxima.ctypes.data)
     library.exchange(*coefficients.shape, *where)
@@ -24,16 +22,17 @@ def exchanged_maxima(coefficients: Array, col: int, update: Array) -> Array:
 
 
 def chain_maxima(old: Array, cols: Indices, updates: Array, kept: int, out: Array) -> Array:
-    """Make the first ``kept`` exchanges into ``out``, and try the others.
+    """Apply the first ``kept`` exchanges to ``old``, writing to ``out``, and then try the others.
 
-    Return the rows' largest magnitudes in ``out``, and in a further line after each try.
+    ``maxima[0]`` has the largest magnitude in each row of ``out``, and ``maxima[i]`` has the same
+    after i further exchanges. The result is ``maxima``.
     """
     rows, width = old.shape
-    # An exchange that changes nothing stands first if none is kept.
-    idle = int(kept == 0)
-    cols, kept = np.concatenate([np.zeros(idle, np.int64), cols]), kept + idle
-    chain = aligned_empty((len(cols) + 1, width), old.dtype, "C")  # The last line is for work.
-    chain[:idle], chain[idle:-1] = 0, updates
+    if kept == 0:  # The kernel keeps at least one exchange, so begin with one that does nothing.
+        cols, updates, kept = np.insert(cols, 0, 0), np.vstack([np.zeros(width), *updates]), 1
+    cols = np.ascontiguousarray(cols, np.int64)
+    chain = aligned_empty((len(cols) + 1, width), old.dtype, "C")  # The last row is work space.
+    chain[:-1] = updates
     maxima = np.empty((len(cols) - kept + 1, rows))
     library, strides = compiled(), (stride_along(old, 1), stride_along(out, 1))
     if library is not None and None not in strides:

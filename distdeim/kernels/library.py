@@ -1,7 +1,5 @@
 """Load the compiled kernels, which are optional."""
 
-from __future__ import annotations
-
 import ctypes
 import functools
 import os
@@ -11,7 +9,7 @@ from pathlib import Path
 from distdeim.arrays import Array
 
 _TYPES = {"n": ctypes.c_ssize_t, "p": ctypes.c_void_p, "d": ctypes.c_double}
-#: The arguments of each function in ``kernels.c``: a size, a pointer or a double.
+#: The argument types of each function in ``kernels.c``: n is a size, p a pointer and d a double.
 _SIGNATURES = {
     "multiply_rows": "nnnpnppnp",
     "multiply_columns": "nnnpnppn",
@@ -47,13 +45,12 @@ def compiled() -> ctypes.CDLL | None:
     choice = os.environ.get("DISTDEIM_KERNELS")
     if choice == "numpy":
         return None
-    return (None if choice == "narrow" else load(8)) or load(4)
+    return load(4) if choice == "narrow" else load(8) or load(4)
 
 
 def stride_along(array: Array, axis: int) -> int | None:
-    """Return the other axis's stride in entries, if these are doubles contiguous along ``axis``."""
-    if array.dtype != "=f8" or not array.flags.aligned:
-        return None
-    if array.strides[axis] != 8 and array.shape[axis] > 1:
+    """For doubles that are contiguous along ``axis``, return the other axis's stride in entries."""
+    contiguous = array.strides[axis] == 8 or array.shape[axis] <= 1
+    if array.dtype != "=f8" or not array.flags.aligned or not contiguous:
         return None
     return int(array.strides[1 - axis] // 8)

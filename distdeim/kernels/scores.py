@@ -1,6 +1,7 @@
-"""Scores of a narrow block's rows, reduced while they are in the cache."""
+"""Pivot scores of the rows of a narrow block, reduced while they are in the cache.
 
-from __future__ import annotations
+Here a *tile* is ``TILE`` consecutive rows, and a *choice* is one step of a pivot rule.
+"""
 
 import numpy as np
 
@@ -10,15 +11,15 @@ from distdeim.kernels.library import compiled, stride_along
 #: The rows in a tile. ``kernels.c`` has the same number.
 TILE = 32
 _CACHED_ENTRIES = 2**17
-#: The compiled kernel keeps a tile, and a few numbers for each line, on the stack.
-_MOST_WIDTH, _MOST_LINES = 64, 4096
+#: The kernel keeps a tile, and a few numbers for each column of the weights, on the stack.
+_MOST_WIDTH, _MOST_WEIGHTS = 64, 4096
 
 
 def squared_scores(columns: Array, weights: Array, scales: Array | None) -> Array:
-    """Return a line of scores for each choice, given rows as columns.
+    """Return the scores of some rows, given as ``columns``, with one row of scores for each choice.
 
-    They are ``|row @ weights|²``. With ``scales``, choice i has that scale times their sum from
-    i on.
+    The score for choice i is ``|row @ weights[:, i]|²``. With ``scales``, it is ``scales[i]`` times
+    the sum of those squares from i on.
     """
     products = squares(weights.T @ columns)
     if scales is None:
@@ -31,7 +32,8 @@ def pivot_rows(
 ) -> tuple[Indices, Array, Array] | None:
     """Return QR pivots down to a positive ``floor``, their scores, and the basis that they extend.
 
-    ``scores`` are spoilt. None leaves the work to ``greedy_picks``, which is the twin.
+    ``scores`` is overwritten. The result is None if no kernel applies, and the caller must then do
+    the same in NumPy.
     """
     (rows, width), done = block.shape, len(basis)
     library, stride, tiles = compiled(), stride_along(block, 0), -(-rows // TILE)
@@ -46,29 +48,29 @@ def pivot_rows(
     return picks[done:stop], tops[done:stop], lines[:stop]
 
 
-def mapped_norms(block: Array, triangle: Array) -> Array:
-    """Return the squared norms of the rows of ``block @ triangle``, for an upper triangle."""
+def mapped_norms(block: Array, r_factor: Array) -> Array:
+    """Return the squared norms of the rows of ``block @ r_factor``, an upper triangle."""
     library, stride = compiled(), stride_along(block, 0)
     if library is None or stride is None or len(block) < TILE:
         with np.errstate(all="ignore"):
-            return squared_norms((triangle.T @ block.T).T)
-    lines, norms = np.ascontiguousarray(triangle.T, np.float64), np.empty(len(block))
+            return squared_norms((r_factor.T @ block.T).T)
+    lines, norms = np.ascontiguousarray(r_factor.T, np.float64), np.empty(len(block))
     where = (block.ctypes.data, stride, lines.ctypes.data, norms.ctypes.data)
     library.mapped_norms(*block.shape, *where)
     return norms
 
 
 def tile_peaks(
-    block: Array, weights: Array, scales: Array | None, gains: Array, bar: float
+    block: Array, weights: Array, scales: Array | None, gains: Array, threshold: float
 ) -> tuple[Indices, Array]:
-    """Return the tiles in which a score reaches ``bar``, and each choice's largest in each.
+    """Return the tiles in which a score reaches ``threshold``, and each choice's peak in them.
 
-    One below ``bar`` may come as zero. No score of choice i exceeds ``gains[i]`` times the row's
-    squared norm.
+    A peak below the threshold may be returned as zero. No score of choice i may exceed ``gains[i]``
+    times the row's squared norm.
     """
     (rows, width), count, choices = block.shape, weights.shape[1], len(gains)
     library, stride = compiled(), stride_along(block, 0)
-    if library and stride is not None and width <= _MOST_WIDTH and count <= _MOST_LINES:
+    if library and stride is not None and width <= _MOST_WIDTH and count <= _MOST_WEIGHTS:
         peaks = np.empty((-(-rows // TILE), choices))
         found = np.empty(len(peaks) + 1, np.int64)
         lines, weights = (np.ascontiguousarray(each, np.float64) for each in (weights.T, weights))
@@ -76,15 +78,16 @@ def tile_peaks(
             *(rows, width, block.ctypes.data, stride),
             *(count, lines.ctypes.data, weights.ctypes.data),
             *(choices, None if scales is None else scales.ctypes.data, gains.ctypes.data),
-            *(bar, peaks.ctypes.data, found.ctypes.data),
+            *(threshold, peaks.ctypes.data, found.ctypes.data),
         )
         return found[1 : 1 + found[0]], np.ascontiguousarray(peaks[: found[0]].T)
-    step, tiles, pieces = max(8, _CACHED_ENTRIES // (count * TILE)) * TILE, [], []
+    step = max(8, _CACHED_ENTRIES // (count * TILE)) * TILE
+    tiles, pieces = [], []
     for low in range(0, rows, step):
         columns = block[low : low + step].T
-        reach = np.flatnonzero(squares(columns).sum(axis=0) * gains.max() >= bar)
+        reach = np.flatnonzero(squares(columns).sum(axis=0) * gains.max() >= threshold)
         scores = squared_scores(columns[:, reach], weights, scales)
-        near = scores.max(axis=0) >= bar
+        near = scores.max(axis=0) >= threshold
         numbers, firsts = np.unique((low + reach[near]) // TILE, return_index=True)
         tiles.append(numbers)
         pieces.append(np.maximum.reduceat(scores[:, near], firsts, axis=1))

@@ -10,8 +10,6 @@ readers and stored results work without xarray. It also returns every candidate,
 true positions above cell numbers and nominal axes.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
 from typing import Literal
@@ -19,7 +17,7 @@ from typing import Literal
 import numpy as np
 
 from distdeim.arrays import Array
-from distdeim.labels.axes import Attributes, Axis, Coordinate, counts
+from distdeim.labels.axes import Attributes, Axis, Coordinate, Places, is_arange
 from distdeim.labels.units import canonical
 
 Role = Literal["latitude", "longitude"]
@@ -46,76 +44,39 @@ _DIRECTIONS: dict[Direction, re.Pattern[str]] = {
 
 
 def role(name: str, attrs: Mapping[str, str]) -> Role | None:
-    """Say whether a coordinate, or a table's column, holds true latitudes or longitudes.
+    """Return whether a coordinate or a table's column holds true latitudes or longitudes.
 
-    Parameters
-    ----------
-    name : str
-        The coordinate's name, or the column's heading.
-    attrs : mapping
-        Its attributes, which may be empty.
-
-    Returns
-    -------
-    {"latitude", "longitude"} or None
-        None for anything else, which includes cell numbers and the axes of a rotated grid.
+    Anything else gives None, including cell numbers and the axes of a rotated grid.
     """
     return None if _is_rotated(name, attrs) else _angle(name, attrs)
 
 
 def period(name: str, attrs: Mapping[str, str]) -> float | None:
-    """Return the length of a full turn, if a coordinate is a true or a rotated longitude.
-
-    Parameters
-    ----------
-    name : str
-        The coordinate's name, or a column's heading.
-    attrs : mapping
-        Its attributes, which may be empty.
-
-    Returns
-    -------
-    float or None
-        360, or 2π if the units are radians. None if the coordinate is not periodic.
-    """
+    """Return a full turn, 360 or 2π, for a true or rotated longitude, and otherwise None."""
     if _angle(name, attrs) != "longitude":
         return None
     return 2 * np.pi if _in_radians(attrs) else 360.0
 
 
+def period_of(coordinate: Coordinate, attrs: Attributes) -> float | None:
+    return period(coordinate.name, attrs.get(coordinate.name, {}))
+
+
 def is_position_variable(name: str, attrs: Mapping[str, str]) -> bool:
-    """Say whether a variable that a file does not declare as a coordinate holds positions.
+    """Whether a variable holds positions, although its file does not declare it a coordinate.
 
-    Parameters
-    ----------
-    name : str
-        The variable's name. Without CF's attributes, it must be just "lat", "longitude" or the
-        like, since data have all kinds of names.
-    attrs : mapping
-        Its attributes.
-
-    Returns
-    -------
-    bool
+    Without CF's attributes, its name must be exactly "lat", "longitude" or the like, because data
+    variables have all kinds of names.
     """
     plain = name.lower() in ("lat", "lon", *_ROLES)
     return role(name, attrs) is not None and (plain or _declared(attrs) is not None)
 
 
 def direction(name: str, attrs: Mapping[str, str]) -> Direction | None:
-    """Say along which Cartesian axis a coordinate runs.
+    """Return the Cartesian axis of a coordinate such as "x", "node_y", "easting" or "Points:2".
 
-    Parameters
-    ----------
-    name : str
-        The coordinate's name, such as "x", "node_y", "easting" or ParaView's "Points:2".
-    attrs : mapping
-        Its attributes. CF marks projected coordinates by ``axis`` or by their standard name.
-
-    Returns
-    -------
-    {"x", "y", "z"} or None
-        A height or a depth is "z" only if it is called so, since its scale is seldom that of x.
+    CF marks projected coordinates by ``axis`` or by their standard name. A height or a depth is
+    "z" only if it is called so, because its scale is seldom the horizontal one.
     """
     for letter, pattern in _DIRECTIONS.items():
         projected = attrs.get("standard_name") == f"projection_{letter}_coordinate"
@@ -126,73 +87,34 @@ def direction(name: str, attrs: Mapping[str, str]) -> Direction | None:
 
 
 def latitude(axis: Axis, attrs: Attributes) -> Coordinate | None:
-    """Return the true latitudes of a side's places.
-
-    Parameters
-    ----------
-    axis : Axis
-        The side's labels and further coordinates.
-    attrs : mapping
-        The attributes of each coordinate, by its name.
-
-    Returns
-    -------
-    Coordinate or None
-        The best candidate, in its own units. It may be NaN in some places, but not in all.
-    """
-    return _best(axis, attrs, "latitude", rotated=False)
+    """Return the best candidate for the true latitudes, in its own units. Some may be NaN."""
+    return _best(axis, attrs, "latitude")
 
 
 def longitude(axis: Axis, attrs: Attributes) -> Coordinate | None:
-    """Return the true longitudes of a side's places.
+    """Return the best candidate for the true longitudes, in its own units. Some may be NaN."""
+    return _best(axis, attrs, "longitude")
 
-    Parameters
-    ----------
-    axis : Axis
-        The side's labels and further coordinates.
-    attrs : mapping
-        The attributes of each coordinate, by its name.
 
-    Returns
-    -------
-    Coordinate or None
-        The best candidate, in its own units. It may be NaN in some places, but not in all.
-    """
-    return _best(axis, attrs, "longitude", rotated=False)
+def true_position(places: Places) -> dict[str, Coordinate]:
+    """Return the places' "latitude" and "longitude" under those keys, as far as they have them."""
+    found: dict[str, Coordinate] = {}
+    for variable in places.unstacked:
+        for name in (each for each in _ROLES if each not in found):
+            if variable.axis and (angle := _best(variable.axis, places.attrs, name)):
+                found[name] = angle
+    return found
 
 
 def area_latitude(axis: Axis, attrs: Attributes) -> Coordinate | None:
-    """Return the latitudes whose cosines the cells' areas follow.
-
-    Parameters
-    ----------
-    axis : Axis
-        The side's labels and further coordinates.
-    attrs : mapping
-        The attributes of each coordinate, by its name.
-
-    Returns
-    -------
-    Coordinate or None
-        A rotated grid's own latitude, and otherwise the true one.
-    """
+    """Return the latitude whose cosine gives the cells' areas: the rotated one, if there is one."""
     return _best(axis, attrs, "latitude", rotated=True) or latitude(axis, attrs)
 
 
 def on_sphere(axis: Axis, attrs: Attributes) -> tuple[Coordinate, Coordinate] | None:
     """Return a latitude and a longitude that belong together.
 
-    Parameters
-    ----------
-    axis : Axis
-        The side's labels and further coordinates.
-    attrs : mapping
-        The attributes of each coordinate, by its name.
-
-    Returns
-    -------
-    tuple of Coordinate, or None
-        The true positions, or else the axes of a rotated grid, which give the same distances.
+    They are the true positions, or else the axes of a rotated grid, which give the same distances.
     """
     for rotated in (False, True):
         north, east = (_best(axis, attrs, each, rotated=rotated) for each in _ROLES)
@@ -202,126 +124,83 @@ def on_sphere(axis: Axis, attrs: Attributes) -> tuple[Coordinate, Coordinate] | 
 
 
 def cartesian(axis: Axis, attrs: Attributes) -> list[Coordinate]:
-    """Return the coordinates that locate a side's places in Cartesian space.
+    """Return the coordinates that locate the places in Cartesian space.
 
-    Parameters
-    ----------
-    axis : Axis
-        The side's labels and further coordinates.
-    attrs : mapping
-        The attributes of each coordinate, by its name.
-
-    Returns
-    -------
-    list of Coordinate
-        Dimensions called x and y are left out where further coordinates locate their cells.
+    Dimensions called x and y are left out where further coordinates locate their cells.
     """
     named = [each for each in located(axis) if direction(each.name, attrs.get(each.name, {}))]
     further = [each for each in named if each.name not in axis.names]
     covered = {dim for each in further for dim in each.dims}
     uncovered = [each for each in named if axis.grid and not set(each.dims) <= covered]
-    return further + uncovered or named
+    return (further + uncovered) or named
 
 
 def located(axis: Axis) -> list[Coordinate]:
-    """Return the coordinates that hold real numbers, and are not missing throughout.
-
-    Parameters
-    ----------
-    axis : Axis
-        The side's labels and further coordinates.
-
-    Returns
-    -------
-    list of Coordinate
-    """
+    """Return the coordinates that hold real numbers, and are not missing throughout."""
     numeric = (each for each in axis.all_coordinates if each.values.dtype.kind in "iuf")
     return [each for each in numeric if np.isfinite(each.values).any()]
 
 
 def degrees(angle: Coordinate, attrs: Attributes) -> Array:
-    """Return the values of a latitude or a longitude in degrees.
-
-    Parameters
-    ----------
-    angle : Coordinate
-        The latitude or longitude, in degrees or radians.
-    attrs : mapping
-        The attributes of each coordinate, by its name.
-
-    Returns
-    -------
-    ndarray
-    """
+    """Return the values of a latitude or a longitude in degrees."""
     values = angle.values.astype(float)
     return np.degrees(values) if _in_radians(attrs.get(angle.name, {})) else values
 
 
 def within_one_turn(name: str, values: Array, attrs: Mapping[str, str]) -> Array:
-    """Return longitudes from 0 to 360°, so that -90 and 270 compare as equal.
+    """Wrap longitudes into 0 to 360°, so that -90 equals 270. Other coordinates are unchanged.
 
-    Parameters
-    ----------
-    name : str
-        The coordinate's name.
-    values : ndarray
-        Its values. They are returned as they are if it is no longitude.
-    attrs : mapping
-        Its attributes.
-
-    Returns
-    -------
-    ndarray
-        A value that rounding has put just below 0 or 360° ends up just below 0.
+    A value that rounding has put just below 0 or 360° ends up just below 0.
     """
     turn = period(name, attrs)
     if turn is None or values.dtype.kind not in "iuf":
         return values
-    turns = np.floor(values.astype(float) / turn + 1e-6)
-    wrapped: Array = values - turn * turns
+    wrapped: Array = values - turn * np.floor(values.astype(float) / turn + 1e-6)
     return wrapped.astype(values.dtype) if values.dtype.kind == "f" else wrapped
 
 
-def _best(axis: Axis, attrs: Attributes, wanted: Role, *, rotated: bool) -> Coordinate | None:
-    """Rank the candidates. A position for each cell beats a nominal axis, and CF beats a name."""
+def _best(axis: Axis, attrs: Attributes, wanted: Role, rotated: bool = False) -> Coordinate | None:
+    """Return the coordinate that is most likely the ``wanted`` angle, or None.
+
+    A position for each cell beats a one-dimensional axis, real values beat what may be cell
+    numbers, and CF's attributes beat a name.
+    """
     ranked = []
-    for each in axis.all_coordinates:
-        own, values = attrs.get(each.name, {}), each.values
-        if values.dtype.kind not in "iuf" or _is_rotated(each.name, own) != rotated:
+    for candidate in located(axis):
+        name, values = candidate.name, candidate.values
+        described = attrs.get(name, {})
+        if _is_rotated(name, described) != rotated:
             continue
-        if _angle(each.name, own, may_count=False) != wanted or not np.isfinite(values).any():
+        if _angle(name, described, may_count=False) != wanted:
             continue
-        if not _angle(each.name, own) and ((values >= 0) & (values == values.round())).all():
+        # A name such as "nlat" is an angle only if its values cannot be cell numbers.
+        if not _angle(name, described) and ((values >= 0) & (values == values.round())).all():
             continue
-        declared = _declared(own) is not None
+        declared = _declared(described) is not None
         # A dimension without a coordinate is numbered from zero, and those numbers are no degrees.
         # Only beside a real latitude are they taken for the whole degrees from Greenwich.
-        numbered = not declared and values.ndim == 1 and counts(values)
-        if numbered and (
-            wanted == "latitude" or not _best(axis, attrs, "latitude", rotated=rotated)
-        ):
+        numbered = not declared and values.ndim == 1 and is_arange(values)
+        if numbered and (wanted == "latitude" or not _best(axis, attrs, "latitude", rotated)):
             continue
-        ranked.append(((values.ndim, not _may_be_cell_numbers(values), declared), each))
+        ranked.append(((values.ndim, not _may_be_cell_numbers(values), declared), candidate))
     return max(ranked, key=lambda pair: pair[0])[1] if ranked else None
 
 
 def _may_be_cell_numbers(values: Array) -> bool:
-    if values.ndim != 1 or values[0] not in (0, 1):
-        return False
-    return np.array_equal(values, values[0] + np.arange(len(values), dtype=float))
+    return any(np.array_equal(values, first + np.arange(len(values))) for first in (0, 1))
 
 
 def _declared(attrs: Mapping[str, str]) -> Role | None:
-    """Return the angle that CF's attributes declare, be it a true or a rotated one."""
+    """Return the true or rotated angle that CF's attributes declare, if any."""
     standard_name = attrs.get("standard_name", "").removeprefix("grid_")
     by_name = (each for each in _ROLES if each == standard_name)
     return next(by_name, None) or _UNITS.get(canonical(attrs.get("units", "")))
 
 
 def _angle(name: str, attrs: Mapping[str, str], *, may_count: bool = True) -> Role | None:
-    """Return which angle a coordinate is, be it a true or a rotated one.
+    """Return which true or rotated angle a coordinate is, by its attributes or else by its name.
 
-    ``may_count`` is False if its values are known to be no cell numbers.
+    With ``may_count=False``, names such as "nlat", which usually number cells, are angles too.
     """
     if declared := _declared(attrs):
         return declared

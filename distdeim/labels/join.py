@@ -1,6 +1,14 @@
-"""Find the places of one variable in a labelled argument."""
+"""Find the places of one variable in a labelled argument, much as a database joins two tables.
 
-from __future__ import annotations
+``Join.match`` takes the first of these ways that applies:
+
+1. The argument has no labels, and is taken by position.
+2. It has a label that is declared to hold row numbers.
+3. Some of its labels or dimensions have the names of the places' coordinates.
+4. Its labels have other names or none, but their values fit the places' labels.
+5. Its index is of integers that can only be row numbers.
+6. Its labels merely count, so it is taken by position. Other labels are an error.
+"""
 
 import itertools
 import math
@@ -11,33 +19,17 @@ import numpy as np
 
 from distdeim.arrays import Array, Indices
 from distdeim.errors import InputError, warn
-from distdeim.labels import geography
-from distdeim.labels.axes import Axis, Coordinate, counts
+from distdeim.labels import geography, matching
+from distdeim.labels.axes import UNNAMED, Axis, Coordinate, Places, is_arange, is_numbering
 from distdeim.labels.labelled import ROW_NUMBER, Index, Labelled, is_blank
-from distdeim.labels.matching import (
-    ABSENT,
-    as_floats,
-    numbered,
-    positions,
-    same_labels,
-    whole_numbers,
-)
-from distdeim.labels.names import (
-    are_times,
-    is_numbering,
-    is_time_coordinate,
-    listed,
-    own_spellings,
-    true_position,
-)
-from distdeim.labels.places import UNNAMED, Places
-from distdeim.labels.rounding import exact_labels
+from distdeim.labels.matching import ABSENT, listed
+from distdeim.labels.times import are_times, is_time_coordinate
 
 BY_POSITION = "or pass a plain array to go by position"
 
 
 class _UnmatchedError(InputError):
-    """The labels do not fit. Another way to pair them may."""
+    """The labels do not fit the places. They may still fit under other names."""
 
 
 @dataclass(frozen=True)
@@ -45,8 +37,8 @@ class Match:
     """Where an argument holds the values of some places."""
 
     given: Labelled
-    #: The position of each place along the dimensions that were matched. If this is empty, the
-    #: argument holds the places' values in their order.
+    #: The position of each place along the argument's dimensions that were matched. If this is
+    #: empty, the argument holds the places' values in their order.
     index: Index
     #: The shape of the places, which the positions broadcast to.
     grid: tuple[int, ...]
@@ -68,7 +60,10 @@ class Match:
 
 
 class Join:
-    """Looks up some places, or all, in one argument."""
+    """Looks up all places, or only the places ``at``, in one argument.
+
+    An argument for the places ``at`` holds readings, and may have a dimension of snapshots.
+    """
 
     def __init__(self, places: Places, option: str, at: Indices | None) -> None:
         self._places, self._option, self._at = places, option, at
@@ -76,19 +71,22 @@ class Join:
         if axis is not None and all(map(UNNAMED.fullmatch, axis.names)) and not places.tabular:
             axis = None  # A plain array's grid.
         self._axis = axis
-        self._grid = (len(at),) if at is not None else axis.shape if axis else (places.length,)
+        whole = axis.shape if axis else (places.length,)
+        self._grid = whole if at is None else (len(at),)
 
     def match(self, given: Labelled) -> Match:
-        """Go by labels if the argument has any, else by row numbers, and else by position."""
+        """Locate the places in an argument, in the first way that the module's docstring allows."""
         if given.is_plain or 0 in given.shape:
-            return self._in_order(given, 0)
+            return self._by_position(given, 0)
         for each in given.labels:
             if each.name == ROW_NUMBER:
                 return self._by_row_numbers(given, each)
         axis, failure = self._axis, None
         if axis is not None:
             theirs = {each.name: each.values for each in given.labels if each.name and each.dims}
-            given = given.renamed(own_spellings(theirs, given.attrs, self._places))
+            names = matching.match_names(theirs, given.attrs, self._places)
+            labels = (replace(each, name=names.get(each.name, each.name)) for each in given.labels)
+            given = replace(given, labels=tuple(labels))
             shared = {each.name for each in given.labels if each.dims} | set(given.dims)
             shared &= {each.name for each in axis.all_coordinates}
             if not all(map(UNNAMED.fullmatch, shared)) or set(given.dims) == set(axis.names):
@@ -101,12 +99,13 @@ class Join:
         dim = self._dimension_of_places(given)
         if numbers := self._index_of_row_numbers(given, dim):
             return self._by_row_numbers(given, numbers)
-        if axis is not None:
-            self._refuse_other_labels(given, dim, axis, failure)
-        return self._in_order(given, dim)
+        if axis is not None and self._has_labels(given, dim, axis):
+            finding = f"none of the labels of the {self._places.noun}s"
+            raise failure or self._unmatched(finding, f"Label it by {listed(axis.names)}")
+        return self._by_position(given, dim)
 
-    def _in_order(self, given: Labelled, dim: int) -> Match:
-        """Take an argument by position. For some places, ``dim`` is the one that runs over them."""
+    def _by_position(self, given: Labelled, dim: int) -> Match:
+        """Take an argument's values in their order. For readings, ``dim`` runs over the places."""
         shape, places, option = given.shape, self._places, self._option
         if self._at is not None:
             count = len(self._at)
@@ -129,32 +128,30 @@ class Join:
                 f"{option} has {math.prod(shape)} entries, but there are {places.length} "
                 f"{places.noun}s. Pass one for each {places.noun}."
             )
-        sides = [n for n in shape if n > 1]
-        if places.shape[1:] and sides[1:] and sides != [n for n in places.shape if n > 1]:
+        squeezed = [n for n in shape if n > 1]
+        both_grids = len(places.shape) > 1 and len(squeezed) > 1
+        if both_grids and squeezed != [n for n in places.shape if n > 1]:
             raise InputError(
                 f"{option} has shape {shape}. Pass it flat, or with shape {places.shape}."
             )
-        if given.dims == (places.across,) and not UNNAMED.fullmatch(given.dims[0]):
+        if given.dims == (places.other_dim,) and not UNNAMED.fullmatch(given.dims[0]):
             warn(
-                f"{option} runs along {places.across!r}, not along the {places.noun}s, so its "
+                f"{option} runs along {places.other_dim!r}, not along the {places.noun}s, so its "
                 "values were taken in order. Pass a plain array if that is right."
             )
         return Match(given, {}, self._grid)
 
     def _dimension_of_places(self, given: Labelled) -> int:
-        """Readings run over the places first, unless their names or labels say the opposite."""
+        """Return the dimension of readings that runs over the places: 0, unless labels say 1."""
         if self._at is None or len(given.dims) != 2:
             return 0
-        places, picks = self._places, set(self._at.tolist())
-
-        def holds_places(dim: int) -> bool:
-            name, labels = given.dims[dim], [each.values for each in given.along(dim)]
-            if name == places.dim and not UNNAMED.fullmatch(name):
-                return True
-            return any(not counts(x) and set(whole_numbers(x).tolist()) == picks for x in labels)
-
-        if holds_places(0) or holds_places(1):
-            return 0 if holds_places(0) else 1
+        picks = set(self._at.tolist())
+        for dim, name in enumerate(given.dims):
+            if name == self._places.dim and not UNNAMED.fullmatch(name):
+                return dim
+            labels = (each.values for each in given.along(dim) if not is_arange(each.values))
+            if any(set(matching.whole_numbers(each).tolist()) == picks for each in labels):
+                return dim
         return 1 if self._holds_times(given, 0) and not self._holds_times(given, 1) else 0
 
     def _holds_times(self, given: Labelled, dim: int) -> bool:
@@ -163,28 +160,31 @@ class Join:
         return any(is_time_coordinate(x, given.attrs, self._places) for x in given.along(dim))
 
     def _row_numbers(self) -> Indices:
-        if self._at is None:
-            return np.arange(self._places.length).reshape(self._grid)
-        return self._at
+        return np.arange(self._places.length).reshape(self._grid) if self._at is None else self._at
 
     def _by_row_numbers(self, given: Labelled, numbers: Coordinate) -> Match:
         named = replace(numbers, name="index") if numbers.name == ROW_NUMBER else numbers
-        return self._matched(given, {numbers.dims[0]: self._lookup([named], [self._row_numbers()])})
+        found = self._lookup([named], [self._row_numbers()], exact=True)
+        return self._finished(given, {numbers.dims[0]: found})
 
     def _index_of_row_numbers(self, given: Labelled, dim: int) -> Coordinate | None:
-        """Integers that are not the places' labels may be their numbers."""
+        """Return the argument's index along ``dim`` if it holds row numbers, and otherwise None.
+
+        An index that only counts the argument's own entries says nothing, and gives None too.
+        """
         along, at, places = given.along(dim), self._at, self._places
         if len(along) != 1:
             return None
         index = along[0]
         if self._axis is None:
-            index = replace(index, values=whole_numbers(index.values))
-        if index.values.dtype.kind not in "iu":
+            index = replace(index, values=matching.whole_numbers(index.values))
+        labels, count = index.values, len(index.values)
+        if labels.dtype.kind not in "iu":
             return None
-        labels, wanted, count = index.values, self._row_numbers().ravel(), len(index.values)
-        if (counts(labels) and count == len(wanted)) or (at is None and count != places.length):
+        wanted = self._row_numbers().ravel()
+        if (is_arange(labels) and count == len(wanted)) or (at is None and count != places.length):
             return None
-        within = bool(((labels >= 0) & (labels < places.length)).all())
+        within = labels.min() >= 0 and labels.max() < places.length
         if within and count in (len(wanted), places.length) and np.isin(wanted, labels).all():
             if at is None and not places.tabular:
                 raise InputError(
@@ -192,8 +192,9 @@ class Join:
                     f"matrix has no labels to match it to. Sort it by its index, {BY_POSITION}."
                 )
             return index
-        nearly_within = bool(((labels >= 0) & (labels <= places.length)).all())
-        if nearly_within and self._axis is None and not counts(labels, int(labels[0])):
+        # Perhaps the index counts from 1, or lacks some rows. For a table, the lookup says which.
+        nearly_within = labels.min() >= 0 and labels.max() <= places.length
+        if nearly_within and self._axis is None and not is_arange(labels, int(labels[0])):
             if places.tabular:
                 return index
             warn(
@@ -202,26 +203,22 @@ class Join:
             )
         return None
 
-    def _refuse_other_labels(
-        self, given: Labelled, dim: int, axis: Axis, failure: InputError | None
-    ) -> None:
-        """An argument with labels that are not the places' cannot be taken in order."""
-        labelled = [each for each in given.labels if each.dims and not counts(each.values)]
+    def _has_labels(self, given: Labelled, dim: int, axis: Axis) -> bool:
+        """Whether the argument has labels that would be ignored if it were taken in order."""
+        labelled = [each for each in given.labels if each.dims and not is_arange(each.values)]
         if self._at is not None:  # The other dimension holds several fields.
             labelled = [each for each in labelled if dim in each.dims]
         named = [name for name in given.dims if name and not UNNAMED.fullmatch(name)]
-        if labelled or (axis.grid and self._at is None and len(named) > 1):
-            finding = f"none of the labels of the {self._places.noun}s"
-            raise failure or self._unmatched(finding, f"Label it by {listed(axis.names)}")
+        return bool(labelled) or (axis.grid and self._at is None and len(named) > 1)
 
     def _renamed_by_value(self, given: Labelled, axis: Axis) -> Labelled:
-        """Give a label the axis's name for it, if it alone holds the very same values."""
+        """Name a label after one of the axis's coordinates, if it alone holds the same values."""
         names, labels = {each.name for each in axis.all_coordinates}, list(given.labels)
         taken = {each.name for each in labels} | set(given.dims)
         for own in axis.all_coordinates:
-            if own.name not in taken and not counts(own.values):
+            if own.name not in taken and not is_arange(own.values):
                 others = (n for n, each in enumerate(labels) if each.name not in names)
-                same = [n for n in others if same_labels(labels[n].values, own.values)]
+                same = [n for n in others if matching.same_labels(labels[n].values, own.values)]
                 if len(same) == 1:
                     labels[same[0]] = replace(labels[same[0]], name=own.name)
         # The header of a wide table has no name. It is the one dimension that the rows lack.
@@ -229,16 +226,18 @@ class Join:
         unnamed = [n for n, each in enumerate(labels) if not each.name and each.dims]
         if self._at is None and axis.grid and len(lacking) == len(unnamed) == 1:
             header, name = labels[unnamed[0]], lacking.pop()
-            is_default = counts(header.values) and not counts(axis.values[axis.names.index(name)])
-            if as_floats(header.values) is not None and len(header.values) > 1 and not is_default:
+            ours = axis.values[axis.names.index(name)]
+            is_default = is_arange(header.values) and not is_arange(ours)
+            is_numeric = matching.as_floats(header.values) is not None
+            if is_numeric and len(header.values) > 1 and not is_default:
                 labels[unnamed[0]] = replace(header, name=name)
         return replace(given, labels=tuple(labels))
 
     def _by_guessed_names(self, given: Labelled, axis: Axis) -> Match | None:
-        """Try each way to give the argument's labels the axis's names. None means no way."""
+        """Try each way to give the argument's labels the axis's names, if there is any."""
         found, failures = [], []
-        position = tuple(each.name for each in true_position(self._places).values())
-        for renamed in _pairings(given, axis, position):
+        position = tuple(each.name for each in geography.true_position(self._places).values())
+        for renamed in _possible_namings(given, axis, position):
             # Integers may be row numbers, which must not pass for rounded coordinates.
             exact = not axis.grid and all(x.values.dtype.kind in "iu" for x in renamed.labels)
             try:
@@ -258,18 +257,19 @@ class Join:
             )
         return found[0] if found else None
 
-    def _ours(self, coordinate: Coordinate, axis: Axis) -> Array:
-        if self._at is None:
-            return coordinate.spread(axis.shape)
-        return coordinate.at(self._at, axis.shape)
+    def _our_values(self, own: Coordinate, axis: Axis) -> Array:
+        """Return a coordinate at the places that are sought, so that it broadcasts to ``_grid``."""
+        return own.spread(axis.shape) if self._at is None else own.at(self._at, axis.shape)
 
     def _by_name(self, given: Labelled, axis: Axis, *, exact: bool = False) -> Match:
-        """Match by the labels, then by the dimensions' names, and check the other coordinates."""
-        theirs, sizes = {each.name: each for each in given.labels if each.dims}, given.shape
+        """Match an argument whose labels have the axis's names. ``exact`` forbids rounding."""
+        theirs = {each.name: each for each in given.labels if each.dims}
+        sizes = given.shape
         index: dict[int, Indices] = {}
-        met: set[int] = set()
+        matched_dims: set[int] = set()  # These are the axis's, whereas ``index`` has theirs.
 
         def grouped(coordinates: Sequence[Coordinate]) -> dict[tuple[int, ...], list[Coordinate]]:
+            """Group our coordinates by the argument's dimensions along which it has them."""
             groups: dict[tuple[int, ...], list[Coordinate]] = {}
             for own in coordinates:
                 if own.name in theirs:
@@ -277,31 +277,36 @@ class Join:
             return groups
 
         def join(dims: tuple[int, ...], group: list[Coordinate]) -> None:
-            ours = [self._ours(own, axis) for own in group]
+            ours = [self._our_values(own, axis) for own in group]
             found = self._lookup([theirs[own.name] for own in group], ours, exact=exact)
             index.update(zip(dims, np.unravel_index(found, [sizes[d] for d in dims]), strict=True))
-            met.update(dim for own in group for dim in own.dims)
+            matched_dims.update(dim for own in group for dim in own.dims)
 
-        # Cell numbers prove nothing, since any other grid has them too.
-        further, proven = grouped(axis.coordinates), set[int]()
+        # First match by the labels. Cell numbers prove nothing, since any other grid has them too.
+        further = grouped(axis.coordinates)
+        proven: set[int] = set()
         for dims, group in grouped(axis.all_coordinates[: len(axis.names)]).items():
-            numbering = is_numbering if axis.grid else counts
+            numbering = is_numbering if axis.grid else is_arange
             numbers_only = all(numbering(own.values) for own in group)
             try:
                 join(dims, group)
             except _UnmatchedError:
+                # Where we have only cell numbers, one of the two later stages may still succeed.
                 described = any(set(dims) <= set(others) for others in further)
                 real = theirs[group[0].name].values.dtype.kind not in "iu"
-                unlabelled = all(counts(own.values) for own in group)
+                unlabelled = all(is_arange(own.values) for own in group)
                 if not ((numbers_only and described) or (unlabelled and axis.grid and real)):
                     raise
-            proven.update(() if numbers_only else dims)
+            if not numbers_only:
+                proven.update(dims)
+        # Then match by position along the remaining dimensions that have our names.
         for dim, name in enumerate(given.dims):
             if dim not in index and name in axis.names:
                 own_dim = axis.names.index(name) if axis.grid else 0
                 if sizes[dim] == axis.shape[own_dim] or not any(dim in dims for dims in further):
-                    index[dim] = self._positions(axis, own_dim, name, sizes[dim])
-                    met.add(own_dim)
+                    index[dim] = self._unlabelled_positions(axis, own_dim, name, sizes[dim])
+                    matched_dims.add(own_dim)
+        # Last, check the further coordinates, and match by them wherever they disagree.
         for dims, group in further.items():
             if set(dims) <= index.keys():
                 where = tuple(index[dim] for dim in dims)
@@ -310,38 +315,38 @@ class Join:
                     continue
             join(dims, group)
         if self._at is not None:
-            self._require_distinct(index, met, axis)
-        return self._matched(given, index)
+            self._require_distinct(index, matched_dims, axis)
+        return self._finished(given, index)
 
     def _agree(
         self, group: list[Coordinate], found: dict[str, Array], axis: Axis, *, roughly: bool
     ) -> bool:
-        """Whether further coordinates are the same at the places that the labels have matched.
+        """Whether their further coordinates, ``found`` at the matched places, equal ours.
 
-        Where real labels agree, it is enough that a grid's true positions do so ``roughly``.
+        Where real labels have matched, it is enough that a grid's true positions agree ``roughly``.
         """
         if roughly:
-            angles = {each.name for each in true_position(self._places).values()}
+            angles = {each.name for each in geography.true_position(self._places).values()}
             on_grid = [own for own in group if own.name in angles and len(own.dims) > 1]
             return all(self._in_same_cells(own, found[own.name], axis) for own in on_grid)
 
         def equal(own: Coordinate, theirs: Array) -> bool:
-            ours = self._ours(own, axis)
-            numbers, wanted = numbered([theirs], [ours])
+            ours = self._our_values(own, axis)
+            numbers, wanted = matching.common_codes([theirs], [ours])
             same = numbers.reshape(theirs.shape) == wanted
             return bool((same | is_blank(theirs) | is_blank(ours)).all())
 
         if all(equal(own, found[own.name]) for own in group):
             return True
-        restored = exact_labels(found, self._places)
+        restored = matching.snap_labels(found, self._places)
         return all(equal(own, restored[own.name]) for own in group)
 
     def _in_same_cells(self, own: Coordinate, theirs: Array, axis: Axis) -> bool:
+        """Whether most of their positions lie within half a typical cell of ours."""
         if theirs.dtype.kind not in "iuf":
             return True
-        period = geography.period(own.name, self._places.attrs.get(own.name, {}))
-        apart = np.abs(theirs - self._ours(own, axis))
-        if period:
+        apart = np.abs(theirs - self._our_values(own, axis))
+        if period := geography.period_of(own, self._places.attrs):
             apart = np.abs((apart + period / 2) % period - period / 2)
         steps = [np.abs(np.diff(own.values, axis=dim)) for dim in range(own.values.ndim)]
         steps = [each[np.isfinite(each)] for each in steps]
@@ -349,16 +354,16 @@ class Join:
         # Near a pole any longitude is in the same cell, so most places decide, and not all.
         return bool(np.mean(apart > cell / 2) < 0.25)
 
-    def _require_distinct(self, index: Index, met: set[int], axis: Axis) -> None:
-        """Readings cannot be spread along a dimension. ``met`` holds those that they matched."""
+    def _require_distinct(self, index: Index, matched_dims: set[int], axis: Axis) -> None:
+        """Raise unless each place has a reading of its own. Readings are never broadcast."""
         distinct = len(set(zip(*(each.tolist() for each in index.values()), strict=True)))
-        spread = [dim for dim, n in enumerate(axis.shape) if n > 1 and dim not in met]
+        spread = [dim for dim, n in enumerate(axis.shape) if n > 1 and dim not in matched_dims]
         if distinct < self._grid[0] or spread:
             finding = "too few labels to tell the selected rows apart"
             raise self._unmatched(finding, f"Label it by {listed(axis.names)}")
 
-    def _matched(self, given: Labelled, index: Index) -> Match:
-        """Only readings may have a further dimension, which holds their snapshots."""
+    def _finished(self, given: Labelled, index: Index) -> Match:
+        """Return the match, unless a dimension is left over. Readings may have one of snapshots."""
         rest = [dim for dim in range(len(given.dims)) if dim not in index]
         rest.sort(key=lambda dim: (given.shape[dim] == 1, not self._holds_times(given, dim)))
         snapshots = rest.pop(0) if rest and self._at is not None else None
@@ -372,27 +377,26 @@ class Join:
             raise self._unmatched(finding, f"Give it only {listed(names)}")
         return Match(given, index, self._grid, snapshots)
 
-    def _positions(self, axis: Axis, dim: int, name: str, size: int) -> Array:
+    def _unlabelled_positions(self, axis: Axis, dim: int, name: str, size: int) -> Array:
         """Return the places along a dimension that the argument names, but does not label."""
         if self._at is not None and not axis.grid and size == len(self._at):
             return np.arange(size)
         if size != axis.shape[dim]:
             finding = f"{size} entries along {name!r}, not {axis.shape[dim]}"
             raise self._unmatched(finding, "Give it coordinates")
-        return self._ours(Coordinate(name, (dim,), np.arange(size)), axis)
+        return self._our_values(Coordinate(name, (dim,), np.arange(size)), axis)
 
-    def _lookup(
-        self, theirs: list[Coordinate], ours: list[Array], *, exact: bool = True
-    ) -> Indices:
-        """Return where the argument has each of our labels: as it is, or else rounded."""
-        found = positions([each.values for each in theirs], ours)
+    def _lookup(self, theirs: list[Coordinate], ours: list[Array], *, exact: bool) -> Indices:
+        """Return where the argument has each of our labels, or raise. Exact matches come first."""
+        found = matching.find_labels([each.values for each in theirs], ours)
         if not exact and (found == ABSENT).any():
             as_grid = self._at is None or len(theirs) == 1
             labels = {each.name: each.values for each in theirs}
-            restored = list(exact_labels(labels, self._places, as_grid=as_grid).values())
+            restored = list(matching.snap_labels(labels, self._places, as_grid=as_grid).values())
             # Where our own grid repeats a meridian, both copies get one spelling.
-            own = exact_labels(dict(zip(labels, ours, strict=True)), self._places)
-            found = np.where(found == ABSENT, positions(restored, list(own.values())), found)
+            own = matching.snap_labels(dict(zip(labels, ours, strict=True)), self._places)
+            rounded = matching.find_labels(restored, list(own.values()))
+            found = np.where(found == ABSENT, rounded, found)
         if (found < 0).any():
             first = int(np.argmax(found < 0))
             label = ", ".join(str(np.broadcast_to(own, found.shape).flat[first]) for own in ours)
@@ -405,21 +409,26 @@ class Join:
         return _UnmatchedError(f"{self._option} has {finding}. {remedy}, {BY_POSITION}.")
 
 
-def _pairings(given: Labelled, axis: Axis, position: tuple[str, ...]) -> Iterator[Labelled]:
-    """Yield an argument under each set of the axis's names that its own labels may mean."""
+def _possible_namings(given: Labelled, axis: Axis, position: tuple[str, ...]) -> Iterator[Labelled]:
+    """Yield the argument with its labels renamed, in each way that may fit the axis.
+
+    ``position`` holds the names of the places' true latitude and longitude.
+    """
     along = [given.along(dim) for dim in range(len(given.dims))]
     trials: list[tuple[Sequence[Coordinate], Sequence[str]]] = []
     columns = list(zip(axis.names, axis.values, strict=True))
     for labels in along:
         if len(labels) == 1 and not axis.grid:
-            trials += [(labels, [name]) for name, own in columns if _may_be(labels[0].values, own)]
+            fitting = [name for name, own in columns if _may_be_labels(labels[0].values, own)]
+            trials += [(labels, [name]) for name in fitting]
         elif len(labels) == len(axis.names):
             trials.append((labels, axis.names))
         if len(labels) == len(position) == 2 and {*position} != {*axis.names}:
             trials.append((labels, position))
     single = [labels[0] for labels in along if len(labels) == 1]
-    if axis.grid and len(single) == len(along) == 1 and not counts(single[0].values):
-        trials += [(single, [name]) for name, own in columns if same_labels(single[0].values, own)]
+    if axis.grid and len(single) == len(along) == 1 and not is_arange(single[0].values):
+        fitting = [name for name, own in columns if matching.same_labels(single[0].values, own)]
+        trials += [(single, [name]) for name in fitting]
     if len(axis.names) > 1:
         trials += [(some, axis.names) for some in itertools.permutations(single, len(axis.names))]
     for some, names in trials:
@@ -427,7 +436,7 @@ def _pairings(given: Labelled, axis: Axis, position: tuple[str, ...]) -> Iterato
         yield replace(given, labels=tuple(renamed))
 
 
-def _may_be(theirs: Array, ours: Array) -> bool:
-    """An integer for every row numbers the rows, and is no list of labels that repeat."""
+def _may_be_labels(theirs: Array, ours: Array) -> bool:
+    """Distinct integers for all rows are row numbers, and no labels, if our labels repeat."""
     numbers = theirs.dtype.kind in "iu" and len(np.unique(theirs)) == len(ours)
     return not numbers or len(np.unique(ours)) == len(ours)

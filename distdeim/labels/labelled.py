@@ -1,10 +1,12 @@
-"""An argument as values and labels, whichever object or file it came from."""
+"""``Labelled``: an argument as values and labels, whichever object or file it came from.
+
+It is a minimal ``DataArray`` that needs no xarray, and whose values may stay in their file.
+"""
 
 from __future__ import annotations
 
 import itertools
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
@@ -12,8 +14,7 @@ import numpy as np
 
 from distdeim.arrays import Array, Indices, is_instance
 from distdeim.errors import InputError
-from distdeim.labels.axes import Attributes, Axis, Coordinate, label_array
-from distdeim.labels.stacked import VARIABLE
+from distdeim.labels.axes import VARIABLE, Attributes, Coordinate, label_array
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -49,7 +50,7 @@ class LazyValues(Protocol):
     def shape(self) -> tuple[int, ...]: ...
 
     def at(self, index: Index) -> Array:
-        """As ``Labelled.at``."""
+        """Read the values at some positions, as ``Labelled.at`` describes."""
 
 
 @dataclass(frozen=True)
@@ -68,14 +69,11 @@ class Labelled:
         return cls(array, ("",) * len(array.shape))
 
     @classmethod
-    def of_axis(cls, axis: Axis, attrs: Attributes) -> Labelled:
-        """Return the numbers of another matrix's rows, under that matrix's labels."""
-        numbers = np.arange(math.prod(axis.shape)).reshape(axis.shape)
-        return cls(numbers, axis.names if axis.grid else ("",), axis.all_coordinates, attrs)
-
-    @classmethod
     def of_pandas(cls, table: pd.Series | pd.DataFrame, levels: int | None) -> Labelled:
-        """Tuples of ``levels`` labels are taken apart, or of any number if that is None."""
+        """Convert a pandas object. An index of tuples is split into a label for each entry.
+
+        Only tuples of ``levels`` entries are split, or tuples of any length if ``levels`` is None.
+        """
         import pandas as pd
 
         labels = []
@@ -95,6 +93,7 @@ class Labelled:
 
     @property
     def is_plain(self) -> bool:
+        """Whether it has neither labels nor named dimensions."""
         return not (self.labels or any(self.dims))
 
     def at(self, index: Index) -> Array:
@@ -108,18 +107,16 @@ class Labelled:
         return self.at({})
 
     def along(self, dim: int) -> list[Coordinate]:
-        """Return a dimension's own coordinate, or else all that run along it."""
+        """Return the coordinate that is named after a dimension, or else all that run along it."""
         found = [each for each in self.labels if each.dims == (dim,)]
         return [each for each in found if each.name and each.name == self.dims[dim]] or found
 
-    def renamed(self, names: Mapping[str, str]) -> Labelled:
-        labels = (replace(each, name=names.get(each.name, each.name)) for each in self.labels)
-        return replace(self, labels=tuple(labels))
+    def by_variable(self, names: list[str], needed: list[str]) -> dict[str, Labelled] | None:
+        """Split the argument by stacked variable, or return None if nothing tells them apart.
 
-    def by_variable(
-        self, names: Sequence[str], needed: Sequence[str]
-    ) -> dict[str, Labelled] | None:
-        """Return each variable's share, if a dimension or a label tells the variables apart."""
+        ``names`` are all the variables. They are told apart by a label called "variable", else by
+        any label that holds the ``needed`` names, else by position along a dimension "variable".
+        """
         flat = [each for each in self.labels if len(each.dims) == 1]
         found = [each for each in flat if each.name == VARIABLE] or [
             each for each in flat if each.values.dtype.kind == "U" and {*needed} <= {*each.values}
@@ -133,15 +130,15 @@ class Labelled:
         rest = replace(self, labels=tuple(each for each in self.labels if each is not found[0]))
         entries = {name: np.flatnonzero(found[0].values == name) for name in names}
         (dim,) = found[0].dims
-        alone = self.dims[dim] == VARIABLE or not rest.along(dim)
+        drop_dim = self.dims[dim] == VARIABLE or not rest.along(dim)
         return {
-            name: rest._taken(dim, at.reshape(()) if alone and len(at) == 1 else at)
+            name: rest._isel(dim, at.reshape(()) if drop_dim and len(at) == 1 else at)
             for name, at in entries.items()
             if len(at)
         }
 
-    def _taken(self, dim: int, at: Indices) -> Labelled:
-        """Index a dimension, which a scalar removes. Labels that are then all blank go too."""
+    def _isel(self, dim: int, at: Indices) -> Labelled:
+        """Index one dimension, which a scalar removes. Labels that become all blank are dropped."""
         kept = [n for n in range(len(self.dims)) if n != dim or at.ndim]
         labels = []
         for each in self.labels:
@@ -152,12 +149,12 @@ class Labelled:
                 dims = tuple(kept.index(n) for n in each.dims if n in kept)
                 labels.append(Coordinate(each.name, dims, values))
         names = tuple(self.dims[n] for n in kept)
-        return Labelled(_Part(self, dim, at), names, tuple(labels), self.attrs)
+        return Labelled(_Subset(self, dim, at), names, tuple(labels), self.attrs)
 
 
 @dataclass(frozen=True)
-class _Part:
-    """Some entries along one dimension of an argument. Nothing is read to make it."""
+class _Subset:
+    """The ``LazyValues`` at some ``positions`` along one dimension of an argument."""
 
     source: Labelled
     dim: int

@@ -1,11 +1,16 @@
-"""The rows that an argument names: by their numbers, by their labels, or with a mask."""
+"""The rows that an argument such as ``include`` or ``exclude`` names.
+
+The argument may be indices, labels, ranges such as "40:50", a mask, a table, the path of a file
+with any of these, or a mapping with an entry for each stacked variable. In a list, an integer is
+always an index, and anything else is first tried as a label.
+"""
 
 from __future__ import annotations
 
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator, KeysView, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import TYPE_CHECKING
 
@@ -13,23 +18,13 @@ import numpy as np
 
 from distdeim.arrays import NO_ROWS, Array, Indices, is_instance
 from distdeim.errors import InputError, abbreviated, warn
-from distdeim.labels.alignment import Field, align, as_labelled
-from distdeim.labels.axes import Axis
+from distdeim.labels import tables
+from distdeim.labels.alignment import Field, align, as_labelled, require_variable
+from distdeim.labels.axes import Axis, Places
 from distdeim.labels.labelled import ROW_NUMBER, Labelled, has_labels
-from distdeim.labels.lookup import places_labelled, places_with
-from distdeim.labels.names import listed
-from distdeim.labels.places import Places
-from distdeim.labels.tables import (
-    CHOSEN,
-    Keys,
-    integer_label,
-    is_default,
-    is_identifier,
-    split,
-    value_table,
-    with_keys,
-    with_leading_labels,
-)
+from distdeim.labels.lookup import places_of_lines, places_with_labels
+from distdeim.labels.matching import listed
+from distdeim.labels.tables import CHOSEN, Keys
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,19 +34,19 @@ Load = Callable[[object, Places], Field]
 
 _INDEX_OR_RANGE = re.compile(r"(-?[0-9]{1,18})|([0-9]{1,18}):([0-9]{1,18})")
 _TUPLES = re.compile(r"(\s*\( *[-+0-9.e]+ *(, *[-+0-9.e]+ *)+\)\s*,?)+\s*")
-#: A longer range is a slip, and would take gigabytes to spell out.
+#: A longer range is a typing error, and its indices would take gigabytes.
 _LONGEST_RANGE = 10**8
-#: More zeros and ones than this are a mask of the wrong length, not rows 0 and 1 over again.
+#: More zeros and ones than this are a mask of the wrong length, and not repeated indices.
 _MOST_REPEATS = 4
 #: These columns of an exported table may hold only zeros and ones, and are no mask.
 _EXPORTED = re.compile(r"(sensor|cost|held_out)_?|(row|col)(_.*)?")
 
 
 class NoFileError(InputError):
-    """Text that was taken for the path of a file names none."""
+    """Text was taken for a path, but there is no such file."""
 
 
-def spelt_out(text: str) -> Indices | list[tuple[float, ...]] | None:
+def _parse_text(text: str) -> Indices | list[tuple[float, ...]] | None:
     """Return the indices in ``3,40:50``, or the coordinates in ``(45, 7.5), (50, 10)``."""
     words = [word for word in re.split(r"[,;\s]+", text) if word]
     if all(map(_INDEX_OR_RANGE.fullmatch, words)):
@@ -77,12 +72,14 @@ def _range(word: str) -> Indices:
 
 
 def named_rows(value: object, places: Places, option: str, load: Load) -> Indices:
-    """Return distinct indices in the order given. Text that is no label is left to ``load``."""
+    """Return the distinct indices that an argument names, in the order given.
+
+    ``load`` converts whatever is not a plain list of indices or labels, such as a path.
+    """
     if value is None:
         return NO_ROWS
-    rows = _Naming(places, option, load).of_argument(value)
-    outside = rows[(rows < 0) | (rows >= places.length)]
-    if len(outside):
+    rows = _RowFinder(places, option, load).of_argument(value)
+    if len(outside := rows[(rows < 0) | (rows >= places.length)]):
         raise InputError(
             f"{option} names {places.noun} {outside[0]}, but there are {places.length} "
             f"{places.noun}s. Pass indices from 0 to {places.length - 1}."
@@ -90,19 +87,24 @@ def named_rows(value: object, places: Places, option: str, load: Load) -> Indice
     return rows[np.sort(np.unique(rows, return_index=True)[1])].astype(np.int64)
 
 
-class _Naming:
-    def __init__(self, places: Places, option: str, load: Load) -> None:
-        self._places, self._option, self._load = places, option, load
+@dataclass(frozen=True)
+class _RowFinder:
+    """Each ``of_`` method returns the rows that one form of argument names, perhaps repeatedly."""
+
+    places: Places
+    option: str
+    load: Load
 
     def of_argument(self, value: object) -> Indices:
-        places = self._places
+        places = self.places
         if isinstance(value, tuple) and len(value) == 1 and isinstance(value[0], np.ndarray):
             value = value[0]  # As ``numpy.where`` returns it.
         if isinstance(value, Iterator | KeysView):
             value = list(value)
-        if isinstance(value, tuple) and any(map(_is_integer_array, value)):
+        arrays = [x for x in value if isinstance(x, np.ndarray)] if isinstance(value, tuple) else []
+        if any(each.dtype.kind == "i" for each in arrays):
             raise InputError(
-                f"{self._option} holds positions along several dimensions. Pass the mask itself, "
+                f"{self.option} holds positions along several dimensions. Pass the mask itself, "
                 "or its numpy.flatnonzero."
             )
         is_scalar = not isinstance(value, Iterable | os.PathLike) and not hasattr(value, "shape")
@@ -112,66 +114,62 @@ class _Naming:
         if isinstance(value, set | frozenset):
             value = sorted(value, key=lambda x: (0, x) if _is_index(x) else (1, str(x)))
         if is_instance(value, "pandas", "MultiIndex"):
-            return self._of_levels(value)
+            return self._of_multiindex(value)
         if isinstance(value, list | tuple):
             return self._of_list(value)
         if isinstance(value, dict) and places.variables:
             return self._of_variables(value)
-        return self._of_field(self._load(value, places))
+        return self._of_field(self.load(value, places))
 
-    def _of_levels(self, index: pd.MultiIndex) -> Indices:
-        names = self._places.axis.names if self._places.axis else ()
+    def _of_multiindex(self, index: pd.MultiIndex) -> Indices:
+        names = self.places.index_names
         return self._of_items(index.reorder_levels(names) if {*index.names} == {*names} else index)
 
     def _of_variables(self, value: Mapping[str, object]) -> Indices:
-        """Each variable's entry is what it would take alone. One without an entry has no rows."""
-        variables = {name: (span, own) for name, span, own in self._places.variables}
+        """Each entry names rows of one stacked variable, as if that variable stood alone."""
+        variables = {name: (span.start, own) for name, span, own in self.places.variables}
         found = [NO_ROWS]
         for name, share in value.items():
-            if name not in variables:
-                raise InputError(
-                    f"{self._option} names {name!r}, which is no variable. Choose from "
-                    f"{listed([*variables])}."
-                )
-            span, own = variables[name]
-            found.append(
-                span.start + named_rows(share, own, f"{self._option} for {name!r}", self._load)
-            )
+            require_variable(name, self.places, self.option)
+            start, own = variables[name]
+            found.append(start + named_rows(share, own, f"{self.option} for {name!r}", self.load))
         return np.concatenate(found)
 
     def _of_list(self, items: Sequence[object]) -> Indices:
         """A list holds indices and labels, a mask, or a labelled mask for each variable."""
-        if len(items) == len(self._places.variables) > 0 and all(map(has_labels, items)):
-            return self._of_field(self._load(items, self._places))
-        if items and all(isinstance(item, list) for item in items):
-            is_array = not self._are_lists_of_labels(items)  # type: ignore[arg-type]
+        if len(items) == len(self.places.variables) > 0 and all(map(has_labels, items)):
+            return self._of_field(self.load(items, self.places))
+        lists = [item for item in items if isinstance(item, list)]
+        if items and len(lists) == len(items):
+            is_array = not self._are_lists_of_labels(lists)
         else:
             is_array = all(isinstance(x, Real | np.bool_) or _is_mask_row(x) for x in items)
         if not is_array:
             return self._of_items(items)
-        given = as_labelled(items, self._option)
+        given = as_labelled(items, self.option)
         values = given.whole()
         if values.dtype.kind == "f" and values.ndim == 1 and not _only_zeros_and_ones(values):
-            return self._of_items(items)  # Its integers stay positions.
+            return self._of_items(items)  # Among floats, the integers must remain indices.
         return self._of_array(given, is_list=True)
 
     def _are_lists_of_labels(self, lists: Sequence[list[object]]) -> bool:
-        """A job file has lists where Python has tuples."""
-        axis, entries = self._places.axis, [entry for item in lists for entry in item]
+        """Whether nested lists are labels, and not a mask. A job file has lists for tuples."""
+        axis, entries = self.places.axis, [entry for item in lists for entry in item]
         if axis is None or max(map(len, lists)) > max(len(axis.names), 2):
             return False
-        return len(entries) != self._places.length and not all(x in (0, 1) for x in entries)
+        return len(entries) != self.places.length and not all(x in (0, 1) for x in entries)
 
     def _of_field(self, field: Field) -> Indices:
         if isinstance(field, Mapping):
             return self._of_variables(field)
         if is_instance(field, "pandas", "DataFrame"):
             return self._of_table(field)
-        given = as_labelled(field, self._option, self._places)
+        given = as_labelled(field, self.option, self.places)
         return self._of_array(given, is_list=isinstance(field, range))
 
     def _of_array(self, given: Labelled, *, is_list: bool = False) -> Indices:
-        places, option, values = self._places, self._option, given.whole()
+        """An array is a mask, or a vector of indices or labels."""
+        places, option, values = self.places, self.option, given.whole()
         self._refuse_missing(given, values)
         if values.dtype == object and all(isinstance(x, bool | np.bool_) for x in values.flat):
             values = values.astype(bool if values.size else int)
@@ -186,6 +184,7 @@ class _Naming:
         rows = values.ravel()
         if rows.dtype.kind not in "iu":
             rows = self._of_items(rows)
+        # A few distinct values, with one for each row, are probably a field of categories.
         if len(rows) == places.length > 3 * len(np.unique(rows)) + 1:
             raise InputError(
                 f"{option} has a value for each {places.noun}, but more than zeros and ones. Pass "
@@ -199,21 +198,21 @@ class _Naming:
             labels = [x.values[missing][0] for x in given.along(0)] if values.ndim == 1 else []
             where = f", and so no truth value for {listed(labels)}" if labels else ""
             raise InputError(
-                f"{self._option} has masked entries{where}. Say what they are, as .filled() or "
+                f"{self.option} has masked entries{where}. Say what they are, as .filled() or "
                 ".fillna() do."
             )
 
     def _of_items(self, given: Iterable[object]) -> Indices:
-        """Integers are positions, and anything else is a label if the places have it."""
+        """Integers are indices, and anything else is a label if the places have it."""
         items = [_as_label(item) for item in given]
         labels = [x for x in items if not _is_index(x) and not isinstance(x, os.PathLike)]
-        found = iter(places_labelled(self._places, labels))
+        found = iter(places_with_labels(self.places, labels))
         pieces = [NO_ROWS]
         for item in items:
             if _is_index(item):
                 pieces.append(np.array([item], np.int64))
             elif isinstance(item, os.PathLike):
-                pieces.append(self._of_field(self._load(item, self._places)))
+                pieces.append(self._of_field(self.load(item, self.places)))
             else:
                 rows = next(found)
                 pieces.append(rows if len(rows) else self._of_other_text(item))
@@ -223,114 +222,113 @@ class _Naming:
         """Text that labels no row may spell ranges or coordinates, or name a coordinate or file."""
         if not isinstance(item, str) or not item.strip():
             raise self._unknown(item)
-        if len(alone := places_labelled(self._places, [item])[0]):
+        if len(alone := places_with_labels(self.places, [item])[0]):
             return alone
         # A lone integer in quotes is a label, so one that is not found must not become a position.
-        if not re.fullmatch(r"\s*-?\d+\s*", item) and (spelt := spelt_out(item)) is not None:
-            return spelt if isinstance(spelt, np.ndarray) else self._of_items(spelt)
+        if not re.fullmatch(r"\s*-?\d+\s*", item) and (parsed := _parse_text(item)) is not None:
+            return parsed if isinstance(parsed, np.ndarray) else self._of_items(parsed)
         try:
-            return self._of_field(self._load(item, self._places))
+            return self._of_field(self.load(item, self.places))
         except NoFileError:
             if re.search(r"[/\\]|\.[a-z][a-z0-9]{1,6}(:.+)?$", item, re.IGNORECASE):
                 raise
             raise self._unknown(item) from None
 
     def _unknown(self, label: object) -> InputError:
-        axis, noun, shown = self._places.axis, self._places.noun, abbreviated(label)
+        axis, noun, shown = self.places.axis, self.places.noun, abbreviated(label)
         if axis is None:
             return InputError(
-                f"{self._option} is neither {noun} indices nor a mask, and the {noun}s have "
+                f"{self.option} is neither {noun} indices nor a mask, and the {noun}s have "
                 f"no labels for {shown} to name. Pass integers or booleans."
             )
         return InputError(
-            f"{self._option} names {shown}, which labels no {noun}. Pass indices, a mask, or "
+            f"{self.option} names {shown}, which labels no {noun}. Pass indices, a mask, or "
             f"labels such as {axis.take(np.zeros(1, np.int64))[0]!r}."
         )
 
     def _of_table(self, frame: pd.DataFrame) -> Indices:
-        """A table lists places, unless it has a truth value for each of them."""
+        """A table lists places, unless it has a boolean for each place and so is a mask."""
         if not len(frame):
-            warn(f"The table of {self._option} has no lines, so it names no {self._places.noun}.")
+            warn(f"The table of {self.option} has no lines, so it names no {self.places.noun}.")
             return NO_ROWS
-        if frame.shape[1] == 1 and is_default(frame.columns):
+        if frame.shape[1] == 1 and tables.is_default_index(frame.columns):
             return self._of_field(frame.iloc[:, 0])
-        if CHOSEN in frame.columns and not _holds_truths(frame[CHOSEN]):
+        if CHOSEN in frame.columns and not _is_boolean(frame[CHOSEN]):
             return self._of_field(frame[CHOSEN].dropna())
-        keys, rest = split(frame, self._places, self._option)
-        table = with_keys(rest, keys) if keys else with_leading_labels(frame)
+        keys, rest = tables.split_keys(frame, self.places, self.option)
+        table = tables.with_keys(rest, keys) if keys else tables.with_leading_labels(frame)
         table = table[[CHOSEN]] if CHOSEN in table.columns else table
         if keys:
             table = table[[x for x in table if not _EXPORTED.fullmatch(str(x))]]
-        truths = [n for n in range(table.shape[1]) if _holds_truths(table.iloc[:, n])]
-        wide = len(truths) == table.shape[1] > 1 and not (keys and self._covers_alone(keys))
+        booleans = [n for n in range(table.shape[1]) if _is_boolean(table.iloc[:, n])]
+        # A wide mask has one dimension of a grid along its lines, and the other in its header.
+        wide = len(booleans) == table.shape[1] > 1 and not tables.keys_suffice(keys, self.places)
         if keys and not wide:
-            return self._of_lines(keys, table, truths)
+            return self._of_lines(keys, table, booleans)
         if table.shape[1] == 1:
-            self._refuse_integer_labels(table.iloc[:, 0], is_mask=bool(truths))
+            self._refuse_integer_labels(table.iloc[:, 0], is_mask=bool(booleans))
             return self._of_field(table.iloc[:, 0])
-        if wide or (truths[-1:] == [table.shape[1] - 1] and len(table) > 2):
-            mask = value_table(frame, self._places, self._option, text=False)
-            return self._of_array(as_labelled(mask, self._option, self._places))
-        if is_default(frame.columns):
+        if wide or (booleans[-1:] == [table.shape[1] - 1] and len(table) > 2):
+            mask = tables.value_table(frame, self.places, self.option, text=False)
+            return self._of_array(as_labelled(mask, self.option, self.places))
+        if tables.is_default_index(frame.columns):
             return self._of_cells(frame)
-        names = self._places.axis.names if self._places.axis else ["index"]
+        names = self.places.index_names or ["index"]
         raise InputError(
-            f"{self._option} has the columns {listed(frame.columns)}, which do not say which "
-            f"{self._places.noun}s are meant. Head them {listed(names)}."
+            f"{self.option} has the columns {listed(frame.columns)}, which do not say which "
+            f"{self.places.noun}s are meant. Head them {listed(names)}."
         )
 
     def _refuse_integer_labels(self, column: pd.Series, *, is_mask: bool) -> None:
-        """Under a heading that says neither, integers may be positions or the places' labels."""
-        name = integer_label(self._places)
+        """Raise if integers under an unknown heading may be indices as well as labels."""
+        name = tables.integer_label(self.places)
         if name is None or is_mask or column.dtype.kind not in "iu" or str(column.name) == "0":
             return
-        if all(map(len, places_with(self._places, {name: column.to_numpy()}, self._option))):
+        if all(map(len, places_of_lines(self.places, {name: column.to_numpy()}, self.option))):
             raise InputError(
-                f"The column {listed([column.name])} of {self._option} may hold indices or labels. "
+                f"The column {listed([column.name])} of {self.option} may hold indices or labels. "
                 f"Head it 'index' or {name!r}."
             )
 
-    def _covers_alone(self, keys: Keys) -> bool:
-        """Whether the columns of labels leave nothing for the header to say."""
-        names = self._places.axis.names if self._places.axis else ()
-        return ROW_NUMBER in keys or {*names} <= {*keys}
+    def _of_lines(self, keys: Keys, table: pd.DataFrame, booleans: list[int]) -> Indices:
+        """Return the places of a table's lines, or of the lines where a boolean column is true.
 
-    def _of_lines(self, keys: Keys, table: pd.DataFrame, truths: list[int]) -> Indices:
-        """Return the places of a table's lines, or of those that a column of truth values picks."""
-        if CHOSEN in table.columns and truths:
+        ``booleans`` holds the positions of the columns that have only true and false, or 1 and 0.
+        """
+        if CHOSEN in table.columns and booleans:
             picked = table[CHOSEN].fillna(0).to_numpy(bool)
             return self._of_keys({name: labels[picked] for name, labels in keys.items()})
-        flags = [table.columns[n] for n in truths if _tells_lines_apart(table.iloc[:, n])]
+        flags = [table.columns[n] for n in booleans if _is_filter(table.iloc[:, n])]
         if table.shape[1] == len(flags) == 1:
-            return self._of_truths(table.iloc[:, 0])
-        rows = self._of_keys(keys, found_only=bool(truths))
-        is_mask = len(np.unique(rows)) == self._places.length and table.shape[1] > 0
+            return self._of_boolean_column(table.iloc[:, 0])
+        rows = self._of_keys(keys, found_only=bool(booleans))
+        is_mask = len(np.unique(rows)) == self.places.length and table.shape[1] > 0
         if flags and not is_mask:
             raise InputError(
-                f"{self._option} lists only some {self._places.noun}s, and its column "
+                f"{self.option} lists only some {self.places.noun}s, and its column "
                 f"{listed(flags[:1])} is false for some of those. Name that column as FILE:NAME to "
                 "go by it, or remove it."
             )
         if not is_mask:
-            return self._of_keys(keys) if truths else rows
-        if len(truths) != 1:
+            return self._of_keys(keys) if booleans else rows
+        if len(booleans) != 1:
             raise InputError(
-                f"{self._option} has a line for every {self._places.noun}, so it is a mask, but "
-                f"{len(truths)} of its columns {listed(table.columns)} hold only true and false, "
+                f"{self.option} has a line for every {self.places.noun}, so it is a mask, but "
+                f"{len(booleans)} of its columns {listed(table.columns)} hold only true and false, "
                 "or 1 and 0. Give it one such column, or name one as FILE:NAME."
             )
-        return self._of_truths(table.iloc[:, truths[0]])
+        return self._of_boolean_column(table.iloc[:, booleans[0]])
 
-    def _of_truths(self, column: pd.Series) -> Indices:
-        given = as_labelled(column, self._option, self._places)
+    def _of_boolean_column(self, column: pd.Series) -> Indices:
+        given = as_labelled(column, self.option, self.places)
         self._refuse_missing(given, given.whole())
         return self._of_array(replace(given, array=given.whole().astype(bool)))
 
     def _of_keys(self, keys: Keys, *, found_only: bool = False) -> Indices:
-        """A line that names no place is an error, unless only those ``found`` are asked for."""
+        """Return the places of the lines. With ``found_only``, a line may name no place."""
         if ROW_NUMBER in keys:
             return keys[ROW_NUMBER]
-        found = places_with(self._places, keys, self._option)
+        found = places_of_lines(self.places, keys, self.option)
         lost = np.flatnonzero([not len(rows) for rows in found])
         if len(lost) and not found_only:
             raise self._unknown(Axis(tuple(keys), tuple(keys.values())).take(lost[:1])[0])
@@ -339,15 +337,15 @@ class _Naming:
     def _of_cells(self, frame: pd.DataFrame) -> Indices:
         """A table without a header holds a place on each line, or else one in each cell."""
         lines = list(frame.astype(object).itertuples(index=False, name=None))
-        cells = [cell for line in lines for cell in line if cell == cell]
+        cells = [cell for line in lines for cell in line if cell == cell]  # NaN is an empty cell.
         numbers = all(isinstance(cell, int | float) for cell in cells)
-        as_lines = places_labelled(self._places, lines)
+        as_lines = places_with_labels(self.places, lines)
         if not all(map(len, as_lines)):
             whole = [int(x) if isinstance(x, float) and x.is_integer() else x for x in cells]
             return self._of_items(lines if numbers and not all(map(_is_index, whole)) else whole)
-        if all(_is_index(cell) and 0 <= cell < self._places.length for cell in cells):
+        if all(_is_index(cell) and 0 <= cell < self.places.length for cell in cells):
             raise InputError(
-                f"The numbers of {self._option} may be indices, or labels such as {lines[0]}. "
+                f"The numbers of {self.option} may be indices, or labels such as {lines[0]}. "
                 "Give the table a header, or write one index on each line."
             )
         return np.concatenate(as_lines)
@@ -355,10 +353,6 @@ class _Naming:
 
 def _is_index(item: object) -> bool:
     return isinstance(item, int | np.integer) and not isinstance(item, bool | np.timedelta64)
-
-
-def _is_integer_array(item: object) -> bool:
-    return isinstance(item, np.ndarray) and item.dtype.kind == "i"
 
 
 def _is_mask_row(item: object) -> bool:
@@ -372,23 +366,25 @@ def _as_label(item: object) -> object:
         return tuple(item)
     if isinstance(item, np.str_ | np.float64):
         return item.item()
-    return item.to_numpy() if is_instance(item, "pandas", "Timedelta") else item  # type: ignore[attr-defined]
+    if is_instance(item, "pandas", "Timedelta") and hasattr(item, "to_numpy"):
+        return item.to_numpy()
+    return item
 
 
 def _is_one_label(value: tuple[object, ...], places: Places) -> bool:
-    """Whether a tuple holds a label of each level, and is no list of several places."""
-    axis, names = places.axis, [name for name, _, _ in places.variables]
+    """Whether a tuple is the label of one place, and not a list of several places."""
+    axis, names = places.axis, places.variable_names
     if names and value:
         named = [isinstance(item, str) and item in names for item in value]
         if named[0]:
             return not all(named)
-        return any(_is_one_label(value, own) for _, _, own in places.variables)
+        return any(_is_one_label(value, own) for own in places.unstacked)
     if not axis or not len(value) == len(axis.names) > 1:
         return False
     if all(_is_index(item) or isinstance(item, tuple | bool) for item in value):
         return False
     if not axis.grid and all(isinstance(item, str) for item in value):
-        return len(places_labelled(places, [value])[0]) > 0
+        return len(places_with_labels(places, [value])[0]) > 0
     return True
 
 
@@ -404,25 +400,25 @@ def _only_zeros_and_ones(values: Array) -> bool:
     return bool(((values == 0) | (values == 1)).all())
 
 
-def _holds_truths(column: pd.Series) -> bool:
+def _is_boolean(column: pd.Series) -> bool:
     cells = column.dropna()
-    return (
-        len(cells) > 0
-        and cells.dtype.kind in "biufO"
-        and bool(cells.isin([0, 1, False, True]).all())
-    )
+    may_be_boolean = len(cells) > 0 and cells.dtype.kind in "biufO"
+    return may_be_boolean and bool(cells.isin([0, 1, False, True]).all())
 
 
-def _tells_lines_apart(truths: pd.Series) -> bool:
-    """Whether a column of truth values says no to a line. Zeros and ones may be other numbers."""
-    values = truths.dropna().tolist()
+def _is_filter(column: pd.Series) -> bool:
+    """Whether a boolean column seems meant to leave out some lines.
+
+    Zeros and ones may be ordinary numbers, so they count only if both occur.
+    """
+    values = column.dropna().tolist()
     if any(isinstance(value, bool) for value in values):
         return not all(values)
-    return any(values) and not all(values) and not is_identifier(truths.name)
+    return any(values) and not all(values) and not tables.is_identifier(column.name)
 
 
 def _is_mask(values: Array, length: int, *, is_list: bool, labelled: bool) -> bool:
-    """Zeros and ones are a mask unless they are few enough to name the first two rows."""
+    """Whether an array is a mask. A few zeros and ones are instead the indices of two rows."""
     if values.dtype.kind not in "iuf" or not values.size:
         return values.dtype.kind == "b"
     if not _only_zeros_and_ones(values):

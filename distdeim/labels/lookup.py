@@ -1,47 +1,49 @@
-"""Find the places that have given labels. Several may share one, and none may have it."""
+"""Find the places that have given labels. Several places may share a label, or none may have it.
 
-from __future__ import annotations
+``join`` goes the other way: it finds each place in an argument.
+"""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from distdeim.arrays import NO_ROWS, Array, Indices
+from distdeim.arrays import NO_ROWS, Indices
 from distdeim.errors import InputError
-from distdeim.labels.axes import Axis, label_array
+from distdeim.labels.axes import VARIABLE, Axis, Places, is_numbering, label_array
+from distdeim.labels.geography import true_position
 from distdeim.labels.labelled import is_blank
-from distdeim.labels.matching import numbered
-from distdeim.labels.names import is_numbering, listed, true_position
-from distdeim.labels.places import Places
-from distdeim.labels.rounding import exact_labels
-from distdeim.labels.stacked import VARIABLE
+from distdeim.labels.matching import common_codes, listed, snap_labels
+from distdeim.labels.tables import Keys
 
 
-def places_labelled(places: Places, labels: Sequence[object]) -> list[Indices]:
-    """Return the places of each label. On a grid a label is a tuple, or a true position."""
+def places_with_labels(places: Places, labels: Sequence[object]) -> list[Indices]:
+    """Return the places of each label. On a grid, a label is a tuple of coordinates."""
     if places.variables:
         return _in_variables(places, labels)
-    found, axis = [NO_ROWS] * len(labels), places.axis
+    axis = places.axis
+    found = [NO_ROWS] * len(labels)
     if axis is None:
         return found
-    # Labels of one form are looked up together.
-    forms: dict[tuple[bool, ...], list[int]] = {}
     entries = [label if isinstance(label, tuple) else (label,) for label in labels]
-    names = {count: _names_for(places, axis, count) for count in set(map(len, entries))}
+    names = {count: _possible_names(places, axis, count) for count in set(map(len, entries))}
+    # A tuple that fits no coordinates may be a single label, which the axis holds as text.
     entries = [entry if names[len(entry)] else (str(entry),) for entry in entries]
+    # Labels that have text in the same entries form columns, and are looked up together.
+    forms: dict[tuple[bool, ...], list[int]] = {}
     for number, entry in enumerate(entries):
         forms.setdefault(tuple(isinstance(x, str) for x in entry), []).append(number)
     for form, numbers in forms.items():
         columns = [label_array(x) for x in zip(*(entries[n] for n in numbers), strict=True)]
-        trials = [dict(zip(x, columns, strict=True)) for x in _names_for(places, axis, len(form))]
+        namings = _possible_names(places, axis, len(form))
+        trials = [dict(zip(each, columns, strict=True)) for each in namings]
         for number, rows in zip(numbers, _first_found(places, trials, len(numbers)), strict=True):
             found[number] = rows
     return found
 
 
-def _names_for(places: Places, axis: Axis, count: int) -> list[Sequence[str]]:
-    """Return the coordinates that a label with so many entries may be of, the likeliest first."""
+def _possible_names(places: Places, axis: Axis, count: int) -> list[Sequence[str]]:
+    """Return the sets of coordinates that a label of ``count`` entries may mean, best first."""
     if count == 1:
         return [] if axis.grid else [[each.name] for each in axis.all_coordinates]
     position = [each.name for each in true_position(places).values()]
@@ -51,8 +53,12 @@ def _names_for(places: Places, axis: Axis, count: int) -> list[Sequence[str]]:
 
 
 def _in_variables(places: Places, labels: Sequence[object]) -> list[Indices]:
-    """A label without a variable's name means every variable; a name alone, all of its rows."""
-    names = [name for name, _, _ in places.variables]
+    """Look up labels among stacked variables.
+
+    A label may begin with a variable's name, and otherwise applies to every variable. A name
+    alone means all rows of that variable.
+    """
+    names = places.variable_names
     found: list[list[Indices]] = [[NO_ROWS] for _ in labels]
     for name, span, own in places.variables:
         asked: dict[int, object] = {}
@@ -61,51 +67,47 @@ def _in_variables(places: Places, labels: Sequence[object]) -> list[Indices]:
             if not (isinstance(first, str) and first in names):
                 asked[number] = label
             elif first == name and rest:
-                asked[number] = tuple(rest) if rest[1:] else rest[0]
+                asked[number] = tuple(rest) if len(rest) > 1 else rest[0]
             elif first == name:
                 found[number].append(np.arange(span.start, span.stop))
-        for number, rows in zip(
-            asked, places_labelled(_numbered(own), [*asked.values()]), strict=True
-        ):
+        answers = places_with_labels(_with_labels(own), list(asked.values()))
+        for number, rows in zip(asked, answers, strict=True):
             found[number].append(span.start + rows)
     return [np.concatenate(pieces) for pieces in found]
 
 
-def _numbered(variable: Places) -> Places:
-    """A stacked variable that has no labels is labelled by its own row numbers."""
+def _with_labels(variable: Places) -> Places:
+    """Return a stacked variable with its own row numbers as labels, if it has no others."""
     if variable.axis is not None:
         return variable
-    return replace(
-        variable, axis=Axis((variable.dim or "position",), (np.arange(variable.length),))
-    )
+    numbers = Axis((variable.dim or "position",), (np.arange(variable.length),))
+    return replace(variable, axis=numbers)
 
 
-def places_with(places: Places, columns: Mapping[str, Array], option: str) -> list[Indices]:
+def places_of_lines(places: Places, columns: Keys, option: str) -> list[Indices]:
     """Return the places of each line of a table, whose columns have the places' own names."""
     count = len(next(iter(columns.values())))
     if not places.variables:
-        return _first_found(places, _identifying(places, columns, option), count)
+        return _first_found(places, _column_sets(places, columns, option), count)
     found = [NO_ROWS] * count
     for name, span, own in places.variables:
         lines = np.flatnonzero(columns.get(VARIABLE, np.full(count, name)) == name)
         labels = {x: each[lines] for x, each in columns.items() if not is_blank(each[lines]).all()}
         labels.pop(VARIABLE, None)
-        rows = (
-            places_with(_numbered(own), labels, option)
-            if labels
-            else [np.arange(own.length)] * len(lines)
-        )
+        if labels:
+            rows = places_of_lines(_with_labels(own), labels, option)
+        else:
+            rows = [np.arange(own.length)] * len(lines)
         for line, more in zip(lines, rows, strict=True):
             found[line] = np.concatenate([found[line], span.start + more])
     return found
 
 
-def _identifying(
-    places: Places, columns: Mapping[str, Array], option: str
-) -> list[dict[str, Array]]:
-    """Return the sets of columns to try: all, and then only those that outrank the others.
+def _column_sets(places: Places, columns: Keys, option: str) -> list[Keys]:
+    """Return the sets of columns to try: first all, and then only the most reliable.
 
-    Names and real coordinates outrank further ones, and those outrank the numbers of cells.
+    For each dimension, real labels are more reliable than further coordinates, and those are more
+    reliable than cell numbers. Raise if the columns leave a dimension undetermined.
     """
     assert places.axis is not None
     axis = places.axis
@@ -129,29 +131,29 @@ def _identifying(
     return [{x.name: columns[x.name] for x in some} for some in (given, real + further + numbers)]
 
 
-def _first_found(
-    places: Places, trials: Iterable[Mapping[str, Array]], count: int
-) -> list[Indices]:
-    """Return each line's places by the first set of labels that has any: exactly, else rounded."""
-    found, trials = [NO_ROWS] * count, [trial for trial in trials if trial]
+def _first_found(places: Places, trials: list[Keys], count: int) -> list[Indices]:
+    """Return the places of ``count`` lines, each by the first set of columns that finds any.
+
+    All sets are tried with the labels as they are, before any is tried with rounding allowed.
+    """
+    found = [NO_ROWS] * count
     for rounded in (False, True):
-        for trial in trials:
+        for trial in filter(None, trials):
             if not (lines := [n for n, rows in enumerate(found) if not len(rows)]):
                 return found
             labels = {name: values[lines] for name, values in trial.items()}
-            labels = exact_labels(labels, places) if rounded else labels
-            for line, rows in zip(lines, _having(places, labels), strict=True):
+            labels = snap_labels(labels, places) if rounded else labels
+            for line, rows in zip(lines, _places_having(places, labels), strict=True):
                 found[line] = rows
     return found
 
 
-def _having(places: Places, labels: Mapping[str, Array]) -> list[Indices]:
-    assert places.axis is not None
-    shape = places.axis.shape
-    ours = {each.name: each.spread(shape) for each in places.axis.all_coordinates}
-    wanted, numbers = numbered(list(labels.values()), [ours[name] for name in labels])
-    numbers = np.broadcast_to(numbers, shape).ravel()
-    hits = np.flatnonzero(numbers >= 0)
-    hits = hits[np.argsort(numbers[hits], kind="stable")]
-    starts, stops = (np.searchsorted(numbers[hits], wanted, side) for side in ("left", "right"))
+def _places_having(places: Places, labels: Keys) -> list[Indices]:
+    """Return, for each line of the columns ``labels``, all places with exactly those labels."""
+    ours = {each.name: each.spread(places.shape) for each in places.all_coordinates}
+    line_codes, codes = common_codes(list(labels.values()), [ours[name] for name in labels])
+    codes = np.broadcast_to(codes, places.shape).ravel()
+    hits = np.flatnonzero(codes >= 0)
+    hits = hits[np.argsort(codes[hits], kind="stable")]
+    starts, stops = (np.searchsorted(codes[hits], line_codes, side) for side in ("left", "right"))
     return [hits[start:stop] for start, stop in zip(starts, stops, strict=True)]

@@ -1,4 +1,4 @@
-"""Which coordinates are times.
+"""Which coordinates are times, and how dates are written in tables.
 
 The CF conventions (section 4.4) identify a time by its units, such as "days since 2000-01-01", or
 by its standard name. Tables have no such attributes, so dates and a few names count too.
@@ -6,48 +6,48 @@ by its standard name. Tables have no such attributes, so dates and a few names c
 
 from __future__ import annotations
 
+import datetime
 import re
 from collections.abc import Collection, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 from distdeim.arrays import Array
-from distdeim.labels.calendars import TimeUnits
-from distdeim.labels.places import Places
+from distdeim.labels.axes import Attributes, Coordinate, Places, label_names, plain_heading
+from distdeim.labels.units import TimeUnits
 
-_HEADING = re.compile(r"(valid[_ ])?(times?|dates?|date[_ ]?time|time[_ ]?stamp)|snapshot", re.I)
-#: A heading may end in a zone or a unit, as in "time (UTC)".
-_ZONE_OR_UNIT = re.compile(r"\s*[(\[].*[)\]]$|[_ ](utc|gmt)$", re.IGNORECASE)
+if TYPE_CHECKING:
+    import pandas as pd
+
+#: The ``plain_heading`` of a column of times.
+_HEADING = re.compile(r"((valid_)?(times?|dates?|date_?time|time_?stamp)|snapshot)(_utc|_gmt)?")
+#: Names that suggest a time, without proving it.
 _SUGGESTIVE = re.compile(
     r"t|(.*[_ ])?(x?times?|date(time)?s?|timestamps?|(time)?steps?|snapshots?|year|month|day|hour)"
     r"([_ ](counter|index)|\d)?",
     re.IGNORECASE,
 )
 #: Dimensions that number versions of a field, and not places: ERA5's expver, and ensemble members.
-_VERSIONS = re.compile(
-    r"expver|number|realizations?|ens(emble)?|(ens\w*)?members?(_id)?|runs?", re.I
-)
-_DATE = re.compile(r"-?\d{4,}-\d\d(-\d\d([ T]\d\d:\d\d(:[\d.]+)?)?)?")
-#: Dates as people and spreadsheets write them, which cannot be sorted as they stand.
-_WRITTEN_DATE = re.compile(
+_VERSIONS = re.compile(r"(?i)expver|number|realizations?|ens(emble)?|(ens\w*)?members?(_id)?|runs?")
+
+#: Dates that sort correctly as text, in any calendar.
+_ISO_DATE = re.compile(r"-?\d{4,}-\d\d(-\d\d([ T]\d\d:\d\d(:[\d.]+)?)?)?")
+#: Text that looks like a date. This loose pattern serves hints, and the strict ones below parsing.
+_DATE_LIKE = re.compile(
     r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])(\d\d?|[A-Za-z]{3})\3\d{4})([ T]\d.*)?"
 )
+_TIME_OF_DAY = r"([ T]\d\d?(:\d\d){0,2}(\.\d+)? ?([AP]M)? ?(Z|UTC|[-+][\d:]+)?)?"
+#: Each unambiguous way to write a date, with pandas' ``dayfirst`` for it.
+_FORMS = {
+    r"\d{4}[-/]\d\d?[-/]\d\d?": False,
+    r"\d\d?\.\d\d?\.\d{4}": True,
+    r"\d\d?[- ][A-Za-z]{3,9}[- ]\d{4}|[A-Za-z]{3,9} \d\d?, \d{4}": False,
+}
+#: In a date such as 01/02/2024, either of the two groups may be the month.
+_YEAR_LAST = re.compile(rf"(\d\d?)[-/](\d\d?)[-/]\d{{4}}{_TIME_OF_DAY}")
 
 
 def is_time(name: str, attrs: Mapping[str, str], values: Array | None = None) -> bool:
-    """Say whether a coordinate or a dimension is a time.
-
-    Parameters
-    ----------
-    name : str
-        Its name.
-    attrs : mapping
-        Its attributes, which may be empty.
-    values : ndarray, optional
-        Its labels, if it has any and they have been read.
-
-    Returns
-    -------
-    bool
-    """
+    """Whether a coordinate or a dimension is a time. ``values`` are its labels, if at hand."""
     if values is not None and (values.dtype.kind in "mM" or are_iso_dates(values.ravel()[:1])):
         return True
     named = {name.lower(), attrs.get("standard_name")} & {"time", "times", "t"}
@@ -55,22 +55,9 @@ def is_time(name: str, attrs: Mapping[str, str], values: Array | None = None) ->
 
 
 def may_be_time(name: str, attrs: Mapping[str, str], values: Array | None = None) -> bool:
-    """Say whether a coordinate or a dimension is a time, or looks like one.
+    """Whether a coordinate or a dimension is a time, or looks like one, as "step" and "year" do.
 
-    This also takes names such as "step" and "year". It serves hints, and never orders data.
-
-    Parameters
-    ----------
-    name : str
-        Its name.
-    attrs : mapping
-        Its attributes, which may be empty.
-    values : ndarray, optional
-        Its labels, if it has any and they have been read.
-
-    Returns
-    -------
-    bool
+    The answer serves hints, and never decides the order of data.
     """
     if is_time(name, attrs, values) or attrs.get("axis") == "T" or _SUGGESTIVE.fullmatch(name):
         return True
@@ -78,84 +65,34 @@ def may_be_time(name: str, attrs: Mapping[str, str], values: Array | None = None
 
 
 def is_time_heading(heading: str) -> bool:
-    """Say whether a table's column holds times, by its heading alone.
-
-    Parameters
-    ----------
-    heading : str
-        Such as "Date" or "time (UTC)". In a table, "t" may be a temperature, so it does not count.
-
-    Returns
-    -------
-    bool
-    """
-    return _HEADING.fullmatch(_ZONE_OR_UNIT.sub("", heading.strip())) is not None
+    """Whether a heading such as "Date" or "time (UTC)" means times. "t" may be a temperature."""
+    return _HEADING.fullmatch(plain_heading(heading)) is not None
 
 
 def has_epoch(attrs: Mapping[str, str]) -> bool:
-    """Say whether a coordinate's units count from a date.
-
-    Parameters
-    ----------
-    attrs : mapping
-        The coordinate's attributes.
-
-    Returns
-    -------
-    bool
-    """
+    """Whether a coordinate's units count from a date."""
     return " since " in attrs.get("units", "") or TimeUnits.of(attrs) is not None
 
 
 def are_iso_dates(values: Array) -> bool:
-    """Say whether labels are dates as text, with the year first and no time zone.
+    """Whether labels are dates as text, with the year first and no time zone.
 
     Dates stay text in a table, and in the calendars that NumPy lacks.
-
-    Parameters
-    ----------
-    values : ndarray
-        Labels along one dimension.
-
-    Returns
-    -------
-    bool
     """
-    return values.dtype.kind == "U" and all(map(_DATE.fullmatch, values.tolist()))
+    return values.dtype.kind == "U" and all(map(_ISO_DATE.fullmatch, values.tolist()))
 
 
 def are_dates(values: Array, attrs: Mapping[str, str]) -> bool:
-    """Say whether labels are dates in any form, judging by the first.
-
-    Parameters
-    ----------
-    values : ndarray
-        The labels: NumPy's dates, text, or numbers.
-    attrs : mapping
-        Their attributes. Numbers are dates if their units have an epoch.
-
-    Returns
-    -------
-    bool
-    """
+    """Whether labels are dates: NumPy's, numbers since an epoch, or text, judging by the first."""
     if values.dtype.kind == "U":
-        return any(pattern.fullmatch(values.flat[0]) for pattern in (_DATE, _WRITTEN_DATE))
+        return any(pattern.fullmatch(values.flat[0]) for pattern in (_ISO_DATE, _DATE_LIKE))
     return values.dtype.kind == "M" or has_epoch(attrs)
 
 
 def likely_place_dims(dims: Sequence[str], times: Collection[str]) -> list[str]:
     """Return the dimensions of a field that look like places, to suggest as ``row_dims``.
 
-    Parameters
-    ----------
-    dims : sequence of str
-        The names of all its dimensions, or their numbers as text.
-    times : collection of str
-        Those that may be times. If there are none, the first dimension is taken for the time.
-
-    Returns
-    -------
-    list of str
+    ``times`` are the dimensions that may be times. If it is empty, the first is taken for the time.
     """
     snapshots = times or dims[:1]
     places = [dim for dim in dims if dim not in snapshots and not _VERSIONS.fullmatch(dim)]
@@ -163,25 +100,77 @@ def likely_place_dims(dims: Sequence[str], times: Collection[str]) -> list[str]:
 
 
 def time_labels(places: Places) -> dict[str, Array | None]:
-    """Return the dimensions and labels of a side that may be times, and have several values.
+    """Return, by name, the labels of one variable that may be times and have several values.
 
-    Parameters
-    ----------
-    places : Places
-        The rows or the columns of one variable.
-
-    Returns
-    -------
-    dict
-        The labels by their names. A dimension without labels has None.
+    A dimension that has no labels maps to None.
     """
-    axis = places.axis
     labels: dict[str, Array | None] = dict.fromkeys(places.dims)
-    if axis:
-        labels.update(zip(axis.names, axis.values, strict=True))
+    if places.axis:
+        labels.update(zip(places.axis.names, places.axis.values, strict=True))
     return {
         name: values
         for name, values in labels.items()
         if may_be_time(name, places.attrs.get(name, {}), values)
         and (places.length if values is None else len(values)) > 1
     }
+
+
+def as_dates(labels: pd.Index | pd.Series | Array) -> pd.Index | None:
+    """Return the labels as dates in UTC, or None unless all are dates or unambiguous as text."""
+    if labels.dtype.kind in "biufcm" or not len(labels):
+        return None
+    import pandas as pd
+
+    codes, distinct = pd.factorize(pd.Index(labels))
+    parsed = labels.dtype.kind == "M" or all(isinstance(x, datetime.date) for x in distinct)
+    dayfirst = {False} if parsed else _dayfirst_options(distinct)
+    if len(dayfirst) != 1 or (codes < 0).any():
+        return None
+    iso = parsed or all(re.match(r"\d{4}-\d\d-\d\d[^AP]*$", x) for x in distinct)
+    form = {"format": "ISO8601"} if iso else {"format": "mixed", "dayfirst": dayfirst.pop()}
+    try:
+        dates = pd.to_datetime(distinct, utc=True, **form).tz_localize(None)
+    except ValueError:
+        return None
+    return dates[codes].rename(getattr(labels, "name", None))
+
+
+def are_ambiguous_dates(labels: pd.Series) -> bool:
+    """Whether the labels are dates like 01/02/2024, and none shows which number is the month."""
+    return len(_dayfirst_options(labels.unique())) > 1
+
+
+def _dayfirst_options(texts: pd.Index | Array) -> set[bool]:
+    """Return the values of pandas' ``dayfirst`` that fit all the texts: none, one or both."""
+    if not len(texts) or not all(isinstance(text, str) for text in texts):
+        return set()
+    for form, day_first in _FORMS.items():
+        if all(re.fullmatch(f"({form}){_TIME_OF_DAY}", text) for text in texts):
+            return {day_first}
+    matches = [match for text in texts if (match := _YEAR_LAST.fullmatch(text))]
+    if len(matches) < len(texts):
+        return set()
+    month_group = {False: 1, True: 2}
+    return {first for first, n in month_group.items() if all(int(x[n]) <= 12 for x in matches)}
+
+
+def are_times(name: object, labels: pd.Index | Array | None, places: Places) -> bool:
+    """Whether a dimension or a column of readings runs over the snapshots, and not the ``places``.
+
+    If the places are themselves dates, only the name of the matrix's other dimension counts.
+    """
+    if any(each.values.dtype.kind == "M" for each in places.all_coordinates):
+        return name == places.other_dim
+    if name in label_names(places) or name in places.dims:
+        return False
+    if isinstance(name, str) and (name == places.other_dim or is_time_heading(name)):
+        return True
+    return labels is not None and as_dates(labels) is not None
+
+
+def is_time_coordinate(coordinate: Coordinate, attrs: Attributes, places: Places) -> bool:
+    """As ``are_times``, but a coordinate's attributes may show that it is a time too."""
+    name, described = coordinate.name, attrs.get(coordinate.name, {})
+    if described and name not in label_names(places) and is_time(name, described):
+        return True
+    return are_times(name or None, coordinate.values, places)

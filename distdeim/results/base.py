@@ -9,42 +9,44 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from distdeim.arrays import Array, Indices, is_dask
-from distdeim.display import plots, summary
-from distdeim.display.markup import summary_html
-from distdeim.display.orientation import orientation_facts
+from distdeim.display import plots
+from distdeim.display.summary import input_facts, job_facts, orientation_facts, summary_html
 from distdeim.display.tables import Table, write_csv
 from distdeim.errors import InputError
-from distdeim.files.locations import redact
 from distdeim.job import Job, Settings, is_small
-from distdeim.labels.axes import Named
-from distdeim.matrix.opening import blocks_of, self_contained, vector_fits
+from distdeim.labels.axes import NamedArray
+from distdeim.preprocessing import Fitted
 from distdeim.results.datasets import to_dataset
 from distdeim.results.faults import REVISION, Evidence, warn_of_faults
 from distdeim.results.origin import Origin
+from distdeim.runtime.lazy_arrays import blocks_of, self_contained, vector_fits
+from distdeim.runtime.locations import redact
 from distdeim.selection.methods import METHODS
-from distdeim.transforms import Fitted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from pandas import DataFrame
+    from xarray import Dataset
 
-    from distdeim.store.reading import Stored
+    from distdeim.store.result_format import StoredResult
 
 
 class Result(ABC):
     """The base of ``Selection``, ``SVD``, ``CUR`` and ``Network``. Users do not construct these."""
 
     _kind: ClassVar[str]
-    #: The faults that it is free of. The releases that did not pickle this had revision 1 at most.
+    #: The ``faults.REVISION`` of the release that made the result. Older pickles lack it.
     _revision = 1
 
     def __init__(self, origin: Origin, info: dict[str, Any]) -> None:
-        self._origin, self._revision = origin, REVISION
+        self._origin = origin
+        self._revision = REVISION
         #: The method, solver, parameters, plan, passes, seconds and versions.
         self.info = info
-        #: Where its lazy arrays are, if in a stored result.
+        #: The store that the lazy arrays read from, if the result was loaded or written to one.
         self._stored_at: str | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """A pickle holds the factors that would otherwise go with this process's scratch."""
         return {name: self_contained(value) for name, value in vars(self).items()}
 
@@ -58,6 +60,7 @@ class Result(ABC):
             warn_of_faults(self._evidence(origin), name)
 
     def _evidence(self, origin: Origin) -> Evidence:
+        """Return what ``warn_of_faults`` examines. Each kind of result adds what it has."""
         return Evidence(self.info, origin, getattr(self, "_fitted", Fitted()), self._spectrum())
 
     def __copy__(self) -> Self:
@@ -78,7 +81,7 @@ class Result(ABC):
     def _repr_html_(self) -> str:
         return summary_html(self._title(), self._facts(), self._table())
 
-    def plot(self, *, field: Any = None, ax: Any = None) -> Figure:
+    def plot(self, *, field: object = None, ax: Any = None) -> Figure:
         """Draw the spectrum, and the selected points on the field or along the axis.
 
         Behind the points is the first basis vector, or the first selected column and row.
@@ -88,12 +91,13 @@ class Result(ABC):
         ``ax`` takes a Matplotlib ``Axes`` for each panel, with None for any to leave out. A single
         one gets the rows, or the spectrum if nothing is selected and no field is given.
         """
-        places = [self._origin.places(side) for side in range(2)]
-        layers, missing = self._layers(field), self._origin.missing
-        spectrum, storage = self._spectrum(), self._origin.settings.storage_options
-        return plots.plot(layers, places, missing, spectrum, field, self._explained(), ax, storage)
+        layers, origin = self._layers(field), self._origin
+        places = [origin.places(side) for side in range(len(layers))]
+        storage = origin.settings.storage_options
+        sides = plots.panel_data(layers, places, origin.missing, field, storage)
+        return plots.plot(sides, self._spectrum(), self._explained(), ax)
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> DataFrame:
         """Return a DataFrame of the picks in pivot order, with their labels.
 
         A selection has the column ``index``, and a CUR ``row`` and ``col``, with labels under
@@ -103,7 +107,7 @@ class Result(ABC):
 
         return pd.DataFrame(self._table())
 
-    def to_xarray(self) -> Any:
+    def to_xarray(self) -> Dataset:
         """Return an xarray Dataset on the input's grid, with NaN where the input was masked.
 
         An SVD has ``U``, ``s``, ``V`` and ``explained_variance_ratio``, a CUR ``C``, ``M`` and
@@ -122,26 +126,23 @@ class Result(ABC):
 
     def _facts(self) -> dict[str, str]:
         """Return named lines of text for a summary. Nothing is read."""
-        origin, method = self._origin, METHODS.get(self.info.get("method", ""))
-        lines = summary.input_facts(
-            origin.address, origin.row_axis, origin.col_axis, origin.missing
-        )
-        lines |= self._orientation()
-        lines |= summary.job_facts(
-            self.info, self._accuracy(), bool(method and method.width == "b")
-        )
+        origin = self._origin
+        method = METHODS.get(self.info.get("method", ""))
+        in_blocks = method is not None and method.width == "b"
+        lines = input_facts(origin.address, origin.row_axis, origin.col_axis, origin.missing)
+        lines |= self._orientation() | job_facts(self.info, self._accuracy(), in_blocks)
         return {name: text for name, text in lines.items() if text}
 
     def _orientation(self) -> dict[str, str]:
-        origin = self._origin
-        sides = origin.places(0), origin.places(1)
-        return orientation_facts(*sides, origin.address.get("row_dims"), self.info)
+        sides = self._origin.places(0), self._origin.places(1)
+        return orientation_facts(*sides, self._origin.address.get("row_dims"), self.info)
 
     def _explained(self) -> Array | None:
         """Return each mode's share of the variance, if that is known without reading anything."""
         return None
 
     def _accuracy(self) -> dict[str, str]:
+        """Return the summary's lines about errors."""
         return {}
 
     def _spectrum(self) -> tuple[Array, int] | None:
@@ -155,10 +156,10 @@ class Result(ABC):
     def _table(self) -> Table: ...
 
     @abstractmethod
-    def _layers(self, field: Any) -> list[plots.Layer]:
+    def _layers(self, field: object) -> list[plots.Layer]:
         """Return what to draw of the rows, and perhaps of the columns."""
 
-    def _paths(self, target: Any = None) -> list[str]:
+    def _paths(self, target: object = None) -> list[str]:
         """Return the places that the result reads from, which a ``target`` must not be among."""
         new = os.fspath(target) if isinstance(target, str | os.PathLike) else None
         return [*self._origin.locations(new), *filter(None, [self._stored_at])]
@@ -168,7 +169,7 @@ class Result(ABC):
         path: str | os.PathLike[str],
         *,
         overwrite: bool = False,
-        storage_options: Mapping[str, Any] | None = None,
+        storage_options: Mapping[str, object] | None = None,
     ) -> None:
         """Store the result as a Zarr group, for ``distdeim.load``, zarr or xarray to open."""
         from distdeim.store.output import Output
@@ -185,7 +186,7 @@ class Result(ABC):
             job.output = output
             output.commit(self._write(job))
 
-    def _write(self, job: Job) -> dict[str, Any]:
+    def _write(self, job: Job) -> dict[str, object]:
         """Write to the job's output whatever is not there yet. Return the attributes to commit."""
         assert job.output is not None
         arrays, attrs = self._contents()
@@ -198,16 +199,17 @@ class Result(ABC):
                 wide = value.shape[0] < value.shape[1]
                 tall = job.open_array(value.T if wide else value, name)
                 value = job.deliver(tall, name, dims, eager=False, transposed=wide)
-            if name not in job.written:
+            if name not in job.written and value is not None:
                 job.output.write(name, value, dims)
         return {**attrs, **shared_attrs, "info": self.info, "revision": self._revision}
 
     @staticmethod
     def _open(path: str | os.PathLike[str], settings: Settings) -> Any:
         """Return a stored result, with no more of it in memory than the settings allow."""
-        from distdeim.store.reading import read_result
+        from distdeim.store.result_format import read_result
 
-        stored, name = read_result(path, settings.storage_options), f"'{redact(path)}'"
+        stored = read_result(path, settings.storage_options)
+        name = f"'{redact(path)}'"
         kind = {each._kind: each for each in Result.__subclasses__()}.get(stored.kind)
         if kind is None:
             raise InputError(f"{name} holds a {stored.kind!r}, which is no result of this version.")
@@ -222,25 +224,27 @@ class Result(ABC):
         return result
 
     @classmethod
-    def _load(cls, stored: Stored, origin: Origin) -> Self:
+    def _load(cls, stored: StoredResult, origin: Origin) -> Self:
         result = cls._from_stored(stored, origin)
-        result._stored_at, result._revision = stored.path, stored.revision
+        result._stored_at = stored.path
+        result._revision = stored.revision
         return result
 
     @abstractmethod
-    def _contents(self) -> tuple[dict[str, Named], dict[str, Any]]:
-        """Return the arrays and attributes to store."""
+    def _contents(self) -> tuple[dict[str, NamedArray], Mapping[str, object]]:
+        """Return the arrays and attributes to store. An array that is None is left out."""
 
     @classmethod
     @abstractmethod
-    def _from_stored(cls, stored: Stored, origin: Origin) -> Self:
+    def _from_stored(cls, stored: StoredResult, origin: Origin) -> Self:
         """The inverse of ``_contents``."""
 
 
-def read_factor(stored: Stored, name: str, origin: Origin) -> Any:
-    """Return a stored array: lazily if it is large, unless the input was not."""
+def read_factor(stored: StoredResult, name: str, origin: Origin) -> Any:
+    """Return a stored array: lazily if it is large, unless the input was in memory."""
     if origin.transient or stored.is_sparse(name):
         return stored.read(name)
-    array, memory = stored.array(name), origin.settings.budget
+    array = stored.array(name)
+    memory = origin.settings.budget
     fits = vector_fits if array.ndim == 1 else is_small
     return stored.read(name) if fits(array.nbytes, memory) else stored.lazy(name, memory)

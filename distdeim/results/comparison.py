@@ -6,13 +6,15 @@ import os
 from typing import TYPE_CHECKING, Any
 
 from distdeim.arrays import Array
-from distdeim.display.comparison import Figures
+from distdeim.display.comparison import ComparisonView
 from distdeim.display.tables import write_csv
 from distdeim.results.grids import import_xarray
 from distdeim.results.svd import SVD
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from pandas import DataFrame
+    from xarray import Dataset
 
 
 class Comparison:
@@ -27,18 +29,18 @@ class Comparison:
 
     def __repr__(self) -> str:
         table = self.to_frame().to_string(index=False, float_format="{:.4g}".format)
-        return f"{self._figures().title}\n{table}"
+        return f"{self._view().title}\n{table}"
 
     def _repr_html_(self) -> str:
-        return self._figures().html(self.svd._facts())
+        return self._view().html(self.svd._facts())
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> DataFrame:
         """Return a DataFrame of method, k, error, eta_rows, eta_cols and seconds."""
         import pandas as pd
 
         return pd.DataFrame(self._columns)
 
-    def to_xarray(self) -> Any:
+    def to_xarray(self) -> Dataset:
         """Return the same figures as an xarray Dataset, with the dimensions method and k.
 
         Choose one as ``.sel({"method": "deim"})``, since ``sel`` has an option of that name.
@@ -49,11 +51,12 @@ class Comparison:
             for name, values in self._columns.items()
             if name not in coords
         }
-        attrs = {"title": self._figures().title, "norm": str(self.info["norm"])}
-        return import_xarray().Dataset(figures, coords, attrs)
+        attrs = {"title": self._view().title, "norm": str(self.info["norm"])}
+        dataset: Dataset = import_xarray().Dataset(figures, coords, attrs)
+        return dataset
 
     def to_csv(self, path: str | os.PathLike[str] | None = None) -> str | None:
-        """Write that table as CSV, or return the text if there is no path."""
+        """Write ``to_frame()`` as CSV, or return the text if there is no path."""
         return write_csv(self._columns, path, () if path is None else self.svd._paths(path))
 
     def plot(self, *, ax: Any = None) -> Figure:
@@ -61,7 +64,7 @@ class Comparison:
 
         ``ax`` takes a Matplotlib ``Axes`` for each of the three, or one for the error.
         """
-        return self._figures().plot(self.svd._values, ax)
+        return self._view().plot(self.svd._values, ax)
 
-    def _figures(self) -> Figures:
-        return Figures(self._columns, self.info, self.svd._origin.shape)
+    def _view(self) -> ComparisonView:
+        return ComparisonView(self._columns, self.info, self.svd._origin.shape)

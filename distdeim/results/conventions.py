@@ -3,25 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from copy import copy
 from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
 from distdeim.arrays import Array
 from distdeim.labels.axes import ENCODED_AS
-from distdeim.labels.calendars import (
+from distdeim.labels.times import has_epoch
+from distdeim.labels.units import (
     TimeUnits,
     calendar_dates,
     calendar_of,
     fit_in_nanoseconds,
     have_nanoseconds,
 )
-from distdeim.labels.times import has_epoch
 
 if TYPE_CHECKING:
     import xarray
 
-XarrayObject = TypeVar("XarrayObject", "xarray.DataArray", "xarray.Dataset")
+XarrayObject = TypeVar("XarrayObject", bound="xarray.DataArray | xarray.Dataset")
 
 CONVENTIONS = "CF-1.11"
 #: The attributes of a coordinate that name other variables, which results do not carry.
@@ -31,19 +32,9 @@ _REFERENCES = "bounds", "climatology", "formula_terms", "ancillary_variables"
 def as_in_xarray(labels: Array, attrs: Mapping[str, str]) -> tuple[Array, dict[str, str | None]]:
     """Return labels as xarray holds the input's coordinate, so that the two align.
 
-    Parameters
-    ----------
-    labels : ndarray
-        Labels of any shape. Only dates change.
-    attrs : mapping
-        The attributes of the input's coordinate.
-
-    Returns
-    -------
-    values : ndarray
-        Dates that were text are cftime's, and those of a file are as xarray decodes that file.
-    encoding : dict
-        How xarray is to write them, where its default would not do.
+    ``attrs`` are that coordinate's attributes. Only dates change: text becomes cftime's dates, and
+    the dates of a file are decoded as xarray would decode them. The second value is the encoding
+    with which xarray is to write them, where its default would not do.
     """
     if labels.dtype.kind == "U" and ("calendar" in attrs or has_epoch(attrs)):
         dates = calendar_dates(labels, calendar_of(attrs))
@@ -79,19 +70,8 @@ def _rounded_as_in_xarray(dates: Array, units: TimeUnits, dtype: str) -> Array:
 
 
 def without_dangling_names(labelled: XarrayObject) -> XarrayObject:
-    """Drop the attributes of coordinates that name absent variables, such as ``bounds``.
-
-    Parameters
-    ----------
-    labelled : xarray.DataArray or xarray.Dataset
-        A result with some of the caller's coordinates. It is not changed.
-
-    Returns
-    -------
-    xarray.DataArray or xarray.Dataset
-        A shallow copy.
-    """
-    labelled = labelled.copy(deep=False)
+    """Return a shallow copy whose coordinates name no absent variables, such as ``bounds``."""
+    labelled = copy(labelled)
     for coordinate in labelled.coords.values():
         for attributes in (coordinate.attrs, coordinate.encoding):
             for name in _REFERENCES:
@@ -101,17 +81,7 @@ def without_dangling_names(labelled: XarrayObject) -> XarrayObject:
 
 
 def without_stacking(dataset: xarray.Dataset) -> xarray.Dataset:
-    """Turn each MultiIndex, which no file can hold, into plain coordinates.
-
-    Parameters
-    ----------
-    dataset : xarray.Dataset
-        It is not changed.
-
-    Returns
-    -------
-    xarray.Dataset
-    """
+    """Return a Dataset with plain coordinates for each MultiIndex, which no file can hold."""
     indexes = dataset.indexes
     stacked = [dim for dim in dataset.dims if dim in indexes and indexes[dim].nlevels > 1]
     return dataset.reset_index(stacked) if stacked else dataset

@@ -2,32 +2,31 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 
+from distdeim import checks
 from distdeim.arrays import Array, Indices, is_dask
 from distdeim.display.plots import Layer
 from distdeim.display.summary import cur_accuracy
 from distdeim.display.tables import Table, picks_table
-from distdeim.errors import one_at_a_time
+from distdeim.errors import warning_filter_lock
 from distdeim.job import is_small
-from distdeim.labels.axes import Named
-from distdeim.lowrank.mass import with_mass
-from distdeim.options import TransformOptions, checks
+from distdeim.labels.axes import NamedArray
+from distdeim.linalg.norms import error_demand, relative_error
+from distdeim.preprocessing import Fitted
 from distdeim.results.base import Result, read_factor
 from distdeim.results.faults import Evidence
-from distdeim.results.fitted import WithTransforms, fitted_contents, reopened, stored_fitted
+from distdeim.results.fitted import WithTransforms, reopened, stored_fitted
 from distdeim.results.origin import Origin
-from distdeim.skeleton import norms, tiled_norms
-from distdeim.skeleton.own_units import weighted_product
-from distdeim.slabs import dense, double
-from distdeim.transforms import Fitted
+from distdeim.runtime.slabs import dense
+from distdeim.skeleton.core import scaled_product
+from distdeim.skeleton.pickers import Quality
 
 if TYPE_CHECKING:
-    from distdeim.store.reading import Stored
+    from distdeim.store.result_format import StoredResult
 
 _BLOCK_BYTES = 32 * 2**20
 #: The names and dimensions under which C and R are stored.
@@ -35,20 +34,6 @@ FACTORS = ("C", ("row", "selected_col")), ("R", ("selected_row", "col"))
 #: The same for M R, and for C M if the job ran on the transpose.
 PRODUCTS = ("MR", ("selected_col", "col")), ("CM", ("row", "selected_row"))
 _FIGURES = ("eta_rows", "eta_cols", "bound")
-
-
-@dataclass(frozen=True)
-class Quality:
-    """What is known of a factorization's accuracy without another pass."""
-
-    #: The size of A: σ₁, or else its Frobenius norm.
-    norm: float
-    #: The singular values that the solver found. Without an SVD, these three are None.
-    spectrum: Array | None = None
-    eta: tuple[float, float] | None = None
-    bound: float | None = None
-    #: Relative errors measured so far, under "2" and "fro".
-    errors: dict[str, float] = field(default_factory=dict)
 
 
 class CUR(Result, WithTransforms):
@@ -100,17 +85,17 @@ class CUR(Result, WithTransforms):
         axis = self._origin.col_axis
         return None if axis is None else axis.take(self.cols)
 
-    def error(self, norm: Literal[2, "fro"] = 2, *, matrix: Any = None) -> float:
+    def error(self, norm: Literal[2, "fro"] = 2, *, matrix: object = None) -> float:
         """Return ‖A − C M R‖ / ‖A‖, of the matrix as it was centred, scaled and weighted.
 
         The Frobenius norm is known from the job, or takes one pass. The spectral norm takes one
         pass if the short side is at most 256, and otherwise iterates. A loaded result needs
         ``matrix`` if its input has moved or was a Dask array.
         """
-        name, known = str(checks.norm("norm", norm)), self._quality.errors
-        if name not in known:
-            known[name] = self._measure(name, matrix)
-        return known[name]
+        norm, known = checks.norm("norm", norm), self._quality.errors
+        if str(norm) not in known:
+            known[str(norm)] = self._measure(norm, matrix)
+        return known[str(norm)]
 
     def _evidence(self, origin: Origin) -> Evidence:
         error = self._quality.errors.get("fro")
@@ -119,28 +104,21 @@ class CUR(Result, WithTransforms):
             super()._evidence(origin), single_precision=single, error=error, bound=self.bound
         )
 
-    def _measure(self, norm: str, given: Any) -> float:
-        product, largest = self._product, self._quality.norm
-        (k, cols), kept = product.shape, self.rows if self._transposed else self.cols
-        demand = norms.error_demand(cols, k, double(product.dtype).itemsize)
-        with reopened(self, given, demand, k) as (job, data):
-            if job.across is None:
-                product = weighted_product(np.asarray(product).T, data.scaling, kept).T
-                if norm == "fro":
-                    return norms.frobenius_error(with_mass(data), kept, product)
-                return norms.spectral_error(with_mass(data), kept, product, largest)
-            tall = weighted_product(job.open_array(product.T, "M R"), data.scaling, kept)
-            if norm == "fro":
-                return tiled_norms.frobenius_error(data.matrix, kept, tall)
-            across = data.across(job.across, TransformOptions.among(self.info))
-            return tiled_norms.spectral_error(data.matrix, across, kept, tall, largest)
+    def _measure(self, norm: Literal[2, "fro"], given: object) -> float:
+        k, length = self._product.shape
+        cols = self.rows if self._transposed else self.cols  # Of the matrix as it is cut.
+        demand = error_demand(length, k, self._product.dtype)
+        with reopened(self, given, demand, k) as (job, A, scaling):
+            product = A.right_vectors(job.open_array(self._product.T, "M R", here=True))
+            product = scaled_product(product, scaling, cols)
+            return relative_error(A, cols, product, norm, self._quality.norm)
 
     def reconstruct(self) -> Any:
         """Return C M R, plus the mean, as a lazy Dask array.
 
         Prefer it to multiplying the factors, which loses digits when σ_k / σ_1 is below 1e-8.
         """
-        with one_at_a_time:
+        with warning_filter_lock:
             return self._reconstruction()
 
     def _reconstruction(self) -> Any:
@@ -160,15 +138,7 @@ class CUR(Result, WithTransforms):
         factors = tall, "ik", product, "kj"
         whole = da.blockwise(np.matmul, "ij", *factors, concatenate=True, dtype=product.dtype)
         whole = whole.T if transposed else whole
-        if self.mean is not None:
-            by_columns = self.info["center"] == "columns"
-            numbers = da.arange(whole.shape[not by_columns], chunks=(whole.chunks[not by_columns],))
-            gaps = self.missing_rows if by_columns else self.missing_cols
-            present = numbers.map_blocks(
-                partial(np.isin, test_elements=gaps, invert=True), dtype=bool
-            )
-            mean = da.asarray(self.mean).rechunk((whole.chunks[by_columns],))
-            whole = whole + da.outer(*((present, mean) if by_columns else (mean, present)))
+        whole = self._inverse.add_means(whole, self._origin.missing)
         return whole.astype(self.C.dtype)
 
     def _title(self) -> str:
@@ -189,13 +159,13 @@ class CUR(Result, WithTransforms):
         column, row = f"column {self.cols[0]}", f"row {self.rows[0]}"
         return [Layer(self.rows, self.C, column), Layer(self.cols, self.R.T, row)]
 
-    def _contents(self) -> tuple[dict[str, Named], dict[str, Any]]:
+    def _contents(self) -> tuple[dict[str, NamedArray], dict[str, Any]]:
         quality = self._quality
         # A loaded result could not measure them.
         if self._origin.transient and "products" not in self.info:
             self.error(2)
             self.error("fro")
-        arrays: dict[str, Named] = {
+        arrays: dict[str, NamedArray] = {
             "rows": (self.rows, ("selected_row",)),
             "cols": (self.cols, ("selected_col",)),
             "M": (self.M, ("selected_col", "selected_row")),
@@ -204,7 +174,7 @@ class CUR(Result, WithTransforms):
             arrays[name] = (factor, dims)
         name, dims = PRODUCTS[self._transposed]
         arrays[name] = (self._product.T if self._transposed else self._product, dims)
-        arrays |= fitted_contents(self._fitted, self.info)
+        arrays |= self._transform_state()
         if quality.eta is None:
             return arrays, {"norm": quality.norm, "errors": quality.errors}
         arrays["spectrum"] = (quality.spectrum, ("estimate",))
@@ -214,7 +184,7 @@ class CUR(Result, WithTransforms):
         return arrays, {**attrs, "errors": quality.errors}
 
     @classmethod
-    def _from_stored(cls, stored: Stored, origin: Origin) -> Self:
+    def _from_stored(cls, stored: StoredResult, origin: Origin) -> Self:
         attrs, errors = stored.attrs, dict(stored.attrs["errors"])
         if "spectrum" in stored:
             rows, cols, bound = (np.inf if attrs[key] is None else attrs[key] for key in _FIGURES)

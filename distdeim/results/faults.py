@@ -4,8 +4,6 @@ Each check uses only what a result holds, so it serves stores and pickles alike.
 stored format lists them for users.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
@@ -13,21 +11,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from distdeim.arrays import Array, Indices, Vector, is_sparse
+from distdeim.arrays import Array, Indices, Vector
 from distdeim.errors import InputError, warn, withholding_warnings
-from distdeim.files.locations import is_url
+from distdeim.io.formats.table_columns import IDENTIFIER
+from distdeim.io.packing import default_fill
 from distdeim.labels import geography
-from distdeim.labels.axes import Axis
+from distdeim.labels.axes import Axis, Places
 from distdeim.labels.matching import same_labels
-from distdeim.labels.places import Places
 from distdeim.labels.times import are_iso_dates
-from distdeim.matrix.opening import blocks_of
-from distdeim.matrix.vectors import entries
-from distdeim.readers.packing import default_fill
-from distdeim.readers.table_columns import IDENTIFIER
+from distdeim.preprocessing import Fitted, is_mass
 from distdeim.results.origin import Origin
-from distdeim.sensors.spacing import Spacing
-from distdeim.transforms import Fitted
+from distdeim.runtime.lazy_arrays import blocks_of, entries
+from distdeim.runtime.locations import is_url
+from distdeim.sensors.sites import Spacing
 
 #: Rises when faults are corrected that stored results may have. The checks here concern 0 and 1.
 REVISION = 2
@@ -53,14 +49,14 @@ class Evidence:
     sensors: tuple[Indices, Indices] | None = None
 
     def number(self, name: str) -> float:
+        """Return a number from ``info``, or NaN, with which every comparison is false."""
         value = self.info.get(name)
         return value if isinstance(value, int | float) else np.nan
 
 
 def warn_of_faults(evidence: Evidence, name: str) -> None:
-    """Warn if a result from before ``REVISION`` shows signs of a fault. ``name`` says which."""
-    faults = [fault for fault, applies in _FAULTS.items() if applies(evidence)]
-    if faults:
+    """Warn if a result from before ``REVISION`` shows signs of a fault. ``name`` names it."""
+    if faults := [fault for fault, applies in _FAULTS.items() if applies(evidence)]:
         warn(
             f"{name} is from an earlier release, and may be wrong: {'; '.join(faults)}. Compute it "
             "again, with overwrite if it is stored."
@@ -69,7 +65,7 @@ def warn_of_faults(evidence: Evidence, name: str) -> None:
 
 def _variables(places: Places) -> Iterator[tuple[int, Axis]]:
     """Yield the first row and the labels of each variable that has any."""
-    for _, span, own in places.variables or [("", slice(0, places.length), places)]:
+    for _, span, own in places.variables_or_whole:
         if own.axis is not None:
             yield span.start, own.axis
 
@@ -114,9 +110,9 @@ def _cancelled_variance(evidence: Evidence) -> bool:
 def _out_of_range(evidence: Evidence) -> bool:
     if evidence.spectrum is None:
         return False
-    largest, scale = float(evidence.spectrum[0][0]), evidence.fitted.scale
-    squared = is_sparse(evidence.fitted.weights) or "products" in evidence.info
-    if (squared or scale is not None) and not 1e-140 < largest < 1e140:
+    largest = float(evidence.spectrum[0][0])
+    squared = is_mass(evidence.fitted.weights) or "products" in evidence.info
+    if (squared or evidence.fitted.scale is not None) and not 1e-140 < largest < 1e140:
         return True
     return not np.isfinite(largest)
 
@@ -139,18 +135,17 @@ def _usual_size(evidence: Evidence) -> float:
 
 def _unwritten_weights(evidence: Evidence) -> bool:
     weights = evidence.fitted.weights
-    if weights is None or is_sparse(weights):
+    if weights is None or is_mass(weights):
         return False
-    return _largest(weights) == float(default_fill(np.dtype("f4")))
+    return bool(np.float64(_largest(weights)) == default_fill(np.dtype("f4")))
 
 
 def _coslat_of_other_coordinate(evidence: Evidence) -> bool:
     weights, places = evidence.fitted.weights, evidence.origin.places(0)
-    if evidence.info.get("weights") != "coslat" or weights is None:
+    if evidence.info.get("weights") != "coslat" or weights is None or is_mass(weights):
         return False
     for start, axis in _variables(places):
-        latitude = geography.area_latitude(axis, places.attrs)
-        if latitude is None:
+        if (latitude := geography.area_latitude(axis, places.attrs)) is None:
             return True
         rows = np.linspace(0, np.prod(axis.shape) - 1, _SAMPLED_ROWS).astype(np.int64)
         in_degrees = replace(latitude, values=geography.degrees(latitude, places.attrs))
@@ -169,7 +164,7 @@ def _too_close(evidence: Evidence) -> bool:
     except InputError:
         return True
     rows, numbers = evidence.sensors
-    included = int(str(evidence.info.get("include") or 0).split()[0])  # They may be closer.
+    included = int(str(evidence.info.get("include") or 0).split()[0])  # These may be closer.
     for number in range(max(included, 1) + 1, numbers[-1] + 1):
         own, earlier = rows[numbers == number], rows[numbers < number]
         if not rule.clear(rule.points(own[None]), rule.points(earlier[None]))[0]:
@@ -178,8 +173,9 @@ def _too_close(evidence: Evidence) -> bool:
 
 
 def _labelled_by_one_coordinate(evidence: Evidence) -> bool:
-    """A mesh or a table was labelled by x alone. Where x repeats, files were compared by x alone,
-    and a group held all nodes with the same x.
+    """A mesh or a table was labelled by x alone.
+
+    Where x repeats, files were compared by x alone, and a group held all nodes with the same x.
     """
     joined = "joined" in evidence.origin.address
     for start, axis in _variables(evidence.origin.places(0)):
@@ -190,23 +186,19 @@ def _labelled_by_one_coordinate(evidence: Evidence) -> bool:
                 return True
             if evidence.sensors:
                 rows, numbers = evidence.sensors
-                own = rows[
-                    (numbers == 1) & (start <= rows) & (rows < start + math.prod(axis.shape))
-                ]
-                nodes = np.unravel_index(own - start, axis.shape)[dim]
-                if len(set(nodes)) > 1 == len(set(labels[nodes])):
+                inside = (start <= rows) & (rows < start + math.prod(axis.shape))
+                nodes = np.unravel_index(rows[inside & (numbers == 1)] - start, axis.shape)[dim]
+                if len(set(nodes)) > 1 and len(set(labels[nodes])) == 1:
                     return True
     return False
 
 
 def _identifier_as_data(evidence: Evidence) -> bool:
-    origin = evidence.origin
-    axis, address = origin.col_axis, origin.address
-    if address.get("csv") or address.get("row_dims"):
+    axis, address = evidence.origin.col_axis, evidence.origin.address
+    if address.get("csv") or address.get("row_dims") or axis is None:
         return False
-    if axis is None or axis.values[0].dtype.kind != "U":
-        return False
-    return any(map(IDENTIFIER.fullmatch, axis.values[0][:_SAMPLED_ROWS].tolist()))
+    names = axis.values[0][:_SAMPLED_ROWS]
+    return names.dtype.kind == "U" and any(map(IDENTIFIER.fullmatch, names.tolist()))
 
 
 def _shifted_times(evidence: Evidence) -> bool:
@@ -228,11 +220,8 @@ def _shifted_times(evidence: Evidence) -> bool:
 
 def _dates(axis: Axis | None) -> dict[str, Array]:
     labels = axis.all_coordinates if type(axis) is Axis else ()
-    return {
-        x.name: x.values
-        for x in labels
-        if x.values.dtype.kind == "M" or are_iso_dates(x.values.ravel()[:1])
-    }
+    named = ((label.name, label.values) for label in labels)
+    return {name: x for name, x in named if x.dtype.kind == "M" or are_iso_dates(x.ravel()[:1])}
 
 
 def _too_few_to_validate(evidence: Evidence) -> bool:
@@ -247,6 +236,7 @@ def _short_svd(evidence: Evidence) -> bool:
     return evidence.number("k") < wanted
 
 
+#: Each fault, in the words of the warning, with the check for its signs.
 _FAULTS: dict[str, Callable[[Evidence], bool]] = {
     "its gaps may be filled worse than its held-out error says": _filled_gaps,
     "it may lack real modes of single-precision data": _dropped_modes,

@@ -1,213 +1,196 @@
-"""Fields from their coefficients in some modes: U c + mean, in the input's units."""
+"""The arguments and results of ``SVD.transform`` and ``SVD.inverse_transform``, with labels."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from distdeim.arrays import Array, is_dask, is_instance
-from distdeim.errors import InputError, one_at_a_time
-from distdeim.job import is_small
+from distdeim.arrays import Array, Factor, is_dask, is_instance
+from distdeim.errors import InputError, warning_filter_lock
+from distdeim.io import open_source
+from distdeim.io.snapshots import Snapshots
+from distdeim.job import Job
 from distdeim.labels.alignment import order_in
-from distdeim.labels.axes import counts
+from distdeim.labels.axes import Places, is_arange
 from distdeim.labels.labelled import as_array_like, has_labels
-from distdeim.labels.places import Places
+from distdeim.linalg.coefficients import project
+from distdeim.linalg.expansion import blanked, expand, expand_block
 from distdeim.options import ReadOptions
-from distdeim.readers import open_source
+from distdeim.preprocessing import Inverse
 from distdeim.results.conventions import without_dangling_names
-from distdeim.results.grids import MODE, Labeller, blanked, block_bytes, import_xarray
+from distdeim.results.grids import MODE, Labeller, import_xarray
 from distdeim.results.origin import Origin
-from distdeim.slabs import precision
+from distdeim.runtime.slabs import result_dtype
+
+if TYPE_CHECKING:
+    from xarray import DataArray, Dataset
+
+_COEFFICIENTS = "the array of coefficients"
+#: The name under which earlier releases pickled this function in lazy fields.
+_block = expand_block
 
 
 @dataclass(frozen=True)
-class Modes:
-    """Left singular vectors, and what was done to the input before they were found."""
+class ModalBasis:
+    """The left singular vectors of an SVD, which map between snapshots and their coefficients."""
 
-    U: Any
+    U: Factor
+    #: The singular values. Coefficients are of their size, so they need at least their precision.
+    s: Array
     origin: Origin
-    row_means: Any = None
-    col_means: Any = None
-    #: A scale of the columns cancels in their coefficients.
-    row_scale: Any = None
-    weights: Any = None
+    inverse: Inverse
 
-    def column_means(self, columns: Places, name: str) -> Array | None:
-        """Return what centring took from these columns, which must be the input's."""
-        if self.col_means is None:
-            return None
+    def coefficients(
+        self, new: Any, key: str | Sequence[str] | None, ratios: Array | None
+    ) -> Factor | DataArray:
+        """Return the coefficients of snapshots, with their labels. ``project`` explains ratios."""
+        origin, k = self.origin, self.U.shape[1]
+        snapshots = Snapshots.open(new, origin, key, origin.settings.storage_options)
+        source = snapshots.source
+        labeller = None
+        if snapshots.labelled:  # Without xarray this fails, which should happen before the pass.
+            labeller = Labeller(replace(origin, attrs=source.attrs), [MODE])
+        inverse = self._inverse_for(source.places(1), source.name)
+        dtype = np.result_type(self.U.dtype, self.s.dtype, result_dtype(source.data.dtype))
+        with Job(origin.current_settings()) as job:
+            values = project(job, snapshots, self.U, origin, inverse, ratios, dtype)
+        if labeller is None:
+            return values[:, 0] if snapshots.single else values
+        grid = labeller.grid(source.places(1))
+        labeller.coordinate(MODE, (MODE,), np.arange(k))
+        array = labeller.array("coefficients", (MODE, *grid), values.reshape(k, *grid.values()))
+        if snapshots.single:
+            array = array.squeeze(list(grid))
+        if not is_instance(new, "xarray", "DataArray", "Dataset"):
+            return array
+        # The snapshots' own coordinates include the scalar ones, and keep their time zones.
+        others = [name for name, x in new.coords.items() if name == MODE or {*x.dims} - {*grid}]
+        return without_dangling_names(array.assign_coords(new.drop_vars(others).coords))
+
+    def own_fields(self, V: Factor) -> Factor | DataArray | Dataset:
+        """Return U diag(s) Vᴴ + mean, which approximates the SVD's own input."""
+        origin = self.origin
+        with warning_filter_lock:
+            coefficients = blanked(V.conj() * self.s, origin.missing.cols).T
+        values = expand(self.U, coefficients, origin, self.inverse)
+        if not origin.is_labelled:
+            return values
+        labeller = Labeller(origin, origin.places(0).variable_names)
+        return labelled(labeller, origin, values, labeller.grid(origin.places(1)))
+
+    def fields(self, given: object) -> Factor | DataArray | Dataset:
+        """Return U c + mean, for coefficients c in any form that a user may pass."""
+        values = as_array_like(given, "coefficients")
+        if has_labels(values):
+            return self._labelled_fields(_as_data_array(values))
+        if not is_dask(values):
+            try:
+                values = np.asanyarray(values)
+            except ValueError:  # The rows have different lengths.
+                values = np.empty(0, object)
+        if values.ndim not in (1, 2) or len(values) != self.U.shape[1]:
+            raise self._wrong_shape(values.shape)
+        columns = _as_floats(values[:, None] if values.ndim == 1 else values)
+        inverse = self._inverse_for(Places("column", columns.shape[1]), _COEFFICIENTS)
+        fields = expand(self.U, columns, self.origin, inverse)
+        return fields[:, 0] if values.ndim == 1 else fields
+
+    def _labelled_fields(self, given: DataArray) -> DataArray | Dataset:
+        origin, k = self.origin, self.U.shape[1]
+        if MODE not in given.dims:
+            raise InputError(
+                f"The coefficients have no dimension {MODE!r}, only {given.dims}. Name it so, or "
+                "pass a plain array."
+            )
+        given = given.transpose(MODE, ...)
+        modes = given[MODE].values.tolist()
+        if MODE not in given.coords and len(modes) != k:
+            raise self._wrong_shape(given.shape)
+        if not (len(set(modes)) == len(modes) > 0 and set(modes) <= set(range(k))):
+            raise InputError(
+                f"The coefficients are of the modes {str(modes)[:60]}. Label them by distinct "
+                f"numbers from 0 to {k - 1}."
+            )
+        other_sizes = {dim: size for dim, size in given.sizes.items() if dim != MODE}
+        columns = Places("column", math.prod(other_sizes.values()))
+        if other_sizes and self.inverse.col_means is not None:  # Labels must match the means.
+            columns = open_source(given, ReadOptions(row_dims=MODE)).places(1)
+        inverse = self._inverse_for(columns, _COEFFICIENTS)
+        with warning_filter_lock:
+            values = _as_floats(given.data.reshape(len(modes), columns.length))
+            U = self.U if modes == [*range(k)] else self.U[:, np.array(modes, int)]
+        kept = given.drop_vars([name for name, x in given.coords.items() if MODE in x.dims]).coords
+        labeller = Labeller(origin, [*other_sizes, *kept, *origin.places(0).variable_names])
+        fields = labelled(labeller, origin, expand(U, values, origin, inverse), other_sizes)
+        return without_dangling_names(fields.assign_coords(kept))
+
+    def _inverse_for(self, columns: Places, name: str) -> Inverse:
+        """Return the inverse for these columns. Column means exist only for the input's columns."""
+        if self.inverse.col_means is None:
+            return self.inverse
         own = self.origin.places(1)
         with suppress(InputError):
             if columns.length == own.length:
                 order = order_in(own, columns, name) if columns.is_labelled else None
-                if order is None or np.bincount(order).max() == 1:
-                    means = np.asarray(self.col_means)
-                    return means if order is None else means[np.argsort(order)]
+                means = np.asarray(self.inverse.col_means)
+                if order is None:
+                    return replace(self.inverse, col_means=means)
+                if np.bincount(order).max() == 1:
+                    return replace(self.inverse, col_means=means[np.argsort(order)])
         raise InputError(
             f"The SVD holds the means of its own {own.length} columns, and {name} has other "
             "columns. For new samples, make the samples the columns (transpose the input, or name "
             "the features in row_dims) and pass center='rows'."
         )
 
-
-def decomposed(modes: Modes, s: Array, V: Any) -> Any:
-    """Return the input's own snapshots, as the modes give them."""
-    origin = modes.origin
-    with one_at_a_time:
-        coefficients = blanked(V.conj() * s, origin.missing.cols).T
-    field = combined(modes, modes.U, coefficients, modes.col_means)
-    if not any(origin.places(side).is_labelled for side in range(2)):
-        return field
-    labeller = Labeller(origin, variable_names(origin))
-    return labelled(labeller, origin, field, labeller.grid(origin.places(1)))
+    def _wrong_shape(self, shape: tuple[int, ...]) -> InputError:
+        k = self.U.shape[1]
+        return InputError(
+            f"The coefficients have shape {shape}. Pass {k} numbers, one for each mode, or an "
+            f"array of {k} rows with a column for each snapshot."
+        )
 
 
-def fields(modes: Modes, coefficients: Any) -> Any:
-    """Return what ``SVD.inverse_transform`` does for some coefficients."""
-    coefficients = as_array_like(coefficients, "coefficients")
-    if has_labels(coefficients):
-        return _of_labelled(modes, _as_data_array(coefficients))
-    k, values = modes.U.shape[1], coefficients
-    if not is_dask(values):
-        try:
-            values = np.asanyarray(values)
-        except ValueError:
-            values = np.empty(0, object)
-    if values.ndim not in (1, 2) or len(values) != k:
-        raise _misshapen(values.shape, k)
-    columns = _numbers(values[:, None] if values.ndim == 1 else values)
-    means = modes.column_means(Places("column", columns.shape[1]), "the array of coefficients")
-    field = combined(modes, modes.U, columns, means)
-    return field[:, 0] if values.ndim == 1 else field
-
-
-def _misshapen(shape: tuple[int, ...], k: int) -> InputError:
-    return InputError(
-        f"The coefficients have shape {shape}. Pass {k} numbers, one for each mode, or an array "
-        f"of {k} rows with a column for each snapshot."
-    )
-
-
-def _numbers(values: Any) -> Any:
+def _as_floats(values: Factor) -> Factor:
     if values.dtype.kind not in "biufc":
         raise InputError(f"The coefficients have the type {values.dtype}. Pass numbers.")
-    values = values.astype(precision(values.dtype))
-    return values.filled(np.nan) if np.ma.isMaskedArray(values) else values
+    values = values.astype(result_dtype(values.dtype))
+    return values.filled(np.nan) if isinstance(values, np.ma.MaskedArray) else values
 
 
-def _as_data_array(coefficients: Any) -> Any:
-    """A table's modes are its rows, unless its columns are called so. A count labels none."""
-    given = import_xarray().DataArray(coefficients)
-    table = is_instance(coefficients, "pandas", "Series", "DataFrame")
-    if table and MODE not in given.dims and coefficients.index.name is None:
+def _as_data_array(coefficients: Any) -> DataArray:
+    """Return labelled coefficients as a DataArray, with a dimension "mode" where one is implied.
+
+    If a table names no such dimension, its rows are the modes. A default index is not a label.
+    """
+    given: DataArray = import_xarray().DataArray(coefficients)
+    is_table = is_instance(coefficients, "pandas", "Series", "DataFrame")
+    if is_table and MODE not in given.dims and coefficients.index.name is None:
         given = given.rename({given.dims[0]: MODE})
-        return given.drop_vars(MODE) if counts(given[MODE].values) else given
+        return given.drop_vars(MODE) if is_arange(given[MODE].values) else given
     return given.expand_dims(MODE) if MODE in given.coords and not given[MODE].ndim else given
 
 
-def _of_labelled(modes: Modes, given: Any) -> Any:
-    origin, k = modes.origin, modes.U.shape[1]
-    if MODE not in given.dims:
-        raise InputError(
-            f"The coefficients have no dimension {MODE!r}, only {given.dims}. Name it so, or pass "
-            "a plain array."
-        )
-    numbers = given[MODE].values.tolist()
-    if MODE not in given.coords and len(numbers) != k:
-        raise _misshapen(given.transpose(MODE, ...).shape, k)
-    if not (len(set(numbers)) == len(numbers) > 0 and set(numbers) <= set(range(k))):
-        raise InputError(
-            f"The coefficients are of the modes {str(numbers)[:60]}. Label them by distinct "
-            f"numbers from 0 to {k - 1}."
-        )
-    given = given.transpose(MODE, ...)
-    across = {dim: size for dim, size in given.sizes.items() if dim != MODE}
-    columns, means = Places("column", math.prod(across.values())), None
-    if modes.col_means is not None:
-        if across:
-            columns = open_source(given, ReadOptions(row_dims=MODE)).places(1)
-        means = modes.column_means(columns, "the array of coefficients")
-    with one_at_a_time:
-        values = _numbers(given.data.reshape(len(numbers), columns.length))
-        U = modes.U if numbers == [*range(k)] else modes.U[:, np.array(numbers, int)]
-    kept = given.drop_vars([name for name, x in given.coords.items() if MODE in x.dims]).coords
-    labeller = Labeller(origin, [*across, *kept, *variable_names(origin)])
-    field = labelled(labeller, origin, combined(modes, U, values, means), across)
-    return without_dangling_names(field.assign_coords(kept))
+def labelled(
+    labeller: Labeller, origin: Origin, fields: Factor, other_sizes: Mapping[Any, int]
+) -> DataArray | Dataset:
+    """Put fields on the input's grid. ``other_sizes`` gives the dimensions of their columns.
 
-
-def variable_names(origin: Origin) -> list[str]:
-    return [name for name, _, _ in origin.places(0).variables]
-
-
-def labelled(labeller: Labeller, origin: Origin, field: Any, across: dict[Any, int]) -> Any:
-    """A table keeps its layout. Otherwise the snapshots come first, as in files."""
-    found = labeller.fields(0, field, across, first=bool(origin.address.get("row_dims")))
+    A table keeps its layout. Otherwise the snapshots come first, as they do in files.
+    """
+    on_grid = labeller.fields(0, fields, other_sizes, first=bool(origin.address.get("row_dims")))
     variables = {}
-    for name, (dims, values) in found.items():
+    for name, (dims, values) in on_grid.items():
         attrs = dict((origin.attrs or {}).get(name or origin.variable or "", {}))
         attrs.pop("grid_mapping", None)
         variables[name] = dims, values, attrs, labeller.grid_mapping(0, name)
-    if "" in variables:
-        return labeller.array(origin.variable, *variables[""])
-    return labeller.dataset(variables)
-
-
-def combined(modes: Modes, U: Any, coefficients: Any, col_means: Any, block: Any = None) -> Any:
-    """Return U c + mean with NaN on the masked rows: as a Dask array if it is large.
-
-    ``block`` is another function of rows of U and columns of c to take, which has real values.
-    """
-    origin, row_means = modes.origin, modes.row_means
-    (rows, k), count = U.shape, coefficients.shape[1]
-    dtype, budget = np.result_type(U.dtype, coefficients.dtype), origin.settings.budget
-    dtype, block = (np.dtype(float), block) if block else (dtype, _block)
-    size, at_hand = rows * count * dtype.itemsize, not (is_dask(U) or is_dask(coefficients))
-    if at_hand and (is_small(size, budget) or (origin.transient and size <= budget // 4)):
-        parts = (None if each is None else np.asarray(each) for each in (row_means, col_means))
-        field = block(U, coefficients, *parts)
-        field[origin.missing.rows] = np.nan
-        return field
-    import dask.array as da
-
-    entries = block_bytes(origin) // dtype.itemsize
-    heights = _heights(origin.places(0), min(U.chunksize[0] if is_dask(U) else rows, entries // k))
-    width = max(1, entries // max(*heights, k))
-
-    def cut(values: Any, chunks: Any) -> Any:
-        return values.rechunk(chunks) if is_dask(values) else da.from_array(values, chunks, False)
-
-    with one_at_a_time:
-        arguments = [cut(U, (heights, -1)), "ik", cut(coefficients, (-1, width)), "kj"]
-        for means, length, index in ((row_means, heights, "i"), (col_means, width, "j")):
-            arguments += [None, None] if means is None else [cut(means, (length,)), index]
-        meta = np.empty((0, 0), dtype)
-        field = da.blockwise(block, "ij", *arguments, concatenate=True, meta=meta)
-        return blanked(field, origin.missing.rows)
-
-
-def _heights(places: Places, most: int) -> tuple[int, ...]:
-    """Cut the rows into blocks of whole lines of each variable's grid, with at least one line.
-
-    Dask then puts each block on the grid by itself. Otherwise it joins neighbouring blocks, and
-    holds many of them meanwhile.
-    """
-    heights: list[int] = []
-    for own in [own for _, _, own in places.variables] or [places]:
-        line = math.prod([size for size in own.shape if size > 1][1:])
-        height = max(1, most // line) * line
-        heights += [min(height, own.length - start) for start in range(0, own.length, height)]
-    return tuple(heights)
-
-
-def _block(U: Array, coefficients: Array, row_means: Any, col_means: Any) -> Array:
-    field: Array = U @ coefficients
-    if row_means is not None:
-        field += row_means[:, None]
-    if col_means is not None:
-        field += col_means
-    return field
+    if "" not in variables:
+        return labeller.dataset(variables)
+    array = labeller.array(origin.variable, *on_grid[""])
+    _, _, array.attrs, array.encoding = variables[""]
+    return array

@@ -1,40 +1,43 @@
-"""What the transforms leave in an SVD or a CUR, how that is stored, and applied again."""
+"""The fitted transforms that an SVD, a CUR or a network holds."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from distdeim.arrays import Vector
 from distdeim.errors import InputError
+from distdeim.io.objects import check_adjoint, open_if_operator
 from distdeim.job import Job
-from distdeim.labels.axes import Named
-from distdeim.matrix.layout import Demand
-from distdeim.matrix.opening import load_if_cheap
-from distdeim.matrix.operators import Operator
+from distdeim.labels.axes import NamedArray
+from distdeim.linalg.operator import Operator
+from distdeim.linalg.routes import route_with_transforms
 from distdeim.options import TransformOptions
-from distdeim.readers.operators import allowing_operator, check_adjoint
+from distdeim.preprocessing import TRANSFORMS, Fitted, Inverse, Transformed, inverse_of
+from distdeim.preprocessing.filling import Filling
+from distdeim.preprocessing.transform import Weights
 from distdeim.results.base import Result, read_factor
 from distdeim.results.origin import Origin
-from distdeim.slabs import NonFiniteError
-from distdeim.transforms import Fitted, Transformed
-from distdeim.transforms.filling import Filling
-from distdeim.transforms.mass_matrix import is_mass
+from distdeim.runtime.layout import Demand
+from distdeim.runtime.opening import load_if_cheap
+from distdeim.runtime.scaling import Scaling
+from distdeim.runtime.slabs import MatrixFree, NonFiniteError
 
 if TYPE_CHECKING:
-    from distdeim.store.reading import Stored
+    from distdeim.store.result_format import StoredResult
 
 
 class WithTransforms:
-    """Long vectors among its attributes are Dask arrays."""
+    """The attributes of a result whose input was transformed. Long vectors are Dask arrays."""
 
+    info: dict[str, Any]
     #: What ``center`` subtracted, or None.
-    mean: Any = None
+    mean: Vector | None = None
     #: What ``scale`` divided each row by, or each column, or None.
-    scale: Any = None
+    scale: Vector | None = None
     #: The weight of each row, or the sparse mass matrix, or None.
-    weights: Any = None
+    weights: Weights | None = None
     _filling: Filling | None = None
 
     def _keep(self, fitted: Fitted) -> None:
@@ -45,34 +48,45 @@ class WithTransforms:
     def _fitted(self) -> Fitted:
         return Fitted(self._filling, self.mean, self.scale, self.weights)
 
+    @property
+    def _inverse(self) -> Inverse:
+        return inverse_of(self._fitted, TransformOptions.among(self.info))
+
+    def _transform_state(self) -> dict[str, NamedArray]:
+        """Return the arrays that a store keeps of the transforms. Unused ones are None."""
+        arrays: dict[str, NamedArray] = {}
+        for transform in TRANSFORMS:
+            arrays |= transform.state(self._fitted, TransformOptions.among(self.info))
+        return arrays
+
 
 @contextmanager
 def reopened(
-    result: Result, given: Any, demand: Demand, tiled_cols: int
-) -> Iterator[tuple[Job, Transformed]]:
-    """Yield a job, and a result's input as it was cut and transformed.
+    result: Result, given: object, demand: Demand, tiled_cols: int
+) -> Iterator[tuple[Job, Operator, Scaling]]:
+    """Yield a job, the operator of a result's input as it was transformed, and its scaling.
 
-    ``given`` is what the caller passed for that, if anything.
+    ``given`` is the matrix that the caller passed, if any. ``choose_route`` explains the rest.
     """
     assert isinstance(result, WithTransforms)
     origin, transposed = result._origin, result.info["plan"]["transposed"]
-    job, source = Job(origin.current_settings()), origin.open(allowing_operator(given), "matrix")
+    options, fitted = TransformOptions.among(result.info), result._fitted
+    settings, source = origin.current_settings(), origin.open(open_if_operator(given), "matrix")
     if given is not None:
         origin.refuse_reordered(source, "the result")
-    if is_mass(result.weights):
-        demand = replace(demand, made_cols=demand.made_cols + demand.cols)
-    job.stays_here = isinstance(source.data, Operator)
-    tiled_cols *= not (is_mass(result.weights) or result._filling or job.stays_here)
-    with job:
+    with Job(settings, local=isinstance(source.data, MatrixFree)) as job:
         source = load_if_cheap(source, job.engine)
-        raw = job.open_input(
-            source, transposed, job.lay_out(source, transposed, demand, tiled_cols)
+        route = route_with_transforms(
+            source, transposed, demand, job.engine, tiled_cols, options, fitted
         )
-        if job.stays_here:
+        job.follow(source, route.layout)
+        if isinstance(source.data, MatrixFree):
             check_adjoint(source.data)
-        data = Transformed(raw, origin.missing.flipped(transposed), transposed, result._fitted)
+        opened = route.open(job)
+        data = Transformed(opened.matrix, origin.missing.flipped(transposed), transposed, fitted)
         try:
-            yield job, data.by(TransformOptions.among(result.info))
+            data = data.by(options)
+            yield job, opened.operator(data, options, source.name), data.scaling
         except NonFiniteError:
             raise InputError(
                 f"{source.name} holds NaN or infinity, so it is not the matrix that was "
@@ -80,38 +94,13 @@ def reopened(
             ) from None
 
 
-def fitted_contents(fitted: Fitted, info: Mapping[str, Any]) -> dict[str, Named]:
-    """Return the arrays to store."""
-    centred, scaled = (("col" if info.get(x) == "columns" else "row",) for x in ("center", "scale"))
-    arrays: dict[str, Named] = {"mean": (fitted.mean, centred), "scale": (fitted.scale, scaled)}
-    arrays["weights"] = fitted.weights, ("row", "row_") if is_mass(fitted.weights) else ("row",)
-    if filling := fitted.filling:
-        short = "row" if filling.transposed else "col"
-        arrays["fill_modes"] = filling.modes, (short, "fill_mode")
-        arrays["fill_unweighted_modes"] = filling.unweighted_modes, (short, "fill_mode")
-        arrays["fill_offsets"] = filling.offsets, (short,)
-        arrays["fill_noise"] = [filling.noise], ("fill_noise_",)
-        if filling.constant_from is not None:
-            arrays["fill_constant_from"] = [filling.constant_from], ("fill_constant_from_",)
-        arrays["fill_scale"] = filling.divisors, scaled
-    return {name: named for name, named in arrays.items() if named[0] is not None}
+def stored_fitted(stored: StoredResult, origin: Origin) -> Fitted:
+    """Return the parameters of a stored result's transforms. Long vectors are read lazily."""
 
-
-def stored_fitted(stored: Stored, origin: Origin) -> Fitted:
-    def read(name: str) -> Any:
+    def read_vector(name: str) -> Vector | None:
         return read_factor(stored, name, origin) if name in stored else None
 
-    filling, info = None, stored.attrs["info"]
-    if "fill_modes" in stored:
-        modes, offsets, noise = (stored.read(f"fill_{x}") for x in ("modes", "offsets", "noise"))
-        transposed = stored.array("fill_modes").metadata.dimension_names[0] == "row"  # type: ignore[union-attr, index]
-        of_rows = (info.get("scale") != "columns") != transposed
-        report = {name: info.get(name) for name in Filling.REPORTED}
-        filling = Filling(
-            modes, offsets, float(noise[0]), transposed, read("fill_scale"), of_rows, report
-        )
-        if "fill_unweighted_modes" in stored:
-            filling = replace(filling, unweighted_modes=stored.read("fill_unweighted_modes"))
-        if "fill_constant_from" in stored:
-            filling = replace(filling, constant_from=int(stored.read("fill_constant_from")[0]))
-    return Fitted(filling, read("mean"), read("scale"), read("weights"))
+    fitted = Fitted()
+    for transform in TRANSFORMS:
+        fitted = transform.restore(fitted, stored, read_vector)
+    return fitted

@@ -4,28 +4,36 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from distdeim.arrays import Array, Indices, is_dask, is_sparse
-from distdeim.errors import one_at_a_time
+from distdeim.arrays import Array, Factor, Indices, is_sparse
+from distdeim.errors import warning_filter_lock
 from distdeim.job import is_small
 from distdeim.labels import geography
-from distdeim.labels.axes import ENCODED_AS, STACKED_IN, counts
-from distdeim.labels.places import UNNAMED, Places
+from distdeim.labels.axes import ENCODED_AS, STACKED_IN, UNNAMED, Places, is_arange
+from distdeim.linalg.expansion import blank_block, blanked, block_bytes, native_copy
 from distdeim.results.conventions import CONVENTIONS, as_in_xarray
 from distdeim.results.origin import Origin
-from distdeim.slabs import dense, within
+from distdeim.runtime.slabs import dense
+
+if TYPE_CHECKING:
+    from xarray import DataArray, Dataset
 
 MODE = "mode"
-#: What NetCDF or Zarr allows in no name, at no name's start, or at no name's end.
+#: The characters that NetCDF or Zarr forbids in a name, at its start, or at its end.
 _ILLEGAL = re.compile(r"[/\\\x00-\x1f\x7f\ud800-\udfff]|^(?![\w\x80-\U0010ffff])|\s$")
+#: What a name stands for: a description, and the values if there are any.
+_Meaning = tuple[object, Array | None]
+#: The name under which earlier releases pickled this function in lazy fields.
+_blanked = blank_block
 
 
-def import_xarray() -> Any:
+def import_xarray() -> ModuleType:
     try:
         import xarray
     except ImportError:
@@ -36,54 +44,27 @@ def import_xarray() -> Any:
     return xarray
 
 
-def block_bytes(origin: Origin) -> int:
-    """Return the size of a lazy array's blocks, of which several threads may each hold a few."""
-    return min(32 * 2**20, origin.settings.budget // 16)
-
-
-def blanked(values: Any, gaps: Indices, blank: float = np.nan) -> Any:
-    """Return a copy that is ``blank`` in some rows, lazily if the array is lazy."""
-    if not is_dask(values):
-        return _blanked(values, gaps, blank)
-    from dask.delayed import delayed
-
-    # As a task of their own, the gaps travel once, and not with each block.
-    shared = delayed(gaps, traverse=False)
-    return values.map_blocks(_blanked, shared, blank, meta=_copied(values._meta))
-
-
-def _copied(values: Array) -> Array:
-    """Zarr's types spell out their byte order, at which netCDF4 warns."""
-    native = values.dtype.newbyteorder("=")
-    return np.array(values, native).view(native)
-
-
-def _blanked(block: Array, gaps: Indices, blank: float, block_info: Any = None) -> Array:
-    start = block_info[0]["array-location"][0][0] if block_info else 0
-    block = _copied(block)
-    block[within(gaps, start, len(block))] = blank
-    return block
-
-
 class Labeller:
     """Collects the variables of a Dataset, and the coordinates of the sides that they lie along.
 
     The input's names stay, unless they are ``reserved`` or mean two things. Then they get a suffix.
     """
 
-    def __init__(self, origin: Origin, reserved: Iterable[Any], *, for_files: bool = False) -> None:
+    def __init__(
+        self, origin: Origin, reserved: Iterable[Hashable], *, for_files: bool = False
+    ) -> None:
         self._xarray = import_xarray()
         self._origin, self._for_files = origin, for_files
         self._attrs = origin.attrs or {}
         #: What each name stands for. Variables on one grid share its names.
-        self._taken: dict[Any, tuple[Any, Array | None] | None] = dict.fromkeys(reserved)
+        self._taken: dict[Hashable, _Meaning | None] = dict.fromkeys(reserved)
         self._coords: dict[str, Any] = {}
-        self._variables: dict[str, Any] = {}
+        self._variables: dict[str, object] = {}
         #: The levels of each dimension that had a MultiIndex.
         self._levels: dict[str, list[str]] = {}
 
-    def _name(self, name: str, meaning: Any = None, suffix: str = "") -> str:
-        """Return a free name, or one that has this ``meaning``: a description and some values."""
+    def _name(self, name: str, meaning: _Meaning | None = None, suffix: str = "") -> str:
+        """Return the name, with a suffix if it is already taken for another ``meaning``."""
         legal = _ILLEGAL.sub("_", name) if self._for_files else name
         if legal not in self._taken:
             self._taken[legal] = meaning
@@ -96,25 +77,15 @@ class Labeller:
     def coordinate(self, name: str, dims: tuple[str, ...], values: Array, of: str = "") -> None:
         """Add labels as a coordinate that aligns with the input's, and that CF can describe.
 
-        Parameters
-        ----------
-        name : str
-            The coordinate's name in the result.
-        dims : tuple of str
-            Its dimensions, which a scalar coordinate lacks.
-        values : ndarray
-            The labels. Dates that are text become cftime's, if the attributes give their calendar.
-        of : str, optional
-            The name of the input's coordinate, whose attributes it gets.
+        The coordinate gets the attributes of the input's coordinate named ``of``. If these give a
+        calendar, dates that are text become cftime's. A scalar coordinate has no ``dims``.
         """
-        attrs = dict(self._attrs.get(of, {}))
-        with one_at_a_time:
-            values, encoding = as_in_xarray(_copied(values), attrs)
+        with warning_filter_lock:
+            values, encoding = as_in_xarray(native_copy(values), self._attrs.get(of, {}))
+        dropped = {ENCODED_AS, STACKED_IN}
         if values.dtype.kind not in "iufc":  # xarray writes the units and the calendar of dates.
-            attrs.pop("units", None)
-            attrs.pop("calendar", None)
-        attrs.pop(ENCODED_AS, None)
-        attrs.pop(STACKED_IN, None)
+            dropped |= {"units", "calendar"}
+        attrs = {key: text for key, text in self._attrs.get(of, {}).items() if key not in dropped}
         if dims == (name,) and not (values != values).any():
             encoding["_FillValue"] = None  # CF allows no missing values in such a coordinate.
         self._coords[name] = (dims, values, attrs, encoding)
@@ -129,8 +100,9 @@ class Labeller:
 
     def grid(self, places: Places, variable: str = "") -> dict[str, int]:
         """Add a side's coordinates. Return its dimensions with their lengths."""
-        axis, names, sizes = places.axis, [places.dim or places.noun[:3]], places.shape
-        if variable and sizes == (1,) and not places.is_labelled:  # It varies only in time.
+        axis, sizes = places.axis, places.shape
+        names = [places.dim or places.noun[:3]]
+        if variable and sizes == (1,) and not places.is_labelled:  # A scalar at each time.
             return {}
         labels = axis.all_coordinates if axis else ()
         if axis and axis.names == ("label",):  # A table's labels, which nobody named.
@@ -153,7 +125,7 @@ class Labeller:
                     levels.setdefault(along[0], []).append(name)
                 continue
             # On a grid, a dimension without a coordinate was numbered in its place.
-            numbered = len(names) > 1 and counts(each.values) and each.name not in self._attrs
+            numbered = len(names) > 1 and is_arange(each.values) and each.name not in self._attrs
             if not (numbered and (UNNAMED.fullmatch(each.name) or each.dims[0] in described)):
                 self.coordinate(along[0], along, each.values, each.name)
         for dim in levels:
@@ -161,9 +133,9 @@ class Labeller:
         self._levels |= levels
         return dict(zip(dims, sizes, strict=True))
 
-    def add(self, name: str, dims: tuple[str, ...], values: Any, title: str) -> None:
+    def add(self, name: str, dims: tuple[str, ...], values: Array, title: str) -> None:
         """Add a variable that lies along neither side."""
-        self._variables[name] = (dims, _copied(values), {"long_name": title})
+        self._variables[name] = (dims, native_copy(values), {"long_name": title})
 
     def along(
         self,
@@ -171,33 +143,34 @@ class Labeller:
         name: str,
         values: Any,
         title: str,
-        across: str | None = None,
+        other_dim: str | None = None,
         *,
         first: bool = True,
         units: bool = True,
     ) -> None:
-        """Add a vector along a side, or a matrix whose columns run ``across``, ``first`` or last.
+        """Add a vector along a side, or a matrix whose columns run along ``other_dim``.
 
-        Each stacked variable gets its own, with its name after ``name``.
+        That dimension comes ``first``, or else last. Each stacked variable becomes a separate
+        variable, such as ``U_u`` and ``U_v``.
         """
         gaps = self._origin.missing.flipped(bool(side)).rows
-        with one_at_a_time:
+        with warning_filter_lock:
             values = blanked(self._dense(values), gaps)
-        sizes = {across: values.shape[1]} if across else {}
+        sizes = {other_dim: values.shape[1]} if other_dim else {}
         for variable, field in self.fields(side, values, sizes, first=first).items():
             own = self._name(f"{name}_{variable}") if variable else name
             attrs = {"long_name": title} | (self._units(variable) if units else {})
             self._variables[own] = (*field, attrs, self.grid_mapping(side, variable))
 
     def fields(
-        self, side: int, values: Any, across: Mapping[Any, int], *, first: bool
-    ) -> dict[str, tuple[tuple[str, ...], Any]]:
+        self, side: int, values: Factor, other_sizes: Mapping[Any, int], *, first: bool
+    ) -> dict[str, tuple[tuple[str, ...], Factor]]:
         """Return each variable's dimensions and values. A side's only variable is called ""."""
-        places, fields = self._origin.places(side), {}
-        for variable, span, own in places.variables or [("", slice(None), places)]:
+        fields = {}
+        for variable, span, own in self._origin.places(side).variables_or_whole:
             grid = self.grid(own, variable)
-            sizes = {**across, **grid} if first else {**grid, **across}
-            with one_at_a_time:
+            sizes = {**other_sizes, **grid} if first else {**grid, **other_sizes}
+            with warning_filter_lock:
                 part = values[span].T if first else values[span]
                 fields[variable] = tuple(sizes), part.reshape(tuple(sizes.values()))
         return fields
@@ -205,17 +178,8 @@ class Labeller:
     def grid_mapping(self, side: int, variable: str) -> dict[str, str]:
         """Add the input's map projection as a scalar coordinate, if it applies to a side.
 
-        Parameters
-        ----------
-        side : int
-            0 for the rows, and 1 for the columns.
-        variable : str
-            The name of a stacked variable, or "" for the only one.
-
-        Returns
-        -------
-        dict
-            The encoding by which xarray makes a field refer to the projection. It may be empty.
+        ``variable`` is the name of a stacked variable, or "" for the only one. Return the encoding
+        by which xarray makes a field refer to the projection, which may be empty.
         """
         places = self._origin.places(side)
         axis = {name: own for name, _, own in places.variables}.get(variable, places).axis
@@ -230,8 +194,8 @@ class Labeller:
         return {"grid_mapping": name}
 
     def _units(self, variable: str) -> dict[str, str]:
-        """What mixes the variables has units only if they all have the same."""
-        stacked = [name for name, _, _ in self._origin.places(0).variables]
+        """Return a variable's units. A mix of variables has units only if they all agree."""
+        stacked = self._origin.places(0).variable_names
         names = [variable] if variable else stacked or [self._origin.variable or ""]
         units, *others = {self._attrs.get(name, {}).get("units") for name in names}
         return {"units": units} if units and not others else {}
@@ -250,18 +214,15 @@ class Labeller:
         blocks = da.from_array(values.tocsr(), (height, -1), name=False, asarray=False, meta=meta)
         return blocks.map_blocks(dense, meta=meta)
 
-    def array(
-        self, name: Any, dims: Any, values: Any, attrs: Any = None, encoding: Any = None
-    ) -> Any:
+    def array(self, name: str | None, dims: tuple[str, ...], values: Factor) -> DataArray:
         """Return one variable, with the coordinates."""
-        with one_at_a_time:
-            found = self._xarray.DataArray(values, self._coords, dims, name, dict(attrs or {}))
-            found = self._with_multi_indexes(found)
-        found.name = name  # Without one, it would have that of its Dask array.
-        found.encoding = dict(encoding or {})
+        with warning_filter_lock:
+            plain = self._xarray.DataArray(values, self._coords, dims, name)
+            found: DataArray = self._with_multi_indexes(plain)
+        found.name = name  # A name of None would otherwise become the name of the Dask array.
         return found
 
-    def dataset(self, variables: Mapping[str, Any] | None = None, **attrs: Any) -> Any:
+    def dataset(self, variables: Mapping[str, object] | None = None, **attrs: object) -> Dataset:
         """Return what was added, or else these ``variables``, with the coordinates."""
         dataset_type = self._xarray.Dataset
         if self._levels:
@@ -270,9 +231,10 @@ class Labeller:
             dataset_type = StackedDataset
         if self._for_files:
             attrs["Conventions"] = CONVENTIONS
-        with one_at_a_time:
-            found = dataset_type(variables or self._variables, self._coords, attrs)
-            return self._with_multi_indexes(found)
+        with warning_filter_lock:
+            plain = dataset_type(variables or self._variables, self._coords, attrs)
+            found: Dataset = self._with_multi_indexes(plain)
+        return found
 
     def _with_multi_indexes(self, labelled: Any) -> Any:
         """Restore the indexes of stacked dimensions, so that they align and can be unstacked."""

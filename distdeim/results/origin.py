@@ -6,30 +6,31 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
+from distdeim.arrays import NO_ROWS, Indices
 from distdeim.errors import InputError
+from distdeim.io import open_source
+from distdeim.io.files import locations_read
+from distdeim.io.flattening import as_source
+from distdeim.io.formats.raw import memmap_input_from_view, memmap_view
 from distdeim.job import Settings
-from distdeim.labels.alignment import is_like, refuse_reordered
-from distdeim.labels.axes import Axis, Named
-from distdeim.labels.places import Places
-from distdeim.labels.stacked import restored_axis
-from distdeim.matrix.layout import in_memory
-from distdeim.matrix.missing import NOTHING_MISSING, Missing
-from distdeim.matrix.opening import self_contained
-from distdeim.matrix.operators import Operator
-from distdeim.matrix.source import Source
+from distdeim.labels.alignment import is_same_side, refuse_reordered
+from distdeim.labels.axes import Axis, NamedArray, Places, restored_axis
 from distdeim.options import ReadOptions
-from distdeim.readers import open_source
-from distdeim.readers.listing import places_read
-from distdeim.readers.raw import mapped_again, mapped_view
+from distdeim.runtime.layout import in_memory
+from distdeim.runtime.lazy_arrays import self_contained
+from distdeim.runtime.missing import Missing
+from distdeim.runtime.slabs import MatrixFree
+from distdeim.runtime.source import Source
 
 if TYPE_CHECKING:
-    from distdeim.store.reading import Stored
+    from distdeim.store.result_format import StoredResult
+
+#: The fields that an ``Origin`` copies from the ``Source`` of its input.
+_AS_IN_SOURCE = "shape", "row_axis", "col_axis", "tabular", "dims", "variable", "attrs"
 
 
 @dataclass(frozen=True)
 class Origin:
-    """A result's input."""
-
     shape: tuple[int, int]
     row_axis: Axis | None
     col_axis: Axis | None
@@ -41,46 +42,44 @@ class Origin:
     settings: Settings = field(default_factory=Settings)
     tabular: bool = False
     dims: tuple[str | None, ...] = (None, None)
-    #: Those of the source. An older pickle has neither.
+    #: The name of the input's variable, and its attributes. An older pickle has neither.
     variable: str | None = None
     attrs: Mapping[str, Mapping[str, str]] | None = None
 
     @classmethod
     def of(
-        cls, source: Source, missing: Missing, reading: Mapping[str, Any], settings: Settings
+        cls, source: Source, missing: Missing, reading: Mapping[str, object], settings: Settings
     ) -> Origin:
+        """Describe a job's input. ``reading`` holds the options with which it was opened."""
+        copied = {name: getattr(source, name) for name in _AS_IN_SOURCE}
         address = _address(source, reading)
-        later = replace(settings, out=None, overwrite=False)
-        described = source.tabular, source.dims, source.variable, source.attrs
-        return cls(
-            source.shape,
-            source.row_axis,
-            source.col_axis,
-            missing,
-            address,
-            source,
-            later,
-            *described,
-        )
+        settings = replace(settings, out=None, overwrite=False)
+        return cls(missing=missing, address=address, source=source, settings=settings, **copied)
 
     def places(self, side: int) -> Places:
-        noun, axis = (("row", self.row_axis), ("column", self.col_axis))[side]
+        """Return the input's rows for side 0, and its columns for side 1, with their labels."""
+        noun, axis = ("row", self.row_axis) if side == 0 else ("column", self.col_axis)
         dims = self.dims[side], self.dims[1 - side]
         return Places(noun, self.shape[side], axis, self.tabular, *dims, self.attrs or {})
 
+    @property
+    def is_labelled(self) -> bool:
+        return self.places(0).is_labelled or self.places(1).is_labelled
+
     def refuse_reordered(self, other: Source, name: str) -> None:
-        """Raise if a matrix has the labels of this one, called ``name``, in another order."""
+        """Raise if ``other`` has this input's labels in another order. ``name`` is this input's."""
         for side in range(2):
-            own, (same, across) = self.places(side), (other.places(n) for n in (side, 1 - side))
+            own, same, opposite = self.places(side), other.places(side), other.places(1 - side)
             refuse_reordered(own, same, other.name, name)
-            if own.length == across.length and is_like(own, across) and not is_like(own, same):
+            is_opposite = own.length == opposite.length and is_same_side(own, opposite)
+            if is_opposite and not is_same_side(own, same):
                 raise InputError(
-                    f"The {across.noun}s of {other.name} are the {own.noun}s of {name}. "
+                    f"The {opposite.noun}s of {other.name} are the {own.noun}s of {name}. "
                     "Transpose one of them."
                 )
 
-    def is_outdated_by(self, other: Source, reading: Mapping[str, Any]) -> bool:
-        """Whether a matrix is from this one's file, read in the same way, since that changed."""
+    def is_outdated_by(self, other: Source, reading: Mapping[str, object]) -> bool:
+        """Whether ``other`` is this input's file, read in the same way, but changed since."""
         address = _address(other, reading)
         address.pop("joined", None)  # A glob may find more files by now.
         if not other.path or any(self.address.get(name) != address[name] for name in address):
@@ -89,25 +88,19 @@ class Origin:
             return self.source.has_changed()
         return other.watched and other.fingerprint() != self.address.get("fingerprint")
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """Pickle as ``save`` stores: a file by its address, and without the client."""
         source = self.source
-        if source is not None and isinstance(source.data, Operator):  # It may be a closure.
-            source = None
-        if source is not None:  # Only a file's fingerprint is ever needed, and it is a closure.
-            data = None if source.path else self_contained(source.data)
-            source = (
-                None if source.path else replace(source, data=data, fingerprint=str, changed=None)
-            )
+        if source is None or source.path or isinstance(source.data, MatrixFree):
+            source = None  # An operator may be a closure, which cannot be pickled.
+        else:  # The fingerprint is a closure too, and only a file's fingerprint is ever needed.
+            data = self_contained(source.data)
+            source = replace(source, data=data, fingerprint=str, changed=None)
         settings = replace(self.settings, client=None)
-        return {
-            **vars(self),
-            "address": self._full_address(),
-            "source": source,
-            "settings": settings,
-        }
+        return dict(vars(self), address=self._full_address(), source=source, settings=settings)
 
-    def _full_address(self) -> dict[str, Any]:
+    def _full_address(self) -> dict[str, object]:
+        """Return the address with the file's fingerprint, which is computed only when needed."""
         if self.source is None or not self.source.path or "fingerprint" in self.address:
             return dict(self.address)
         # A file that has changed since is not the input, and must not pass for it.
@@ -120,19 +113,19 @@ class Origin:
         return self.source is not None and not self.source.path and in_memory(self.source.data)
 
     @property
-    def _given(self) -> Any:
+    def _given(self) -> str | list[str]:
         """The path, glob or list that reads the input again."""
         joined = self.address.get("joined", {})
         return [joined["root"] + name for name in joined.get("names", ())] or self.address["path"]
 
     def locations(self, new: str | None = None) -> list[str]:
-        """Return the places that it reads. Refuse a ``new`` file that its glob would find."""
+        """Return the input's locations. Refuse a ``new`` file that its glob would find."""
         known = [*filter(None, [self.address.get("path")])]
         if "joined" in self.address:
-            known += places_read(self._given, self.settings.storage_options, new)
+            known += locations_read(self._given, self.settings.storage_options, new)
         return [*known, *(self.source.locations if self.source else ())]
 
-    def open(self, given: Any, option: str) -> Source:
+    def open(self, given: object, option: str) -> Source:
         """Return the input. ``given`` is what the caller passed for it as ``option``, if any."""
         address = self.address
         if given is None and self.source is not None:
@@ -145,7 +138,9 @@ class Origin:
         if given is None:
             try:
                 if view := address.get("memory_map"):
-                    source = mapped_again(address["path"], view, (self.row_axis, self.col_axis))
+                    axes = self.row_axis, self.col_axis
+                    mapped = memmap_input_from_view(address["path"], view, axes)
+                    source = as_source(mapped, view["rows"])
                 else:
                     source = open_source(self._given, reading)
             except InputError as error:
@@ -154,10 +149,9 @@ class Origin:
                 raise _changed(source, option)
         elif getattr(given, "shape", None) == self.shape:
             # The shape of a square matrix does not show whether it is still to be transposed.
-            undecided = len(set(self.shape)) == len(address.get("row_dims") or ()) == 1
-            source = open_source(
-                given, ReadOptions(row_dims=reading.row_dims if undecided else None)
-            )
+            undecided = self.shape[0] == self.shape[1] and len(address.get("row_dims") or ()) == 1
+            row_dims = reading.row_dims if undecided else None
+            source = open_source(given, ReadOptions(row_dims=row_dims))
         else:
             source = open_source(given, reading)
         if source.shape != self.shape:
@@ -172,17 +166,14 @@ class Origin:
         closed = getattr(self.settings.client, "status", "running") != "running"
         return replace(self.settings, client=None) if closed else self.settings
 
-    def contents(self) -> tuple[dict[str, Named], dict[str, Any]]:
+    def contents(self) -> tuple[dict[str, NamedArray], dict[str, object]]:
         """Return the arrays and attributes to store."""
-        arrays: dict[str, Named] = {}
-        attrs: dict[str, Any] = {"shape": list(self.shape), "input": self._full_address()}
+        arrays: dict[str, NamedArray] = {}
+        attrs: dict[str, object] = {"shape": list(self.shape), "input": self._full_address()}
         attrs |= {"tabular": self.tabular, "dims": list(self.dims)}
         attrs |= {"variable": self.variable, "described": dict(self.attrs or {})}
-        sides = {
-            "row": (self.row_axis, self.missing.rows),
-            "col": (self.col_axis, self.missing.cols),
-        }
-        for side, (axis, missing) in sides.items():
+        axes, gaps = (self.row_axis, self.col_axis), (self.missing.rows, self.missing.cols)
+        for side, axis, missing in zip(("row", "col"), axes, gaps, strict=True):
             if len(missing):
                 arrays[f"missing_{side}s"] = (missing, (f"missing_{side}",))
             if axis is not None:
@@ -191,37 +182,37 @@ class Origin:
         return arrays, attrs
 
     @classmethod
-    def from_stored(cls, stored: Stored, settings: Settings) -> Origin:
+    def from_stored(cls, stored: StoredResult, settings: Settings) -> Origin:
+        """The inverse of ``contents``."""
+        attrs = stored.attrs
+
         def axis(side: str) -> Axis | None:
-            described = stored.attrs.get(f"{side}_axis")
-            if described is None:
+            if (described := attrs.get(f"{side}_axis")) is None:
                 return None
             return restored_axis(described, lambda number: stored.read(f"{side}_axis_{number}"))
 
-        gaps = [
-            stored.read(name) if name in stored else NOTHING_MISSING.rows
-            for name in ("missing_rows", "missing_cols")
-        ]
-        rows, cols = stored.attrs["shape"]
-        address, tabular = stored.attrs["input"], stored.attrs.get("tabular", False)
-        axes, dims = (axis("row"), axis("col")), tuple(stored.attrs.get("dims", (None, None)))
-        described = tabular, dims, stored.attrs.get("variable"), stored.attrs.get("described")
+        def gaps(name: str) -> Indices:
+            return stored.read(name) if name in stored else NO_ROWS
+
         return cls(
-            (rows, cols),
-            axes[0],
-            axes[1],
-            Missing(gaps[0], gaps[1]),
-            address,
-            None,
-            settings,
-            *described,
+            shape=tuple(attrs["shape"]),
+            row_axis=axis("row"),
+            col_axis=axis("col"),
+            missing=Missing(gaps("missing_rows"), gaps("missing_cols")),
+            address=attrs["input"],
+            settings=settings,
+            tabular=attrs.get("tabular", False),
+            dims=tuple(attrs.get("dims", (None, None))),
+            variable=attrs.get("variable"),
+            attrs=attrs.get("described"),
         )
 
 
-def _address(source: Source, reading: Mapping[str, Any]) -> dict[str, Any]:
+def _address(source: Source, reading: Mapping[str, object]) -> dict[str, object]:
+    """Return, as JSON, what is needed to open an input again."""
     key = list(source.key) if isinstance(source.key, tuple) else source.key
     joined = {"joined": dict(source.joined)} if source.joined else {}
-    mapped = {"memory_map": view} if (view := mapped_view(source)) else {}
+    mapped = {"memory_map": view} if (view := memmap_view(source)) else {}
     return {**reading, "path": source.path, "key": key, **joined, **mapped}
 
 

@@ -3,74 +3,73 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from distdeim.arrays import Array, Indices, Slab, is_dask, is_instance
+from distdeim.arrays import Array, DType, Indices, is_instance
 from distdeim.display.plots import Layer
 from distdeim.display.summary import counted
 from distdeim.display.tables import Table, picks_table
 from distdeim.errors import InputError, warn
+from distdeim.io import open_source
+from distdeim.io.fields import load_field
 from distdeim.job import Job
 from distdeim.labels.alignment import align, order_in
-from distdeim.labels.axes import Named
-from distdeim.labels.reading_tables import Sensors
-from distdeim.matrix.chunked import multiply
-from distdeim.matrix.layout import Demand, in_memory
-from distdeim.matrix.opening import blocks_of, open_matrix
+from distdeim.labels.axes import NamedArray
+from distdeim.labels.reading_tables import ReadingsParser
+from distdeim.linalg.expansion import blockwise_r_factor, check_selected_rows, interpolate
 from distdeim.options import ReadOptions
-from distdeim.readers import open_source
-from distdeim.readers.fields import load_field
 from distdeim.results.base import Result, read_factor
 from distdeim.results.origin import Origin
 from distdeim.results.svd import Vectors, is_svd
+from distdeim.runtime.layout import Demand, in_memory
+from distdeim.runtime.lazy_arrays import blocks_of, entries
+from distdeim.runtime.opening import open_matrix
+from distdeim.runtime.slabs import dense, double_dtype, frobenius, result_dtype
 from distdeim.selection.conditioning import error_constant
-from distdeim.slabs import dense, double, frobenius, precision
 
 if TYPE_CHECKING:
-    from distdeim.store.reading import Stored
+    from distdeim.store.result_format import StoredResult
 
 
 @dataclass(frozen=True)
 class Centring:
     """What readings at the selected rows look like, for modes of a matrix that was centred."""
 
-    #: What was subtracted there.
+    #: The mean that was subtracted at these rows.
     mean: Array
-    #: The usual norm of the readings without it.
+    #: The usual norm of the readings minus that mean.
     spread: float
 
     @classmethod
     def of(cls, vectors: Vectors, indices: Indices, rows: Array) -> Centring | None:
-        """``rows`` are those at ``indices`` of the singular vectors."""
-        modes, key = vectors.svd, vectors.key
-        if modes.mean is None:
+        """Return None unless the SVD was centred. ``rows`` are the vectors' rows at ``indices``."""
+        svd = vectors.svd
+        if svd.mean is None:
             return None
-        of_each_row = (modes.info["center"] == "rows") == (key == "U")
-        mean, start = np.zeros(len(indices), modes.mean.dtype), 0
-        for block in blocks_of(modes.mean):
-            inside = (start <= indices) & (indices < start + len(block))
-            if of_each_row:
-                mean[inside] = block[indices[inside] - start]
-            else:
-                mean += block.sum() / len(modes.mean)
-            start += len(block)
-        snapshots = modes._origin.shape[key == "U"]
-        readings = rows * modes.s[: rows.shape[1]]
-        others = replace(vectors, key="V" if key == "U" else "U")
-        if others.weighted or others.scale is not None:  # They are not orthonormal.
-            readings = readings @ _triangle(getattr(modes, others.key)[:, : rows.shape[1]]).conj().T
-        return cls(mean, frobenius(readings) / math.sqrt(snapshots))
+        if vectors.means is not None:
+            mean = entries(vectors.means, indices)
+        else:  # Each snapshot had its own mean, so their average stands for all of them.
+            average = sum(block.sum() / len(svd.mean) for block in blocks_of(svd.mean))
+            mean = np.full(len(indices), average, svd.mean.dtype)
+        k = rows.shape[1]
+        opposite = replace(vectors, key="V" if vectors.key == "U" else "U")
+        other_vectors = getattr(svd, opposite.key)
+        readings = rows * svd.s[:k]
+        if opposite.weighted or opposite.scale is not None:  # These vectors are not orthonormal.
+            readings = readings @ blockwise_r_factor(other_vectors[:, :k]).conj().T
+        return cls(mean, frobenius(readings) / math.sqrt(len(other_vectors)))
 
     def check(self, samples: Array) -> None:
         """Warn of samples that are too large for anomalies, and much nearer the mean than zero."""
         average = samples.mean(axis=1)
-        size, usual = frobenius(average), self.spread / math.sqrt(min(samples.shape[1], 9))
-        if size > 2 * max(usual, frobenius(average - self.mean)):
+        usual = self.spread / math.sqrt(min(samples.shape[1], 9))
+        if frobenius(average) > 2 * max(usual, frobenius(average - self.mean)):
             warn(
                 "The modes were centred, but the samples still hold the mean. Subtract the SVD's "
                 "mean from them first, and add it to the field afterwards."
@@ -99,8 +98,10 @@ class Selection(Result):
     ) -> None:
         super().__init__(origin, info)
         #: The selected rows, in pivot order.
-        self.indices, self._scale = indices, scale
-        self._rows, self._orthonormal_rows, self._centring = rows, orthonormal_rows, centring
+        self.indices = indices
+        #: U[s], and the same rows of an orthonormal basis if U is not one.
+        self._rows, self._orthonormal_rows = rows, orthonormal_rows
+        self._centring, self._scale = centring, scale
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -108,7 +109,7 @@ class Selection(Result):
     def __iter__(self) -> Iterator[int]:
         return map(int, self.indices)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         return np.array(self.indices, dtype=dtype, copy=copy)
 
     # Dask takes for an index only what has a shape, a type, ufuncs and comparisons.
@@ -118,7 +119,7 @@ class Selection(Result):
         return (len(self),)
 
     @property
-    def dtype(self) -> np.dtype[Any]:
+    def dtype(self) -> DType:
         """The type of ``indices``."""
         return self.indices.dtype
 
@@ -148,7 +149,7 @@ class Selection(Result):
         axis = self._origin.row_axis
         return None if axis is None else axis.take(self.indices)
 
-    def interpolate(self, samples: Any, *, basis: Any = None) -> Any:
+    def interpolate(self, samples: object, *, basis: Any = None) -> Any:
         """Return the whole field, U U[s]⁺ samples, from its values at the indices.
 
         ``samples`` has a row for each index, and may have a column for each of several fields.
@@ -157,44 +158,46 @@ class Selection(Result):
         a loaded result needs if that has moved or was a Dask array.
         """
         values = self._checked(samples)
-        columns, origin = values.reshape(len(self), -1), self._origin
-        modes, settings = None, origin.current_settings()
+        columns = values.reshape(len(self), -1)
+        origin, settings = self._origin, self._origin.current_settings()
+        modes = None
         if is_svd(basis, settings):
             key = "V" if "V" in (origin.address.get("vectors"), origin.address.get("key")) else "U"
             modes = Vectors.open(basis, ReadOptions(key), settings)
         source = origin.open(modes.source if modes else basis, "basis")
-        order = None
-        if basis is not None:
-            order = order_in(origin.places(0), source.places(0), "basis")
+        order = None if basis is None else order_in(origin.places(0), source.places(0), "basis")
         k, fields = self._rows.shape[1], columns.shape[1]
-        dtype = np.result_type(precision(source.data.dtype), precision(values.dtype))
+        dtype = np.result_type(result_dtype(source.data.dtype), result_dtype(values.dtype))
         if not fields:
             return np.empty((source.shape[0], 0), dtype)
         at = self.indices if order is None else order[self.indices]
         with Job(settings) as job:
-            made = fields * double(dtype).itemsize // 8
+            made = fields * double_dtype(dtype).itemsize // 8  # Counted in real columns.
             layout = job.lay_out(source, False, Demand(k, made, 8 * k * made))
             matrix = replace(open_matrix(source, False, k, layout, job.space), unchecked=False)
             rows = self._rows
             if basis is not None or in_memory(source.data):  # An array may have been changed.
                 rows = dense(matrix.take(at))
-            centring = self._centring if basis is None else modes and Centring.of(modes, at, rows)
+            centring = self._centring if basis is None else None
+            if modes:
+                centring = Centring.of(modes, at, rows)
             if centring:
-                centring.check(columns.astype(double(columns.dtype)))
+                centring.check(columns.astype(double_dtype(columns.dtype)))
             units = 1 if self._scale is None else self._scale[:, None]
-            checked = not np.array_equal(rows, self._rows)
-            weights = _fit(rows / units, columns / units, source.name, checked=checked)
-            whole = matrix.map(_field, weights, cols=fields, dtype=dtype, order="C")[0]
-            field: Slab = job.deliver(whole, "the field", (), eager=in_memory(source.data))
+            scaled_rows = rows / units
+            if not np.array_equal(rows, self._rows):
+                check_selected_rows(scaled_rows, source.name)
+            eager = in_memory(source.data)
+            field = interpolate(job, matrix, scaled_rows, columns / units, dtype, eager=eager)
         field = field if order is None else field[order]
         return field[:, 0] if values.ndim == 1 else field
 
     def _checked(self, samples: Any) -> Array:
+        """Return the samples as finite numbers, in the order of the indices."""
         origin = self._origin
         places, storage = origin.places(0), origin.settings.storage_options
-        sensors = Sensors(
-            places, self.indices, self._table(), origin.variable or "field", "samples"
-        )
+        variable = origin.variable or "field"
+        sensors = ReadingsParser(places, self.indices, self._table(), variable, "samples")
         field = load_field(samples, places, "samples", storage, sensors=sensors)
         values = align(places, field, "samples", self.indices).numbers()
         if not np.isfinite(values).all():
@@ -217,33 +220,32 @@ class Selection(Result):
     def _accuracy(self) -> dict[str, str]:
         return {"eta": f"{self.eta:.4g}"}
 
-    def _layers(self, field: Any) -> list[Layer]:
+    def _layers(self, field: object) -> list[Layer]:
         try:
             basis = self._origin.open(None, "basis").data if field is None else None
-        except InputError:  # It has moved or changed, which need not stop a plot.
+        except InputError:  # The basis has moved or changed, which need not stop a plot.
             basis = None
         return [Layer(self.indices, basis, "first basis vector")]
 
-    def _contents(self) -> tuple[dict[str, Named], dict[str, Any]]:
-        arrays: dict[str, Named] = {
+    def _contents(self) -> tuple[dict[str, NamedArray], Mapping[str, object]]:
+        arrays: dict[str, NamedArray] = {
             "indices": (self.indices, ("selected",)),
             "basis_rows": (self._rows, ("selected", "mode")),
+            "sample_scale": (self._scale, ("selected",)),
         }
-        if self._scale is not None:
-            arrays["sample_scale"] = (self._scale, ("selected",))
         if self._origin.transient:  # Otherwise ``interpolate`` would not survive saving.
-            basis = self._origin.open(None, "basis").data
-            arrays["basis"] = (basis, ("row", "col"))
+            arrays["basis"] = (self._origin.open(None, "basis").data, ("row", "col"))
         if self._centring is None:
             return arrays, {"eta": self.eta}
         arrays["sample_mean"] = (self._centring.mean, ("selected",))
         return arrays, {"eta": self.eta, "sample_spread": self._centring.spread}
 
     @classmethod
-    def _from_stored(cls, stored: Stored, origin: Origin) -> Self:
-        attrs, centring = stored.attrs, None
+    def _from_stored(cls, stored: StoredResult, origin: Origin) -> Self:
+        attrs = stored.attrs
         if origin.source is None and "basis" in stored:
             origin = replace(origin, source=open_source(read_factor(stored, "basis", origin)))
+        centring = None
         if "sample_mean" in stored:
             centring = Centring(stored.read("sample_mean"), attrs["sample_spread"])
         indices, rows = stored.read("indices"), stored.read("basis_rows")
@@ -251,33 +253,3 @@ class Selection(Result):
         selection = cls(indices, rows, None, centring, scale, origin, attrs["info"])
         selection.eta = attrs["eta"]
         return selection
-
-
-def _triangle(vectors: Any) -> Array:
-    """Return R of their QR factorization. Lazy ones are read a block at a time."""
-    triangle: Any = np.empty((0, vectors.shape[1]))
-    for block in vectors.rechunk({1: -1}).blocks.ravel() if is_dask(vectors) else [vectors]:
-        rows = block.compute(scheduler="sync") if is_dask(block) else block
-        triangle = np.linalg.qr(np.vstack([triangle, rows]), mode="r")
-    return np.asarray(triangle)
-
-
-def _fit(rows: Array, samples: Array, name: str, *, checked: bool) -> Array:
-    """Return U[s]⁺ samples. Rows that were not selected for this basis are ``checked`` first."""
-    if checked:
-        sizes = np.abs(rows).max(axis=0)
-        usable = np.isfinite(sizes).all() and sizes.all()
-        if not usable or np.linalg.matrix_rank(rows / sizes) < rows.shape[1]:
-            raise InputError(
-                f"The selected rows of {name} are missing or dependent, so they do not determine "
-                "a field in it. Select from that basis."
-            )
-    orthonormal, triangle = np.linalg.qr(rows)
-    return np.linalg.solve(triangle, orthonormal.conj().T @ samples)
-
-
-def _field(slab: Slab, start: int, weights: Array, *, out: Array) -> None:
-    """The step that interpolates. A row of the basis that is missing throughout gives zeros."""
-    multiply(slab, start, weights, out=out)
-    if isinstance(slab, np.ndarray) and len(gaps := np.flatnonzero(np.isnan(out[:, 0]))):
-        out[gaps[np.isnan(slab[gaps]).all(axis=1)]] = 0

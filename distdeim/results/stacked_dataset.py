@@ -1,7 +1,5 @@
 """A Dataset with a MultiIndex that can still be saved. Importing this module needs xarray."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import xarray

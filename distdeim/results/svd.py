@@ -3,38 +3,34 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from distdeim.arrays import NO_ROWS, Array, Slab, Vector
+from distdeim.arrays import NO_ROWS, Array, Vector
 from distdeim.display import summary
 from distdeim.display.plots import Layer
 from distdeim.display.tables import Table
 from distdeim.errors import InputError
-from distdeim.files.locations import redact
+from distdeim.io import open_source
 from distdeim.job import Settings
-from distdeim.labels.axes import Named
-from distdeim.matrix.layout import Demand
-from distdeim.matrix.missing import NOTHING_MISSING, Missing
-from distdeim.matrix.source import Source
-from distdeim.matrix.strips import tiles_of
-from distdeim.matrix.tasks import hypot
+from distdeim.labels.axes import NamedArray
 from distdeim.options import ReadOptions
-from distdeim.readers import open_source
+from distdeim.preprocessing import Fitted
 from distdeim.results.base import Result, read_factor
-from distdeim.results.coefficients import coefficients_of
 from distdeim.results.faults import Evidence
-from distdeim.results.fields import Modes, decomposed, fields
-from distdeim.results.fitted import WithTransforms, fitted_contents, reopened, stored_fitted
+from distdeim.results.fields import ModalBasis
+from distdeim.results.fitted import WithTransforms, reopened, stored_fitted
 from distdeim.results.origin import Origin
-from distdeim.slabs import frobenius
-from distdeim.transforms import Fitted
+from distdeim.runtime.layout import Demand
+from distdeim.runtime.locations import redact
+from distdeim.runtime.missing import Missing
+from distdeim.runtime.source import Source
 
 if TYPE_CHECKING:
-    from distdeim.store.reading import Stored
+    from distdeim.store.result_format import StoredResult
 
 
 class SVD(Result, WithTransforms):
@@ -56,11 +52,14 @@ class SVD(Result, WithTransforms):
         super().__init__(origin, info)
         #: The singular vectors, as columns: NumPy arrays, or Dask arrays if they are large.
         self.U, self.V = vectors
-        kept, limits = values[: self.U.shape[1]], np.finfo(self.U.real.dtype)
+        kept = values[: self.U.shape[1]]
+        limits = np.finfo(self.U.real.dtype)
         in_range = float(limits.tiny) <= kept.min() and kept.max() <= float(limits.max)
         #: The singular values, largest first, in the precision of U if its range holds them.
         self.s: Array = kept.astype(limits.dtype if in_range else float)
-        self._values, self._norm = values, norm
+        #: All singular values that the solver found, which may be more than are kept.
+        self._values = values
+        self._norm = norm
         self._keep(fitted)
 
     @property
@@ -70,18 +69,19 @@ class SVD(Result, WithTransforms):
         For a result of an earlier release, it takes a pass over the input.
         """
         if self._norm is None:
-            short = self._origin.shape[not self.info["plan"]["transposed"]]
+            rows, cols = self._origin.shape
+            demand = Demand(rows if self.info["plan"]["transposed"] else cols, 0, 0)
             try:
-                with reopened(self, None, Demand(short, 0, 0), 1) as (_, data):
-                    self._norm = data.matrix.reduce(_norm, merge=hypot, stage="Measuring variance")
-            except InputError as error:  # Its remedy is an argument, which a property has not.
+                with reopened(self, None, demand, 1) as (_, A, _):
+                    self._norm = A.norm("Measuring variance")
+            except InputError as error:  # Its remedy is an argument, which a property cannot take.
                 raise InputError(
                     "An earlier release made this SVD without the total variance, and its input "
                     "cannot be read again. Compute the SVD again."
                 ) from error
         return np.square(self._values[: len(self.s)] / self._norm)
 
-    def transform(self, new: Any, *, key: str | Sequence[str] | None = None) -> Any:
+    def transform(self, new: object, *, key: str | Sequence[str] | None = None) -> Any:
         """Return the coefficients of snapshots: (U / scale)ᴴ W ((new − mean) / scale).
 
         ``new`` is one snapshot or many, in any form that ``svd`` takes. It is read as the input
@@ -96,28 +96,26 @@ class SVD(Result, WithTransforms):
         if self.info.get("gaps"):
             relative = self._values[: len(self.s) + 1] / self._values[0]
             ratios = self.explained_variance_ratio[0] * np.square(relative)
-        return coefficients_of(self._modes(), self.s, new, key, ratios)
+        return self._modal_basis().coefficients(new, key, ratios)
 
-    def inverse_transform(self, coefficients: Any = None) -> Any:
+    def inverse_transform(self, coefficients: object = None) -> Any:
         """Return the fields U c + mean, with NaN on masked rows. They are lazy if they are large.
 
         Plain coefficients of shape (k,) or (k, snapshots) give (rows,) or (rows, snapshots).
         Labelled ones, of any of the modes, give a DataArray on the input's grid, or a Dataset of
         its variables. Without any, they are U diag(s) Vᴴ + mean, which also covers the gaps.
         """
-        if coefficients is None:
-            return decomposed(self._modes(), self.s, self.V)
-        return fields(self._modes(), coefficients)
+        basis = self._modal_basis()
+        return basis.own_fields(self.V) if coefficients is None else basis.fields(coefficients)
 
     def _evidence(self, origin: Origin) -> Evidence:
-        ratios, single = self._explained(), self.U.real.dtype == np.float32
+        ratios = self._explained()
+        single = self.U.real.dtype == np.float32
         error = None if ratios is None else float(np.sqrt(max(1 - ratios.sum(), 0)))
         return replace(super()._evidence(origin), single_precision=single, error=error)
 
-    def _modes(self) -> Modes:
-        rows, cols = (None, self.mean) if self.info["center"] == "columns" else (self.mean, None)
-        scale = None if self.info.get("scale") == "columns" else self.scale
-        return Modes(self.U, self._origin, rows, cols, scale, self.weights)
+    def _modal_basis(self) -> ModalBasis:
+        return ModalBasis(self.U, self.s, self._origin, self._inverse)
 
     def __repr__(self) -> str:
         return f"<{self._title()}, by {self.info['solver']}>"
@@ -138,41 +136,40 @@ class SVD(Result, WithTransforms):
     def _spectrum(self) -> tuple[Array, int]:
         return self._values, len(self.s)
 
-    def _layers(self, field: Any) -> list[Layer]:
+    def _layers(self, field: object) -> list[Layer]:
         left, right = "First left vector", "First right vector"
         return [Layer(NO_ROWS, self.U, left), Layer(NO_ROWS, self.V, right)]
 
-    def _contents(self) -> tuple[dict[str, Named], dict[str, Any]]:
-        arrays: dict[str, Named] = {
+    def _contents(self) -> tuple[dict[str, NamedArray], Mapping[str, object]]:
+        arrays: dict[str, NamedArray] = {
             "U": (self.U, ("row", "mode")),
             "s": (self.s, ("mode",)),
             "V": (self.V, ("col", "mode")),
             "spectrum": (self._values, ("estimate",)),
         }
-        return arrays | fitted_contents(self._fitted, self.info), {"norm": self._norm}
+        return arrays | self._transform_state(), {"norm": self._norm}
 
     @classmethod
-    def _from_stored(cls, stored: Stored, origin: Origin) -> Self:
+    def _from_stored(cls, stored: StoredResult, origin: Origin) -> Self:
         vectors = read_factor(stored, "U", origin), read_factor(stored, "V", origin)
-        found = stored.read("spectrum"), stored.attrs.get("norm"), stored_fitted(stored, origin)
-        return cls(vectors, *found, origin, stored.attrs["info"])
+        values, norm = stored.read("spectrum"), stored.attrs.get("norm")
+        return cls(
+            vectors, values, norm, stored_fitted(stored, origin), origin, stored.attrs["info"]
+        )
 
 
-def _norm(slab: Slab, start: int) -> float:
-    return hypot([frobenius(tile) for _, tile in tiles_of(slab)])
-
-
-def is_svd(basis: Any, settings: Settings) -> bool:
+def is_svd(basis: object, settings: Settings) -> bool:
+    """Whether a basis is an SVD, or the path of a stored one."""
     if not isinstance(basis, str | os.PathLike):
         return isinstance(basis, SVD)
-    from distdeim.store.reading import result_kind
+    from distdeim.store.result_format import result_kind
 
     return result_kind(basis, settings.storage_options) == "svd"
 
 
 @dataclass(frozen=True)
 class Vectors:
-    """Singular vectors, with the labels of their matrix."""
+    """The left or right singular vectors of an SVD as a basis, with the labels of its input."""
 
     svd: SVD
     #: "U" or "V".
@@ -183,20 +180,27 @@ class Vectors:
     def open(cls, basis: Any, reading: ReadOptions, settings: Settings) -> Vectors:
         key = str(reading.key)
         if isinstance(basis, SVD):
-            svd, source = basis, replace(open_source(getattr(basis, key)), name=f"{key} of the SVD")
+            svd = basis
+            source = replace(open_source(getattr(basis, key)), name=f"{key} of the SVD")
         else:
             svd = SVD._open(basis, settings)
             source = open_source(basis, replace(reading, storage_options=settings.storage_options))
             source = replace(source, name=f"{key} of '{redact(basis)}'")
-        side = svd._origin.places(key == "V")
+        side = svd._origin.places(1 if key == "V" else 0)
         source = replace(source, row_axis=side.axis, col_axis=None, tabular=side.tabular)
         return cls(svd, key, replace(source, dims=(side.dim, None), attrs=svd._origin.attrs or {}))
 
     @property
+    def means(self) -> Vector | None:
+        """The means that were subtracted, if there is one for each row of these vectors."""
+        inverse = self.svd._inverse
+        return inverse.col_means if self.key == "V" else inverse.row_means
+
+    @property
     def scale(self) -> Vector | None:
-        """What their rows were divided by."""
-        along = (self.svd.info.get("scale") == "columns") == (self.key == "V")
-        return self.svd.scale if along else None
+        """The divisors of ``scale``, if there is one for each row of these vectors."""
+        inverse = self.svd._inverse
+        return inverse.col_scale if self.key == "V" else inverse.row_scale
 
     @property
     def weighted(self) -> bool:
@@ -205,4 +209,4 @@ class Vectors:
     @property
     def gaps(self) -> Missing:
         """The rows that are zeros because the matrix had no data there."""
-        return Missing(self.svd._origin.missing.flipped(self.key == "V").rows, NOTHING_MISSING.cols)
+        return Missing(self.svd._origin.missing.flipped(self.key == "V").rows, NO_ROWS)

@@ -1,19 +1,16 @@
-"""The method table. All that differs between methods stands here."""
-
-from __future__ import annotations
+"""The table of methods. Everything that differs between methods is defined here."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Literal
 
+from distdeim import checks
 from distdeim.errors import InputError
-from distdeim.options import MethodOptions, checks
-from distdeim.pivoting.maxvol import MaxVolRule
-from distdeim.pivoting.qr import QRRule
-from distdeim.selection.blocks import DEIM, Pivoting, Schedule, deim_schedule
-from distdeim.selection.wide_maxvol import wide_maxvol
-from distdeim.selection.wide_qr import wide_qr
+from distdeim.options import MethodOptions
+from distdeim.selection.block_deim import DEIM, Pivoting, Schedule, deim_schedule
+from distdeim.selection.pivot_rules import MaxVolRule, QRRule
+from distdeim.selection.wide_rules import wide_maxvol, wide_qr
 
 #: The widest block that ``b="auto"`` takes.
 AUTO_CAP = 20
@@ -21,12 +18,14 @@ AUTO_CAP = 20
 
 @dataclass(frozen=True)
 class Method:
+    """A pivot rule, and the width of the blocks that it is applied to."""
+
     rule: Callable[[MethodOptions], Pivoting]
-    #: The columns in a block. They set the memory that a selection needs.
+    #: The number of columns in a block, which sets the memory that a selection needs.
     width: Literal["1", "b", "k"]
     adaptive: bool = False
-    #: For a method that reads A in place of singular vectors: about how many passes it takes,
-    #: and the vectors that one holds, given k and the short side.
+    #: Only for a method that reads A in place of its singular vectors: about how many passes it
+    #: takes, and how many vectors a pass holds, as a function of k and the short side of A.
     own_passes: int = 0
     own_width: Callable[[int, int], int] | None = None
 
@@ -36,16 +35,17 @@ class Method:
 
     @property
     def nested(self) -> bool:
-        """Whether its picks for a whole number of blocks begin those for any higher rank."""
+        """Whether the picks for a whole number of blocks are the first picks at any higher rank."""
         return self.width != "k" and not self.adaptive
 
     def schedule(self, options: MethodOptions, k: int) -> Schedule:
+        """Fix the method's parameters for a basis of k columns."""
         b = AUTO_CAP if options.b == "auto" else options.b
         width = min({"1": 1, "b": b, "k": k}[self.width], k)
         if width == 1:  # Every rule picks the largest magnitude of a single column.
             return deim_schedule(k)
-        rule, variable = self.rule(options), options.b == "auto"
-        return Schedule(rule, width, options.exact, self.adaptive, options.rho, variable)
+        rule, variable_width = self.rule(options), options.b == "auto"
+        return Schedule(rule, width, options.exact, self.adaptive, options.rho, variable_width)
 
 
 def _qr(options: MethodOptions) -> Pivoting:
@@ -58,7 +58,7 @@ def _maxvol(options: MethodOptions) -> Pivoting:
 
 
 def pool_width(k: int, cols: int) -> int:
-    """Return how many columns a pass of pivoted QR projects on: all, if it would be nearly all."""
+    """Return how many columns a pass of pivoted QR projects on: all, if most would be needed."""
     width = 2 * k + 32
     return cols if cols <= 1.5 * width else width
 

@@ -1,282 +1,412 @@
-"""From the modes to a design: validate, choose the sites, and say what they are worth."""
-
-from __future__ import annotations
+"""From the modes to a design: cross-validate the prior, choose the sites, and assess them."""
 
 from bisect import bisect_right
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from distdeim.arrays import Array, Indices
+from distdeim.arrays import Array, DType, Indices, squares
 from distdeim.errors import warn
 from distdeim.options import PlaceOptions
-from distdeim.selection.trail import Trail
-from distdeim.sensors import caveats, error_bars, validation
-from distdeim.sensors.capacity import shortfall
-from distdeim.sensors.folds import FOLDS, Coefficients, Fold
-from distdeim.sensors.greedy import designed, exchanged, ordered
-from distdeim.sensors.modes import Modes
-from distdeim.sensors.outages import FoldReadings
-from distdeim.sensors.posterior import Posterior
-from distdeim.sensors.prior import Prior
-from distdeim.sensors.rounds import greedy_rounds
-from distdeim.sensors.samples import Candidates, Judged
-from distdeim.sensors.sites import Offers, Sites
-from distdeim.sensors.sizes import require_memory, sample_size, validation_bytes
-from distdeim.sensors.trials import Trial
-from distdeim.sensors.validation import Chooser, Validation
+from distdeim.runtime.memory import refusal
+from distdeim.runtime.slabs import double_dtype
+from distdeim.selection.block_deim import PivotLog
+from distdeim.sensors.estimate import FoldReadings, calibrate_variance
+from distdeim.sensors.greedy import (
+    greedy_design,
+    greedy_over_all_sites,
+    improved_by_exchanges,
+    in_greedy_order,
+)
+from distdeim.sensors.modes import (
+    NEGLIGIBLE_WEIGHT,
+    SAMPLED_ROWS,
+    FieldVariance,
+    RowSample,
+    SiteSample,
+    SnapshotModes,
+    marks_region_of_interest,
+)
+from distdeim.sensors.place_constraints import shortfall
+from distdeim.sensors.posterior import Posterior, Prior
+from distdeim.sensors.sites import Candidates, Sites
+from distdeim.sensors.validation import (
+    FOLDS,
+    Chooser,
+    Fold,
+    ModalCoefficients,
+    Trial,
+    best_prior,
+    error_curve,
+    least_noise,
+    projection_error,
+)
 from distdeim.store.checkpoints import Checkpoints
 
-#: Without a count, ``tol`` starts from the first and doubles it up to the second.
+#: Without a count, ``tol`` starts from the first number of sensors and doubles it up to the second.
 _FIRST_COUNT, _MOST_FOR_TOL = 16, 512
-#: What the modes and the samples are sized for, if there is no count.
+#: Without a count, the modes and the samples are sized for this many sensors.
 USUAL_COUNT = 100
-#: Errors that differ by less than this factor may do so by the sample of rows alone.
+#: The sample of rows alone may explain errors that differ by less than this factor.
 _CLEARLY_WORSE = 1.1
+#: With fewer snapshots, some folds hold out a single one, and the figures are mostly chance.
+_FEWEST_SNAPSHOTS = 2 * FOLDS
+#: Fewer modes do not show in which rows the truncated variance lies.
+_FEWEST_MODES = 8
+#: Validation compares squared errors, so a relative error below this is rounding.
+_NEGLIGIBLE_ERROR = 1e-6
 
 
 @dataclass(frozen=True)
 class Design:
-    #: They hold the picks, which are in order of value.
-    offers: Offers
+    """The chosen sites, with the prior for the estimate and the results of cross-validation.
+
+    Attributes
+    ----------
+    picks, rows
+        The sites in order of value, and the rows of the modes that they read.
+    expected, held_out
+        The relative error with one, two and more sensors: by the posterior, and cross-validated.
+    variance_weights, whitened_mean_square, folds
+        The ``bars``, ``surprise`` and ``folds`` of the ``Estimator``.
+    late_error
+        The relative error on the last fifth of the snapshots, when trained on the earlier ones.
+    """
+
     picks: Indices
+    rows: Array
     prior: Prior
-    #: The relative error with one, two and more sensors: by the modes, and on held-out snapshots.
     expected: Array
     held_out: Array
-    #: The weights of the terms of ``error_bars``.
-    bars: Array
-    #: The largest mean square of a fold's whitened readings.
-    surprise: float
-    #: The relative error on the last fifth of the snapshots, if only the others are known.
-    late_error: float | None
+    variance_weights: Array
+    whitened_mean_square: float
     folds: FoldReadings
+    late_error: float | None
 
 
 @dataclass(frozen=True)
-class _Validated:
-    validation: Validation
+class _Tuned:
+    """The priors that cross-validation found for ``count`` sensors: to estimate, and to search.
+
+    ``extra_noise`` is the part of a given noise that readings have, and the snapshots do not.
+    """
+
+    trials: list[Trial]
     count: int
     prior: Prior
-    #: The prior that sites are chosen by.
-    choosing: Prior
+    search_prior: Prior
+    extra_noise: float
     choose: Chooser
 
 
 class Designer:
-    """``noise`` is that of the options, in the units of the modes' variances."""
+    """Finds a design. ``noise`` is the option of that name, in the unit of the modes' variances."""
 
     def __init__(
         self,
-        modes: Modes,
-        coefficients: Coefficients,
+        modes: SnapshotModes,
+        coefficients: ModalCoefficients,
         sites: Sites,
         options: PlaceOptions,
         noise: float | None,
         checkpoints: Checkpoints,
     ) -> None:
-        self.modes, self.sites, self.options = modes, sites, options
-        self.folds, self.late = coefficients.folds(), coefficients.last_fifth()
-        self.checkpoints, spread, seed = checkpoints, modes.spread, options.solving.seed
-        self.noise = None if noise is None else max(noise, validation.least_noise(spread))
-        self.rank = len(spread.variances[: options.modes])
+        self.modes, self.sites, self.options, self.checkpoints = modes, sites, options, checkpoints
+        self.rank = len(modes.variance.of_modes[: options.modes])
         self.usable = sites.usable(modes.matrix.shape[0])
-        #: The most sensors that the options allow, and the most that will be tried.
-        self.allowed = self.cap = max(
-            min(options.count or _MOST_FOR_TOL, self.usable), len(sites.include)
-        )
-        sampled_for = options.count or max(USUAL_COUNT // sites.size, 1)
+        self._noise = None if noise is None else max(noise, least_noise(modes.variance))
+        self._folds, self._last_fifth = coefficients.folds(), coefficients.last_fifth()
+        self._stage = modes.matrix.space.progress.stage
+        memory = modes.matrix.space.engine.memory
+        shape, dtype = modes.matrix.shape, modes.matrix.dtype
+        self._require_memory = partial(require_memory, sites.size, shape, dtype, memory)
+        #: The most sensors that the options allow, and the most that the memory allows too.
+        self._allowed = max(min(options.count or _MOST_FOR_TOL, self.usable), len(sites.include))
+        self._most = self._allowed
+        likely_count = options.count or max(USUAL_COUNT // sites.size, 1)
         if options.tol is None:
             self._require_memory(min(options.count or 1, self.usable))
         else:
             self._require_memory(max(len(sites.include), 1))
-            self.cap = self._most_in_memory(self.allowed)
-            sampled_for = min(sampled_for, self.cap) if self.cap < self.allowed else sampled_for
-        with modes.matrix.space.progress.stage("Drawing samples", 1):
-            self.judged = Judged.drawn(modes, seed)
-            size = sample_size(sampled_for, sites.size)
-            self.candidates = Candidates.drawn(modes, sites, size, seed)
+            bytes_for = partial(_validation_bytes, sites.size, shape, dtype)
+            self._most = bisect_right(range(1, self._allowed + 1), memory, key=bytes_for)
+            if self._most < self._allowed:
+                likely_count = min(likely_count, self._most)
+        with self._stage("Drawing samples", 1):
+            self._row_sample = RowSample.drawn(modes, options.solving.seed)
+            size = sample_size(likely_count, sites.size)
+            self._site_sample = SiteSample.drawn(modes, sites, size, options.solving.seed)
 
-    def _most_in_memory(self, limit: int) -> int:
-        matrix = self.modes.matrix
+    def design(self, choose: Chooser = greedy_design, chosen: Indices | None = None) -> Design:
+        """Return the greedy design, or assess the sites that another method has ``chosen``.
 
-        def needed(count: int) -> int:
-            return validation_bytes(count, self.sites.size, matrix.shape, matrix.dtype)
-
-        return bisect_right(range(1, limit + 1), matrix.space.engine.memory, key=needed)
-
-    def _require_memory(self, count: int) -> None:
-        matrix = self.modes.matrix
-        require_memory(
-            count, self.sites.size, matrix.shape, matrix.dtype, matrix.space.engine.memory
-        )
-
-    def design(self, choose: Chooser = designed, chosen: Indices | None = None) -> Design:
-        """Without arguments it is greedy. Another method says how it chooses, and what it did."""
+        In the latter case, each fold places its own sensors by ``choose``.
+        """
         options = self.options
         if options.tol is not None:
-            validated = self._to_tolerance(options.tol)
-            picks = self._picks(validated, validated.count, self.sites)
-            if len(picks) < validated.count:
-                raise shortfall(self.options, len(picks), f"tol={options.tol:g} needs more")
-        elif options.count is None:
-            sample = self.candidates.offers
-            bought = designed(sample, self._posterior(self.choosing(self.cap)), self.usable)
-            validated = self._validated(max(len(bought), 1))
-            picks = self._picks(validated, self.usable, self.sites)
+            tuned = self._tune_to_tolerance(options.tol)
+            picks = self._search(tuned, tuned.count, self.sites)
+            if len(picks) < tuned.count:
+                raise shortfall(options, len(picks), f"tol={options.tol:g} needs more")
+        elif options.count is None:  # A search of the sample estimates what the budget buys.
+            prior = self._posterior(self.search_prior(self._most))
+            bought = greedy_design(self._site_sample.candidates, prior, self.usable)
+            tuned = self._tune(max(len(bought), 1))
+            picks = self._search(tuned, self.usable, self.sites)
         elif chosen is not None:
-            validated, picks = self._validated(options.count, choose), chosen
+            tuned, picks = self._tune(options.count, choose), chosen
         else:
-            validated, picks = self._counted(options.count)
+            tuned, picks = self._search_for_count(options.count)
         if not len(picks):
-            raise shortfall(self.options, 0, "one is needed")
-        if len(picks) > validated.count:
-            tried = self._trials(self.folds, len(picks), validated.choosing, designed)
-            validated = replace(validated, validation=tried)
-        return self._appraised(validated, picks, greedy=chosen is None)
+            raise shortfall(options, 0, "one is needed")
+        if len(picks) > tuned.count:
+            trials = self._trials(self._folds, len(picks), tuned.search_prior, greedy_design)
+            tuned = replace(tuned, trials=trials)
+        size = sample_size(len(picks), self.sites.size)
+        pool = self.modes.extended(self._site_sample.leading(size, self.sites), picks)
+        if chosen is None and options.refines:
+            with self._stage("Exchanging sensors", 1):
+                searched = self.modes.discount(pool, tuned.search_prior.noise)
+                picks = improved_by_exchanges(searched, self._posterior(tuned.search_prior), picks)
+        return self._assess(tuned, pool, picks)
 
-    def _counted(self, count: int) -> tuple[_Validated, Indices]:
-        """If fewer fit, find a count that does, as a call with that count would."""
+    def search_prior(self, count: int) -> Prior:
+        """Return the prior with which to start the search for ``count`` sensors.
+
+        For p readings, its noise variance is the validation error of the best fit with p modes.
+        """
+        readings = min(count * self.sites.size, self.rank)
+        noise = self._noise or projection_error(self._folds, self.modes.variance, readings)
+        return Prior(self.rank, noise)
+
+    def _posterior(self, prior: Prior) -> Posterior:
+        """Return the posterior before any reading."""
+        variances = self.modes.variance.of_modes
+        return Posterior.from_prior(prior, np.eye(len(variances)), variances)
+
+    def _trials(self, folds: list[Fold], count: int, prior: Prior, choose: Chooser) -> list[Trial]:
+        """Have each fold place ``count`` sensors among a sample of the sites."""
+        self._require_memory(count)
+        size = sample_size(count, self.sites.size) // 4
+        pool = self._site_sample.leading(size, self.sites.without_budget())
+        discounted = self.modes.discount(pool, prior.noise)
+        trials = []
+        for fold in folds:
+            start = Posterior.from_prior(prior, fold.vectors, fold.variances)
+            picks = choose(discounted, start, count)
+            trials.append(Trial.of(fold, self._row_sample, self.modes, pool, picks))
+        return trials
+
+    def _tune(self, count: int, choose: Chooser = greedy_design) -> _Tuned:
+        options, start = self.options, self.search_prior(count)
+        with self._stage("Validating", 1):
+            trials = self._trials(self._folds, count, start, choose)
+            modes = self.rank if options.modes else None
+            prior = best_prior(trials, modes, self._noise, shrink=options.refines)
+        search_prior = replace(prior, noise=start.noise) if options.refines else prior
+        variance = self.modes.variance
+        in_snapshots = variance.residual_weights(prior.modes).sum() / variance.total_weight
+        extra_noise = float(max((self._noise or 0) - in_snapshots, 0))
+        return _Tuned(trials, count, prior, search_prior, extra_noise, choose)
+
+    def _tune_to_tolerance(self, tol: float) -> _Tuned:
+        """Tune for the fewest sensors that reach ``tol``, or else for the most that are allowed."""
+        least = max(len(self.sites.include), 1)
+        count = min(max(_FIRST_COUNT, least), self._most)
+        while True:
+            tuned = self._tune(count)
+            errors, _ = error_curve(tuned.trials, tuned.prior, tuned.extra_noise, count)
+            if len(enough := np.flatnonzero(errors[least - 1 :] <= tol)):
+                return replace(tuned, count=least + int(enough[0]))
+            placed = max(len(trial.ends) for trial in tuned.trials)
+            if placed < count or count == self._most:
+                return tuned
+            count = min(2 * count, self._most)
+
+    def _search(self, tuned: _Tuned, count: int, sites: Sites) -> Indices:
+        """Return the greedy choice among all sites, continuing from any checkpoint."""
+        noise = tuned.search_prior.noise
+        sample = self.modes.discount(replace(self._site_sample.candidates, sites=sites), noise)
+        prior = self._posterior(tuned.search_prior)
+        with self._stage("Placing sensors", min(count, tuned.count)) as tick:
+            log = PivotLog(self.checkpoints, f"sensors-{count}-{len(sites.cheapest)}-so-far", tick)
+            return greedy_over_all_sites(self.modes.discounted(noise), sample, prior, count, log)
+
+    def _search_for_count(self, count: int) -> tuple[_Tuned, Indices]:
+        """Place ``count`` sensors. If fewer fit, name in the refusal a count that would succeed."""
         fitting = min(count, self.usable)
         if fitting < count and not any(map(self.options.uses, ("budget", "spacing", "quota"))):
             raise shortfall(self.options, fitting, f"count={count}")
         while fitting:
-            validated = self._validated(fitting)
-            picks = self._picks(validated, fitting, self.sites)
+            tuned = self._tune(fitting)
+            picks = self._search(tuned, fitting, self.sites)
             if len(picks) < fitting and self.sites.budget is not None:
-                picks = max(picks, self._thrifty(validated), key=len)
+                picks = max(picks, self._search_with_reserve(tuned), key=len)
             if len(picks) == count:
-                return validated, picks
+                return tuned, picks
             if len(picks) == fitting:
                 break
             fitting = len(picks)
         raise shortfall(self.options, fitting, f"count={count}")
 
-    def _thrifty(self, validated: _Validated) -> Indices:
-        """The greedy choice ran out of money. Have it hold some back, or else take the cheapest."""
-        sites = self.sites.reserving(validated.count, self.modes.matrix.shape[0])
-        if sites.affordable() < validated.count:
+    def _search_with_reserve(self, tuned: _Tuned) -> Indices:
+        """Search again, saving enough budget for the later sensors. Or else take the cheapest."""
+        sites = self.sites.reserving(tuned.count, self.modes.matrix.shape[0])
+        if sites.affordable() < tuned.count:
             return sites.cheapest[: sites.affordable()]
-        if len(picks := self._picks(validated, validated.count, sites)) == validated.count:
+        if len(picks := self._search(tuned, tuned.count, sites)) == tuned.count:
             return picks
-        offers = self.modes.offers(sites, np.sort(sites.cheapest))
-        offers = self.modes.discount(offers, validated.choosing.noise)
-        return ordered(offers, self._posterior(validated.choosing), sites.cheapest)
+        cheapest = self.modes.candidates(sites, np.sort(sites.cheapest))
+        cheapest = self.modes.discount(cheapest, tuned.search_prior.noise)
+        return in_greedy_order(cheapest, self._posterior(tuned.search_prior), sites.cheapest)
 
-    def choosing(self, count: int) -> Prior:
-        """The noise of the choice is what as many modes as readings leave out."""
-        readings = min(count * self.sites.size, self.rank)
-        noise = self.noise or validation.unseen_variance(self.folds, self.modes.spread, readings)
-        return Prior(self.rank, noise)
+    def _assess(self, tuned: _Tuned, pool: Candidates, picks: Indices) -> Design:
+        """Measure the errors of the final picks, and warn where the figures may be untrue."""
+        prior, extra_noise = tuned.prior, tuned.extra_noise
+        snapshots = sum(fold.count for fold in self._folds)
+        in_sample = Fold.in_sample(self.modes.variance.of_modes, snapshots)
+        final = Trial.of(in_sample, self._row_sample, self.modes, pool, picks)
+        trials = [trial.first(len(picks)) for trial in tuned.trials]
+        held_out, weights = _validated_errors(trials, final, tuned)
+        self._warn_of_missed_tolerance(len(picks), held_out[-1])
+        _warn_of_weak_validation(self.modes, final, held_out[-1])
+        surprise = max(trial.whitened_mean_square(prior, extra_noise) for trial in trials)
+        expected = self._expected_errors(prior, pool, picks)
+        folds = FoldReadings.of(final, self._folds, prior, extra_noise)
+        late = self._late_error(tuned, len(picks), held_out[-1])
+        return Design(picks, final.rows, prior, expected, held_out, weights, surprise, folds, late)
 
-    def _posterior(self, prior: Prior) -> Posterior:
-        found = self.modes.spread.variances
-        return Posterior.of(np.eye(len(found), prior.modes), prior.variances(found), prior.noise)
+    def _expected_errors(self, prior: Prior, pool: Candidates, picks: Indices) -> Array:
+        """Return the relative error after each pick, by the posterior without taper or power."""
+        variance = self.modes.variance
+        unmodelled = variance.residual_weights(prior.modes).sum() + variance.fill_error
+        posterior = self._posterior(Prior(prior.modes, prior.noise))
+        errors = []
+        for rows in self.modes.discount(pool, prior.noise).rows[pool.positions(picks)]:
+            posterior, _ = posterior.after(rows)
+            errors.append(posterior.trace + unmodelled)
+        return np.asarray(np.sqrt(np.array(errors) / variance.total))
 
-    def _trials(self, folds: list[Fold], count: int, prior: Prior, choose: Chooser) -> Validation:
-        self._require_memory(count)
-        size = sample_size(count, self.sites.size) // 4
-        offers = self.candidates.leading(size, self.sites.without_budget())
-        return Validation.of(folds, self.judged, self.modes, offers, choose, prior, count)
+    def _late_error(self, tuned: _Tuned, count: int, held_out: float) -> float | None:
+        """Return the error on the last fifth. If the field drifts, it exceeds the folds' error."""
+        if self._last_fifth is None:
+            return None
+        late = self._trials([self._last_fifth], count, tuned.search_prior, tuned.choose)
+        error = float(error_curve(late, tuned.prior, tuned.extra_noise, count)[0][-1])
+        if error > max(1.5 * held_out, held_out + 0.05) and self.options.stretches > FOLDS:
+            warn(
+                f"The held-out error of {held_out:.2g} and the standard deviations hold for times "
+                f"among those of the snapshots. On their last fifth it is {error:.2g}, if only the "
+                f"earlier ones are known. For later times, pass stretches={FOLDS}."
+            )
+        return error
 
-    def _validated(self, count: int, choose: Chooser = designed) -> _Validated:
-        options, choosing = self.options, self.choosing(count)
-        with self.modes.matrix.space.progress.stage("Validating", 1):
-            trials = self._trials(self.folds, count, choosing, choose)
-            modes = self.rank if options.modes else None
-            prior = trials.best_prior(modes, self.noise, shrink=options.refines)
-        noise = choosing.noise if options.refines else prior.noise
-        return _Validated(trials, count, prior, replace(prior, noise=noise), choose)
-
-    def _added(self, prior: Prior) -> float:
-        """Return the part of a given noise that readings have, and the snapshots do not."""
-        spread = self.modes.spread
-        return max((self.noise or 0) - spread.left_out(prior.modes).sum() / spread.extent, 0)
-
-    def _to_tolerance(self, tol: float) -> _Validated:
-        """Return the fewest sensors that reach it, or else the most that are allowed."""
-        least = max(len(self.sites.include), 1)
-        count = min(max(_FIRST_COUNT, least), self.cap)
-        while True:
-            found = self._validated(count)
-            errors = found.validation.curve(found.prior, self._added(found.prior), count)[0]
-            if len(enough := np.flatnonzero(errors[least - 1 :] <= tol)):
-                return replace(found, count=least + int(enough[0]))
-            placed = max(len(trial.ends) for trial in found.validation.trials)
-            if placed < count or count == self.cap:
-                return found
-            count = min(2 * count, self.cap)
-
-    def _picks(self, validated: _Validated, count: int, sites: Sites) -> Indices:
-        noise = validated.choosing.noise
-        sample = self.modes.discount(replace(self.candidates.offers, sites=sites), noise)
-        name = f"sensors-{count}-{len(sites.cheapest)}-so-far"
-        progress, prior = self.modes.matrix.space.progress, self._posterior(validated.choosing)
-        with progress.stage("Placing sensors", min(count, validated.count)) as tick:
-            trail = Trail(self.checkpoints, name, tick)
-            return greedy_rounds(self.modes.discounted(noise), sample, prior, count, trail)
-
-    def _appraised(self, validated: _Validated, picks: Indices, *, greedy: bool) -> Design:
-        options, prior, spread = self.options, validated.prior, self.modes.spread
-        size = sample_size(len(picks), self.sites.size)
-        offers = self.modes.extended(self.candidates.leading(size, self.sites), picks)
-        if greedy and options.refines:
-            with self.modes.matrix.space.progress.stage("Exchanging sensors", 1):
-                discounted = self.modes.discount(offers, validated.choosing.noise)
-                picks = exchanged(discounted, self._posterior(validated.choosing), picks)
-        snapshots, added = sum(fold.count for fold in self.folds), self._added(prior)
-        everything = Fold.of_all(spread.variances, snapshots)
-        final = Trial.of(everything, self.judged, self.modes, offers, picks)
-        trials = validated.validation.first(len(picks))
-        held_out, bars = self._errors(trials, final, prior)
-        self._check_tolerance(len(picks), held_out[-1])
-        caveats.warn_of(self.modes, self.judged, final.sensors, snapshots, held_out[-1])
-        posterior, expected = self._posterior(Prior(prior.modes, prior.noise)), []
-        left = spread.left_out(prior.modes).sum() + spread.unfilled
-        for rows in self.modes.discount(offers, prior.noise).rows[offers.positions(picks)]:
-            posterior = posterior.after(rows)[0]
-            expected.append(posterior.total + left)
-        folds = FoldReadings.of(final, self.folds, prior, added)
-        surprise = max(trial.surprise(prior, added) for trial in trials.trials)
-        errors = np.sqrt(np.array(expected) / spread.total), held_out
-        late = self._late_error(validated, len(picks), held_out[-1])
-        return Design(offers, picks, prior, *errors, bars, surprise, late, folds)
-
-    def _errors(self, trials: Validation, final: Trial, prior: Prior) -> tuple[Array, Array]:
-        """Return the held-out error for each count, and the weights of the error's variance.
-
-        The folds choose among a sample of the sites, and may all miss a misleading one that the
-        network has taken. Its error on its own snapshots is then the larger, and is the one to go
-        by, since new snapshots are no easier.
-        """
-        count, added = len(final.ends), self._added(prior)
-        held_out, of_rows = trials.curve(prior, added, count)
-        in_sample = replace(trials, trials=[final])
-        fitted, fitted_rows = in_sample.curve(prior, added, count)
-        if fitted[-1] > _CLEARLY_WORSE * held_out[-1]:
-            trials, held_out, of_rows = in_sample, np.maximum(held_out, fitted), fitted_rows
-        return held_out, error_bars.calibrated(trials, prior, of_rows, final)
-
-    def _check_tolerance(self, count: int, error: float) -> None:
+    def _warn_of_missed_tolerance(self, count: int, error: float) -> None:
         if (tol := self.options.tol) is None or error <= tol:
             return
         remedy = "Raise tol."
-        if count == self.cap < self.allowed:
+        if count == self._most < self._allowed:
             remedy = "Validating more sensors does not fit. Raise memory, or tol."
-        elif count == self.cap < self.usable:
+        elif count == self._most < self.usable:
             remedy = "Raise tol, or count."
         warn(f"The held-out error is {error:.3g} with {count} sensors, above tol={tol:g}. {remedy}")
 
-    def _late_error(self, validated: _Validated, count: int, held_out: float) -> float | None:
-        """Stretches among the others are easier than the future, if the field changes slowly."""
-        if self.late is None:
-            return None
-        trial = self._trials([self.late], count, validated.choosing, validated.choose)
-        error = float(trial.curve(validated.prior, self._added(validated.prior), count)[0][-1])
-        if error > max(1.5 * held_out, held_out + 0.05) and self.options.stretches > FOLDS:
+
+def _validated_errors(trials: list[Trial], final: Trial, tuned: _Tuned) -> tuple[Array, Array]:
+    """Return the held-out error for each count, and the weights of the error's variance.
+
+    The folds choose among a sample of the sites, so all may miss a misleading site that the final
+    design has taken. The final design's in-sample error is then the larger, and is reported,
+    because new snapshots are no easier.
+    """
+    errors, of_rows = error_curve(trials, tuned.prior, tuned.extra_noise, len(final.ends))
+    in_sample, final_rows = error_curve([final], tuned.prior, tuned.extra_noise, len(final.ends))
+    if in_sample[-1] > _CLEARLY_WORSE * errors[-1]:
+        trials, errors, of_rows = [final], np.maximum(errors, in_sample), final_rows
+    return errors, calibrate_variance(trials, of_rows, final, tuned.prior)
+
+
+def _warn_of_weak_validation(modes: SnapshotModes, final: Trial, error: float) -> None:
+    """Warn of each reason why the held-out ``error`` or the standard deviations may be untrue."""
+    variance, weights, snapshots = modes.variance, modes.weights, final.fold.count
+    if snapshots < _FEWEST_SNAPSHOTS:
+        warn(
+            f"{snapshots} snapshots are too few for cross-validation, so the held-out error and "
+            f"the standard deviations may be far from the truth. Pass at least {_FEWEST_SNAPSHOTS}"
+            ", or check the network on new snapshots with score."
+        )
+    if error > _NEGLIGIBLE_ERROR:
+        if variance.rare_fill_error > 0.2 * error**2 * variance.total:
             warn(
-                f"The held-out error of {held_out:.2g} and its bars hold for times among those of "
-                f"the snapshots. On their last fifth it is {error:.2g}, if only the earlier ones "
-                f"are known. For later times, pass stretches={FOLDS}."
+                f"Much of the held-out error of {error:.2g} lies in rows that were rarely "
+                "observed, where it can only be estimated. Check the network on new snapshots "
+                "with score, or mask those rows."
             )
-        return error
+        _warn_of_truncation(variance, final.sample, len(final.sensors), error)
+    # Truncated modes describe a row without weight only as far as it resembles the other rows.
+    truncated = len(variance.of_modes) < snapshots - 1
+    if not truncated or weights is None or not marks_region_of_interest(weights, modes.missing):
+        return
+    if weights[final.sensors].min() <= 10 * NEGLIGIBLE_WEIGHT * weights.max():
+        warn(
+            f"Sensors stand on rows of almost no weight, which {len(variance.of_modes)} "
+            "modes may not describe, so the error may be larger than is reported. Check it with "
+            "score, or give those rows a tenth of the weight."
+        )
+
+
+def _warn_of_truncation(
+    variance: FieldVariance, sample: RowSample, readings: int, error: float
+) -> None:
+    """Warn if the truncated variance cannot be treated as noise that lies where the last modes do.
+
+    That assumption fails if the sensors would resolve further modes. It also fails if the noise is
+    very uneven, since the last modes then lie in the noisiest rows alone.
+    """
+    count = len(variance.of_modes)
+    share = variance.truncated / (error**2 * variance.total)
+    if share < 0.05:
+        return
+    if count < _FEWEST_MODES or (count < 2 * readings and share > 0.3):
+        remedy = "Compute more modes"
+    elif _noise_is_uneven(variance, sample):
+        remedy = "It differs widely between rows, so pass scale='rows' or compute more modes"
+    else:
+        return
+    warn(
+        f"Some of the held-out error of {error:.2g} lies beyond the computed modes (k={count}), "
+        f"where it is not validated, so it and the standard deviations may be too small. {remedy}."
+    )
+
+
+def _noise_is_uneven(variance: FieldVariance, sample: RowSample) -> bool:
+    """Whether the median truncated variance of the rows that vary is under a third of the mean."""
+    truncated = squares(sample.rows) @ variance.residual_weights(len(variance.of_modes))
+    counts = np.where(truncated > 1e-20 * truncated.max(), sample.multiplicities, 0)
+    small = truncated < np.average(truncated, weights=counts) / 3
+    return bool(counts[small].sum() > counts.sum() / 2)
+
+
+def sample_size(count: int, rows_each: int) -> int:
+    """Return how many sites to sample for ``count`` sensors. A fold chooses among a quarter."""
+    return max(min(max(2048, 32 * count), 8192) // rows_each, 8 * count)
+
+
+def _validation_bytes(rows_each: int, shape: tuple[int, int], dtype: DType, count: int) -> int:
+    rows, rank = shape
+    readings = count * rows_each
+    sampled = min(sample_size(count, rows_each) * rows_each, rows)
+    sample = sampled * (4 * rank + 16 * rows_each + count)
+    folds = (FOLDS + 1) * (min(SAMPLED_ROWS, rows) + 2 * rank + readings) * (rank + 2 * readings)
+    return int((sample + folds) * double_dtype(dtype).itemsize)
+
+
+def require_memory(
+    rows_each: int, shape: tuple[int, int], dtype: DType, allowed: int, count: int
+) -> int:
+    """Return the bytes that validating ``count`` sensors takes on such modes, or refuse them."""
+    if (needed := _validation_bytes(rows_each, shape, dtype, count)) > allowed:
+        what = f"Validating {count} sensors" + (f" of {rows_each} rows" if rows_each > 1 else "")
+        raise refusal(what, needed, allowed, "ask for fewer sensors")
+    return needed

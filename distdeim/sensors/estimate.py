@@ -1,178 +1,438 @@
-"""From readings to fields and their error bars, in the input's units.
+"""From readings to fields and the standard deviations of their errors, in the input's units.
 
-All that is needed of a row is its line of the *covariances*: those with each reading, its own
-variance in the prior, and the variance that the prior leaves out.
+A network keeps a table of *covariances* with a line for each row of the field. The line holds the
+row's covariance with each reading, its prior variance, and its variance beyond the prior's modes.
+
+The posterior variance alone is far too small, because it knows only the modes that the snapshots
+show. So a share of the variance that the best single sensor leaves is added, and the sum is scaled
+until the prediction intervals of the held-out snapshots have their nominal coverage.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain
-from typing import Any
 
 import numpy as np
 
-from distdeim.arrays import Array, Indices, Vector, squared_norms, squares
-from distdeim.errors import InputError, warn
-from distdeim.matrix.opening import blocks_of
-from distdeim.matrix.vectors import entries
-from distdeim.sensors.error_bars import variance_terms
-from distdeim.sensors.modes import Spread
-from distdeim.sensors.outages import FoldReadings
-from distdeim.sensors.prior import Prior, covariances, whitening, with_noise
+from distdeim.arrays import Array, Factor, Indices, Slab, Vector, is_dask, squared_norms, squares
+from distdeim.errors import InputError, warn, warning_filter_lock
+from distdeim.io.snapshots import Snapshots
+from distdeim.job import Job
+from distdeim.linalg.coefficients import cut_alike, in_order, open_either_way
+from distdeim.linalg.expansion import InputDescription, blanked, block_bytes
+from distdeim.preprocessing import Fitted, diagonal
+from distdeim.runtime.layout import Demand, in_memory
+from distdeim.runtime.lazy_arrays import blocks_of, entries
+from distdeim.runtime.opening import load_if_cheap
+from distdeim.runtime.slabs import NonFiniteError, dense, frobenius
+from distdeim.runtime.source import changed_input_error
+from distdeim.runtime.tasks import fieldwise, hypot
+from distdeim.sensors import posterior
+from distdeim.sensors.modes import FieldVariance
+from distdeim.sensors.posterior import Prior
+from distdeim.sensors.validation import Fold, Trial
 
-#: Readings that are this many times further from the prior than held-out ones get a warning.
-_ODD = 6
-#: A few held-out readings may have been nearer than this by chance.
-_TAME = 0.25
-#: The largest standard deviation, and the inverse of the smallest, whose square is safe to use.
+#: Readings get a warning if they are this many times further from the prior than held-out ones.
+_IMPLAUSIBLE = 6
+#: A few held-out readings may have a whitened mean square below this by chance.
+_LEAST_MEAN_SQUARE = 0.25
+#: A standard deviation is safe to square if it lies between this and its inverse.
 _LARGEST = 1e145
 #: Validation compares squared errors, and cannot resolve less than this share of a row's variance.
 _RESOLUTION = 1e-13
-#: The relative rounding error of a mean, which is all the error of a constant row.
+#: The relative rounding error of a mean, which is the whole error of a constant row.
 _ROUNDING = 16 * np.finfo(float).eps
 #: Dead sensors add at most this multiple of a row's variance. A fold may have seen nothing at a
 #: sensor that was placed for its held-out snapshots, and then extrapolates far worse than that.
 _MOST_ADDED = 2
+#: Intervals of ±1.96 standard deviations are to hold 95 % of the values.
+_QUANTILE, _COVERAGE = 1.96, 0.95
+#: The intervals' coverage of Gaussian errors, by the logarithm of assumed over true variance.
+_LOG_RATIOS = np.linspace(-12, 3, 300)
+_COVERAGES = np.array([math.erf(_QUANTILE * math.sqrt(math.exp(x) / 2)) for x in _LOG_RATIOS])
+#: The weights of the single sensor's term that are tried. At 1, both terms are equally large.
+_BLENDS = (1 / 16, 1 / 4, 1, 4, 16)
+#: The limits on the mean stated variance over the folds' mean squared error. By Chebyshev's
+#: inequality, intervals that follow the errors never need more than the upper limit.
+_LEAST_RATIO, _MOST_RATIO = 0.5, 1 / ((1 - _COVERAGE) * _QUANTILE**2)
+#: The norms of the errors and of the anomalies, over a slab of snapshots.
+_Norms = tuple[float, float]
 
 
 @dataclass(frozen=True)
-class Covariances:
-    """The step that makes them from the modes."""
+class FoldReadings:
+    """The readings of a network's sensors in each fold, which measure what dead sensors cost.
 
-    #: The rows of the modes that are read, and their numbers.
-    sensors: Array
-    numbers: Indices
-    prior: Prior
-    spread: Spread
-    #: The modes' variances are in this unit squared, and the rows were divided by the scale.
-    unit: float
-    scale: Vector | None
-    #: The variance of the error that filling has left in each row, or None.
-    fill_variances: Array | None
+    Leaving readings out gives the same field as replacing them by their predictions from the living
+    sensors. So the field's error grows by the dead sensors' Kalman gains times the errors of those
+    predictions, which are measured on the held-out snapshots.
 
-    def _units(self, where: slice | Indices) -> Any:
-        return self.unit * (1.0 if self.scale is None else entries(self.scale, where)[:, None])
+    Attributes
+    ----------
+    covariances : ndarray of shape (folds, readings, readings)
+        The covariance of the readings, with the noise, as fitted without each fold.
+    held_out : ndarray of shape (folds, readings, readings)
+        For each fold a matrix R, where R Rᴴ is the sum of y yᴴ over the anomalies y of its
+        readings, divided by the number of snapshots in all folds.
+    """
 
-    def _unfilled(self, where: slice | Indices) -> float | Array:
-        return 0.0 if self.fill_variances is None else self.fill_variances[where]
+    covariances: Array
+    held_out: Array
 
-    def _tapered(self, rows: Array) -> tuple[Array, Array]:
-        variances = self.prior.variances(self.spread.variances)
-        cross, own = covariances(rows, self.sensors, variances)
-        theirs = squares(self.sensors[:, : len(variances)]) @ variances
-        return self.prior.tapered(cross, own, theirs), own
+    @classmethod
+    def of(cls, final: Trial, folds: list[Fold], prior: Prior, extra_noise: float) -> FoldReadings:
+        """Try the ``final`` sensors on each fold."""
+        covariances, held_out = [], []
+        for fold in folds:
+            trial = replace(final, fold=fold)
+            covariances.append(trial.reading_covariance(prior))
+            held_out.append(_square_root(trial.readings(extra_noise)))
+        return cls(np.array(covariances), np.array(held_out) / np.sqrt(final.fold.count))
 
-    def in_input_units(self, folds: FoldReadings) -> FoldReadings:
-        """Return the folds' readings in the units of the snapshots."""
-        return folds.scaled(np.ravel(self._units(self.numbers)))
-
-    def of_readings(self) -> Array:
-        units = self._units(self.numbers)
-        noise = self.prior.noise + self._unfilled(self.numbers)
-        among = with_noise(self._tapered(self.sensors)[0], noise)
-        with np.errstate(over="ignore", under="ignore"):
-            found: Array = units * among * np.transpose(units)
-        sizes = [np.sqrt(found.diagonal().real)]
-        # Rows that are not read may be in other units than those that are.
-        for block in chain(sizes, () if self.scale is None else blocks_of(self.scale)):
-            if ((block <= 1 / _LARGEST) | (block >= _LARGEST)).any():
-                raise InputError("The squares of the snapshots are out of range. Use other units.")
-        return found
-
-    def covariances(self, slab: Array, start: int, *, out: Array) -> None:
-        rows = slice(start, start + len(slab))
-        units, (cross, own) = self._units(rows), self._tapered(slab)
-        np.multiply(cross, np.transpose(self._units(self.numbers)), out=out[:, :-2])
-        out[:, -2], out[:, -1] = own, squares(slab) @ self.spread.left_out(self.prior.modes)
-        out[:, -1] += self._unfilled(rows)
-        out[:, -2:] *= units
-        out *= units
+    def prediction_errors(self, alive: Array) -> Array:
+        """Return a root of the errors' second moments, when ``alive`` readings predict the rest."""
+        with_living = self.covariances[:, :, alive]
+        among_living = with_living[:, alive]
+        # Readings may be in very different units, which would mislead the solver's pivoting.
+        sizes = np.sqrt(np.einsum("fii->fi", among_living).real)[:, None, :]
+        correlations = among_living / sizes / sizes.mT
+        weights = np.linalg.solve(correlations.mT, (with_living[:, ~alive] / sizes).mT).mT / sizes
+        errors = self.held_out[:, ~alive] - weights @ self.held_out[:, alive]
+        return _square_root(np.concatenate(errors, axis=1))
 
 
-def _patterns(alive: Array) -> Iterator[tuple[Indices, Indices]]:
-    """Yield each set of sensors that are alive together, and the snapshots in which they are."""
-    if alive.all():
-        yield np.arange(len(alive)), np.arange(alive.shape[1])
-        return
-    patterns, which = np.unique(alive, axis=1, return_inverse=True)
-    for number, pattern in enumerate(patterns.T):
-        yield np.flatnonzero(pattern), np.flatnonzero(which.ravel() == number)
+def _square_root(columns: Array) -> Array:
+    """Return a square R with R Rᴴ = X Xᴴ, for a matrix X with at least as many columns as rows."""
+    return np.asarray(np.linalg.qr(columns.conj().T, mode="r")).conj().T
 
 
 @dataclass(frozen=True)
 class Estimator:
-    """What is known of the readings. A reading that is NaN is left out."""
+    """The posterior mean of a field, and its standard deviation. A reading of NaN is left out.
+
+    Released pickles and stores fix the names of the attributes.
+
+    Attributes
+    ----------
+    mean, covariance
+        The mean of the readings, and their covariance with the noise.
+    bars
+        The weights of the two terms of the error's variance, from ``calibrate_variance``.
+    surprise
+        The largest mean square of a fold's whitened held-out readings.
+    folds
+        The data that measure the error that dead sensors add. Early releases kept none.
+    """
 
     mean: Array
-    #: Their covariance, with the noise.
     covariance: Array
-    #: The weights of the terms of ``error_bars``.
     bars: Array
-    #: The mean square that held-out readings had at most, once whitened.
     surprise: float
-    #: What measures the error that dead sensors add. A network of an earlier release lacks it.
     folds: FoldReadings | None = None
 
-    def check(self, readings: Array, coefficients: Array) -> None:
-        """Warn of no readings, or of ones that the snapshots make all but impossible."""
+    def coefficients(self, readings: Array) -> Array:
+        """Return the matrix that the table of covariances is multiplied by, to give the anomalies.
+
+        It has a column for each time, and two rows of zeros for the table's two variances.
+        """
+        anomalies = readings - self.mean[:, None]
+        dtype = np.result_type(anomalies, self.covariance)
+        coefficients = np.zeros((len(anomalies) + 2, anomalies.shape[1]), dtype)
+        for alive, times in _outage_patterns(~np.isnan(readings)):
+            whitening = posterior.inverse_cholesky(self.covariance[np.ix_(alive, alive)])
+            block = np.ix_(alive, times)
+            coefficients[block] = whitening @ (whitening.conj().T @ anomalies[block])
+        return coefficients
+
+    def warn_of_implausible(self, readings: Array, coefficients: Array) -> None:
+        """Warn if all readings are missing, or if the prior makes them all but impossible."""
         alive = ~np.isnan(readings)
         if alive.size and not alive.any():
             warn("All readings are missing, so the field is the mean of the snapshots.")
         anomalies = np.where(alive, readings - self.mean[:, None], 0)
-        found = np.vdot(anomalies, coefficients[:-2]).real / max(alive.sum(), 1)
-        if (ratio := np.sqrt(max(found, 0) / max(self.surprise, _TAME))) > _ODD:
+        mean_square = np.vdot(anomalies, coefficients[:-2]).real / max(alive.sum(), 1)
+        ratio = np.sqrt(max(mean_square, 0) / max(self.surprise, _LEAST_MEAN_SQUARE))
+        if ratio > _IMPLAUSIBLE:
             warn(
                 f"The readings fit the snapshots {ratio:.2g} times worse than held-out ones, so "
-                "the field and its error bars are unreliable. Check their units and order. If "
-                "they are noisier than the snapshots, pass their variance to place as noise."
+                "the field and its standard deviations are unreliable. Check their units and "
+                "order. If they are noisier than the snapshots, pass their variance to place as "
+                "noise."
             )
 
-    def coefficients(self, readings: Array) -> Array:
-        """Return the columns that the covariances are multiplied by, to give each anomaly."""
-        anomalies = readings - self.mean[:, None]
-        dtype = np.result_type(anomalies, self.covariance)
-        found = np.zeros((len(anomalies) + 2, anomalies.shape[1]), dtype)
-        for alive, times in _patterns(~np.isnan(readings)):
-            triangle, both = whitening(self.covariance[np.ix_(alive, alive)]), np.ix_(alive, times)
-            found[both] = triangle @ (triangle.conj().T @ anomalies[both])
-        return found
-
-    def deviations(self, rows: Array, alive: Array, means: Array, *_: None) -> Array:
-        """Return the error's standard deviations, for some lines of the covariances.
+    def deviations(
+        self, table: Array, alive: Array, means: Array | None, col_means: object = None
+    ) -> Array:
+        """Return the standard deviation of the error in some rows of the field, at each time.
 
         The weights in ``bars`` were calibrated with all sensors alive, and hold for that case
-        alone. What dead sensors add is measured apart, for each pattern of them.
+        alone. The error that dead sensors add is measured apart, for each pattern of outages.
 
         Parameters
         ----------
-        rows : ndarray of shape (rows, readings + 2)
-            The lines of the covariances.
+        table : ndarray of shape (rows, readings + 2)
+            The rows' lines of the table of covariances.
         alive : ndarray of bool, of shape (readings + 2, times)
             Which readings there are at each time. The last two rows are ignored.
         means : ndarray of shape (rows,)
-            The means of those rows.
-
-        Returns
-        -------
-        ndarray of shape (rows, times)
+            The means of the rows. A lazy array that an earlier release pickled passes None.
+        col_means : None
+            Unused, since a network has no column means.
         """
+        means = np.zeros(len(table)) if means is None else means
         # One order in memory gives a stored network the same rounding as the one that was saved.
-        cross, (own, left) = np.asfortranarray(rows[:, :-2]), rows[:, -2:].real.T
-        complete = variance_terms(cross, own, left, self.covariance) @ self.bars
-        complete = np.maximum(complete, _RESOLUTION * own + squares(_ROUNDING * means))
-        found = np.empty((len(rows), alive.shape[1]))
+        cross = np.asfortranarray(table[:, :-2])
+        variances, unmodelled = table[:, -2:].real.T
+        complete = _variance_terms(cross, variances, unmodelled, self.covariance) @ self.bars
+        complete = np.maximum(complete, _RESOLUTION * variances + squares(_ROUNDING * means))
+        deviations = np.empty((len(table), alive.shape[1]))
         if alive[:-2].all():
-            found[:] = np.sqrt(complete)[:, None]
-            return found
-        folds = self.folds or FoldReadings.assuming(self.covariance)
-        inverse_root = whitening(self.covariance)
-        gains = inverse_root.conj() @ (inverse_root.T @ cross.T)  # A row for each reading.
-        for some, times in _patterns(alive[:-2]):
-            living, variances = alive[:-2, times[0]], complete
-            if len(some) < len(living):
-                added = gains[~living].T @ folds.prediction_errors(living)
-                variances = complete + np.minimum(squared_norms(added), _MOST_ADDED * own)
-            found[:, times] = np.sqrt(variances)[:, None]
-        return found
+            deviations[:] = np.sqrt(complete)[:, None]
+            return deviations
+        # Without folds, assume a single one whose readings have exactly the fitted covariance.
+        fitted = self.covariance[None]
+        folds = self.folds or FoldReadings(fitted, np.linalg.cholesky(fitted))
+        whitening = posterior.inverse_cholesky(self.covariance)
+        kalman_gains = whitening.conj() @ (whitening.T @ cross.T)  # It has a row for each reading.
+        for living, times in _outage_patterns(alive[:-2]):
+            total = complete
+            if not living.all():
+                added = kalman_gains[~living].T @ folds.prediction_errors(living)
+                total = complete + np.minimum(squared_norms(added), _MOST_ADDED * variances)
+            deviations[:, times] = np.sqrt(total)[:, None]
+        return deviations
+
+
+def _outage_patterns(alive: Array) -> Iterator[tuple[Array, Indices]]:
+    """Yield a mask of each set of readings that are alive together, and the set's times."""
+    if alive.all():
+        yield np.ones(len(alive), bool), np.arange(alive.shape[1])
+        return
+    patterns, which = np.unique(alive, axis=1, return_inverse=True)
+    for number, pattern in enumerate(patterns.T):
+        yield pattern, np.flatnonzero(which.ravel() == number)
+
+
+@dataclass(frozen=True)
+class FieldCovariance:
+    """The prior covariance between the field and the readings, in the input's units.
+
+    Attributes
+    ----------
+    sensors, sensor_rows
+        The numbers of the rows that are read, and their rows of the modes.
+    unit, scale
+        The modes describe the snapshots divided by ``unit``, and each row by its ``scale``.
+    fill_variances
+        The error variance of each row's filled gaps, or None if no gap was filled.
+    """
+
+    sensors: Indices
+    sensor_rows: Array
+    prior: Prior
+    variance: FieldVariance
+    unit: float
+    scale: Vector | None
+    fill_variances: Array | None
+
+    def table(self, slab: Array, start: int, *, out: Array) -> None:
+        """The step of a pass over the modes that writes the table of covariances."""
+        rows = slice(start, start + len(slab))
+        cross, variances = self._tapered(slab)
+        np.multiply(cross, np.transpose(self._units(self.sensors)), out=out[:, :-2])
+        out[:, -2] = variances
+        out[:, -1] = squares(slab) @ self.variance.residual_weights(self.prior.modes)
+        out[:, -1] += self._fill_variances_at(rows)
+        units = self._units(rows)
+        out[:, -2:] *= units
+        out *= units
+
+    def of_readings(self) -> Array:
+        """Return the covariance of the readings, with their noise."""
+        units = self._units(self.sensors)
+        noise = self.prior.noise + self._fill_variances_at(self.sensors)
+        scaled = posterior.with_noise(self._tapered(self.sensor_rows)[0], noise)
+        with np.errstate(over="ignore", under="ignore"):
+            covariance: Array = units * scaled * np.transpose(units)
+        # Rows that are not read may be in other units than the readings, so check all scales.
+        scales = () if self.scale is None else blocks_of(self.scale)
+        for block in chain([np.sqrt(covariance.diagonal().real)], scales):
+            if ((block <= 1 / _LARGEST) | (block >= _LARGEST)).any():
+                raise InputError("The squares of the snapshots are out of range. Use other units.")
+        return covariance
+
+    def in_input_units(self, folds: FoldReadings) -> FoldReadings:
+        units = np.reshape(self._units(self.sensors), (-1, 1))
+        return FoldReadings(units * folds.covariances * units.T, units * folds.held_out)
+
+    def _units(self, rows: slice | Indices) -> float | Array:
+        return self.unit if self.scale is None else self.unit * entries(self.scale, rows)[:, None]
+
+    def _fill_variances_at(self, rows: slice | Indices) -> float | Array:
+        return 0.0 if self.fill_variances is None else self.fill_variances[rows]
+
+    def _tapered(self, rows: Array) -> tuple[Array, Array]:
+        """Return the tapered covariances of some rows with the sensors, and the rows' variances."""
+        of_modes = self.prior.variances(self.variance.of_modes)
+        cross, of_rows = posterior.cross_covariances(rows, self.sensor_rows, of_modes)
+        of_sensors = squares(self.sensor_rows[:, : len(of_modes)]) @ of_modes
+        return self.prior.tapered(cross, of_rows, of_sensors), of_rows
+
+
+def _variance_terms(cross: Array, variances: Array, unmodelled: Array, readings: Array) -> Array:
+    """Return two columns: each row's variance given all readings, and given the best one alone.
+
+    The first three arguments are the columns of the table of covariances, and ``readings`` is the
+    covariance of the readings.
+    """
+    explained = squared_norms(cross @ posterior.inverse_cholesky(readings)) if len(readings) else 0
+    best = posterior.squared_correlations(cross, variances, readings.diagonal().real).max(
+        axis=1, initial=0
+    )
+    given_all = (variances - explained).clip(0) + unmodelled
+    return np.stack([given_all, (variances * (1 - best)).clip(0)], axis=1)
+
+
+def _sampled_variance_terms(trial: Trial, prior: Prior) -> Array:
+    cross, among, variances = trial.covariances(prior)
+    residual = squares(trial.sample.rows) @ trial.variance.residual_weights(prior.modes)
+    unmodelled = residual + trial.sample.fill_variances
+    return _variance_terms(cross, variances, unmodelled, posterior.with_noise(among, prior.noise))
+
+
+def calibrate_variance(
+    trials: list[Trial], errors: list[Array], final: Trial, prior: Prior
+) -> Array:
+    """Return the weights of the two terms of the error's variance.
+
+    ``errors`` holds each trial's mean squared error in each sampled row. ``final`` is the in-sample
+    trial of the network's own sensors.
+    """
+    terms = np.concatenate([_sampled_variance_terms(trial, prior) for trial in trials])
+    observed = np.concatenate(errors)
+    counts = np.concatenate([trial.sample.multiplicities * trial.fold.count for trial in trials])
+    weights = _weights_for_coverage(terms, observed, counts)
+
+    # With few snapshots a fold has a lower rank than the network, and its terms may all but
+    # vanish. Their weights would mislead the network, so tie its variance to the measured error.
+    row_weights = np.concatenate([trial.weights * trial.fold.count for trial in trials])
+    measured = row_weights @ observed / sum(trial.fold.count for trial in trials)
+    stated = final.weights @ _sampled_variance_terms(final, prior) @ weights
+    if not stated > 0:
+        return weights
+    limited = np.clip(stated, _LEAST_RATIO * measured, _MOST_RATIO * measured)
+    return np.asarray(weights * (limited / stated))
+
+
+def _weights_for_coverage(terms: Array, errors: Array, counts: Array) -> Array:
+    """Return the weights of the terms that give the nominal coverage of these squared errors.
+
+    The blend of the terms is the one that follows the errors best, and bisection finds its scale.
+    ``counts`` says how many values each error stands for.
+    """
+    usable = (terms.sum(axis=1) > 0) & (errors > 0)
+    if not usable.any():
+        return np.array([1.0, 0.0])
+    terms, errors = terms[usable], errors[usable]
+    shares = counts[usable] / counts[usable].sum()
+    sizes = np.maximum(shares @ terms, 1e-30 * terms.max())
+
+    def log_ratios(blend: Array) -> Array:
+        return np.asarray(np.log(errors) - np.log(terms @ blend))
+
+    def scatter(blend: Array) -> float:
+        return float(shares @ np.abs(log_ratios(blend) - shares @ log_ratios(blend)))
+
+    blend = min((np.array([1, each * sizes[0] / sizes[1]]) for each in _BLENDS), key=scatter)
+    logs = log_ratios(blend)
+    low, high = logs.min() - 1, logs.max() + 1
+    for _ in range(20):
+        middle = (low + high) / 2
+        coverage = shares @ np.interp(middle - logs, _LOG_RATIOS, _COVERAGES)
+        low, high = (middle, high) if coverage < _COVERAGE else (low, middle)
+    return np.asarray(np.exp(high) * blend)
+
+
+def relative_error(
+    job: Job, snapshots: Snapshots, sensors: Indices, estimator: Estimator, row_table: Factor
+) -> float:
+    """Return ‖x − x̂‖ / ‖x − mean‖ over new snapshots x, in one pass along their rows or columns.
+
+    The readings are the rows ``sensors`` of the snapshots. ``row_table`` is from ``scoring_table``.
+    """
+    source = snapshots.source
+    rows, count = source.shape
+    if snapshots.order is not None:
+        sensors = snapshots.order[sensors]
+    with warning_filter_lock:
+        row_table = in_order(row_table, snapshots.order, rows)
+    width = row_table.shape[1]
+    demands = {
+        True: Demand(rows, rows, int(row_table.nbytes)),
+        False: Demand(count, count + width, count * width * row_table.dtype.itemsize),
+    }
+    try:
+        matrix, by_columns = open_either_way(job, load_if_cheap(source, job.engine), demands)
+        run = partial(matrix.reduce, merge=fieldwise(hypot, hypot), stage="Scoring the snapshots")
+        if by_columns:
+            error, size = run(_norms_of_columns, np.asarray(row_table), estimator, sensors)
+        else:
+            coefficients = _checked_coefficients(estimator, dense(matrix.take(sensors)))
+            beside = cut_alike(job, matrix, row_table)
+            error, size = run(_norms_of_rows, coefficients, beside=beside)
+    except NonFiniteError:
+        raise InputError(f"{source.name} holds infinity. Correct it.") from None
+    if not in_memory(source.data) and source.has_changed():
+        raise changed_input_error(source)
+    if not size:
+        raise InputError(
+            f"{source.name} holds nothing but the mean and missing values, so it has no relative "
+            "error. Pass other snapshots."
+        )
+    return float(error / size)
+
+
+def scoring_table(table: Factor, fitted: Fitted, origin: InputDescription) -> Factor:
+    """Put two columns before the table of covariances: a row's factor in the norm, and its mean."""
+    assert fitted.mean is not None
+    with warning_filter_lock:
+        if not is_dask(table) and table.nbytes > origin.settings.budget // 16:
+            import dask.array as da
+
+            height = max(1, block_bytes(origin) // table[0].nbytes)
+            table = da.from_array(table, (height, -1), name=False)
+        factors = np.ones_like(table[:, 0].real)
+        if (weights := diagonal(fitted.weights)) is not None:
+            factors = factors * np.sqrt(weights)
+        if fitted.scale is not None:
+            factors = factors / fitted.scale
+        columns = np.concatenate([factors[:, None], fitted.mean[:, None], table], axis=1)
+        return blanked(columns, origin.missing.rows, 0)
+
+
+def _checked_coefficients(estimator: Estimator, readings: Array) -> Array:
+    if np.isinf(readings).any():
+        raise NonFiniteError
+    return estimator.coefficients(readings)
+
+
+def _norms_of_rows(slab: Slab, row_table: Array, start: int, coefficients: Array) -> _Norms:
+    factors, means, table = row_table[:, :1].real, row_table[:, 1:2], row_table[:, 2:]
+    anomalies = dense(slab) - means
+    unknown = np.isnan(anomalies) | (factors == 0)
+    if not (np.isfinite(anomalies) | unknown).all():
+        raise NonFiniteError
+    errors = anomalies - table @ coefficients
+    errors[unknown] = anomalies[unknown] = 0
+    return frobenius(factors * errors), frobenius(factors * anomalies)
+
+
+def _norms_of_columns(
+    slab: Slab, start: int, row_table: Array, estimator: Estimator, sensors: Indices
+) -> _Norms:
+    columns = dense(slab).T
+    return _norms_of_rows(columns, row_table, 0, _checked_coefficients(estimator, columns[sensors]))

@@ -1,158 +1,198 @@
-"""The modes of the snapshots, as the passes that place sensors read them."""
+"""The modes of the snapshots, their variances, and random samples of their rows.
+
+The samples depend on the seed, but not on the chunking. They are priority samples (Duffield, Lund
+and Thorup, 2007): an item's priority is its size over a uniform random number, and the items of
+highest priority are kept. Sums over such a sample can be made unbiased.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from distdeim.arrays import Array, Indices, Vector, squares
-from distdeim.matrix.chunked import Matrix, lean
-from distdeim.matrix.scaling import Factors
-from distdeim.matrix.tasks import Merge, Reading, take_rows
-from distdeim.sensors.sites import Offers, Sites
+from distdeim.arrays import Array, Indices, Vector, random_rows, squares
+from distdeim.runtime.lazy_arrays import entries
+from distdeim.runtime.matrix import Matrix, lean
+from distdeim.runtime.scaling import ScaleFactors
+from distdeim.runtime.tasks import Merge, Summary, take_rows
+from distdeim.selection.tournament import largest
+from distdeim.sensors.sites import Candidates, Sites
 
-#: The share of the largest weight below which a row hardly enters the modes.
-FAINT = 1e-6
+#: A row with less than this share of the largest weight hardly enters the modes.
+NEGLIGIBLE_WEIGHT = 1e-6
+#: A sample of this many rows measures an error to within a few per cent.
+SAMPLED_ROWS = 1024
+
+#: The numbers of some rows or sites, and their priorities.
+_Draw = tuple[Indices, Array]
+_Sizes = Callable[[Candidates], Array]
 
 
-def mostly_faint(weights: Vector | None, missing: Indices) -> bool:
-    """Whether weights mark a region of interest. The poles of a globe are too few to."""
+def marks_region_of_interest(weights: Vector | None, missing: Indices) -> bool:
+    """Whether over a tenth of the rows have negligible weight. The poles of a globe are fewer."""
     if not isinstance(weights, np.ndarray):
         return False
-    return bool(np.mean(np.delete(weights, missing) <= FAINT * weights.max()) > 0.1)
+    return bool(np.mean(np.delete(weights, missing) <= NEGLIGIBLE_WEIGHT * weights.max()) > 0.1)
 
 
 @dataclass(frozen=True)
-class Spread:
-    """How the variance of the snapshots lies in the modes, and beyond them."""
+class FieldVariance:
+    """How the total variance of the snapshots divides among the modes and the remainder.
 
-    #: That of each mode's coefficient, largest first.
-    variances: Array
-    #: The total that the modes leave out.
-    beyond: float
-    #: The sum of the weights of the rows with data.
-    extent: float
-    #: The total of the errors that filling has left in the rows, if those are known by row.
-    unfilled: float = 0.0
-    #: The part of it that lies in rarely observed rows.
-    in_rare_rows: float = 0.0
+    Attributes
+    ----------
+    of_modes
+        The variance of each mode's coefficient, largest first.
+    truncated
+        The variance that lies beyond the computed modes.
+    total_weight
+        The sum of the weights of the rows with data. Without weights, the number of such rows.
+    fill_error, rare_fill_error
+        The error variance of filled gaps, if it is known row by row: summed over all rows, and
+        over the rarely observed rows.
+    """
+
+    of_modes: Array
+    truncated: float
+    total_weight: float
+    fill_error: float = 0.0
+    rare_fill_error: float = 0.0
 
     @property
     def total(self) -> float:
-        return float(self.variances.sum()) + self.beyond + self.unfilled
+        return float(self.of_modes.sum()) + self.truncated + self.fill_error
 
     @property
-    def usual(self) -> float:
+    def per_row(self) -> float:
         """The variance of an average row."""
-        return self.total / self.extent
+        return self.total / self.total_weight
 
-    def left_out(self, kept: int) -> Array:
-        """Return the weights of |B|² that give each row's variance beyond the first modes.
+    def residual_weights(self, kept: int) -> Array:
+        """Return w such that |B|² w is each row's variance beyond the first ``kept`` modes.
 
-        What is beyond all modes is taken to lie where the later half of them do.
+        The truncated variance is assumed to lie in the same rows as the later half of the modes.
         """
-        later = np.arange(len(self.variances)) >= len(self.variances) // 2
-        shares = (later + self.variances / self.variances.sum()) / (later.sum() + 1)
-        return np.asarray(self.beyond * shares + self.variances * (np.arange(len(later)) >= kept))
+        count = len(self.of_modes)
+        shares = self.of_modes / self.of_modes.sum()
+        shares[count // 2 :] += 1
+        weights: Array = self.truncated * (shares / (count - count // 2 + 1))
+        weights[kept:] += self.of_modes[kept:]
+        return weights
 
-    def of_rows(self, rows: Array) -> Array:
-        """Return the variance of each, or of each group."""
-        each = squares(rows) @ (self.variances + self.left_out(len(self.variances)))
-        return np.asarray(each if each.ndim == 1 else each.sum(axis=1))
+    def of_sites(self, rows: Array) -> Array:
+        """Return the variance at each site, given the sites' rows of the modes."""
+        of_rows = squares(rows) @ (self.of_modes + self.residual_weights(len(self.of_modes)))
+        return np.asarray(of_rows if of_rows.ndim == 1 else of_rows.sum(axis=1))
 
 
 @dataclass(frozen=True)
-class Modes:
-    """B, in which the scaled snapshots have uncorrelated coefficients. BᴴWB = I."""
+class SnapshotModes:
+    """The basis B in which the scaled snapshots have uncorrelated coefficients, with BᴴWB = I.
 
-    #: It is at hand, and if there are groups, any task can read any of its rows.
+    Attributes
+    ----------
+    matrix
+        B. It is cheap to read repeatedly, and if sites are groups, any task can read any row.
+    weights
+        The diagonal of W, or None for the identity.
+    missing
+        The rows without data.
+    fill_variances
+        The error variance of each row's filled gaps, or None if no gap was filled.
+    """
+
     matrix: Matrix
-    spread: Spread
-    #: The diagonal of W, or None.
+    variance: FieldVariance
     weights: Vector | None
     missing: Indices
-    #: The variance of the error that filling has left in each row, or None.
     fill_variances: Array | None = None
 
-    def unfilled(self, rows: Indices) -> Array:
-        """Return the variance of the error that filling has left in some rows."""
+    def fill_variances_at(self, rows: Indices) -> Array:
         return np.zeros(rows.shape) if self.fill_variances is None else self.fill_variances[rows]
 
-    def discounted(self, noise: float) -> Modes:
-        """Return the modes by which to choose sensors, if all readings are to have this noise.
+    def discounted(self, noise: float) -> SnapshotModes:
+        """Return the modes with each row scaled so that all readings have the variance ``noise``.
 
-        A reading with the further noise of filled gaps tells as much as a smaller row without it.
+        Filled gaps add noise to a row. Its reading is as informative as the reading of a smaller
+        row without that noise, and the search for sensors assumes one noise for all rows.
         """
         if self.fill_variances is None:
             return self
         divisors = np.sqrt(1 + self.fill_variances / noise)
-        return replace(self, matrix=Factors(divisors).on(self.matrix))
+        return replace(self, matrix=ScaleFactors(divisors).on(self.matrix))
 
-    def discount(self, offers: Offers, noise: float) -> Offers:
-        """Return some offers as the ``discounted`` modes have them."""
+    def discount(self, candidates: Candidates, noise: float) -> Candidates:
+        """Return the candidates with their rows scaled as in ``discounted``."""
         if self.fill_variances is None:
-            return offers
-        groups = offers.sites.groups
-        rows = groups.members(offers.numbers) if groups else offers.numbers
+            return candidates
+        groups = candidates.sites.groups
+        rows = groups.members(candidates.numbers) if groups else candidates.numbers
         divisors = np.sqrt(1 + self.fill_variances[rows] / noise)
-        return replace(offers, rows=offers.rows / divisors[..., None])
+        return replace(candidates, rows=candidates.rows / divisors[..., None])
 
-    def offers(self, sites: Sites, numbers: Indices) -> Offers:
-        return Offers(sites, numbers, _rows_of(sites, numbers, self.matrix.take))
+    def candidates(self, sites: Sites, numbers: Indices) -> Candidates:
+        """Read the rows of some sites into memory."""
+        return _read_sites(sites, numbers, self.matrix.take)
 
-    def extended(self, offers: Offers, numbers: Indices) -> Offers:
-        """Return the offers and some more, which are read if they are not among them."""
-        if not len(new := np.setdiff1d(numbers, offers.numbers)):
-            return offers
-        both = np.union1d(offers.numbers, new)
-        if len(new) > 2 * len(offers.numbers):  # Reading the few again saves a copy of the many.
-            return self.offers(offers.sites, both)
-        rows = np.empty((len(both), *offers.rows.shape[1:]), offers.rows.dtype)
-        rows[np.searchsorted(both, offers.numbers)] = offers.rows
-        rows[np.searchsorted(both, new)] = self.offers(offers.sites, new).rows
-        return Offers(offers.sites, both, rows)
+    def extended(self, known: Candidates, numbers: Indices) -> Candidates:
+        """Return the ``known`` candidates together with the sites ``numbers``."""
+        if not len(new := np.setdiff1d(numbers, known.numbers)):
+            return known
+        both = np.union1d(known.numbers, new)
+        if len(new) > 2 * len(known.numbers):  # Reading a few rows again saves copying many.
+            return self.candidates(known.sites, both)
+        rows = np.empty((len(both), *known.rows.shape[1:]), known.rows.dtype)
+        rows[np.searchsorted(both, known.numbers)] = known.rows
+        rows[np.searchsorted(both, new)] = self.candidates(known.sites, new).rows
+        return Candidates(known.sites, both, rows)
 
-    def scan(self, sites: Sites, step: Callable[[Offers], Any], merge: Merge) -> Any:
-        """Run a step on all sites that are not excluded, some at a time. Merge its summaries."""
-        matrix, merging = self.matrix, partial(merge_found, merge)
-        if not sites.groups:
-            return matrix.reduce(_scan_rows, sites, step, merge=merging)
-        tile = max(
-            1, matrix.layout.slab_bytes // (32 * (matrix.shape[1] + 4 * sites.size) * sites.size)
-        )
-        read = partial(_read, matrix.reading(), matrix.rows.data)
-        return matrix.blank().reduce(_scan_groups, sites, read, tile, step, merging, merge=merging)
+    def scan(
+        self, sites: Sites, step: Callable[[Candidates], Summary], merge: Merge[Summary]
+    ) -> Summary:
+        """Run ``step`` on every site that is not excluded, in batches, and merge the summaries."""
+        matrix = self.matrix
+        merging: Merge[Summary | None] = partial(merge_nonempty, merge)
+        if sites.groups:
+            site_bytes = 32 * (matrix.shape[1] + 4 * sites.size) * sites.size
+            batch_size = max(1, matrix.layout.slab_bytes // site_bytes)
+            assert not isinstance(matrix.rows.data, list), "Every task must reach every row."
+            read = partial(take_rows, matrix.reading(), holder=matrix.rows.data)
+            summary = matrix.blank().reduce(
+                _scan_groups, sites, read, batch_size, step, merging, merge=merging
+            )
+        else:
+            summary = matrix.reduce(_scan_rows, sites, step, merge=merging)
+        assert summary is not None, "Some site must be allowed."
+        return summary
 
 
-def _read(reading: Reading, holder: Any, rows: Indices) -> Array:
-    return np.asarray(take_rows(reading, rows, holder))
-
-
-def _rows_of(sites: Sites, numbers: Indices, read: Callable[[Indices], Array]) -> Array:
-    """A short group is filled with rows of zeros, which tell nothing."""
+def _read_sites(sites: Sites, numbers: Indices, read: Callable[[Indices], object]) -> Candidates:
+    """Read some sites. A short group is padded with rows of zeros, which carry no information."""
     if not sites.groups:
-        return np.ascontiguousarray(read(numbers))
+        return Candidates(sites, numbers, np.ascontiguousarray(read(numbers)))
     members = sites.groups.members(numbers)
     wanted, positions = np.unique(members[members >= 0], return_inverse=True)
-    found = read(wanted)
+    found = np.asarray(read(wanted))
     rows = np.zeros((*members.shape, found.shape[1]), found.dtype)
     rows[members >= 0] = found[positions]
-    return rows
+    return Candidates(sites, numbers, rows)
 
 
-def merge_found(merge: Merge, summaries: list[Any]) -> Any:
-    found = [each for each in summaries if each is not None]
+def merge_nonempty(merge: Merge[Summary], summaries: list[Summary | None]) -> Summary | None:
+    """Merge summaries, skipping the None of each slab whose sites are all excluded."""
+    found = [summary for summary in summaries if summary is not None]
     return merge(found) if found else None
 
 
-def _scan_rows(slab: Array, start: int, sites: Sites, step: Callable[[Offers], Any]) -> Any:
+def _scan_rows(
+    slab: Array, start: int, sites: Sites, step: Callable[[Candidates], Summary]
+) -> Summary | None:
     numbers = sites.among(start, len(slab))
     rows = slab if len(numbers) == len(slab) else slab[numbers - start]
-    return step(Offers(sites, numbers, rows)) if len(numbers) else None
+    return step(Candidates(sites, numbers, rows)) if len(numbers) else None
 
 
 @lean
@@ -160,14 +200,105 @@ def _scan_groups(
     blank: Array,
     start: int,
     sites: Sites,
-    read: Callable[[Indices], Array],
-    tile: int,
-    step: Callable[[Offers], Any],
-    merge: Merge,
-) -> Any:
-    """A group belongs to the task that has its first row, and that reads the others."""
-    numbers, found = sites.among(start, len(blank)), None
-    for low in range(0, len(numbers), tile):
-        some = numbers[low : low + tile]
-        found = merge([found, step(Offers(sites, some, _rows_of(sites, some, read)))])
-    return found
+    read: Callable[[Indices], object],
+    batch_size: int,
+    step: Callable[[Candidates], Summary],
+    merge: Merge[Summary | None],
+) -> Summary | None:
+    """Scan the groups whose first row is in this slab. ``read`` fetches rows from anywhere."""
+    numbers = sites.among(start, len(blank))
+    summary = None
+    for low in range(0, len(numbers), batch_size):
+        summary = merge([summary, step(_read_sites(sites, numbers[low : low + batch_size], read))])
+    return summary
+
+
+@dataclass(frozen=True)
+class RowSample:
+    """The rows on which cross-validation measures errors, in ascending order.
+
+    ``rows`` holds their rows of the modes, and ``multiplicities`` says how many rows of the field
+    each stands for.
+    """
+
+    numbers: Indices
+    rows: Array
+    weights: Array
+    multiplicities: Array
+    fill_variances: Array
+
+    @classmethod
+    def drawn(cls, modes: SnapshotModes, seed: int) -> RowSample:
+        sites = Sites(exclude=modes.missing)
+        sizes_of = partial(_row_sizes, modes.variance, modes.weights)
+        numbers, priorities = _priority_sample(modes, sites, sizes_of, SAMPLED_ROWS + 1, seed)
+        # This is the priority of the best row left out, or zero if the sample holds every row.
+        threshold = priorities[SAMPLED_ROWS:].sum()
+        numbers = np.sort(numbers[priorities > threshold])
+        sample = modes.candidates(sites, numbers)
+        weights = _weights_at(modes.weights, numbers)
+        multiplicities = np.maximum(threshold / sizes_of(sample), 1)
+        return cls(numbers, sample.rows, weights, multiplicities, modes.fill_variances_at(numbers))
+
+    def summation_weights(self, sensors: Indices) -> Array:
+        """Return each row's weight in a sum. A row with a sensor is atypical, so it counts once."""
+        counts = np.where(np.isin(self.numbers, sensors), 1, self.multiplicities)
+        return np.asarray(self.weights * counts)
+
+
+@dataclass(frozen=True)
+class SiteSample:
+    """The included sites, and a sample of the others that favours high variance and low cost.
+
+    ``ranked`` holds the sampled sites by descending priority.
+    """
+
+    candidates: Candidates
+    ranked: Indices
+
+    @classmethod
+    def drawn(cls, modes: SnapshotModes, sites: Sites, count: int, seed: int) -> SiteSample:
+        sizes_of = partial(_site_sizes, modes.variance)
+        ranked, _ = _priority_sample(modes, sites, sizes_of, count, seed)
+        return cls(modes.candidates(sites, np.union1d(ranked, sites.include)), ranked)
+
+    def leading(self, count: int, sites: Sites) -> Candidates:
+        """Return a smaller sample, under the constraints ``sites``."""
+        numbers = np.union1d(self.ranked[:count], sites.include)
+        return Candidates(sites, numbers, self.candidates.rows[self.candidates.positions(numbers)])
+
+
+def _weights_at(weights: Vector | None, rows: Indices) -> Array:
+    return np.ones(len(rows)) if weights is None else entries(weights, rows)
+
+
+def _row_sizes(variance: FieldVariance, weights: Vector | None, batch: Candidates) -> Array:
+    """Size rows so that half of a sample goes by variance, and half is spread over all rows."""
+    return _weights_at(weights, batch.numbers) * (variance.of_sites(batch.rows) + variance.per_row)
+
+
+def _site_sizes(variance: FieldVariance, batch: Candidates) -> Array:
+    return np.asarray(_row_sizes(variance, None, batch) / np.maximum(batch.cost, 1e-100))
+
+
+def _priority_sample(
+    modes: SnapshotModes, sites: Sites, sizes_of: _Sizes, count: int, seed: int
+) -> _Draw:
+    """Return the ``count`` sites of highest priority, in descending order."""
+    step = partial(_draw, sizes_of, count, seed)
+    numbers, priorities = modes.scan(sites, step, partial(_highest, count))
+    order = np.lexsort((numbers, -priorities))
+    return numbers[order], priorities[order]
+
+
+def _draw(sizes_of: _Sizes, count: int, seed: int, batch: Candidates) -> _Draw:
+    # Three random numbers of 15 bits make one uniform number of 45 bits, so that ties are rare.
+    digits = (random_rows(batch.numbers, 3, seed) + 1) / 2
+    uniform = digits @ [1, 2.0**-15, 2.0**-30] - 2.0**-16
+    return _highest(count, [(batch.numbers, sizes_of(batch) / uniform)])
+
+
+def _highest(count: int, draws: list[_Draw]) -> _Draw:
+    numbers, priorities = map(np.concatenate, zip(*draws, strict=True))
+    kept = largest(priorities, count)
+    return numbers[kept], priorities[kept]

@@ -1,148 +1,234 @@
-"""What readings leave unknown of a field, and what one more sensor would gain.
+"""The Gaussian model of a field: its prior, its posterior, and the gain of one more sensor.
 
-The field is B z, where the modes B are orthonormal and z has the covariance Σ = L Lᴴ. So F = B L,
-and reading the rows f of F lowers the total variance by tr((f fᴴ + ν I)⁻¹ f (FᴴF) fᴴ).
+The field is B z, where the modes B are orthonormal and z has the covariance Σ = L Lᴴ. A reading is
+an entry of the field plus noise of variance ν. With F = B L, reading the rows f of F lowers the
+total variance by the *gain* tr((f fᴴ + ν I)⁻¹ f (FᴴF) fᴴ). An A-optimal design maximises the gain.
+
 The rows of some sites are an array of shape (sites, modes), or (sites, rows, modes) for groups.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
-from distdeim.arrays import Array, Indices
+from distdeim.arrays import Array, Indices, squares
 
-#: The rounding errors of some dozens of updates, relative to what they started from.
+#: The rounding error of some dozens of updates, relative to the values that they started from.
 _ROUNDING = 2e-15
 
 
 @dataclass(frozen=True)
+class Prior:
+    """The hyperparameters that turn the snapshots' sample covariance into the prior covariance.
+
+    Attributes
+    ----------
+    modes
+        How many modes are kept.
+    noise
+        The variance ν of a reading's noise.
+    power
+        The modes' variances are raised to this power, and scaled back to their sum. Below one, the
+        later modes stand in for patterns that the snapshots do not show.
+    taper
+        A covariance of correlation ρ is multiplied by 1 − taper + taper |ρ|². This damps the weak
+        correlations, which few snapshots get wrong. By Schur's product theorem, the result is
+        still a covariance.
+    """
+
+    modes: int
+    noise: float = 0.0
+    power: float = 1.0
+    taper: float = 0.0
+
+    def variances(self, sample_variances: Array) -> Array:
+        """Return the prior variances of the kept modes, given the sample variances of all modes."""
+        kept = sample_variances[: self.modes]
+        shrunk = kept**self.power
+        return shrunk * (kept.sum() / shrunk.sum()) if self.power != 1 and kept.any() else kept
+
+    def tapered(self, cross: Array, row_variances: Array, sensor_variances: Array) -> Array:
+        """Apply the taper to the covariances ``cross`` between some rows and the sensors."""
+        if not self.taper:
+            return cross
+        factors = squared_correlations(cross, row_variances, sensor_variances)
+        factors *= self.taper
+        factors += 1 - self.taper
+        return np.asarray(cross * factors)
+
+
+def squared_correlations(cross: Array, row_variances: Array, sensor_variances: Array) -> Array:
+    """Return |ρ|² for the covariances ``cross``. It is zero where a variance is zero."""
+    correlations = cross * np.where(row_variances > 0, row_variances, np.inf)[:, None] ** -0.5
+    correlations *= np.where(sensor_variances > 0, sensor_variances, np.inf) ** -0.5
+    return squares(correlations)
+
+
+def cross_covariances(rows: Array, sensors: Array, variances: Array) -> tuple[Array, Array]:
+    """Return the covariances between some rows of B and the sensors', and each row's variance."""
+    rows, sensors = rows[:, : len(variances)], sensors[:, : len(variances)]
+    return rows @ (sensors * variances).conj().T, squares(rows) @ variances
+
+
+def with_noise(covariance: Array, noise: float | Array) -> Array:
+    """Add the noise to the sensors' covariance, and enough jitter to outweigh rounding."""
+    jitter = 16 * len(covariance) * np.finfo(float).eps * covariance.diagonal().real
+    return np.asarray((covariance + covariance.conj().T) / 2 + np.diag(noise + jitter))
+
+
+def inverse_cholesky(covariance: Array) -> Array:
+    """Return the upper triangular T with T Tᴴ = K⁻¹, for the readings' covariance K.
+
+    Tᴴ whitens the readings, and its first p rows whiten the first p readings by themselves.
+    """
+    deviations = np.sqrt(covariance.diagonal().real)[:, None]
+    factor = np.linalg.cholesky(covariance / deviations / deviations.T, upper=True)
+    return np.asarray(np.linalg.inv(factor) / deviations)
+
+
+@dataclass(frozen=True)
 class Posterior:
-    """Σ by its root, whose updates lose half as many digits as those of Σ would."""
+    """The covariance Σ after any number of readings, and their noise variance ν > 0.
+
+    Σ is held as its square root L, whose updates lose half as many digits. If the columns of L are
+    orthogonal, the posterior is *diagonalized*, and ``eigenvalues`` holds their squared norms.
+    """
 
     root: Array
-    #: ν, which is above zero.
     noise: float
-    #: The squared norms of the root's columns, if those are orthogonal.
-    variances: Array | None = None
+    eigenvalues: Array | None = None
 
     @classmethod
-    def of(cls, vectors: Array, variances: Array, noise: float) -> Posterior:
-        """Return the prior that has these eigenvectors and eigenvalues."""
-        return cls(vectors * np.sqrt(variances), noise, variances)
+    def from_prior(cls, prior: Prior, vectors: Array, sample_variances: Array) -> Posterior:
+        """Return the state before any reading, given the eigenpairs of the sample covariance."""
+        variances = prior.variances(sample_variances)
+        return cls(vectors[:, : prior.modes] * np.sqrt(variances), prior.noise, variances)
 
     @property
-    def total(self) -> float:
+    def trace(self) -> float:
         return float(np.vdot(self.root, self.root).real)
 
-    def upright(self) -> Posterior:
+    def diagonalized(self) -> Posterior:
         """Return the same Σ, with orthogonal columns in its root."""
-        if self.variances is not None:
+        if self.eigenvalues is not None:
             return self
-        variances, rotation = np.linalg.eigh(self.root.conj().T @ self.root)
-        return Posterior(self.root @ rotation, self.noise, variances.clip(0))
+        eigenvalues, rotation = np.linalg.eigh(self.root.conj().T @ self.root)
+        return Posterior(self.root @ rotation, self.noise, eigenvalues.clip(0))
 
     def after(self, rows: Array) -> tuple[Posterior, Array]:
-        """Read some rows of B. Return the posterior, and the change [Q, W] that ``Gains`` needs.
+        """Read some rows of B. Return the posterior, and the update [Q, W] that ``Gains`` needs.
 
         Σ loses Q Qᴴ, and Σ² gains Q Wᴴ + W Qᴴ. The update of the root is Andrews' (1968).
         """
         root, deviation = self.root, math.sqrt(self.noise)
-        seen = rows.reshape(-1, len(root)) @ root
-        if len(seen) == 1:
-            size = math.sqrt(np.vdot(seen, seen).real + self.noise)
-            lost = root @ seen.conj().T / size
-            shrunk = lost * (seen / -(size + deviation))
+        f = rows.reshape(-1, len(root)) @ root
+        if len(f) == 1:
+            size = math.sqrt(np.vdot(f, f).real + self.noise)
+            Q = root @ f.conj().T / size
+            new_root = Q * (f / -(size + deviation))
         else:
-            floor = deviation * np.eye(len(seen))
-            basis, triangle = np.linalg.qr(np.vstack([seen.conj().T, floor]))
-            signs = np.sign(triangle.diagonal().real)
-            lost = root @ (basis[: root.shape[1]] * signs)
-            shrunk = lost @ np.linalg.solve(triangle.conj().T * signs + floor, -seen)
-        squared = lost @ (lost.conj().T @ lost / 2) - root @ (lost.conj().T @ root).conj().T
-        shrunk += root
-        return Posterior(shrunk, self.noise), np.concatenate([lost, squared], axis=1)
+            noise_root = deviation * np.eye(len(f))
+            basis, r_factor = np.linalg.qr(np.vstack([f.conj().T, noise_root]))
+            signs = np.sign(r_factor.diagonal().real)
+            Q = root @ (basis[: root.shape[1]] * signs)
+            new_root = Q @ np.linalg.solve(r_factor.conj().T * signs + noise_root, -f)
+        W = Q @ (Q.conj().T @ Q / 2) - root @ (Q.conj().T @ root).conj().T
+        new_root += root
+        return Posterior(new_root, self.noise), np.concatenate([Q, W], axis=1)
 
 
-def products(rows: Array, matrix: Array) -> Array:
-    """Return ``rows @ matrix``, with each of its columns contiguous."""
-    lines = rows.reshape(-1, rows.shape[-1])
-    if matrix.shape[1] == 2:  # Twice as fast as a product of matrices, which packs the rows.
-        flat = np.array([lines @ column for column in matrix.T.copy()]).T
+def rows_times(rows: Array, matrix: Array) -> Array:
+    """Return ``rows @ matrix``, with each column of the result contiguous in memory."""
+    flat = rows.reshape(-1, rows.shape[-1])
+    if matrix.shape[1] == 2:  # This is twice as fast as a matrix product, which packs the rows.
+        product = np.array([flat @ column for column in matrix.T.copy()]).T
     else:
-        flat = (matrix.T @ lines.T).T
-    return flat.reshape(*rows.shape[:-1], matrix.shape[1])
+        product = (matrix.T @ flat.T).T
+    return product.reshape(*rows.shape[:-1], matrix.shape[1])
 
 
-def _paired(left: Array, right: Array) -> Array:
-    """Return the Hermitian part of left rightᴴ, for each site."""
+def _hermitian_products(left: Array, right: Array) -> Array:
+    """Return the Hermitian part of left rightᴴ for each site: a number, or a group's matrix."""
     if left.ndim == 2:
         return np.asarray(np.einsum("ij,ij->i", left, right.conj()).real)
-    if left.shape[2] <= 4:  # BLAS would be called for each site.
+    if left.shape[2] <= 4:  # The matrix product would call BLAS once for each site.
         product = np.einsum("ngk,nhk->ngh", left, right.conj())
     else:
-        product = left @ right.conj().swapaxes(1, 2)
-    return np.asarray(product if left is right else (product + product.conj().swapaxes(1, 2)) / 2)
+        product = left @ right.conj().mT
+    return np.asarray(product if left is right else (product + product.conj().mT) / 2)
 
 
 @dataclass(frozen=True)
 class Gains:
-    """The two terms of each site's gain. They follow a change at the cost of its few columns."""
+    """The terms of each site's gain, which are cheap to update when a sensor is added.
 
-    #: f (FᴴF) fᴴ and f fᴴ.
-    reach: Array
-    own: Array
+    Attributes
+    ----------
+    numerators, variances
+        f (FᴴF) fᴴ and f fᴴ for each site.
+    initial
+        Both terms before the first update, which bound the cancellation. None until then.
+    """
+
+    numerators: Array
+    variances: Array
     noise: float
-    #: The two as they were before any change, or None if there has been none.
-    first: tuple[Array, Array] | None = None
+    initial: tuple[Array, Array] | None = None
 
     @classmethod
     def of(cls, rows: Array, posterior: Posterior) -> Gains:
-        """It takes half the work if the posterior is upright."""
-        seen = products(rows, posterior.root)
-        own = _paired(seen, seen)
-        if posterior.variances is None:
-            far = products(seen, posterior.root.conj().T)
+        """Compute the terms from the rows of B. A diagonalized posterior halves the work."""
+        f = rows_times(rows, posterior.root)
+        variances = _hermitian_products(f, f)
+        if posterior.eigenvalues is None:
+            with_field = rows_times(f, posterior.root.conj().T)
         else:
-            far = np.multiply(seen, np.sqrt(posterior.variances), out=seen)
-        reach = _paired(far, far)
-        return cls(reach, own, posterior.noise)
+            with_field = np.multiply(f, np.sqrt(posterior.eigenvalues), out=f)
+        return cls(_hermitian_products(with_field, with_field), variances, posterior.noise)
 
-    def after(self, changed: Array) -> Gains:
-        """``changed`` holds the sites' rows times a change."""
-        half = changed.shape[-1] // 2
-        lost, squared = changed[..., :half], changed[..., half:]
-        reach, own = self.reach + 2 * _paired(lost, squared), self.own - _paired(lost, lost)
-        return replace(self, reach=reach, own=own, first=self.first or (self.reach, self.own))
+    @property
+    def initial_terms(self) -> tuple[Array, Array]:
+        return self.initial or (self.numerators, self.variances)
+
+    def after(self, products: Array) -> Gains:
+        """Apply an update of ``Posterior.after``, given the sites' rows times that update."""
+        half = products.shape[-1] // 2
+        with_q, with_w = products[..., :half], products[..., half:]
+        numerators = self.numerators + 2 * _hermitian_products(with_q, with_w)
+        variances = self.variances - _hermitian_products(with_q, with_q)
+        return Gains(numerators, variances, self.noise, self.initial_terms)
 
     def keeping(self, positions: Indices) -> Gains:
-        first = self.first and (self.first[0][positions], self.first[1][positions])
-        return Gains(self.reach[positions], self.own[positions], self.noise, first)
+        start = self.initial
+        initial = None if start is None else (start[0][positions], start[1][positions])
+        return Gains(self.numerators[positions], self.variances[positions], self.noise, initial)
 
-    def values(self) -> tuple[Array, Any]:
-        """Return the gains, and how far cancellation may have put each off."""
-        reach, own = self.first or (self.reach, self.own)
-        if own.ndim == 1:
-            inverse = 1 / (np.maximum(self.own, 0) + self.noise)
-            gains = np.maximum(self.reach, 0) * inverse
-            return gains, _ROUNDING * inverse * (reach + gains * own) if self.first else 0.0
-        reach, own = (np.einsum("ngg->ng", each).real for each in (reach, own))
-        floor = self.noise + 50 * _ROUNDING * own  # The rows of a group may be dependent.
-        inverse = _inverses(self.own + floor[:, :, None] * np.eye(own.shape[1]))
-        gains = np.maximum(np.einsum("ngh,nhg->n", inverse, self.reach).real, 0)
-        if not self.first:
+    def values(self) -> tuple[Array, Array | float]:
+        """Return the gains, and bounds on the errors that cancellation in the updates has left."""
+        numerators, variances = self.initial_terms
+        if variances.ndim == 1:
+            inverse = 1 / (np.maximum(self.variances, 0) + self.noise)
+            gains = np.maximum(self.numerators, 0) * inverse
+            if self.initial is None:
+                return gains, 0.0
+            return gains, _ROUNDING * inverse * (numerators + gains * variances)
+        numerators, variances = (np.linalg.diagonal(term).real for term in self.initial_terms)
+        noise = self.noise + 50 * _ROUNDING * variances  # The rows of a group may be dependent.
+        inverse = _inverses(self.variances + noise[:, :, None] * np.eye(variances.shape[1]))
+        gains = np.maximum(np.einsum("ngh,nhg->n", inverse, self.numerators).real, 0)
+        if self.initial is None:
             return gains, 0.0
-        sizes = np.abs(np.einsum("ngg->ng", inverse))
-        return gains, _ROUNDING * np.einsum("ng,ng->n", sizes, reach + gains[:, None] * own)
+        sizes = numerators + gains[:, None] * variances
+        return gains, _ROUNDING * np.einsum("ng,ng->n", np.abs(np.linalg.diagonal(inverse)), sizes)
 
 
 def _inverses(blocks: Array) -> Array:
-    """The pair of a vector's components is the usual group, and LAPACK is slow on pairs."""
+    """Invert each block. The usual group is a pair of components, on which LAPACK is slow."""
     if blocks.shape[1] != 2:
         return np.linalg.inv(blocks)
     determinants = blocks[:, 0, 0] * blocks[:, 1, 1] - blocks[:, 0, 1] * blocks[:, 1, 0]
-    adjugates = blocks[:, ::-1, ::-1].swapaxes(1, 2) * np.array([[1, -1], [-1, 1]])
+    adjugates = blocks[:, ::-1, ::-1].mT * np.array([[1, -1], [-1, 1]])
     return np.asarray(adjugates / determinants[:, None, None])

@@ -1,136 +1,364 @@
-"""Choose the prior, and measure the error, on snapshots that were held out.
+"""Cross-validation: choose the prior, and measure the error, on held-out snapshots.
 
-Each fold places its own sensors. Those of all snapshots have seen the held-out ones, and would
-look better than they are.
+The folds need no pass over the snapshots, because V and σ of the SVD determine the covariance of
+any subset. Each fold places its own sensors: the final sensors have seen the held-out snapshots,
+and would look better than they are.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import cache
-from typing import Any
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property, partial
+from itertools import pairwise
 
 import numpy as np
 
-from distdeim.arrays import Array, Indices, squares
-from distdeim.sensors.folds import Fold
-from distdeim.sensors.modes import Modes, Spread
-from distdeim.sensors.posterior import Posterior
-from distdeim.sensors.prior import Prior
-from distdeim.sensors.samples import Judged
-from distdeim.sensors.sites import Offers
-from distdeim.sensors.trials import Trial
+from distdeim.arrays import Array, Indices, squared_norms, squares
+from distdeim.runtime.matrix import Matrix
+from distdeim.sensors import posterior
+from distdeim.sensors.modes import FieldVariance, RowSample, SnapshotModes
+from distdeim.sensors.posterior import Posterior, Prior
+from distdeim.sensors.sites import Candidates
 
-#: Given some sites, a prior and a count, it returns the sites for that many sensors.
-Chooser = Callable[[Offers, Posterior, int], Indices]
+#: A method of placement. Given candidates, a prior and a count, it returns that many sites.
+Chooser = Callable[[Candidates, Posterior, int], Indices]
 
-#: The noises that are tried, over the variance of an average row.
+FOLDS = 5
+#: The noise variances that are tried, relative to the variance of an average row.
 _NOISES = 10.0 ** np.arange(-14, 2.1, 0.25)
-_TAPERS, _POWERS = (0.0, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 3 / 4, 1.0), (1.0, 0.75, 0.5)
-#: A step away from the plain prior must lower the squared error to this share.
+_TAPERS = (0.0, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 3 / 4, 1.0)
+_POWERS = (1.0, 0.75, 0.5)
+#: A change of a hyperparameter must lower the squared error to this share.
 _BETTER = 0.998
 
 
-def least_noise(spread: Spread) -> float:
-    return float(_NOISES[0] * spread.usual)
+@dataclass(frozen=True)
+class Fold:
+    """A split of the snapshots for training and testing, in the coordinates of the modes.
 
+    Attributes
+    ----------
+    vectors, variances
+        The eigenvectors and eigenvalues of the training snapshots' covariance, largest first.
+    held_out
+        Columns with the same Gram matrix as the held-out snapshots less the training mean.
+    count
+        How many snapshots are held out.
+    """
 
-def unseen_variance(folds: list[Fold], spread: Spread, modes: int) -> float:
-    """Return what the first modes leave of an average row of the held-out snapshots."""
-    left = 0.0
-    for fold in folds:
-        vectors = fold.vectors[:, :modes]
-        left += squares(fold.held_out - vectors @ (vectors.conj().T @ fold.held_out)).sum()
-    found = (left / sum(fold.count for fold in folds) + spread.beyond) / spread.extent
-    return max(found, least_noise(spread))
+    vectors: Array
+    variances: Array
+    held_out: Array
+    count: int
+
+    @classmethod
+    def in_sample(cls, variances: Array, count: int) -> Fold:
+        """Return the fold that both trains and tests on all ``count`` snapshots."""
+        return cls(np.eye(len(variances)), variances, np.diag(np.sqrt(count * variances)), count)
 
 
 @dataclass(frozen=True)
-class Validation:
-    trials: list[Trial]
-    spread: Spread
+class ModalCoefficients:
+    """The coefficients z of the snapshots in the modes, compressed by QR.
+
+    The snapshots are divided into ``2 * FOLDS`` subsets: first each fold's snapshots before the
+    last fifth of the record, and then each fold's snapshots within that fifth. A subset's factor
+    has the same Gram matrix as its rows [1, zᴴ], and so gives its size, mean and covariance.
+    """
+
+    factors: list[Array]
+
+    @classmethod
+    def of(cls, V: Array | Matrix, s: Array, missing: Indices, blocks: int) -> ModalCoefficients:
+        """Split the snapshots into contiguous ``blocks``, which are dealt to the folds in turn."""
+        step = partial(_subset_factors, missing, V.shape[0] - len(missing), blocks)
+        if isinstance(V, Matrix):
+            return cls(V.reduce(step, merge=_merge_factors, fan_in=2)).scaled(s)
+        return cls(step(V, 0)).scaled(s)
+
+    def scaled(self, scales: Array) -> ModalCoefficients:
+        return ModalCoefficients([rows * np.concatenate([[1], scales]) for rows in self.factors])
+
+    def rotated(self, vectors: Array) -> ModalCoefficients:
+        factors = [np.hstack([rows[:, :1], rows[:, 1:] @ vectors]) for rows in self.factors]
+        return ModalCoefficients(factors)
+
+    def moments(self, without: Collection[int] = ()) -> tuple[Array, Array, Array]:
+        """Return the mean, and the covariance's eigenvectors and eigenvalues, largest first."""
+        rows = np.concatenate([each for n, each in enumerate(self.factors) if n not in without])
+        count = _snapshot_count(rows)
+        mean = (rows[:, :1].conj().T @ rows[:, 1:])[0].conj() / count
+        centred = _centred(rows, mean)
+        variances, vectors = np.linalg.eigh(centred.conj().T @ centred / max(count - 1, 1))
+        rank = max(1, count - 1)
+        vectors = np.ascontiguousarray(vectors[:, ::-1][:, :rank])
+        return mean, vectors, variances[::-1][:rank].clip(0)
+
+    def folds(self) -> list[Fold]:
+        """Return the folds that hold out at least one snapshot."""
+        pairs = [(number, FOLDS + number) for number in range(FOLDS)]
+        return [self._fold(pair) for pair in pairs if any(len(self.factors[n]) for n in pair)]
+
+    def last_fifth(self) -> Fold | None:
+        """Return the fold that holds out the last fifth, or None if that is too short to test."""
+        enough = _snapshot_count(np.concatenate(self.factors[FOLDS:])) >= 10
+        return self._fold(range(FOLDS, 2 * FOLDS)) if enough else None
+
+    def _fold(self, held_out: Collection[int]) -> Fold:
+        mean, vectors, variances = self.moments(without=held_out)
+        rows = _compressed([self.factors[subset] for subset in held_out])
+        return Fold(vectors, variances, _centred(rows, mean).conj().T, _snapshot_count(rows))
+
+
+def _subset_factors(
+    missing: Indices, count: int, blocks: int, slab: Array, start: int
+) -> list[Array]:
+    """Return each subset's factor for a slab of V. Of all snapshots, ``count`` have data.
+
+    Neighbours in time are alike, so a contiguous block of snapshots stays in one fold.
+    """
+    numbers = np.arange(start, start + len(slab))
+    positions = numbers - np.searchsorted(missing, numbers)
+    subsets = positions * min(blocks, count) // count % FOLDS
+    subsets[positions * FOLDS // count == FOLDS - 1] += FOLDS
+    subsets[np.isin(numbers, missing)] = -1
+    rows = np.hstack([np.ones((len(slab), 1)), slab])
+    return [_compressed([rows[subsets == subset]]) for subset in range(2 * FOLDS)]
+
+
+def _merge_factors(summaries: list[list[Array]]) -> list[Array]:
+    return [_compressed(factors) for factors in zip(*summaries, strict=True)]
+
+
+def _compressed(factors: Sequence[Array]) -> Array:
+    rows = np.concatenate(factors)
+    return np.asarray(np.linalg.qr(rows, mode="r")) if len(rows) > rows.shape[1] else rows
+
+
+def _snapshot_count(factor: Array) -> int:
+    return round(float(squares(factor[:, 0]).sum()))
+
+
+def _centred(factor: Array, mean: Array) -> Array:
+    return np.asarray(factor[:, 1:] - factor[:, :1] * mean.conj())
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Some sensors, and how well they rebuild the held-out snapshots of one fold.
+
+    Variance beyond the modes is treated as independent noise, in the readings and in the field.
+    The methods' ``extra_noise`` is a further variance that only the readings have.
+
+    Attributes
+    ----------
+    sample
+        The rows on which errors are measured.
+    sensors, rows, fill_variances
+        The numbers of the rows that are read, their rows of the modes, and their fill errors.
+    ends
+        How many rows the first one, two and more sites read.
+    """
+
+    fold: Fold
+    sample: RowSample
+    variance: FieldVariance
+    sensors: Indices
+    rows: Array
+    ends: Indices
+    fill_variances: Array
+    #: The untapered covariances for the latest number of modes and power.
+    _cache: dict[tuple[int, float], tuple[Array, ...]] = field(default_factory=dict, init=False)
 
     @classmethod
     def of(
-        cls,
-        folds: list[Fold],
-        judged: Judged,
-        modes: Modes,
-        offers: Offers,
-        choose: Chooser,
-        prior: Prior,
-        count: int,
-    ) -> Validation:
-        """``choose`` places sensors among the offers, for each fold's version of the prior."""
-        trials, discounted = [], modes.discount(offers, prior.noise)
-        for fold in folds:
-            variances = prior.variances(fold.variances)
-            own = Posterior.of(fold.vectors[:, : prior.modes], variances, prior.noise)
-            trials.append(Trial.of(fold, judged, modes, offers, choose(discounted, own, count)))
-        return cls(trials, modes.spread)
+        cls, fold: Fold, sample: RowSample, modes: SnapshotModes, pool: Candidates, picks: Indices
+    ) -> Trial:
+        """Return the trial of the sites ``picks``, which are in the ``pool``."""
+        sensors, ends = pool.sites.rows(picks), pool.sites.sizes(picks).cumsum()
+        fill_variances = modes.fill_variances_at(sensors)
+        return cls(fold, sample, modes.variance, sensors, pool.read(picks), ends, fill_variances)
 
-    def first(self, count: int) -> Validation:
-        return replace(self, trials=[trial.first(count) for trial in self.trials])
+    def first(self, count: int) -> Trial:
+        """Return the trial of the first ``count`` sites."""
+        ends = self.ends[:count]
+        kept = slice(ends.max(initial=0))
+        sensors, rows, fill = self.sensors[kept], self.rows[kept], self.fill_variances[kept]
+        return replace(self, sensors=sensors, rows=rows, ends=ends, fill_variances=fill)
 
-    def best_prior(self, modes: int | None, noise: float | None, *, shrink: bool) -> Prior:
-        """Return the prior of least error. From the plain one, go down each ladder in turn."""
-        spread = self.spread
-        noises = _NOISES * spread.usual if noise is None else np.array([noise])
+    @cached_property
+    def weights(self) -> Array:
+        return self.sample.summation_weights(self.sensors)
 
-        @cache
-        def tried(prior: Prior) -> tuple[float, float]:
-            errors = np.sum([trial.errors(prior, noises) for trial in self.trials], axis=0)
-            # Where the noise makes no difference, a higher one is the safer.
-            floor = 1e-14 * sum(trial.total for trial in self.trials)
-            errors = np.maximum(errors, floor)
-            best = np.flatnonzero(_BETTER * errors <= errors.min())[-1]
-            return errors.min(), noises[best]
+    @cached_property
+    def _truth(self) -> Array:
+        return np.asarray(self.sample.rows @ self.fold.held_out)
 
-        ladders: dict[str, Sequence[Any]] = {"taper": _TAPERS, "power": _POWERS} if shrink else {}
-        prior, before = Prior(modes or len(spread.variances)), None
-        if not modes:
-            halves = {prior.modes >> shift for shift in range(prior.modes.bit_length())}
-            sharp = Prior(_before_the_drop(spread.variances))
-            ladders["modes"] = sorted({*halves, sharp.modes}, reverse=True)
-            prior = sharp if tried(sharp)[0] < tried(prior)[0] else prior
-        while prior != before:
-            before = prior
-            for name, ladder in ladders.items():
-                prior = _descended(prior, name, ladder, lambda each: tried(each)[0])
-        return replace(prior, noise=float(tried(prior)[1]))
+    @cached_property
+    def _training_modes(self) -> tuple[Array, Array]:
+        return self.sample.rows @ self.fold.vectors, self.rows @ self.fold.vectors
 
-    def curve(self, prior: Prior, added: float, count: int) -> tuple[Array, list[Array]]:
-        """Return the relative error for each count, and each fold's squared errors by row.
+    def _unmodelled(self, rows: Array, fill_variances: Array) -> Array:
+        """Return each row's sum of squares beyond the modes, over the held-out snapshots."""
+        truncated = squares(rows) @ self.variance.residual_weights(rows.shape[1])
+        return np.asarray(self.fold.count * (truncated + fill_variances))
 
-        A fold that found room for fewer sensors keeps its last error.
+    @cached_property
+    def _unmodelled_in_sample(self) -> Array:
+        return self._unmodelled(self.sample.rows, self.sample.fill_variances)
+
+    @cached_property
+    def baseline(self) -> float:
+        """The squared error without any sensor, when the estimate is the training mean."""
+        return float(self.weights @ (squared_norms(self._truth) + self._unmodelled_in_sample))
+
+    def readings(self, extra_noise: float = 0.0) -> Array:
+        """Return columns with the same Gram matrix as the held-out readings."""
+        noise = self._unmodelled(self.rows, self.fill_variances) + self.fold.count * extra_noise
+        return np.hstack([self.rows @ self.fold.held_out, np.diag(np.sqrt(noise))])
+
+    def covariances(self, prior: Prior) -> tuple[Array, Array, Array]:
+        """Return the prior covariances of sampled rows with sensors, and among the sensors.
+
+        The third array holds the prior variance of each sampled row.
         """
-        errors, of_rows = np.zeros(count), []
-        for trial in self.trials:
-            own, each = trial.outcome(prior, added)
-            errors += np.append(trial.total, own).take(np.arange(1, count + 1), mode="clip")
-            of_rows.append(each)
-        return np.sqrt(errors / sum(trial.total for trial in self.trials)), of_rows
+        if (key := (prior.modes, prior.power)) not in self._cache:
+            variances = prior.variances(self.fold.variances)
+            sampled, sensors = self._training_modes
+            self._cache.clear()
+            of_sample = posterior.cross_covariances(sampled, sensors, variances)
+            self._cache[key] = of_sample + posterior.cross_covariances(sensors, sensors, variances)
+        cross, of_rows, among, of_sensors = self._cache[key]
+        among = prior.tapered(among, of_sensors, of_sensors) + np.diag(self.fill_variances)
+        return prior.tapered(cross, of_rows, of_sensors), among, of_rows
+
+    def errors_by_noise(self, prior: Prior, noises: Array) -> Array:
+        """Return the squared error for each noise variance, from one eigendecomposition."""
+        cross, among, _ = self.covariances(prior)
+        values, vectors = np.linalg.eigh(posterior.with_noise(among, 0))
+        readings = vectors.conj().T @ self.readings()
+        linear, quadratic = self._inner_products(cross @ vectors, readings, self._truth)
+        inverses = 1 / (values.clip(0) + noises[:, None])
+        squared = (inverses @ quadratic * inverses).sum(axis=1)
+        return np.asarray(self.baseline - 2 * inverses @ linear + squared)
+
+    def errors_by_count(self, prior: Prior, extra_noise: float) -> tuple[Array, Array]:
+        """Return the squared error with one, two and more sites, and each row's mean with all."""
+        cross, among, _ = self.covariances(prior)
+        whitening = posterior.inverse_cholesky(posterior.with_noise(among, prior.noise))
+        fields = cross @ whitening
+        readings = whitening.conj().T @ self.readings(extra_noise)
+        residual = -fields @ readings
+        residual[:, : self._truth.shape[1]] += self._truth
+        of_rows = squared_norms(residual) + self._unmodelled_in_sample
+        # Sum from the last reading back, so that a small error is no difference of large ones.
+        linear, quadratic = self._inner_products(fields, readings, residual)
+        decreases = 2 * linear + 2 * np.triu(quadratic).sum(axis=1) - quadratic.diagonal()
+        later = np.append(np.cumsum(decreases[::-1])[::-1], 0)
+        return (self.weights @ of_rows + later[self.ends]).clip(0), of_rows / self.fold.count
+
+    def _inner_products(self, fields: Array, readings: Array, target: Array) -> tuple[Array, Array]:
+        """Return the weighted inner products of the estimate's terms with ``target``, and in pairs.
+
+        Term j is the outer product of ``fields[:, j]`` and ``readings[j]``.
+        """
+        weighted = fields.conj().T * self.weights
+        linear = (weighted @ target * readings[:, : target.shape[1]].conj()).sum(axis=1).real
+        return linear, (weighted @ fields * (readings.conj() @ readings.T)).real
+
+    def reading_covariance(self, prior: Prior) -> Array:
+        return posterior.with_noise(self.covariances(prior)[1], prior.noise)
+
+    def whitened_mean_square(self, prior: Prior, extra_noise: float) -> float:
+        """Return the mean square of the whitened readings, which is 1 if the prior is right."""
+        whitening = posterior.inverse_cholesky(self.reading_covariance(prior))
+        total = squares(whitening.conj().T @ self.readings(extra_noise)).sum()
+        return float(total / max(self.fold.count * len(whitening), 1))
 
 
-def _before_the_drop(variances: Array) -> int:
-    """Return how many modes come before the steepest drop. The last ones of noise drop too."""
-    some = variances[: len(variances) * 3 // 4 + 1]
-    return int((some[1:] / some[:-1]).argmin()) + 1 if len(some) > 1 else 1
+def least_noise(variance: FieldVariance) -> float:
+    return float(_NOISES[0] * variance.per_row)
 
 
-def _descended(
-    prior: Prior, name: str, ladder: Sequence[Any], error: Callable[[Prior], float]
-) -> Prior:
-    """Step along one parameter's values while the error falls. Return the best that was met."""
-    start, best = ladder.index(getattr(prior, name)), prior
-    for onward in (ladder[start + 1 :], ladder[:start][::-1]):
-        last = prior
-        for value in onward:
-            step = replace(prior, **{name: value})
-            if error(step) > error(last):
+def projection_error(folds: list[Fold], variance: FieldVariance, modes: int) -> float:
+    """Return the mean squared error per row of the best fit of held-out snapshots by some modes."""
+    error = 0.0
+    for fold in folds:
+        vectors = fold.vectors[:, :modes]
+        error += squares(fold.held_out - vectors @ (vectors.conj().T @ fold.held_out)).sum()
+    per_snapshot = error / sum(fold.count for fold in folds) + variance.truncated
+    return max(per_snapshot / variance.total_weight, least_noise(variance))
+
+
+def best_prior(trials: list[Trial], modes: int | None, noise: float | None, shrink: bool) -> Prior:
+    """Return the prior of least error, by coordinate descent from the sample covariance.
+
+    A given number of ``modes`` or ``noise`` is kept. Only ``shrink`` allows a taper or a power.
+    """
+    variance = trials[0].variance
+    noises = _NOISES * variance.per_row if noise is None else np.array([noise])
+    resolution = 1e-14 * sum(trial.baseline for trial in trials)
+
+    @cache
+    def errors_by_noise(prior: Prior) -> Array:
+        errors = [trial.errors_by_noise(prior, noises) for trial in trials]
+        return np.asarray(np.maximum(np.sum(errors, axis=0), resolution))
+
+    def error(prior: Prior) -> float:
+        return float(errors_by_noise(prior).min())
+
+    prior = Prior(modes or len(variance.of_modes))
+    counts = {prior.modes}
+    if not modes:
+        at_drop = Prior(_modes_before_drop(variance.of_modes))
+        halves = (prior.modes >> shift for shift in range(prior.modes.bit_length()))
+        counts = {*halves, at_drop.modes}
+        prior = min(prior, at_drop, key=error)
+    before = None
+    while prior != before:
+        before = prior
+        if shrink:
+            prior = _descend(prior, [replace(prior, taper=each) for each in _TAPERS], error)
+            prior = _descend(prior, [replace(prior, power=each) for each in _POWERS], error)
+        line = [replace(prior, modes=count) for count in sorted(counts, reverse=True)]
+        prior = _descend(prior, line, error)
+    # Where the noise makes no difference, the highest is the safest.
+    as_good = _BETTER * errors_by_noise(prior) <= error(prior)
+    return replace(prior, noise=float(noises[as_good][-1]))
+
+
+def error_curve(
+    trials: list[Trial], prior: Prior, extra_noise: float, count: int
+) -> tuple[Array, list[Array]]:
+    """Return the relative error with 1 to ``count`` sensors, and each fold's errors by row.
+
+    A fold that found room for fewer sensors keeps its last error.
+    """
+    total, of_rows = np.zeros(count), []
+    for trial in trials:
+        by_count, by_row = trial.errors_by_count(prior, extra_noise)
+        total += np.append(trial.baseline, by_count).take(np.arange(1, count + 1), mode="clip")
+        of_rows.append(by_row)
+    return np.sqrt(total / sum(trial.baseline for trial in trials)), of_rows
+
+
+def _modes_before_drop(variances: Array) -> int:
+    """Return how many modes precede the steepest drop, ignoring the tail, where noise drops too."""
+    head = variances[: len(variances) * 3 // 4 + 1]
+    return int((head[1:] / head[:-1]).argmin()) + 1 if len(head) > 1 else 1
+
+
+def _descend(start: Prior, line: list[Prior], error: Callable[[Prior], float]) -> Prior:
+    """Walk along ``line`` from ``start`` while the error falls: forwards, or else backwards."""
+    position = line.index(start)
+    best = start
+    for path in (line[position:], line[position::-1]):
+        for last, prior in pairwise(path):
+            if error(prior) > error(last):
                 break
-            last, best = step, step if error(step) < _BETTER * error(best) else best
-        if best is not prior:
+            if error(prior) < _BETTER * error(best):
+                best = prior
+        if best is not start:
             break
     return best

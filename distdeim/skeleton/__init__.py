@@ -1,1 +1,1 @@
-"""CUR from given rows and columns: its core, errors, refinement and rank for a tolerance."""
+"""The skeleton of a CUR factorization: picking its rows and columns, and its core matrix."""

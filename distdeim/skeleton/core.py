@@ -1,214 +1,192 @@
-"""The CUR factors for given rows and columns: M = C⁺ A R⁺, from QR factors, in one pass."""
+"""The core matrix M = C⁺ A R⁺ of given rows and columns, and the Frobenius errors of many choices.
+
+With the QR factorizations C = Q_C T_C and Rᴴ = Q_R T_R, the core is T_C⁺ (Q_Cᴴ A Q_R) T_R⁺ᴴ. The
+operator supplies T_C and AᴴQ_C from the pass that fetches C, so the rest reads no more of A.
+"""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from distdeim.arrays import Array, Indices, Slab
-from distdeim.lowrank.tiles import common_shift
-from distdeim.lowrank.tsqr import Projection, merge_projections, project_slab, thin_qr, threads_for
-from distdeim.matrix.chunked import InnerProduct, Matrix, as_stored
-from distdeim.matrix.scaling import Scaling, unscaled
-from distdeim.matrix.tasks import chained, fieldwise, hypot
-from distdeim.slabs import along, dense, double, frobenius, is_operator, scaled, stack, within
+from distdeim.linalg.norms import relative_error
+from distdeim.linalg.operator import Cross, Operator, Projected
+from distdeim.linalg.vectors import combine, conjugated, inner_products, orthonormalize
+from distdeim.runtime.matrix import Matrix
+from distdeim.runtime.scaling import ScaleFactors, Scaling
+from distdeim.runtime.slabs import frobenius, scaled
 
-#: Below this relative error, ‖A‖² − ‖QᴴA‖² has lost too many digits to report.
-_TRUSTED_DIFFERENCE, _TRUSTED_IN_SINGLE = 1e-3, 0.03
-_CACHED_BYTES = 2**19
+#: ‖A‖² − ‖QᴴA‖² cancels. It is reported as the error only above these relative errors.
+_LEAST_REPORTED, _LEAST_REPORTED_IN_SINGLE = 1e-3, 0.03
+#: Above this relative error, that difference has the relative accuracy ``ERROR_ACCURACY``.
+LEAST_BY_DIFFERENCE, ERROR_ACCURACY = 1e-4, 1e-6
+
+
+class Skeleton(NamedTuple):
+    """The rows and columns of a CUR factorization, of the matrix as it is cut."""
+
+    rows: Indices
+    cols: Indices
+
+    def leading(self, k: int) -> Skeleton:
+        return Skeleton(self.rows[:k], self.cols[:k])
 
 
 @dataclass(frozen=True)
 class Core:
-    """A ≈ C M R. C and R are in the user's units, and the rest is of the matrix as it is scaled."""
+    """A ≈ C M R."""
 
-    #: A chunked matrix, a sparse array, or a Dask array if it is already where users read it.
-    C: Matrix | Slab
+    cross: Cross
     M: Array
-    #: If this or the next is a chunked matrix, it holds the transpose.
-    R: Matrix | Slab
-    #: M R, computed without M. M has entries near 1/σ_k, and products with it lose that much.
-    MR: Any
-    #: The relative Frobenius error by difference, and the least at which that can be reported.
+    #: (M R)ᵀ, computed without M. M has entries near 1/σ_k, and products with it lose that much.
+    product: Matrix
+    #: The relative Frobenius error from a difference of squares, or NaN if ‖A‖_F is not known.
     rough_error: float
-    trusted: float = _TRUSTED_DIFFERENCE
-    #: The transpose of R, if M R is a chunked matrix.
-    dense_rows: Matrix | None = None
 
     @property
     def frobenius_error(self) -> float | None:
-        return self.rough_error if self.rough_error > self.trusted else None
+        """``rough_error``, if it has enough digits to be reported."""
+        least = _LEAST_REPORTED_IN_SINGLE if self.cross.in_single else _LEAST_REPORTED
+        return self.rough_error if self.rough_error > least else None
 
 
-def _columns(
-    slab: Slab,
-    start: int,
-    rows: Indices,
-    cols: Indices,
-    scaling: Scaling,
-    *,
-    out: Array | None = None,
-) -> tuple[Projection, float, list[Slab], list[Slab]]:
-    """Return QᴴA and the norm of a slab, with its part of R, and of C if that is not stored."""
-    columns, here = slab[:, cols], within(rows, start, slab.shape[0])
-    values = dense(columns)
-    if out is not None:
-        out[...] = values
-    picked = [slab[here, :]] if len(here) else []
-    kept = [columns] if out is None else []
-    span = slice(start, start + slab.shape[0])
-    slab, values = scaling(slab, span), scaled(values, scaling.rows.at(span), scaling.cols.at(cols))
-    return project_slab(slab, values), 0 if is_operator(slab) else frobenius(slab), picked, kept
+def core_matrix(cross: Cross) -> Core:
+    """Return the core of the scaled and weighted matrix."""
+    col_factor, projection, rows, norm = cross.projected
+    row_basis, row_factor = orthonormalize(rows)
+    row_inverse = _solve_least_squares(row_factor, np.eye(len(row_factor))).conj().T
+    # If included rows are dependent, their basis has directions that only rounding spans.
+    rotation, values, _ = np.linalg.svd(row_factor / _column_sizes(row_factor))
+    if not (independent := values > 1e-15 * values[0]).all():
+        row_basis = combine(row_basis, rotation[:, independent])
+        row_inverse = rotation[:, independent].conj().T @ row_inverse
+
+    middle = inner_products(projection, row_basis)
+    coefficients = _solve_least_squares(col_factor, middle)
+    product = combine(conjugated(row_basis), coefficients.T)
+    error = math.nan
+    if norm:
+        outside = max(1 - (frobenius(middle) / norm) ** 2, 0)
+        error = math.sqrt(outside + (frobenius(middle - col_factor @ coefficients) / norm) ** 2)
+    return Core(cross, coefficients @ row_inverse, product, error)
 
 
-@as_stored
-def _weighted_columns(
-    slab: Array, start: int, rows: Indices, cols: Indices, weights: Array, *, out: Array
-) -> tuple[tuple[Array, Array], float, list[Slab], list[Slab]]:
-    """The same with YᵀY and YᵀA for Y = C W, in the precision of C."""
-    slab, norm = slab.astype(out.dtype, copy=False), 0.0
-    step = max(1, _CACHED_BYTES // slab[0].nbytes)
-    for low in range(0, len(slab), step):
-        norm = math.hypot(norm, frobenius(slab[low : low + step]))
-        out[low : low + step] = slab[low : low + step, cols]
-    basis = (out @ weights).astype(out.dtype, copy=False)
-    precise, product = basis.astype(np.float64, copy=False), along(basis, slab)
-    sums = precise.T @ precise, product.astype(np.float64, copy=False)
-    return sums, norm, [slab[within(rows, start, len(slab))]], []
+def _column_sizes(r_factor: Array) -> Array:
+    sizes = np.abs(r_factor).max(axis=0)
+    return np.where(sizes == 0, 1, sizes)
 
 
-def _added(arrays: list[Array]) -> Array:
-    return np.asarray(sum(arrays[1:], arrays[0]))
+def _is_triangular(r_factor: Array) -> bool:
+    return r_factor.shape[0] == r_factor.shape[1] and not np.tril(r_factor, -1).any()
 
 
-def stays_sparse(matrix: Matrix) -> bool:
-    """Whether C and R are sparse."""
-    return matrix.sparse and not matrix.operator and common_shift(matrix) is None
+def _solve_least_squares(r_factor: Array, right_sides: Array) -> Array:
+    """Return R⁺ B. R is singular only if the user included dependent rows or columns."""
+    if not _is_triangular(r_factor):
+        padding = (0, max(r_factor.shape[1] - len(r_factor), 0)), (0, 0)
+        rotation, r_factor = np.linalg.qr(np.pad(r_factor, padding))
+        right_sides = rotation.conj().T @ np.pad(right_sides, padding)
+    sizes = _column_sizes(r_factor)
+    if (np.abs(r_factor.diagonal()) > 1e-15 * len(r_factor) * sizes).all():
+        return np.asarray(solve_triangular(r_factor, right_sides))
+    return np.asarray(np.linalg.lstsq(r_factor / sizes, right_sides)[0] / sizes[:, None])
 
 
-def solve_least_squares(triangle: Array, right_sides: Array) -> Array:
-    """Return T⁺ B. T is singular only if the user included dependent rows or columns."""
-    sizes = np.abs(triangle).max(axis=0)
-    sizes[sizes == 0] = 1
-    if (np.abs(triangle.diagonal()) > 1e-15 * len(triangle) * sizes).all():
-        return np.asarray(solve_triangular(triangle, right_sides))
-    return np.asarray(np.linalg.lstsq(triangle / sizes, right_sides)[0] / sizes[:, None])
+def inverse_transform(core: Core, scaling: Scaling, skeleton: Skeleton) -> Core:
+    """Return the core in the input's units, given the core of the scaled matrix B = D A E.
 
-
-def _row_space(rows: Array) -> tuple[Array, Array]:
-    """Return an orthonormal basis Q of the span of Rᴴ, and Qᴴ R⁺."""
-    basis, triangle = thin_qr(rows.conj().T)
-    sizes = np.abs(triangle).max(axis=0)
-    sizes[sizes == 0] = 1
-    values = np.linalg.svd(triangle / sizes, compute_uv=False)
-    independent = values > 1e-15 * values[0]
-    inverse = solve_least_squares(triangle, np.eye(len(triangle))).conj().T
-    if independent.all():
-        return basis, inverse
-    left = np.linalg.svd(triangle / sizes).U
-    return basis @ left[:, independent], left[:, independent].conj().T @ inverse
-
-
-@dataclass(frozen=True)
-class Projected:
-    """What the pass gives: C, the projection of A on it, and some rows."""
-
-    C: Matrix | Slab
-    projection: Projection
-    #: Zero for an operator, whose norm would cost a product for each column.
-    norm: float
-    listed: Indices
-    #: The listed rows, in the user's units.
-    pieces: list[Slab]
-    #: Those rows times V.
-    image: Array
-    dtype: np.dtype[Any]
-    trusted: float
-    scaling: Scaling
-
-    def take(self, rows: Indices) -> Slab:
-        return self.scaling(self._own(rows), rows)
-
-    def _own(self, rows: Indices) -> Slab:
-        ascending, order = np.unique(np.searchsorted(self.listed, rows), return_inverse=True)
-        ends = np.cumsum([0, *(piece.shape[0] for piece in self.pieces)]).tolist()
-        spans = zip(self.pieces, ends, strict=False)
-        taken = stack([part[within(ascending, low, part.shape[0]), :] for part, low in spans])
-        return taken[order].astype(double(self.dtype), copy=False)
-
-    def core(self, rows: Indices) -> Core:
-        """Return the factors for these of the listed rows."""
-        (triangle, image), norm, picked = self.projection, self.norm or math.nan, self._own(rows)
-        with threads_for(image):
-            row_basis, row_inverse = _row_space(dense(self.scaling(picked, rows)))
-            projected = image @ row_basis
-            coefficients = solve_least_squares(triangle, projected)
-            product = coefficients @ row_basis.conj().T
-        outside = 1 - (frobenius(projected) / norm) ** 2
-        inside = (frobenius(projected - triangle @ coefficients) / norm) ** 2
-        error = math.sqrt(max(outside, 0) + inside)
-        factors = self.C, coefficients @ row_inverse, picked.astype(self.dtype, copy=False)
-        return Core(*factors, product, error, self.trusted)
-
-
-def project(
-    matrix: Matrix,
-    listed: Indices,
-    cols: Indices,
-    V: Array,
-    estimate: Array | None = None,
-    **keeping: Any,
-) -> Projected:
-    """Make the pass, and keep the rows that are listed, in ascending order.
-
-    ``keeping`` tells ``map`` where a dense C goes.
-
-    An ``estimate`` of C's triangle, for a real dense matrix that is not scaled, makes C nearly
-    orthonormal. That spares each slab its QR factors, and lets it be multiplied in the matrix's
-    own precision.
+    C and R are always A's own. B ≈ (D C E[cols]) M' (D[rows] R E) gives M = E[cols] M' D[rows].
     """
-    step: Any = _columns
-    inner, (matrix, scaling) = matrix.inner, unscaled(matrix)
-    arguments, merge = [listed, cols, scaling], merge_projections
-    if estimate is not None:
-        arguments[-1] = solve_triangular(estimate, np.eye(len(cols)))
-        step, merge = _weighted_columns, fieldwise(_added, _added)  # type: ignore[assignment]
-    options: dict[str, Any] = {"stage": "Computing the core", "fan_in": 2}
-    options["merge"] = fieldwise(merge, hypot, chained, chained)
-    if stays_sparse(matrix):
-        summary = matrix.reduce(step, *arguments, **options)
-        columns = stack(summary[3]).astype(matrix.dtype)
-    else:
-        options |= {"cols": len(cols), "dtype": matrix.dtype, "order": "C", **keeping}
-        columns, summary = matrix.map(step, *arguments, **options)
-    (triangle, image), norm, pieces = summary[:3]
-    if inner:
-        (triangle, image), norm = on_columns(inner, cols), inner.norm()
-    with threads_for(image):
-        if estimate is not None:
-            factor = np.linalg.cholesky(triangle, upper=True)
-            triangle, image = factor @ estimate, np.linalg.inv(factor).T @ image
-        right = scaling.cols.applied(V)
-        better = scaling.rows.applied(np.concatenate([piece @ right for piece in pieces]), listed)
-    single = estimate is not None and matrix.dtype == np.float32
-    known = Projection(triangle, image), norm, listed, pieces, better, matrix.dtype
-    return Projected(
-        columns, *known, _TRUSTED_IN_SINGLE if single else _TRUSTED_DIFFERENCE, scaling
+    if not scaling:
+        return core
+    of_cols = scaling.cols.at(skeleton.cols)
+    M = scaled(core.M, of_cols, scaling.rows.at(skeleton.rows))
+    rows, k = core.cross.dense_rows, len(skeleton.cols)
+    product, _ = core.product.map(
+        _unscale_product, scaling.cols, of_cols, M, beside=rows, cols=k, spill=True
     )
+    return replace(core, M=M, product=product)
 
 
-def on_columns(inner: InnerProduct, cols: Indices) -> Projection:
-    """Return the projection of A on some of its columns, in another inner product."""
-    image = inner.project(cols, None)[2]
-    image = np.pad(image, ((0, len(cols) - len(image)), (0, 0)))  # If they are dependent.
-    rotation, triangle = np.linalg.qr(image[:, cols])
-    return Projection(triangle, rotation.conj().T @ image)
+def _unscale_product(
+    product: Array,
+    rows: Array,
+    start: int,
+    factors: ScaleFactors,
+    of_cols: Array | None,
+    M: Array,
+    *,
+    out: Array,
+) -> None:
+    """Fill A's (M R)ᵀ from B's. A column of negligible weight is lost in B, and comes from Rᵀ."""
+    span = slice(start, start + len(out))
+    out[...] = scaled(factors.undone(product, span), None, of_cols)
+    negligible = factors.negligible_positions(span)
+    out[negligible] = rows[negligible] @ M.T
 
 
-def compute_core(matrix: Matrix, rows: Indices, cols: Indices) -> Core:
-    """Return the factors. C and R of a sparse matrix are sparse, unless it is centred."""
-    return project(matrix, np.sort(rows), cols, np.empty((matrix.shape[1], 0))).core(rows)
+def scaled_product(product: Matrix, scaling: Scaling, cols: Indices) -> Matrix:
+    """Return a view of B's (M R)ᵀ, given A's. It reverses ``inverse_transform``."""
+    if (of_cols := scaling.cols.at(cols)) is None:
+        return product
+    inverse = np.divide(1, of_cols, out=np.zeros_like(of_cols), where=of_cols > 0)
+    return product.then(partial(_scale_product, scaling.cols, inverse))
+
+
+def _scale_product(
+    factors: ScaleFactors, inverse: Array, product: Slab, rows: slice | Indices, cols: slice
+) -> Slab:
+    return scaled(product, factors.at(rows), inverse)
+
+
+def union(skeletons: Sequence[Skeleton]) -> Skeleton:
+    """Return all rows and all columns of some skeletons, in the order in which they first occur."""
+    sides = (np.concatenate(side) for side in zip(*skeletons, strict=True))
+    return Skeleton(*(side[np.sort(np.unique(side, return_index=True)[1])] for side in sides))
+
+
+def frobenius_errors(A: Operator, skeletons: Sequence[Skeleton], projected: Projected) -> Array:
+    """Return the relative error of each skeleton with its best core.
+
+    ``projected`` is the projection on their ``union``, and each skeleton's error is that of the
+    union plus an error within it. If the errors are too small for a difference of squares, one
+    more pass measures the best.
+    """
+    col_factor, projection, adjoint_rows, norm = projected
+    assert norm is not None
+    rows, cols = union(skeletons)
+    row_basis, row_factor = orthonormalize(adjoint_rows)
+    middle = inner_products(projection, row_basis) / norm
+
+    def bases(skeleton: Skeleton) -> tuple[Array, Array, Array]:
+        """Return the skeleton's Q_C, T_C and Q_R, in the union's bases."""
+        left, r_factor = _qr_of_columns(col_factor, cols, skeleton.cols)
+        return left, r_factor, _qr_of_columns(row_factor, rows, skeleton.rows)[0]
+
+    inside = np.empty(len(skeletons))
+    for number, (left, _, right) in enumerate(map(bases, skeletons)):
+        kept = left @ (left.conj().T @ middle @ right) @ right.conj().T
+        inside[number] = frobenius(middle - kept) ** 2
+    outside, best = 1 - frobenius(middle) ** 2, int(inside.argmin())
+    if outside + inside[best] < LEAST_BY_DIFFERENCE**2:
+        left, r_factor, right = bases(skeletons[best])
+        coefficients = _solve_least_squares(r_factor, left.conj().T @ middle @ right * norm)
+        product = combine(conjugated(row_basis), (coefficients @ right.conj().T).T)
+        outside = relative_error(A, skeletons[best].cols, product, "fro") ** 2 - inside[best]
+    return np.sqrt(np.maximum(outside + inside, 0))
+
+
+def _qr_of_columns(r_factor: Array, among: Indices, wanted: Indices) -> tuple[Array, Array]:
+    """Return the QR factors of some columns of an R factor, whose columns are named ``among``."""
+    k = len(wanted)
+    if np.array_equal(among[:k], wanted) and _is_triangular(r_factor):
+        return np.eye(len(r_factor), k), r_factor[:k, :k]
+    order = np.argsort(among)
+    return np.linalg.qr(r_factor[:, order[np.searchsorted(among, wanted, sorter=order)]])

@@ -4,77 +4,73 @@ The work comes in stages, each with a higher ceiling. One pass measures all the 
 adds, and the way that their errors fall sets the next ceiling.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Literal, Protocol
 
 from distdeim.errors import InputError
-from distdeim.matrix.chunked import Matrix
-from distdeim.skeleton.survey import SLACK, Skeleton, survey, union
+from distdeim.linalg.operator import Operator
+from distdeim.linalg.range_finder import Growable, Limit
+from distdeim.skeleton.core import ERROR_ACCURACY, Skeleton, frobenius_errors, union
+from distdeim.skeleton.pickers import Picker
 from distdeim.store.checkpoints import Checkpoints
 
 #: The first ceiling. Below it, a pass costs little more than reading the matrix.
 _FIRST_CEILING = 30
 #: The rows or columns that a pass measures together are at most this many times the ceiling.
-BREADTH = 2
-
-
-class Picker(Protocol):
-    """A way to pick rows and columns."""
-
-    def reach(self, matrix: Matrix, k: int, checkpoints: Checkpoints) -> int:
-        """Get ready to pick up to k. Return k, or the numerical rank if that is lower."""
-
-    def pick(self, k: int) -> Skeleton:
-        """Return k rows and k columns."""
-
-    def least_error(self, k: int, norm: float) -> float:
-        """Return a relative error that rank k cannot beat, if knowing it saves work, else 0."""
+MOST_PER_PASS = 2
 
 
 @dataclass(frozen=True)
-class Goal:
-    """What to search for, and among which ranks."""
+class RankRange:
+    """The ranks that a CUR factorization may have: the multiples of ``step``, and the cap."""
 
-    tol: float
     step: int
+    #: No lower rank holds all the included rows and columns.
     least: int
     cap: int
 
-    def ceiling(self, wanted: float) -> int:
-        """Return a rank to try that is at least ``wanted``, unless the cap is lower."""
+    def at_least(self, wanted: float) -> int:
+        """Return the lowest rank that is at least ``wanted``, unless the cap is lower."""
         return min(self.step * math.ceil(max(wanted, self.least) / self.step), self.cap)
 
     @property
     def first_ceiling(self) -> int:
-        return self.ceiling(_FIRST_CEILING)
+        return self.at_least(_FIRST_CEILING)
 
-    def ranks(self, above: int, ceiling: int) -> list[int]:
+    def between(self, more_than: int, ceiling: int) -> list[int]:
+        """Return the ranks above one rank and below a ceiling, and then that ceiling."""
         steps = range(self.step, ceiling, self.step)
-        return [k for k in steps if k > above and k >= self.least] + [ceiling]
+        return [k for k in steps if k > more_than and k >= self.least] + [ceiling]
+
+    def ceilings_to_try(self, wanted: int, more_than: int) -> list[int]:
+        """Return ``wanted``, and ever lower ranks above ``more_than``, in case it does not fit."""
+        ranks = [wanted]
+        while True:
+            lower = self.at_least(max((ranks[-1] + more_than - self.step) // 2, more_than + 1))
+            if lower >= ranks[-1]:
+                return ranks
+            ranks.append(lower)
 
 
 @dataclass(frozen=True)
-class Grown:
+class RankSearch:
     """The outcome of the search."""
 
     skeleton: Skeleton
-    #: The relative error at each rank that was measured, up to the one returned.
+    #: The relative error at each rank that was measured, up to the skeleton's.
     errors: dict[int, float]
-    #: What ended the search short of the tolerance.
-    limit: Literal["cap", "rank", "memory"] | None
+    #: What ended the search short of the tolerance, if anything did.
+    limit: Limit | None
 
 
-def _next_ceiling(errors: dict[int, float], goal: Goal) -> int:
+def _next_ceiling(errors: dict[int, float], tol: float, ranks: RankRange) -> int:
     """Extrapolate the errors of the upper half of the ranks, as if they fell geometrically."""
     last = max(errors)
     earlier = max((k for k in errors if 2 * k <= last), default=0)
-    fall = math.log(max(errors.get(earlier, 1.0), errors[last]) / errors[last]) / (last - earlier)
-    needed = last + math.log(errors[last] / goal.tol) / max(fall, 1e-9)
-    return goal.ceiling(min(max(1.2 * needed, 1.5 * last), 3 * last))
+    decay = math.log(max(errors.get(earlier, 1.0), errors[last]) / errors[last]) / (last - earlier)
+    needed = last + math.log(errors[last] / tol) / max(decay, 1e-9)
+    return ranks.at_least(min(max(1.2 * needed, 1.5 * last), 3 * last))
 
 
 def _batches(
@@ -93,48 +89,49 @@ def _batches(
             if batch:
                 yield batch
             raise
-        if max(map(len, union([*batch, skeleton]))) > BREADTH * ranks[-1]:
+        if max(map(len, union([*batch, skeleton]))) > MOST_PER_PASS * ranks[-1]:
             yield batch
             batch = []
         batch.append(skeleton)
     yield batch
 
 
-def grow(
-    picker: Picker,
-    goal: Goal,
-    make_room: Callable[[int, int], tuple[Matrix, int] | None],
-    checkpoints: Checkpoints,
-) -> Grown:
-    """Return the skeleton of the lowest rank that meets the goal, or else of the highest.
-
-    ``make_room(wanted, above)`` returns the matrix cut for the highest ceiling up to ``wanted``
-    that fits in memory, with that ceiling, or None if none above ``above`` does.
-    """
+def search_rank(
+    matrix: Growable, picker: Picker, tol: float, ranks: RankRange, checkpoints: Checkpoints
+) -> RankSearch:
+    """Return the skeleton of the lowest rank that meets ``tol``, or else of the highest rank."""
     errors: dict[int, float] = {}
-    wanted, done, norm = goal.first_ceiling, 0, 0.0
+    wanted, done, norm = ranks.first_ceiling, 0, 0.0
 
     def hopeless(k: int) -> bool:
-        # The bound comes from estimates, so it is taken a block further on.
-        return norm > 0 and picker.least_error(k + goal.step, norm) > goal.tol
+        # The bound comes from estimated singular values, so it is taken one block further on.
+        return norm > 0 and picker.least_error(k + ranks.step, norm) > tol
 
-    while room := make_room(wanted, done):
-        matrix, ceiling = room
+    while matrix.make_room(wanted, done):
+        ceiling = matrix.ceiling
         stage = checkpoints.within(f"up-to-{ceiling}")
-        rank = picker.reach(matrix, ceiling, stage)
-        for batch in _batches(picker, goal.ranks(done, rank), hopeless):
-            name = f"errors-{len(batch[0].rows)}-{len(batch[-1].rows)}"
-            if (saved := stage.recall(name)) is None:
-                found = survey(matrix, batch, f"Measuring ranks up to {len(batch[-1].rows)}")
-                saved = {"errors": found.errors, "norm": found.norm}  # type: ignore[dict-item]
-                stage.remember(name, saved)
-                del found
-            norm = float(saved["norm"])
-            for skeleton, error in zip(batch, saved["errors"].tolist(), strict=True):
+        rank = picker.prepare(ceiling, stage)
+        for batch in _batches(picker, ranks.between(done, rank), hopeless):
+            measured, norm = _measure(matrix.operator, batch, stage)
+            for skeleton, error in zip(batch, measured, strict=True):
                 errors[len(skeleton.rows)] = error
-                if error <= goal.tol * (1 - SLACK):
-                    return Grown(skeleton, errors, None)
-        if rank < ceiling or rank == goal.cap:
-            return Grown(picker.pick(rank), errors, "rank" if rank < ceiling else "cap")
-        wanted, done = _next_ceiling(errors, goal), rank
-    return Grown(picker.pick(done), errors, "memory")
+                if error <= tol * (1 - ERROR_ACCURACY):
+                    return RankSearch(skeleton, errors, None)
+        if rank < ceiling or rank == ranks.cap:
+            return RankSearch(picker.pick(rank), errors, "rank" if rank < ceiling else "cap")
+        wanted, done = _next_ceiling(errors, tol, ranks), rank
+    return RankSearch(picker.pick(done), errors, "memory")
+
+
+def _measure(
+    A: Operator, skeletons: list[Skeleton], checkpoints: Checkpoints
+) -> tuple[list[float], float]:
+    """Return the relative errors of some skeletons of ascending rank, and ‖A‖_F."""
+    lowest, highest = len(skeletons[0].rows), len(skeletons[-1].rows)
+    name = f"errors-{lowest}-{highest}"
+    if saved := checkpoints.recall(name):
+        return saved["errors"].tolist(), float(saved["norm"])
+    projected = A.project(*union(skeletons), f"Measuring ranks up to {highest}")
+    errors, norm = frobenius_errors(A, skeletons, projected), projected.norm or 0.0
+    checkpoints.remember(name, {"errors": errors, "norm": norm})
+    return errors.tolist(), norm

@@ -1,12 +1,11 @@
-"""Keep a second job out of an output, without locking out the resume of a killed one.
+"""Keep a second job out of an output, while letting a killed job be resumed.
 
-A claim is a numbered file, created only if absent; the highest number holds. Its holder locks it
-where the file system allows, and rewrites it every few seconds. On the holder's machine, the
-lock or the process table tells at once whether it lives. Elsewhere only that heartbeat counts,
-because network file systems often grant locks that other machines do not see.
+A claim is a numbered file that is created only if absent, and the claim with the highest number is
+the valid one. The holder locks that file where the file system allows, and rewrites it every few
+seconds as a heartbeat. On the holder's machine, the lock or the process table tells at once whether
+the holder is alive. Elsewhere only the heartbeat counts, because network file systems often grant
+locks that other machines do not see.
 """
-
-from __future__ import annotations
 
 import json
 import os
@@ -15,6 +14,7 @@ import sys
 import threading
 import time
 import uuid
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -22,14 +22,14 @@ from typing import Any
 import psutil
 
 from distdeim.errors import InputError, StorageError, logger
-from distdeim.files.folder import Folder
-from distdeim.store.header import WORK
+from distdeim.runtime.folder import Folder
+from distdeim.store.result_format import WORK
 
 CLAIMS = f"{WORK}/claims"
 HEARTBEAT_SECONDS = 3.0
 #: A claim that is watched for this long without a heartbeat is abandoned.
 LEASE_SECONDS = 30.0
-#: An older heartbeat is not watched. This is how far two machines' clocks may disagree.
+#: How far two machines' clocks may disagree. A claim with an older heartbeat is abandoned.
 CLOCK_SKEW_SECONDS = 600.0
 
 
@@ -40,24 +40,23 @@ class Claim:
         self._folder = folder
         self._descriptor: int | None = None
         self._stopped = threading.Event()
-        self._record: dict[str, Any] = {
+        self._record: dict[str, object] = {
             "token": uuid.uuid4().hex,
             "host": socket.gethostname(),
-            "kernel": _kernel(),
+            "kernel": _kernel_id(),
             "processes": _process_table(),
             "pid": os.getpid(),
             "started": _start_time(os.getpid()),
             "locked": False,
         }
-        earlier = _numbers(self._folder)
-        if earlier:
+        if earlier := _claim_numbers(folder):
             self._wait_until_abandoned(f"{CLAIMS}/{earlier[-1]}")
         self._number = earlier[-1] + 1 if earlier else 0
         self._key = f"{CLAIMS}/{self._number}"
         if not folder.put_new(self._key, self._contents()):
-            raise _in_use(self._folder, {})
-        self._heart = threading.Thread(target=self._keep_beating, name="claim", daemon=True)
-        self._heart.start()
+            raise _in_use_error(self._folder, {})
+        self._heartbeat = threading.Thread(target=self._keep_beating, name="claim", daemon=True)
+        self._heartbeat.start()
         try:
             if folder.local:
                 with folder.naming("write", self._key):
@@ -72,9 +71,10 @@ class Claim:
 
     def held(self) -> bool:
         """Whether the claim still stands. A job that was frozen for long may have lost it."""
-        if _numbers(self._folder)[-1:] != [self._number]:
+        if _claim_numbers(self._folder)[-1:] != [self._number]:
             return False
-        # Numbers start again once every claim is released. Reading fails only mid-heartbeat.
+        # Numbers restart once every claim is released, so the token is compared too. The record is
+        # unreadable only during a heartbeat.
         record = _parse(self._folder.get(self._key))
         return bool(record.get("token", self._record["token"]) == self._record["token"])
 
@@ -87,7 +87,7 @@ class Claim:
 
     def release(self) -> None:
         self._stopped.set()
-        self._heart.join(5)
+        self._heartbeat.join(5)
         try:
             with suppress(StorageError):
                 if self.held():
@@ -114,48 +114,44 @@ class Claim:
             with suppress(OSError):  # The lease outlasts a few missed beats.
                 self._beat()
                 if self._descriptor is not None:
-                    os.fsync(self._descriptor)  # Otherwise NFS keeps it from other machines.
+                    os.fsync(self._descriptor)  # Otherwise NFS hides the beat from other machines.
 
     def _wait_until_abandoned(self, key: str) -> None:
-        """Return once the holder of a claim is known to be gone; raise if it lives."""
-        contents = self._folder.get(key)
-        if contents is None:
+        """Return once the holder of a claim is known to be gone. Raise if the holder is alive."""
+        if (contents := self._folder.get(key)) is None:
             return
         record = _parse(contents)
-        alive = _is_alive(self._folder, key, record)
-        if alive:
-            raise _in_use(self._folder, record)
+        if alive := _is_alive(self._folder, key, record):
+            raise _in_use_error(self._folder, record)
         if alive is False or time.time() - record.get("beat", time.time()) > CLOCK_SKEW_SECONDS:
             return
-        logger.info(
-            "%s is claimed by a job on %s; watching for %.0f s whether it still runs",
-            *(self._folder.name, record.get("host", "another machine"), LEASE_SECONDS),
-        )
+        message = "%s is claimed by a job on %s; watching for %.0f s whether it still runs"
+        host = record.get("host", "another machine")
+        logger.info(message, self._folder.name, host, LEASE_SECONDS)
         deadline = time.monotonic() + LEASE_SECONDS
         while time.monotonic() < deadline:
             time.sleep(HEARTBEAT_SECONDS / 3)
-            latest = self._folder.get(key)
-            if latest is None:
+            if (latest := self._folder.get(key)) is None:
                 return
             if latest != contents:
-                raise _in_use(self._folder, record)
+                raise _in_use_error(self._folder, record)
 
 
 def refuse_if_claimed(folder: Folder) -> None:
-    """Raise if a job is known to hold the output. One on another machine is not waited for."""
-    for number in _numbers(folder)[-1:]:
+    """Raise if a job is known to hold the output. A job on another machine is not waited for."""
+    for number in _claim_numbers(folder)[-1:]:
         record = _parse(folder.get(f"{CLAIMS}/{number}"))
         if _is_alive(folder, f"{CLAIMS}/{number}", record):
-            raise _in_use(folder, record)
+            raise _in_use_error(folder, record)
 
 
-def _numbers(folder: Folder) -> list[int]:
+def _claim_numbers(folder: Folder) -> list[int]:
     return sorted(int(name) for name in folder.names(CLAIMS) if name.isdecimal())
 
 
 def _is_alive(folder: Folder, key: str, record: dict[str, Any]) -> bool | None:
     """Tell whether a claim's holder runs, or return None if this machine cannot know."""
-    same_kernel = record.get("kernel") == _kernel()
+    same_kernel = record.get("kernel") == _kernel_id()
     if folder.local:
         with suppress(OSError), open(folder.local / key, "r+b") as file:
             free = _lock(file.fileno(), wait=False)
@@ -170,7 +166,7 @@ def _is_alive(folder: Folder, key: str, record: dict[str, Any]) -> bool | None:
     return None
 
 
-def _in_use(folder: Folder, record: dict[str, Any]) -> InputError:
+def _in_use_error(folder: Folder, record: Mapping[str, object]) -> InputError:
     holder = f" (process {record.get('pid')} on {record.get('host')})" if record else ""
     return InputError(
         f"{folder.name} is in use by another job{holder}. "
@@ -179,11 +175,10 @@ def _in_use(folder: Folder, record: dict[str, Any]) -> InputError:
 
 
 def _parse(contents: bytes | None) -> dict[str, Any]:
-    try:
-        record = json.loads(contents or b"")
-    except ValueError:
-        return {}
-    return record if isinstance(record, dict) else {}
+    with suppress(ValueError):
+        if isinstance(record := json.loads(contents or b""), dict):
+            return record
+    return {}
 
 
 def _lock(descriptor: int, *, wait: bool) -> bool | None:
@@ -201,28 +196,25 @@ def _lock(descriptor: int, *, wait: bool) -> bool | None:
     return True
 
 
-def _kernel() -> str:
-    """Name the running system. Containers on one machine share it, and its locks."""
-    try:
+def _kernel_id() -> str:
+    """Identify the running kernel. Containers on one machine share the kernel and its locks."""
+    with suppress(OSError):
         return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
-    except OSError:
-        return f"{socket.gethostname()} {psutil.boot_time()}"
+    return f"{socket.gethostname()} {psutil.boot_time()}"
 
 
 def _process_table() -> str:
-    try:
+    """Identify the namespace in which this process's number is valid."""
+    with suppress(OSError):
         return os.readlink("/proc/self/ns/pid")
-    except OSError:
-        return ""
+    return ""
 
 
 def _start_time(pid: int) -> int | None:
-    """Tell a process from a later one with its number. Return None if it has ended."""
-    try:
+    """Return when a process started, or None if it has ended. Process numbers are reused."""
+    with suppress(psutil.Error, ValueError, TypeError):
         process = psutil.Process(pid)
-        if process.status() == psutil.STATUS_ZOMBIE:
-            return None
-        # Since boot, because setting the clock shifts both terms.
-        return int(100 * (process.create_time() - psutil.boot_time()) + 0.5)
-    except (psutil.Error, ValueError, TypeError):
-        return None
+        if process.status() != psutil.STATUS_ZOMBIE:
+            # The time is counted from boot, so that setting the clock does not change it.
+            return int(100 * (process.create_time() - psutil.boot_time()) + 0.5)
+    return None

@@ -72,6 +72,7 @@ MIXINGS = {
 }
 
 
+@pytest.mark.sampled(7)
 @pytest.mark.parametrize("options", [{}, {"extra": 3}, {"exclude": np.arange(100)}])
 @pytest.mark.parametrize("mixing", MIXINGS)
 def test_eta_is_the_norm_of_the_interpolation_in_any_basis(tmp_path, mixing, options):

@@ -24,8 +24,8 @@ from numpy.testing import assert_array_equal
 import distdeim
 from distdeim import DistdeimWarning, InputError, StorageError, job
 from distdeim.convert import convert
+from tests.io.reading import dense, open_source
 from tests.matrices import gaussian, stored
-from tests.readers.reading import dense, open_source
 
 OLD, NEW = gaussian(40, 6), gaussian(40, 6, 1)
 
@@ -94,6 +94,7 @@ INPUTS = {
 }
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("name", INPUTS)
 def test_a_result_is_reused_until_the_files_behind_its_input_change(name):
     write(OLD)
@@ -151,6 +152,7 @@ def at_stage(stage, action):
         logger.removeHandler(handler), logger.setLevel(level)
 
 
+@pytest.mark.sampled(7)
 @pytest.mark.parametrize("out", ["out", None])
 @pytest.mark.parametrize("form", ["zarr", "dask", "xarray", "virtual", "npy"])
 def test_an_input_that_changes_during_a_job_leaves_no_result_and_no_checkpoint(form, out):
@@ -389,6 +391,7 @@ def write_step(kind, step):
 GROWING = [("npy", "steps"), ("npy", "steps/*.npy"), ("parquet", "steps")]
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("out", ["out", None])
 @pytest.mark.parametrize(("kind", "given"), GROWING)
 @pytest.mark.parametrize("stage", ["Plan", "Selecting rows"])

@@ -11,7 +11,7 @@ import zarr
 from zarr.storage import LocalStore, WrapperStore
 
 import distdeim
-from distdeim.matrix.chunked import Workspace
+from distdeim.runtime.workspace import Workspace
 from tests import serial
 from tests.allocations import peak_of
 from tests.matrices import gaussian, orthonormal, stored, with_spectrum
@@ -38,6 +38,7 @@ def watched(path, values, chunks):
     return array, lambda: store.reads.total() / array.nchunks
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("memory", [None, "2MB"])
 @pytest.mark.parametrize("method", serial.METHODS)
 def test_select_reads_its_source_once_whether_or_not_it_fits(tmp_path, method, memory):
@@ -47,6 +48,7 @@ def test_select_reads_its_source_once_whether_or_not_it_fits(tmp_path, method, m
     assert (found.info["scratch_bytes"] > 0) == bool(memory)
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize(
     ("options", "passes"),
     [

@@ -31,6 +31,7 @@ def scattered(shape, dtype=float):
     return values * (np.random.default_rng(1).random(shape) < 0.15)
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("holder", HOLDERS)
 @shapes
 def test_every_holder_gives_the_papers_factors(tmp_path, holder, shape):
@@ -135,6 +136,7 @@ def test_dask_ml_hands_complex_and_sparse_input_to_the_streaming_solver(A):
     assert_is_the_papers_cur(result, A, 5, 2)
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("solver", SOLVERS)
 @shapes
 @centres

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import aslinearoperator
 import distdeim
 from tests import fields
 from tests.matrices import gaussian
-from tests.transforms.plain import Plain, mass_matrix
+from tests.preprocessing.plain import Plain, mass_matrix
 
 A = fields.mixture(np.random.default_rng(0), 90, 30, [1, 0.5, 0.3, 0.2], 0.02)
 THINNED = A * (gaussian(90, 30, 5) > 0)
@@ -27,6 +27,7 @@ OPTIONS = {
 }
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("options", OPTIONS.values(), ids=OPTIONS)
 @pytest.mark.parametrize("contain", CONTAINERS.values(), ids=CONTAINERS)
 def test_the_figures_do_not_depend_on_the_unit(contain, options):

@@ -56,6 +56,12 @@ def test_a_tuple_is_one_label_of_an_index_with_levels():
     assert rows_in(worded, ("b", "c")) == list(range(5, 15))
 
 
+def test_text_may_spell_coordinates():
+    assert rows_of("(0.1, 7.3), (0.2, 0)") == [7, 12]
+    with pytest.raises(InputError, match="holds no coordinates"):
+        rows_of("(0.1.2, 7.3)")
+
+
 def test_a_dataset_of_one_mask_is_that_mask():
     assert rows_of(BARRED.T.to_dataset(name="land")) == np.flatnonzero(BARRED).tolist()
     with pytest.raises(InputError, match="Dataset of 2 variables"):

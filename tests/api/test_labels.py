@@ -13,9 +13,9 @@ from distdeim import InputError
 from distdeim.convert import convert
 from distdeim.selection.constraints import parse_rows
 from tests import serial
+from tests.io.reading import open_source
 from tests.labels.arguments import aligned
 from tests.matrices import gaussian, orthonormal
-from tests.readers.reading import open_source
 
 GRID = ("lat", "lon")
 NAMES = [f"well {i}" for i in range(20)]

@@ -30,6 +30,7 @@ class Counted(LinearOperator):
         return self.values.conj().T @ block
 
 
+@pytest.mark.sampled(4)
 @pytest.mark.parametrize("values", [A, (A + 1j * A[::-1]).T], ids=["tall", "wide and complex"])
 @pytest.mark.parametrize("function", [distdeim.svd, distdeim.cur])
 def test_the_result_is_that_of_the_matrix_from_a_few_block_products(function, values):

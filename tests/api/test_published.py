@@ -36,6 +36,7 @@ def vectors(jester, tmp_path_factory):
     )
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("method", serial.METHODS)
 @pytest.mark.parametrize(
     "ks",

@@ -36,6 +36,7 @@ def solver_quality(spectrum, solver, shape, k, seeds):
     return np.median(ratios), max(deviations)
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("solver", ["streaming", "dask-ml"])
 @pytest.mark.parametrize("spectrum", SPECTRA)
 @pytest.mark.parametrize(
@@ -74,6 +75,7 @@ def test_the_bound_is_the_papers_and_holds(shape, share, b, method, last, dtype,
     assert result.error(2) == pytest.approx(error, rel=1e-5)
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("size", [1e-2, 1e-4, 1e-7, 1e-10])
 @pytest.mark.parametrize(
     ("shape", "dtype", "hold"),

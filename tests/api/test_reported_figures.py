@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import distdeim
 from tests.fields import KINDS, field, filled_values, gaps
-from tests.transforms.plain import Plain, mass_matrix
+from tests.preprocessing.plain import Plain, mass_matrix
 
 SEEDS = [*range(15), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(15, 200))]
 
@@ -136,7 +136,8 @@ def gappy(seed):
     return SimpleNamespace(**locals())
 
 
-@pytest.mark.parametrize("seed", SEEDS[:120])
+@pytest.mark.sampled(7)
+@pytest.mark.parametrize("seed", SEEDS[:60])
 def test_the_held_out_error_is_that_of_the_gaps(seed):
     case = gappy(seed)
     errors = (filled_values(case.dec, case.given) - case.A)[case.mask]

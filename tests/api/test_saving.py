@@ -10,7 +10,7 @@ from scipy import sparse
 
 import distdeim
 from distdeim import DistdeimWarning, InputError
-from distdeim.store.reading import Stored
+from distdeim.store.result_format import StoredResult
 from tests.api.checks import HOLDERS, assert_is_the_papers_cur, centred, decaying, dense
 from tests.matrices import gaussian, orthonormal, stored
 
@@ -147,8 +147,10 @@ def test_results_can_be_sent_to_another_process(tmp_path, call, holder):
 def test_a_stored_svd_is_opened_within_the_jobs_memory(tmp_path, monkeypatch, task):
     A = gaussian(40000, 12)
     distdeim.svd(A, 10, out=tmp_path / "svd")
-    loaded, read = [], Stored.read
-    monkeypatch.setattr(Stored, "read", lambda self, name: loaded.append(name) or read(self, name))
+    loaded, read = [], StoredResult.read
+    monkeypatch.setattr(
+        StoredResult, "read", lambda self, name: loaded.append(name) or read(self, name)
+    )
     if task == "select":
         distdeim.select(tmp_path / "svd", memory="20MiB")
     else:

@@ -114,7 +114,7 @@ def test_blas_threads_are_restored_by_whichever_thread_ends_last():
         import numpy as np, distdeim
         from concurrent.futures import ThreadPoolExecutor
         from threadpoolctl import threadpool_info
-        from distdeim.engine.blas import single_threaded
+        from distdeim.runtime.engine import single_threaded
         def show():
             print({pool["num_threads"] for pool in threadpool_info()})
         show()

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import distdeim
 from tests.api.test_counts import watched
 from tests.matrices import gaussian, stored, with_spectrum
-from tests.transforms.plain import Plain
+from tests.preprocessing.plain import Plain
 
 pytestmark = pytest.mark.filterwarnings("error::distdeim.DistdeimWarning")
 
@@ -19,6 +19,7 @@ def error(dec, values):
     return np.linalg.norm(values - dec.U * dec.s @ dec.V.conj().T) / np.linalg.norm(values)
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("solver", ["exact", "streaming", "dask-ml"])
 @pytest.mark.parametrize("tol", [0.95, 0.05, 1e-3, 1e-11])
 def test_the_rank_is_the_lowest_that_meets_it(solver, tol):
@@ -36,6 +37,7 @@ def test_a_flat_sparse_spectrum_meets_it_too(solver):
     assert lowest <= len(dec.s) <= lowest * (1 if solver == "exact" else 1.05)
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("tol", [0.3, 0.01, 1e-4])
 def test_it_takes_at_most_one_pass_more_than_a_known_rank(tmp_path, tol):
     array, reads = watched(tmp_path, A, (100, 300))

@@ -1,7 +1,9 @@
 """A matrix whose short side is too long for the budget is cut along both, to the same result."""
 
 import pickle
+from functools import partial
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ import scipy.sparse
 import zarr
 
 import distdeim
+from distdeim.store.checkpoints import Checkpoints
 from tests.allocations import peak_of
 from tests.api.checks import assert_is_cur_of, centred, dense, relative
 from tests.api.test_counts import watched
@@ -77,7 +80,15 @@ def test_cur_is_that_of_an_ample_budget(held, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("center", ["rows", "columns"])
+@pytest.mark.parametrize(
+    ("held", "center"),
+    [
+        *((name, "rows") for name in ("numpy", "sparse", "rows", "wide", "sparse columns", "dask")),
+        *((name, "columns") for name in ("tiles", "sparse store", "columns", "sparse wide")),
+        ("sparse dask", "columns"),
+    ],
+    indirect=["held"],
+)
 def test_centring_and_both_errors_work_on_tiles(held, center):
     values, data = held
     whole = distdeim.cur(data, 6, 3, center=center, **SKETCH)
@@ -115,6 +126,16 @@ def test_a_steep_complex_spectrum_loses_no_digits(wide):
         assert found.error(norm) == pytest.approx(whole.error(norm), rel=1e-3)
 
 
+def test_tiles_take_fewer_threads_only_if_they_must():
+    whole = distdeim.cur(A, 6, **SKETCH)
+    with dask.config.set(num_workers=16):
+        found = distdeim.cur(A, 6, **TIGHT)
+    assert 2 <= found.info["plan"]["threads"] < 16
+    assert_same_cur(found, whole, A)
+    with dask.config.set(num_workers=2):
+        assert distdeim.cur(A, 6, **TIGHT).info["plan"]["threads"] == 2
+
+
 def test_the_reads_are_the_planned_four(tmp_path):
     array, reads = watched(tmp_path, A, (70, 60))
     found = distdeim.cur(array, 6, **TIGHT)
@@ -148,10 +169,84 @@ def test_gaps_are_left_out_and_faults_are_named():
         distdeim.cur(0 * A, 6, **TIGHT)
 
 
-@pytest.mark.parametrize("options", [{"refine": True}, {"tol": 0.1}, {"method": "pivoted-qr"}])
-def test_what_needs_whole_rows_is_still_refused(options):
-    with pytest.raises(distdeim.InputError, match="Raise memory"):
-        distdeim.cur(A, 6, memory="500kB", **options)
+def true_error(found, values):
+    """The error of the best core for the result's rows and columns, by LAPACK."""
+    C, R = values[:, found.cols], values[found.rows]
+    Q_C, Q_R = np.linalg.qr(C).Q, np.linalg.qr(R.conj().T).Q
+    kept = Q_C @ (Q_C.conj().T @ values @ Q_R) @ Q_R.conj().T
+    return np.linalg.norm(values - kept) / np.linalg.norm(values)
+
+
+def test_refining_gives_the_picks_of_an_ample_budget(held):
+    values, data = held
+    whole = distdeim.cur(data, 6, 3, refine=True, **SKETCH)
+    found = distdeim.cur(data, 6, 3, refine=True, memory="850kB")
+    assert_same_cur(found, whole, values)
+    assert found.error("fro") == pytest.approx(true_error(found, dense(values)))
+    assert found.error("fro") < found.info["start_error"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize("scale", [1, 1e200])
+def test_refining_a_steep_complex_spectrum_measures_its_residuals(wide, scale):
+    values = with_spectrum(520, 450, np.logspace(0, -12, 16), dtype=complex)
+    values = values.T if wide else values
+    whole = distdeim.cur(scale * values, 8, refine=True, **SKETCH)
+    found = distdeim.cur(scale * values, 8, refine=True, memory="1700kB")
+    assert found.info["plan"]["tile_cols"]
+    assert found.error("fro") == pytest.approx(true_error(found, values), rel=1e-6)
+    assert found.error("fro") == pytest.approx(whole.error("fro"), rel=0.05)
+    assert found.error("fro") < found.info["start_error"] < 1e-4
+
+
+@pytest.mark.parametrize("tol", [0.05, pytest.param(1e-7, marks=pytest.mark.slow)])
+def test_tol_gives_the_lowest_rank_that_meets_it(tol):
+    values = with_spectrum(900, 800, 0.4 ** np.arange(60))
+    svd = distdeim.svd(values, tol=tol, memory="1200kB")
+    assert svd.info["plan"]["tile_cols"]
+    assert len(svd.s) == np.ceil(np.log(tol) / np.log(0.4))
+    assert np.linalg.norm(values - svd.U * svd.s @ svd.V.T) <= tol * np.linalg.norm(values)
+    found = distdeim.cur(values, b=3, tol=tol, memory="1200kB")
+    assert found.info["plan"]["tile_cols"]
+    assert found.error("fro") == pytest.approx(true_error(found, values), rel=1e-5)
+    *lower, last = (error for _, error in found.info["errors_by_rank"])
+    assert last <= tol < min(lower)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("function", "tol"), [(distdeim.svd, 1e-3), (distdeim.cur, 5e-3)])
+def test_a_search_that_outgrows_whole_rows_goes_on_in_tiles(function, tol, caplog):
+    values = with_spectrum(3000, 2500, 0.9 ** np.arange(200)) + np.arange(3000)[:, None]
+    with caplog.at_level("INFO", "distdeim"):
+        found = function(values, tol=tol, center="rows", memory="12MB")
+    plans = [line for line in caplog.messages if line.startswith("Plan")]
+    assert "in blocks of rows" in plans[0]
+    assert "in tiles" in plans[-1]
+    rebuilt = found.reconstruct() if function is distdeim.cur else found.inverse_transform()
+    anomalies = centred(values, "rows")
+    assert np.linalg.norm(values - rebuilt) <= tol * np.linalg.norm(anomalies)
+
+
+@pytest.mark.slow
+def test_a_search_that_went_on_in_tiles_resumes_to_the_same_svd(tmp_path, monkeypatch):
+    values = with_spectrum(700, 600, 0.78 ** np.arange(80))
+    call = partial(distdeim.svd, values, tol=1e-4, n_oversamples=10, memory="1500kB")
+    whole, remember = call(), Checkpoints.remember
+
+    def stopping(self, name, arrays):
+        if name == "svd":
+            raise KeyboardInterrupt
+        remember(self, name, arrays)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Checkpoints, "remember", stopping)
+        with pytest.raises(KeyboardInterrupt):
+            call(out=tmp_path / "out")
+    found = call(out=tmp_path / "out")
+    assert found.info["plan"]["tile_cols"]
+    assert len(found.s) == 38  # 0.78 ** 38 is the first power below 1e-4.
+    np.testing.assert_allclose(found.U, whole.U, atol=1e-9)
 
 
 @pytest.mark.slow

@@ -13,11 +13,11 @@ from hypothesis import strategies as st
 
 import distdeim
 from distdeim.arrays import random_rows
+from distdeim.io import open_source
 from distdeim.job import Job, Settings
-from distdeim.lowrank import solvers
-from distdeim.lowrank.single import sketch_in_single
-from distdeim.matrix.layout import Demand
-from distdeim.readers import open_source
+from distdeim.linalg import solvers
+from distdeim.linalg.one_pass import sketch_in_single
+from distdeim.runtime.layout import Demand
 from tests import serial
 from tests.api.checks import HOLDERS, assert_is_cur_of, centred, dense, serial_cur
 from tests.api.test_counts import watched
@@ -109,19 +109,20 @@ def test_single_precision_rounds_alike_on_any_chunking(rows, chunks):
         with Job(Settings()) as job:
             source = open_source(data)
             raw = job.open_input(source, False, job.lay_out(source, False, Demand(90, 0, 0)))
-            sketch, found = sketch_in_single(raw, 20, 0, 128, "")
+            sketch, found = sketch_in_single(raw, 20, 0, 128)
             return sketch.gather(), found
 
     values = A[: rows * chunks + 3]
     (Y, whole), (Y_cut, cut) = sums(values), sums(da.from_array(values, (rows, 90)))
     assert np.array_equal(Y, Y_cut)
     assert not cut.pieces
-    assert cut.bundles == -(-len(values) // 128)
+    assert cut.blocks == -(-len(values) // 128)
     size = np.abs(whole.product).max()
     assert np.abs(cut.product - whole.product).max() < 1e-14 * size
     assert np.abs(cut.product - Y.T.astype(float) @ values).max() < 1e-5 * size
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("dtype", [np.float64, np.float32, np.int64])
 def test_every_holder_gives_the_same_picks_and_exact_copies(tmp_path, single, dtype):
     values = (1e6 * A).astype(dtype)

@@ -4,7 +4,7 @@ import signal
 import psutil
 import pytest
 
-from distdeim.batch.clusters import existing_cluster, local_cluster
+from distdeim.cli.clusters import existing_cluster, local_cluster
 from distdeim.errors import InputError
 from tests.faults.hosts import free_port
 
@@ -55,7 +55,7 @@ def test_an_absent_scheduler_is_named(tmp_path):
     ],
 )
 def test_a_worker_job_asks_for_what_the_job_file_says(kind, lines):
-    from distdeim.batch.queues import job_script
+    from distdeim.cli.clusters import job_script
 
     table = {"cores": 4, "memory": "8GiB", "queue": "long", "walltime": "02:00:00"}
     script = job_script(kind, python="/my env/$(python)", prologue=["module load x"], **table)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from distdeim.batch.jobfile import read_job
+from distdeim.cli.jobfile import read_job
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[2]

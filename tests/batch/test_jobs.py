@@ -8,9 +8,9 @@ import pytest
 from click.testing import CliRunner
 
 import distdeim
-from distdeim.batch.jobfile import read_job
-from distdeim.batch.steps import steps_of
 from distdeim.cli import main
+from distdeim.cli.jobfile import read_job
+from distdeim.cli.steps import steps_of
 from tests.faults.problem import write_job
 from tests.matrices import orthonormal, stored, with_spectrum
 

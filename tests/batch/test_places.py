@@ -7,8 +7,7 @@ import pandas as pd
 import pytest
 
 import distdeim
-from distdeim.labels.axes import Axis
-from distdeim.labels.places import Places
+from distdeim.labels.axes import Axis, Places
 from distdeim.selection.constraints import parse_rows
 from tests.faults.problem import write_job
 from tests.matrices import orthonormal

@@ -3,7 +3,7 @@ import time
 
 import pytest
 
-from distdeim.batch.signals import exit_status, stop_message, stop_on_sigterm
+from distdeim.cli.terminal import exit_status, stop_message, stop_on_sigterm
 
 
 def test_only_the_first_sigterm_interrupts_and_the_old_handler_returns():

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import distdeim
-from distdeim.cli import main, report, values
+from distdeim.cli import flags, main, report
 from distdeim.convert import convert
 from distdeim.options import SOLVERS
 from distdeim.selection.methods import METHODS
@@ -241,7 +241,7 @@ def test_a_damaged_chunk_exits_1_with_one_line(command):
 def test_storage_options_keep_their_types_and_their_secrets(command):
     given = ["anon=True", "port=22", "secret=123", "x=a=b", 'config={"a": 1}', '{"b": null}']
     expected = {"anon": True, "port": 22, "secret": "123", "x": "a=b", "config": {"a": 1}}
-    assert values.storage_options(given) == expected | {"b": None}
+    assert flags.storage_options(given) == expected | {"b": None}
     for wrong in ("hunter2", """'{"secret": hunter2}'"""):
         assert "hunter2" not in command(f"cur A.npy -k 2 --storage-options {wrong}", 2).stderr
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from distdeim.display.long_tables import long_csv
+from distdeim.display.tables import long_csv
 from tests.allocations import peak_of
 
 

@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 import distdeim
-from distdeim.engine.cluster import ClusterEngine
+from distdeim.runtime.cluster import ClusterEngine
 from tests.faults.problem import OPTIONS, assert_same_picks
 from tests.matrices import orthonormal, stored
 from tests.sensors.plain import Dense, snapshots

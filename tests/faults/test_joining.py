@@ -10,7 +10,7 @@ import xarray
 import zarr
 
 import distdeim
-from distdeim.engine.cluster import ClusterEngine
+from distdeim.runtime.cluster import ClusterEngine
 from tests.faults.hosts import ROOT, require
 from tests.faults.problem import OPTIONS, assert_same_picks, at_each_stage
 
@@ -20,7 +20,7 @@ pytestmark = pytest.mark.slow
 def test_a_job_waits_for_its_first_worker_and_ends_on_one_that_joined_later(
     machine, problem, monkeypatch
 ):
-    monkeypatch.setattr("distdeim.engine.connection.PATIENCE_SECONDS", 0.2)
+    monkeypatch.setattr("distdeim.runtime.connection.PATIENCE_SECONDS", 0.2)
     _, address = machine.scheduler()
     lines, workers = [], []
 

@@ -11,8 +11,8 @@ import scipy.sparse
 import distdeim
 from distdeim.store.output import Output
 from tests.matrices import gaussian, orthonormal, stored, with_spectrum
+from tests.preprocessing.plain import mass_matrix
 from tests.sensors.plain import snapshots
-from tests.transforms.plain import mass_matrix
 
 A = with_spectrum(400, 50, np.logspace(0, -3, 50))
 WITH_GAPS = np.where(np.arange(400)[:, None] % 7 == 0, np.nan, A)

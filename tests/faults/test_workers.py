@@ -9,8 +9,8 @@ import pytest
 from distributed import SchedulerPlugin
 
 import distdeim
-from distdeim.batch.clusters import local_cluster
-from distdeim.engine.cluster import ClusterEngine
+from distdeim.cli.clusters import local_cluster
+from distdeim.runtime.cluster import ClusterEngine
 from tests.faults.hosts import until
 from tests.faults.problem import OPTIONS, assert_same_picks, at_each_stage
 from tests.matrices import stored, with_spectrum

@@ -13,8 +13,7 @@ from distdeim.kernels.library import _SIGNATURES, compiled, load
 from distdeim.kernels.products import adjoint_product, tall_product
 from distdeim.kernels.scores import TILE, mapped_norms, tile_peaks
 from distdeim.kernels.words import plain_words
-from distdeim.pivoting.decision import Roundoff
-from distdeim.pivoting.qr import QRRule
+from distdeim.selection.pivot_rules import QRRule, Roundoff
 from tests.matrices import gaussian, orthonormal
 
 ROWS, SEEDS = st.integers(1, 200), st.integers(0, 999)

@@ -1,7 +1,7 @@
 """The way that every argument with a value for each row takes."""
 
+from distdeim.io.fields import load_field
 from distdeim.labels.alignment import align
-from distdeim.readers.fields import load_field
 
 
 def aligned(places, value, option="weights", at=None):

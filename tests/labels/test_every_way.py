@@ -186,7 +186,7 @@ def by_job_file(argument, given, folder, command):
 
 
 def crossings():
-    """All run in CI. The quick tests take every fifth, which covers each of the three factors."""
+    """All run in CI. The quick tests take every 13th, which covers each of the three factors."""
     found = []
     for argument, (task, _, _) in ARGUMENTS.items():
         for container in {**OBJECTS, **FILES}:
@@ -197,7 +197,7 @@ def crossings():
                 ways += [by_command] if task == "predict" else [by_command, by_job_file]
             found += [(argument, container, way) for way in ways]
     return [
-        pytest.param(*each, marks=[pytest.mark.slow] if number % 5 else [])
+        pytest.param(*each, marks=[pytest.mark.slow] if number % 13 else [])
         for number, each in enumerate(found)
     ]
 
@@ -236,6 +236,7 @@ def test_the_answer_would_show_values_that_are_taken_in_another_order(argument, 
     assert other.shape != expected(argument).shape or not np.allclose(other, expected(argument))
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.filterwarnings("ignore:The held-out")
 @pytest.mark.parametrize(
     "argument", [x for x in ARGUMENTS if ARGUMENTS[x][0] in ("svd", "cur", "place")]

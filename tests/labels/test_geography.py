@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import distdeim
 from distdeim.errors import DistdeimWarning, InputError
+from distdeim.io.formats import trees
 from distdeim.labels import geography
-from distdeim.readers import positions
-from tests.readers.reading import open_source
+from tests.io.reading import open_source
 
 pytestmark = pytest.mark.filterwarnings("ignore:Left out", "ignore:The held-out")
 
@@ -141,7 +141,7 @@ def test_stations_are_labelled_by_undeclared_positions(route):
 @ROUTES
 @pytest.mark.parametrize("most_values", [10, 10**6])
 def test_positions_that_are_repeated_for_each_time_are_collapsed(route, most_values, monkeypatch):
-    monkeypatch.setattr(positions, "_MOST_VALUES", most_values)
+    monkeypatch.setattr(trees, "_MOST_VALUES", most_values)
     axis = open_source(as_given(repeated(), route), key="T2", row_dims=YX).row_axis
     assert_array_equal(axis.columns(np.arange(56), further=True)["XLAT"], LAT.ravel())
 

@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import distdeim
-from tests.readers.reading import labels, open_source, refused
+from tests.io.reading import labels, open_source, refused
 
 X, Y = np.repeat([0.5, 1.5, 2.5], 4), np.tile([0.25, 0.5, 0.75, 1], 3)
 #: The same x at each position, but another y.

@@ -13,12 +13,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 import distdeim
 from distdeim import InputError
 from distdeim.convert import convert
+from distdeim.io.fields import load_field
 from distdeim.labels.alignment import align
-from distdeim.readers.fields import load_field
 from distdeim.selection.constraints import parse_rows
+from tests.io.reading import open_source
 from tests.labels.arguments import aligned
 from tests.matrices import gaussian
-from tests.readers.reading import open_source
 
 
 def places_of(field):

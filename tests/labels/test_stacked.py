@@ -12,11 +12,9 @@ import xarray as xr
 import distdeim
 from distdeim import InputError
 from distdeim.cli.report import record
-from distdeim.labels.alignment import is_like, order_in, refuse_reordered
-from distdeim.labels.axes import Axis, Coordinate
-from distdeim.labels.places import Places
-from distdeim.labels.stacked import Stacked, Variable
-from distdeim.readers import open_source
+from distdeim.io import open_source
+from distdeim.labels.alignment import is_same_side, order_in, refuse_reordered
+from distdeim.labels.axes import Axis, Coordinate, Places, Stacked, Variable
 from distdeim.selection.constraints import parse_rows
 from tests.labels.arguments import aligned
 from tests.matrices import gaussian
@@ -166,7 +164,7 @@ def test_an_unknown_label_is_refused():
 def test_another_order_of_variables_or_of_coordinates_is_found():
     flipped = Axis(("lat", "lon"), (LAT[::-1], LON), grid=True)
     other = replace(PAIR, axis=Stacked([Variable("v", 6, flipped), Variable("u", 6, GRID)]))
-    assert is_like(PAIR, other)
+    assert is_same_side(PAIR, other)
     assert [*order_in(PAIR, other, "basis")] == [6, 7, 8, 9, 10, 11, 3, 4, 5, 0, 1, 2]
     assert order_in(PAIR, pickle.loads(pickle.dumps(PAIR)), "basis") is None
     with pytest.raises(InputError, match="another order"):

@@ -12,9 +12,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import distdeim
 from distdeim import DistdeimWarning, InputError
 from distdeim.selection.constraints import parse_rows
+from tests.io.reading import open_source
 from tests.labels.arguments import aligned
 from tests.matrices import gaussian
-from tests.readers.reading import open_source
 
 pytestmark = pytest.mark.filterwarnings("error::distdeim.DistdeimWarning")
 
@@ -221,6 +221,7 @@ def test_what_is_exported_is_read_back(read):
     assert (again.row_labels, again.col_labels) == (first.row_labels, first.col_labels)
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("name", ["field.csv", "field.nc"])
 @pytest.mark.parametrize("data", [FIELD, TABLE, TABLE.values], ids=["grid", "table", "array"])
 def test_a_predicted_field_serves_as_readings(command, data, name):

@@ -11,15 +11,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import distdeim
 from distdeim.errors import DistdeimWarning, InputError
+from distdeim.io.files import File
+from distdeim.io.metadata import decode_coordinate
+from distdeim.io.paths import path_inputs
+from distdeim.io.reader_interface import ReadRequest
 from distdeim.labels.times import is_time_heading
 from distdeim.labels.units import canonical
-from distdeim.readers.files import File
-from distdeim.readers.labels import coordinate
-from distdeim.readers.paths import path_inputs
-from distdeim.readers.request import Request
 from distdeim.results.grids import Labeller
 from distdeim.results.origin import Origin
-from tests.readers.reading import labels, open_source, read, refused
+from tests.io.reading import labels, open_source, read, refused
 
 pytestmark = pytest.mark.filterwarnings("ignore:The held-out", "ignore:Unable to decode time")
 
@@ -57,13 +57,15 @@ def series(numbers, name="u", **attrs):
 )
 @pytest.mark.parametrize(("unit", "hours"), [("hours since", 1), ("Weeks after", 168)])
 def test_an_epoch_keeps_its_hour_and_zone(epoch, expected, unit, hours):
-    found = coordinate(np.array([0, 1]), {"units": f"{unit} {epoch}"}, "time")
+    found = decode_coordinate(np.array([0, 1]), {"units": f"{unit} {epoch}"}, "time")
     assert_array_equal(found, np.datetime64(expected) + np.array([0, hours], "m8[h]"))
 
 
 def test_an_epoch_that_is_only_partly_understood_gets_a_warning():
     with pytest.warns(DistdeimWarning, match="read as 1999-03-04T05:00"):
-        coordinate(np.array([0]), {"units": "days since 1999-03-04 05:00 local time"}, "time")
+        decode_coordinate(
+            np.array([0]), {"units": "days since 1999-03-04 05:00 local time"}, "time"
+        )
 
 
 def test_headings_of_times():
@@ -128,6 +130,7 @@ def test_stacked_variables_whose_times_mean_something_else_are_refused(one, othe
     refused("*.nc", message, key=["u", "v"])
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize(
     ("numbers", "units", "calendar"),
     [
@@ -170,7 +173,7 @@ def test_dates_of_other_calendars_stay_text_in_labels_and_tables():
 def test_scalar_coordinates_are_read_and_can_be_labelled_again(engine):
     field = series([59], units="days since 2001-01-01", calendar="360_day")[0]
     field.assign_coords(run="control", height=2.0).to_netcdf("a.nc", engine=engine)
-    (raw,) = path_inputs(File.at("a.nc"), Request(key="u")).values()
+    (raw,) = path_inputs(File.at("a.nc"), ReadRequest(key="u")).values()
     scalars = {name: read() for name, dims, read in raw.coordinates if not dims}
     assert (scalars["run"], scalars["height"]) == ("control", 2)
     labeller = Labeller(Origin((5, 1), None, None, None, {}, attrs=raw.attrs), [])

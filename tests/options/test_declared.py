@@ -1,6 +1,5 @@
 """An option is declared once, and the functions, flags, job files and stores follow."""
 
-import importlib
 import inspect
 import subprocess
 import sys
@@ -12,10 +11,10 @@ from click.testing import CliRunner
 
 import distdeim
 from distdeim import api
-from distdeim.batch.jobfile import read_job
 from distdeim.cli import flags, main
-from distdeim.options import TASKS, CurOptions, RunOptions, TransformOptions
-from distdeim.options.declaring import option
+from distdeim.cli.jobfile import read_job
+from distdeim.options import TASKS, CurOptions, RunOptions, TransformOptions, option
+from distdeim.preprocessing import TRANSFORMS
 
 each_task = pytest.mark.parametrize("task", TASKS)
 #: A valid value for each option, none equal to another's or to a default.
@@ -51,11 +50,9 @@ def test_a_function_takes_the_declared_options_with_their_defaults(task):
 
 @each_task
 def test_each_argument_reaches_the_field_of_its_name(task, monkeypatch):
-    class Job:
-        def __init__(self, data, *built):
-            self.run = lambda: built
-
-    monkeypatch.setattr(api, "place_job" if task == "place" else f"{task.title()}Job", Job)
+    problem = "place_problem" if task == "place" else f"{task.title()}Problem"
+    monkeypatch.setattr(api, problem, lambda data, *built: built)
+    monkeypatch.setattr(api, "run", lambda built: built)
     for name in declared(task):
         given = {"count": 2, "cost": "price"} if task == "place" else {"k": 2}
         given[name] = VALUES[name]
@@ -89,9 +86,8 @@ def test_a_new_option_enters_the_request_only_when_it_is_used():
         WithMore(2, most_rounds=-1)
 
 
-@pytest.mark.parametrize("name", TransformOptions.declared())
-def test_each_transform_has_its_module(name):
-    assert callable(importlib.import_module(f"distdeim.transforms.{name}").fit)
+def test_each_transform_option_has_its_transform_in_the_same_order():
+    assert [each.option for each in TRANSFORMS] == list(TransformOptions.declared())
 
 
 def test_the_command_and_its_flags_load_without_numpy():

@@ -324,6 +324,7 @@ def test_snapshots_are_projected_on_a_cluster(large, client, memory):
     xr.testing.assert_allclose(dec.inverse_transform(), field)
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("shape", [(60_000, 24), (24, 60_000)])
 def test_memory_stays_within_the_budget(tmp_path, shape):
     A = gaussian(*shape)

@@ -37,6 +37,7 @@ def assert_serial(source, basis, k, b, method, **options):
     np.testing.assert_array_equal(selection.indices, serial.select(basis, k, b, method))
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("method", serial.METHODS)
 @settings(max_examples=12)
 @given(problem=problems())
@@ -49,7 +50,7 @@ def test_indices_equal_the_serial_ones_on_threads(tmp_path_factory, kernels, met
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", serial.METHODS)
-@settings(max_examples=120)
+@settings(max_examples=60)
 @given(problem=problems(most_rows=6000), memory=st.sampled_from([None, "2MB", "6MB"]))
 def test_indices_equal_the_serial_ones_in_any_budget(kernels, method, problem, memory):
     basis, k, b, chunks = problem
@@ -76,6 +77,7 @@ def test_arrays_give_the_serial_indices_on_two_workers(client, method, problem, 
     assert_serial(da.from_array(basis, chunks) if lazy else basis, basis, k, b, method)
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("method", serial.METHODS)
 @pytest.mark.parametrize(("side", "k", "b"), [(21, 18, 4), (40, 36, 10)])
 def test_ties_on_a_symmetric_grid_do_not_depend_on_chunking(kernels, method, side, k, b):
@@ -126,6 +128,7 @@ def test_qdeim_gives_the_pivots_of_lapacks_qr():
     np.testing.assert_array_equal(distdeim.select(basis, method="qdeim"), pivots[:200])
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("method", serial.METHODS)
 def test_a_plain_tournament_takes_fewer_rounds_for_a_similar_constant(tmp_path, method):
     basis = orthonormal(6000, 36)

@@ -93,6 +93,7 @@ def test_the_variable_width_is_the_papers_on_any_chunking(case, method, rho):
         assert distdeim.select(form, b="auto", method=method, rho=rho).indices.tolist() == expected
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("seed", range(8))
 @pytest.mark.parametrize("k", [6, 24])
 def test_the_variable_width_counts_close_entries_that_lie_far_apart(k, seed):

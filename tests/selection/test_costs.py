@@ -15,6 +15,7 @@ def assert_copies(found, basis, count):
     assert found.info["plan"]["scratch_bytes"] == count * basis.nbytes
 
 
+@pytest.mark.sampled(7)
 @pytest.mark.parametrize("method", NARROW)
 @pytest.mark.parametrize("make", [orthonormal, smooth])
 def test_scratch_holds_one_copy_of_the_basis_whatever_else_fits(tmp_path, method, make):
@@ -27,6 +28,7 @@ def test_scratch_holds_one_copy_of_the_basis_whatever_else_fits(tmp_path, method
         assert (found.info["plan"]["kept_bytes"] == 0) == (memory == "900kB")
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("chunks", [(500, 30), (12_000, 2)], ids=["rows", "rechunked"])
 @pytest.mark.parametrize(
     ("scale", "options"),

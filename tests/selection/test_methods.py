@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 
 import distdeim
-from distdeim.pivoting.decision import Roundoff
-from distdeim.pivoting.lu import decision_of, eliminate
-from distdeim.selection.blocks import Pivoting
+from distdeim.selection.block_deim import Pivoting
 from distdeim.selection.methods import BASIS_METHODS, METHODS, Method
+from distdeim.selection.pivot_rules import Roundoff, decision_of, eliminate
 from tests import serial
 from tests.matrices import orthonormal, stored, with_spectrum
 

@@ -14,8 +14,8 @@ from distdeim.selection.methods import BASIS_METHODS
 from tests import serial
 from tests.allocations import peak_of
 from tests.matrices import gaussian, stored, symmetric_grid
+from tests.preprocessing.plain import mass_matrix
 from tests.sensors.plain import Dense, snapshots
-from tests.transforms.plain import mass_matrix
 
 pytestmark = pytest.mark.filterwarnings("ignore:Left out", "ignore:The held-out error")
 
@@ -40,6 +40,7 @@ def test_the_sensors_the_estimate_and_the_expected_error_are_the_plain_ones():
     assert net.score(NEW) == pytest.approx(np.linalg.norm(error) / np.linalg.norm(NEW - dense.mean))
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("chunks", [None, (300, 60), (41, 60), (7, 60), (300, 7), (64, 16)])
 def test_a_tournament_gives_them_on_any_chunking(tmp_path, tournament, chunks):
     data = X if chunks is None else stored(tmp_path / "X.zarr", X, chunks)
@@ -47,6 +48,7 @@ def test_a_tournament_gives_them_on_any_chunking(tmp_path, tournament, chunks):
     assert 2 < len(tournament) < 20
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("small", [False, True])
 def test_the_defaults_do_not_depend_on_chunks_or_memory(tmp_path, request, small):
     if small:
@@ -83,6 +85,7 @@ FORMS = {
 }
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_of_input_gives_them(form):
     assert_like(distdeim.place(FORMS[form](), 10, **PLAIN), Dense(X, **PLAIN), 10)
@@ -96,6 +99,7 @@ def test_a_stored_svd_gives_them_without_its_input(tmp_path):
         assert_like(net, Dense(X, **PLAIN, scale=scale), 10)
 
 
+@pytest.mark.sampled(4)
 @pytest.mark.parametrize("dtype", [np.complex128, np.float32])
 @pytest.mark.parametrize("shape", [(300, 60), (50, 400)])
 def test_other_types_and_more_snapshots_than_places_give_them(tournament, dtype, shape):
@@ -113,6 +117,7 @@ def test_the_units_do_not_matter(size, scale):
     assert_allclose(found, usual.predict(NEW[net.indices], True), 1e-7)
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("kind", ["cells", "some zero", "mass"])
 def test_weights_scales_and_land_are_accounted_for(tournament, kind):
     data, weights = X.copy(), 1.0 + np.arange(300) % 7

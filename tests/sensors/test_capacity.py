@@ -6,8 +6,8 @@ import pytest
 
 import distdeim
 from distdeim import DistdeimWarning, InputError
-from distdeim.api.factor_job import FactorJob
-from distdeim.sensors.validation import Validation
+from distdeim.api.preprocessed import PreprocessedMatrix
+from distdeim.sensors.validation import Trial
 from tests.matrices import gaussian
 
 ROWS = np.arange(40)
@@ -21,6 +21,7 @@ def forbidden(*arguments):
     raise AssertionError("Work was done.")
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize(
     ("options", "fitting"),
     [
@@ -47,8 +48,8 @@ def test_more_sensors_than_rows_with_data_are_refused_before_any_validation(monk
     snapshots = np.where(ROWS[:, None] < 10, gaussian(40, 20), np.nan)
     with pytest.warns(DistdeimWarning, match="Left out"):
         svd = distdeim.svd(snapshots, 5, center="rows")
-    monkeypatch.setattr(Validation, "of", forbidden)
-    monkeypatch.setattr(FactorJob, "singular_vectors", forbidden)
+    monkeypatch.setattr(Trial, "of", forbidden)
+    monkeypatch.setattr(PreprocessedMatrix, "singular_vectors", forbidden)
     for given in (snapshots, svd):
         with pytest.raises(InputError, match="Only 10 sensors fit"):
             distdeim.place(given, 11)
@@ -58,6 +59,7 @@ def test_with_tol_a_count_above_the_rows_is_only_a_limit():
     assert len(distdeim.place(gaussian(40, 3) @ gaussian(3, 30, 1), 10_000, tol=0.01)) == 3
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("count", [None, 400])
 def test_tol_gives_the_most_sensors_that_fit_in_memory_with_a_warning(count):
     snapshots = gaussian(600, 40)

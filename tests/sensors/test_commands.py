@@ -60,6 +60,7 @@ FILES = {
 }
 
 
+@pytest.mark.sampled(4)
 @pytest.mark.parametrize("form", FILES)
 def test_predict_writes_the_field_and_its_bars(command, net, form):
     Path("readings.csv").write_text(FILES[form](net))
@@ -106,6 +107,7 @@ def test_workers_write_a_field_that_is_larger_than_memory(command):
     assert_allclose(xr.load_dataset("field.nc").field, net.predict(readings))
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize(
     ("line", "message"),
     [
@@ -130,6 +132,7 @@ def test_a_mistake_is_told_in_one_line_and_nothing_is_written(command, net, line
     assert {path: path.read_bytes() for path in Path().iterdir() if path.is_file()} == before
 
 
+@pytest.mark.slow
 def test_stations_are_included_by_their_coordinates(command, net):
     Path("pairs.txt").write_text("(37.5, -60)\n(-7.5, 15)\n")
     Path("stations.csv").write_text("name,lon,lat\nA,-60,37.5\nB,15,-7.5\n")

@@ -64,6 +64,7 @@ def placed(data, case, **more):
     return distdeim.place(data, None if "budget" in options else 10, **options, **more, **GRID)
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("case", CASES)
 def test_a_constraint_gives_the_plain_sensors_and_estimate(case):
     net, dense = placed(FIELD, case, **PLAIN), Dense(X, **PLAIN)
@@ -72,6 +73,7 @@ def test_a_constraint_gives_the_plain_sensors_and_estimate(case):
     assert_allclose(flat(found), dense.predict(net.indices, X[net.indices, :4]))
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("lines", [1, 5])
 @pytest.mark.parametrize("case", CASES)
 def test_a_tournament_keeps_it_on_any_chunking(tournament, case, lines):
@@ -79,6 +81,7 @@ def test_a_tournament_keeps_it_on_any_chunking(tournament, case, lines):
     assert tournament
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("case", CASES)
 def test_exchanges_keep_it(case):
     options, more = CASES[case]
@@ -117,6 +120,7 @@ def test_labelled_constraints_match_in_any_order_and_from_files(tmp_path):
         assert net.indices.tolist() == Dense(X, **PLAIN).greedy(4, group=GROUPS // 2)
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("group", ["variable", ("lat", "lon"), "lat,lon"])
 def test_one_sensor_reads_both_components(tournament, group):
     both = xr.Dataset({"u": FIELD, "v": globe(seed=5)})
@@ -138,6 +142,7 @@ def test_a_mooring_reads_the_depths_that_have_water(tournament):
     assert net.indices.tolist() == Dense(flat(ocean), **PLAIN).greedy(5, group=np.arange(300) % 60)
 
 
+@pytest.mark.sampled(4)
 @pytest.mark.parametrize(
     ("units", "spacing"), [("", 45), ("km", 45), ("m", "0.045km"), ("kilometres", "45000 m")]
 )
@@ -208,6 +213,7 @@ def test_a_count_that_only_thrift_affords_is_placed():
         assert COST[net.indices].sum() <= budget
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize(
     ("options", "fitting"),
     [
@@ -254,7 +260,7 @@ def test_what_cannot_be_met_says_how_many_fit_and_that_many_do(options, fitting)
         ({"quota": (REGIONS, 1.5)}, "not an integer"),
         ({"quota": (REGIONS, 1), "include": [0, 1]}, "Only 1 of the 2 included"),
         ({"quota": (REGIONS, 1), "group": "lon"}, "several regions"),
-        ({"method": "deim", "spacing": "1km"}, "knows nothing of spacing"),
+        ({"method": "deim", "cost": COST}, "cost needs method=.greedy."),
         ({"method": "gredy"}, "Did you mean 'greedy'"),
         ({"center": "columns"}, "each row's mean"),
         ({"modes": 51}, "modes <= 50"),

@@ -34,6 +34,7 @@ def test_a_dead_sensor_that_the_others_replace_does_not_widen_the_intervals():
     assert errors_and_deviations(distdeim.place(past, 12), new, [0, 3])[1].max() < 1e-5
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("kind", ["pulse", "smooth", "decaying"])
 def test_large_outages_of_a_dense_network_have_intervals_of_the_right_width(kind):
     past, new = draw(kind, 200, 200)

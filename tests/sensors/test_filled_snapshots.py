@@ -20,6 +20,7 @@ def clouded(rows=450, snapshots=160, seen=0.06):
     return np.where(hidden, np.nan, past), new, rare
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize(
     ("way", "options"),
     [
@@ -46,6 +47,7 @@ def test_rarely_seen_rows_are_avoided_and_are_in_the_error(tmp_path, way, option
     assert covered(net, new, rows=~rare) > 0.88
 
 
+@pytest.mark.sampled(4)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("count", [5, 20])
 def test_a_fill_with_as_many_modes_as_snapshots_gets_true_figures(dtype, count):
@@ -63,6 +65,7 @@ def test_an_error_that_lies_in_rarely_seen_rows_gets_a_warning():
         distdeim.place(clouded(150, 100)[0], 10, gaps="fill")
 
 
+@pytest.mark.slow
 def test_an_included_station_that_was_rarely_seen_is_not_trusted():
     past, new, _ = clouded()
     net, free = (
@@ -77,6 +80,7 @@ def test_a_scale_from_a_few_values_gets_a_warning():
     assert any("in 1 of the rows" in x for x in placed(past, 3, gaps="fill", scale="rows")[1])
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("fate", ["not stored", "overwritten"])
 def test_an_svd_whose_gaps_cannot_be_found_again_gets_a_warning(tmp_path, fate):
     past = clouded(90, 40, 0.3)[0]

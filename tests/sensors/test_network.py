@@ -90,6 +90,7 @@ FORMS = {
 }
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("form", FORMS)
 def test_labelled_readings_give_the_same_field_at_the_same_times(net, form):
     field, std = net.predict(FORMS[form](net), return_std=True)
@@ -117,6 +118,7 @@ def test_a_column_that_may_be_no_time_or_holds_nothing_gets_a_warning(net):
         assert_allclose(net.predict(np.nan * values), PAST.mean("time"))
 
 
+@pytest.mark.slow
 def test_named_places_are_found_under_any_heading(tmp_path):
     past, later = (
         pd.DataFrame(flat(x), columns=x.time.values).rename("s{}".format) for x in (PAST, LATER)
@@ -176,6 +178,7 @@ def test_a_dead_sensor_is_left_out_and_widens_the_bars(net):
         assert_array_equal(flat(net.predict(other)), field)
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize(
     ("readings", "message"),
     [
@@ -218,6 +221,7 @@ def test_the_score_is_the_same_for_every_form_and_chunking(net, tmp_path):
             net.score(bad)
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("way", ["out", "save", "pickle"])
 def test_a_stored_network_needs_no_snapshots(tmp_path, way):
     PAST.to_netcdf(path := tmp_path / "sst.nc")

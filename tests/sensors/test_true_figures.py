@@ -26,6 +26,7 @@ def assert_true(net, new, snapshots):
         assert covered(net, new, dead) > least_coverage, name
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(("snapshots", "count"), [(15, 4), (30, 20), (120, 5), (200, 15)])
 def test_ordinary_fields_get_true_figures_and_no_warning(kind, snapshots, count):
@@ -54,6 +55,7 @@ def test_random_requests_get_true_figures_or_a_warning(seed):
     assert snapshots < 20 or "gaps" in options or not messages
 
 
+@pytest.mark.sampled(7)
 @pytest.mark.parametrize("snapshots", [2, 3, 4, 5, 9])
 @pytest.mark.parametrize("kind", ["low rank", "noisy", "badly scaled"])
 def test_very_few_snapshots_get_a_warning_and_deviations_of_the_size_of_the_field(kind, snapshots):
@@ -99,6 +101,7 @@ def test_constant_rows_lie_within_their_intervals():
     assert covered(distdeim.place(past, 4), new, rows=slice(None, None, 3)) == 1
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize(
     ("unit", "scale"), list(itertools.product([1e-160, 1e-140, 1e140, 1e160], [None, "rows"]))
 )
@@ -122,6 +125,7 @@ def test_weights_in_extreme_units_are_refused(weight):
         distdeim.place(draw("decaying", 50, 20)[0], 3, weights=np.full(50, weight))
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("size", [30, 1, 0.1])
 def test_single_precision_with_a_large_mean_gets_true_figures_or_a_warning(size):
     past, new = ((101325 + size * x).astype(np.float32) for x in draw("decaying", 150, 100))

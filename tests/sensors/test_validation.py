@@ -20,6 +20,7 @@ def coverage(net, new, readings=None):
     return np.mean(np.abs(field - new) <= 1.96 * std)
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_the_curve_is_that_of_plain_cross_validation(dtype):
     X, options = snapshots(120, 40, dtype=dtype), {"modes": 12, "noise": 1e-3}
@@ -36,6 +37,7 @@ def test_the_curve_is_that_of_plain_cross_validation(dtype):
     assert_allclose(net.curve.held_out, np.sqrt(errors / total))
 
 
+@pytest.mark.sampled(4)
 @pytest.mark.parametrize(
     ("rows", "cols", "count", "noise"),
     [(300, 30, 10, 0.05), (300, 30, 40, 0.05), (6000, 400, 15, 0.3), (40, 900, 8, 0.02)],
@@ -94,6 +96,7 @@ def test_a_field_that_changes_slowly_gets_a_warning_whose_remedy_works():
     assert 0.85 < coverage(net, future) < 0.99
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("tol", [0.4, 0.2, 0.1])
 def test_tol_stops_at_the_first_count_that_reaches_it(tol):
     X, new = np.split(snapshots(300, 400), [200], axis=1)
@@ -107,6 +110,7 @@ def test_a_tol_out_of_reach_gives_the_cap_and_a_warning():
         assert len(distdeim.place(snapshots(), 5, tol=0.01)) == 5
 
 
+@pytest.mark.slow
 def test_scattered_gaps_are_filled_and_left_out_of_the_score():
     X, new = np.split(snapshots(300, 200), 2, axis=1)
     cloudy, later = (np.where(gaussian(300, 100, n) > 1, np.nan, x) for n, x in enumerate([X, new]))
@@ -141,6 +145,7 @@ def test_sensors_outside_a_region_of_interest_are_judged_honestly(width):
         distdeim.place(distdeim.svd(X, 9, center="rows", weights=region), 5, exclude=region)
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("share", [0.5, 0.7])
 def test_filled_gaps_do_not_flatter_the_error(share):
     X, new = np.split(snapshots(300, 200), 2, axis=1)

@@ -29,6 +29,7 @@ def test_a_cluster_gives_the_same_indices(cluster, tmp_path, choice):
     assert indices(found) == indices(distdeim.cur(A.T, **choice))
 
 
+@pytest.mark.sampled(4)
 @each_choice
 def test_a_stored_result_loads_whole(tmp_path, choice):
     path = stored(tmp_path / "A.zarr", A, (100, 120))
@@ -76,6 +77,7 @@ def test_a_job_that_stops_at_its_last_checkpoint_only_computes_the_core(
     assert resumed.info["passes"] <= 2 < whole.info["passes"]
 
 
+@pytest.mark.sampled(3)
 @each_choice
 @pytest.mark.parametrize("wide", [False, True])
 def test_missing_rows_and_columns_are_left_out(choice, wide):
@@ -90,6 +92,7 @@ def test_missing_rows_and_columns_are_left_out(choice, wide):
     assert found.error("fro") == pytest.approx(expected, rel=0.05 if "refine" in choice else 1e-9)
 
 
+@pytest.mark.sampled(3)
 @each_choice
 @pytest.mark.parametrize("exponent", [-700, 700])
 def test_the_scale_of_the_matrix_changes_nothing(choice, exponent):

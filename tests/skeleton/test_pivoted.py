@@ -32,6 +32,7 @@ def test_the_pivots_are_lapacks_on_any_chunking(problem, k):
         assert indices(pivoted(form, k, center=center)) == expected
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("sparse", [False, True])
 def test_the_pivots_are_lapacks_where_squares_cancel(sparse):
     matrix = decaying(300, 200, 1e-120)  # A factor of 4 for each singular value.
@@ -39,6 +40,7 @@ def test_the_pivots_are_lapacks_where_squares_cancel(sparse):
     assert indices(pivoted(chunked(form, (70, 200)), 18)) == lapack(matrix, 18)
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("matrix", [pulses(900, 600), gaussian(900, 600)], ids=["smooth", "flat"])
 def test_a_stored_matrix_takes_fewer_passes_than_it_has_pivots(tmp_path, matrix):
     found = pivoted(stored(tmp_path / "A.zarr", matrix, (100, 600)), 20)
@@ -101,6 +103,7 @@ def test_select_does_not_take_it():
         distdeim.select(np.eye(4), method="pivoted-qr")
 
 
+@pytest.mark.sampled(4)
 @pytest.mark.parametrize("name", ["young1c.mtx", "west0479.mtx", "burgers_shock.mat", "NLS.mat"])
 def test_each_pivot_of_a_real_matrix_has_the_largest_residual(data, name):
     """These have symmetries, so that rounding decides which of the tied pivots LAPACK takes."""

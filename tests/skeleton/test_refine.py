@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import distdeim
-from distdeim.pivoting.refine_objective import Barrier
-from distdeim.skeleton import refine
-from distdeim.skeleton.survey import Skeleton
+from distdeim.selection.refinement import Barrier
+from distdeim.skeleton import refinement
+from distdeim.skeleton.core import Skeleton
 from tests import serial
 from tests.matrices import gaussian, orthonormal, stored
 from tests.skeleton.cases import chunked, decaying, indices, problems, pulses, values
@@ -46,6 +46,7 @@ def test_it_is_never_worse_and_does_not_depend_on_chunking(problem, k, method):
     assert indices(again) == indices(found)
 
 
+@pytest.mark.sampled(4)
 @pytest.mark.parametrize("k", [8, 36])
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_it_gains_on_a_smooth_field_also_where_squares_cancel(k, dtype):
@@ -57,13 +58,15 @@ def test_it_gains_on_a_smooth_field_also_where_squares_cancel(k, dtype):
 
 
 def test_a_proposal_that_loses_on_the_matrix_is_dropped(monkeypatch):
-    matrix, propose = pulses(200, 90), refine.propose
+    matrix, propose = pulses(200, 90), refinement.propose
 
     def poor(*arguments, **options):
         proposal = propose(*arguments, **options)
-        return refine.Proposal(proposal.start, proposal.start_error, Skeleton(*[np.arange(6)] * 2))
+        return refinement.Refinement(
+            proposal.start, proposal.start_error, Skeleton(*[np.arange(6)] * 2)
+        )
 
-    monkeypatch.setattr(refine, "propose", poor)
+    monkeypatch.setattr(refinement, "propose", poor)
     plain, found = (distdeim.cur(matrix, 6, refine=flag) for flag in (False, True))
     assert indices(found) == indices(plain)
     assert found.eta == plain.eta

@@ -20,6 +20,7 @@ def lowest_plain_rank(matrix, tol, b, **options):
     return next(k for k in ranks if distdeim.cur(matrix, k, b, **options).error("fro") <= tol)
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("svd", ["exact", "streaming"])
 @pytest.mark.parametrize(
     ("matrix", "tol"),
@@ -34,6 +35,7 @@ def test_the_rank_is_at_most_a_block_above_the_lowest_that_would_do(matrix, tol,
     assert found.info["k"] == len(found.rows) <= lowest_plain_rank(matrix, tol, 10, svd=svd) + 10
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("method", [*serial.METHODS, "pivoted-qr"])
 def test_with_an_exact_svd_it_is_plain_cur_at_the_lowest_rank(method):
     matrix = decaying(150, 70, 1e-7)

@@ -16,8 +16,8 @@ import scipy.sparse
 import xarray
 
 import distdeim
-from distdeim.store.header import FORMAT
 from distdeim.store.output import Output
+from distdeim.store.result_format import FORMAT
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 

@@ -6,7 +6,7 @@ import time
 import pytest
 
 from distdeim.errors import InputError, StorageError
-from distdeim.files.folder import Folder
+from distdeim.runtime.folder import Folder
 from distdeim.store import claim
 from distdeim.store.output import Output
 

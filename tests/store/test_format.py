@@ -8,10 +8,9 @@ import zarr
 from scipy import sparse
 
 from distdeim.errors import InputError
-from distdeim.matrix.zarr_chunks import ZarrMatrix
-from distdeim.store.header import FORMAT
+from distdeim.runtime.zarr_chunks import ZarrMatrix
 from distdeim.store.output import Output
-from distdeim.store.reading import read_result, result_kind
+from distdeim.store.result_format import FORMAT, read_result, result_kind
 
 TALL = np.arange(70.0).reshape(10, 7)
 TALL[4:8] = 0

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 import distdeim
-from distdeim.store.header import FORMAT
+from distdeim.store.result_format import FORMAT
 from tests import serial
+from tests.preprocessing.plain import Plain
 from tests.sensors.plain import Dense
 from tests.store import freezing
 from tests.store.freezing import BASIS, FIXTURES, LAND, NAMES, SPARSE, TIMES, WIDE, A
-from tests.transforms.plain import Plain
 
 
 def unpacked(number, factory):

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from distdeim.errors import InputError, StorageError
-from distdeim.files.folder import Folder
+from distdeim.runtime.folder import Folder
 from distdeim.store.output import Output
-from distdeim.store.reading import read_result
+from distdeim.store.result_format import read_result
 
 REQUEST = {"k": 3, "include": (1, 2), "input": "abc"}
 OTHER = {**REQUEST, "k": 4}
@@ -109,6 +109,7 @@ def test_arrays_are_recalled_only_with_all_their_chunks(out):
     assert read_result(out).read("U").sum() == 6
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("leave", [finish, interrupt])
 @pytest.mark.parametrize(
     ("kind", "request_", "message"),

@@ -9,7 +9,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 import distdeim
-from tests.readers.reading import dense, labels, open_source
+from tests.io.reading import dense, labels, open_source
 from tests.store.released import AT_SEA, CALLS, FIXTURES, SPARSE, TIMES, A, call
 
 
@@ -30,6 +30,7 @@ def plain(matrix):
     return np.nan_to_num(matrix.toarray() if scipy.sparse.issparse(matrix) else matrix)
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("name", CALLS)
 def test_the_same_call_returns_the_stored_result(name):
     header = Path(f"{name}.zarr/zarr.json")

@@ -216,6 +216,7 @@ def test_a_store_works(name):
     CHECKS[call.function](distdeim.load(f"{name}.zarr"), call, again)
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize(("release", "name"), STORED)
 def test_only_a_store_that_may_be_spoiled_gets_a_warning(name, recwarn):
     distdeim.load(f"{name}.zarr")
@@ -230,6 +231,7 @@ def test_a_store_of_a_misread_input_is_not_returned(name):
         CALLS[name](out=f"{name}.zarr")
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize(("release", "name"), [x for x in STORED if x[1] not in MISREAD])
 def test_the_same_call_returns_the_store(name):
     if name == "cur-dask-sparse" and version("dask") != version_in_archive("dask"):

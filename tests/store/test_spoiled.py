@@ -27,6 +27,7 @@ def warned_of(name):
     return pytest.warns(DistdeimWarning, match=f"earlier release.*{CALLS[name][1]}")
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("name", CALLS)
 def test_loading_warns_even_after_saving_again(name):
     with warned_of(name):
@@ -35,12 +36,14 @@ def test_loading_warns_even_after_saving_again(name):
         distdeim.load("copy.zarr")
 
 
+@pytest.mark.sampled(7)
 @pytest.mark.parametrize("name", sorted(CALLS.keys() - {"epoch"}))  # Its input has moved.
 def test_unpickling_warns(name):
     with warned_of(name):
         pickle.loads(Path(f"{name}.pickle").read_bytes())
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.filterwarnings("ignore::distdeim.DistdeimWarning")
 @pytest.mark.parametrize("name", CALLS)
 def test_the_same_call_warns_or_refuses_until_it_overwrites(name):

@@ -157,7 +157,8 @@ def load_text(path: str) -> Timed:
     import pyarrow.csv  # noqa: F401
     from scipy.io._fast_matrix_market import _fmm_core  # noqa: F401
 
-    from distdeim.readers import delimited, matrix_market, open_source, paths, sparse  # noqa: F401
+    from distdeim.io import open_source, paths  # noqa: F401
+    from distdeim.io.formats import delimited, matrix_market  # noqa: F401
 
     yield lambda: open_source(path).shape
 
@@ -232,7 +233,7 @@ def job(task: str, path: Any, workers: int = 0, given_as: str = "path", **option
     import dask.array as da
 
     import distdeim
-    from distdeim.batch.clusters import local_cluster
+    from distdeim.cli.clusters import local_cluster
 
     _warm_up()
     if options.get("svd") == "dask-ml":

@@ -9,19 +9,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distdeim.api.cur_job import CurJob
-from distdeim.api.task import Plan
-from distdeim.engine.planned import PlannedEngine
+from distdeim.api.cur_driver import CurProblem
+from distdeim.api.plan import Plan
+from distdeim.api.problem import dry_run
 from distdeim.job import Settings
-from distdeim.matrix.source import LazyMatrix, Source
 from distdeim.options import CurOptions
+from distdeim.runtime.engine import PlannedEngine
+from distdeim.runtime.source import LazyMatrix, Source
 from workflows.benchmarks import problems
 from workflows.benchmarks.out_of_core import cur
 from workflows.benchmarks.racing import Record, run_once
 from workflows.benchmarks.report import Table
 
-#: The rank, the sketch's width, the rows of a bundle, and the entries in a sparse row.
-K, WIDTH, BUNDLE, PER_ROW = 50, 76, 512, 10
+#: The rank, the sketch's width, the rows of a fixed block, and the entries in a sparse row.
+K, WIDTH, BLOCK_ROWS, PER_ROW = 50, 76, 512, 10
 CORES = 2
 
 
@@ -39,7 +40,7 @@ class Case(NamedTuple):
     @property
     def summary_bytes(self) -> int:
         """What a worker sends in the two passes. On tiles, products go through scratch."""
-        return self.cols * (8 * (WIDTH + K) + 4 * BUNDLE) if self.chunk_rows else 0
+        return self.cols * (8 * (WIDTH + K) + 4 * BLOCK_ROWS) if self.chunk_rows else 0
 
     def __str__(self) -> str:
         return f"{self.rows} × {self.cols}" + ("" if self.chunk_rows else ", sparse")
@@ -120,7 +121,7 @@ def plan(case: Case) -> Plan:
     """Return the plan of a default ``cur`` on single-threaded workers with a budget of 2 GiB."""
     source = Source(_Unwritten(case), str(case), str, path="unwritten")
     settings = Settings("2GiB", PlannedEngine(case.workers, 1, 2**32))
-    return CurJob(source, CurOptions(K), settings).dry_run()[0]
+    return dry_run(CurProblem(source, CurOptions(K), settings))[0]
 
 
 def _run(folder: Path, case: Case) -> Record:

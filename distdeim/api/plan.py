@@ -1,0 +1,319 @@
+"""The plan of a job: its route, the reason for it, its passes and its memory.
+
+A plan is made before any pass, from the shape, the storage, the options and the budget. Making one
+changes nothing. If no plan fits, the refusal names the option at fault.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import chain, combinations
+from typing import NamedTuple
+
+from dask.utils import format_bytes
+
+from distdeim.api.matrix_input import MatrixInput, MatrixOptions
+from distdeim.errors import withholding_warnings
+from distdeim.linalg.routes import Route
+from distdeim.linalg.solvers import Solver, choose_solver
+from distdeim.options import CurOptions, SolverOptions, SvdOptions
+from distdeim.preprocessing import diagonal, fitting_passes, is_mass, options_needing_whole_rows
+from distdeim.runtime.engine import Engine
+from distdeim.runtime.layout import in_memory, stored_entries
+from distdeim.runtime.memory import MemoryRefusal, refusal
+from distdeim.runtime.scaling import negligible_weight
+from distdeim.runtime.slabs import double_dtype, result_dtype
+from distdeim.selection.methods import method_of
+from distdeim.skeleton.refinement import REFINING_PASSES, refining_size
+from distdeim.skeleton.tolerance import MOST_PER_PASS
+
+#: The solver of a job that computes no SVD.
+_NO_SOLVER = Solver("none", 0, 0)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How a job will run, and what that will cost."""
+
+    algorithm: str
+    route: Route
+    passes: int
+    #: The budget of each worker, and their number.
+    memory: int
+    workers: int
+    #: The bytes of the arrays that are kept between passes, in memory and in scratch.
+    kept_bytes: int
+    scratch_bytes: int
+    solver: Solver = _NO_SOLVER
+    #: The highest rank that it has room for.
+    rank: int = 0
+    #: The sentence that says why the algorithm was chosen, if there was a choice.
+    why: str = ""
+
+    @classmethod
+    def of(
+        cls, algorithm: str, route: Route, engine: Engine, passes: int, kept: Sequence[int] = ()
+    ) -> Plan:
+        """``kept`` holds the sizes of arrays that live at the same time, in memory if they fit."""
+        in_memory_bytes = scratch_bytes = 0
+        if route.copies_input:
+            rows, cols = route.source.shape
+            scratch_bytes = rows * cols * max(4, route.source.data.dtype.itemsize)
+            passes += 1
+        for size in kept:
+            if in_memory_bytes + size <= route.layout.spare_bytes:
+                in_memory_bytes += size
+            else:
+                scratch_bytes += size
+        memory, workers = engine.memory, engine.workers
+        return cls(algorithm, route, passes, memory, workers, in_memory_bytes, scratch_bytes)
+
+    @property
+    def description(self) -> str:
+        return f"{self.algorithm}, {self.route}"
+
+    @property
+    def reason(self) -> str:
+        return f"{self.why} {self.route.reason}".strip()
+
+    @property
+    def parts(self) -> int:
+        rows, _ = self.route.oriented(*self.route.source.shape)
+        return -(-rows // self.route.layout.part_rows)
+
+    def as_dict(self) -> dict[str, int | str]:
+        """Return ``info["plan"]`` of the result."""
+        layout = self.route.layout
+        return {
+            "memory": self.memory,
+            "working_bytes": layout.working_bytes,
+            "kept_bytes": self.kept_bytes,
+            "scratch_bytes": self.scratch_bytes,
+            "passes": self.passes,
+            "workers": self.workers,
+            "threads": layout.threads,
+            "parts": self.parts,
+            "slab_rows": layout.slab_rows,
+            "transposed": self.route.transposed,
+            "rechunk": self.route.copies_input,
+            "tile_cols": layout.tile_cols,
+            "route": self.description,
+            "reason": self.reason,
+        }
+
+    def __str__(self) -> str:
+        working_bytes = self.route.layout.working_bytes
+        return (
+            f"{self.passes} passes in {self.parts} parts; of {format_bytes(self.memory)} a worker, "
+            f"{format_bytes(working_bytes)} for a pass; {format_bytes(self.kept_bytes)} kept in "
+            f"memory, {format_bytes(self.scratch_bytes)} in scratch. "
+            f"Route: {self.description}. {self.reason}"
+        ).strip()
+
+
+def plan_svd(
+    matrix: MatrixInput[SvdOptions],
+    ranks: Sequence[int],
+    engine: Engine,
+    *,
+    dask_ml: bool = True,
+    earlier: Solver | None = None,
+) -> Plan:
+    """Plan an SVD for the first of some descending ranks that fits.
+
+    ``dask_ml`` says whether ``auto`` may take dask-ml. A search for a rank keeps the solver of its
+    ``earlier`` plan.
+    """
+    asked, weights = matrix.options.solver, matrix.known.weights
+    first = earlier or _choose_solver(matrix, asked, ranks[0], engine)
+    if asked == "auto" and first.name == "dask-ml" and not dask_ml:
+        first = replace(first, name="streaming")
+    # The rows of negligible weight are fitted by one more pass.
+    refits = weights is not None and negligible_weight(diagonal(weights)) is not None
+
+    def plan_rank(k: int, tiles: bool) -> Plan:
+        solver = replace(_choose_solver(matrix, first.name, k, engine), reason=first.reason)
+        tiled_cols = solver.sketch_size if tiles and _works_in_tiles(solver, asked) else 0
+        plan = _plan_passes(matrix, solver, k, engine, _Work(solver.sketch_size, 0, tiled_cols))
+        return replace(plan, passes=plan.passes + 1) if refits else plan
+
+    return _first_that_fits(plan_rank, ranks)
+
+
+def plan_cur(matrix: MatrixInput[CurOptions], ranks: Sequence[int], engine: Engine) -> Plan:
+    """Plan a CUR factorization for the first of some descending ranks that fits."""
+
+    def plan_rank(k: int, tiles: bool) -> Plan:
+        solver = _cur_solver(matrix, k, engine)
+        if solver.in_single:
+            try:
+                return _plan_cur_rank(matrix, solver, k, engine, tiles=False)
+            except MemoryRefusal:
+                # Double precision needs no buffers for partial row blocks, so it may still fit.
+                solver = replace(solver, block_rows=0)
+        return _plan_cur_rank(matrix, solver, k, engine, tiles=tiles)
+
+    return _first_that_fits(plan_rank, ranks)
+
+
+def _first_that_fits(plan_rank: Callable[[int, bool], Plan], ranks: Sequence[int]) -> Plan:
+    """Tiles double the passes, so a lower rank in blocks of whole rows is preferred to them."""
+    in_row_blocks = [(k, False) for k in ranks] if len(ranks) > 1 else []
+    *preferred, last = in_row_blocks + [(k, True) for k in ranks]
+    for k, tiles in preferred:
+        with suppress(MemoryRefusal):
+            return plan_rank(k, tiles)
+    return plan_rank(*last)
+
+
+def _choose_solver(matrix: MatrixInput[MatrixOptions], name: str, k: int, engine: Engine) -> Solver:
+    return choose_solver(name, matrix.options.solving, k, matrix.source, matrix.transposed, engine)
+
+
+def _works_in_tiles(solver: Solver, asked: object) -> bool:
+    """Only the streaming solver does. It stands in for a dask-ml that ``auto`` has chosen."""
+    return solver.name in ("streaming", "none") or (solver.name == "dask-ml" and asked == "auto")
+
+
+def _cur_solver(matrix: MatrixInput[CurOptions], k: int, engine: Engine) -> Solver:
+    """Return the solver of ``cur``, which is a single sketch unless an option asks for more."""
+    options, method = matrix.options, method_of(matrix.options.selecting)
+    if method.own_width:
+        return replace(_NO_SOLVER, sketch_size=method.own_width(k, matrix.shape[1]))
+    if matrix.svd is not None:
+        return replace(_NO_SOLVER, sketch_size=k)
+    solver = _choose_solver(matrix, str(options.svd), k, engine)
+    iterates = (
+        solver.name == "exact"
+        or options.svd == solver.name == "dask-ml"
+        or options.solving != SolverOptions(solver.seed)
+        or options.tol is not None
+        or is_mass(matrix.known.weights)
+    )
+    if iterates:
+        return solver
+    # A mean that is not known yet, or a large factor, would use up single precision's digits.
+    return solver.in_one_pass(k, matrix.source, engine, single=not options.transforming.used())
+
+
+class _Work(NamedTuple):
+    """What a job does beside its SVD."""
+
+    #: The most vectors that any of its passes holds.
+    vectors: int
+    passes: int
+    #: The most columns of a product with tiles, or zero if it cannot run in tiles.
+    tiled_cols: int
+
+
+def _plan_cur_rank(
+    matrix: MatrixInput[CurOptions], solver: Solver, k: int, engine: Engine, *, tiles: bool
+) -> Plan:
+    options, method = matrix.options, method_of(matrix.options.selecting)
+    vectors, passes, fetched = solver.sketch_size, method.own_passes + 1, k  # One is the core's.
+    if options.refine:
+        vectors = max(vectors, refining_size(k, matrix.shape) + 1)
+        passes += REFINING_PASSES
+    if options.tol is not None:
+        fetched = min(MOST_PER_PASS * k, matrix.shape[1])
+        vectors = max(vectors, fetched)
+        passes += 1
+    tiled_cols = 0
+    if tiles and method.uses_svd and _works_in_tiles(solver, options.svd):
+        tiled_cols = max(vectors, 2 * fetched)  # One pass gives both R and the projection on C.
+    plan = _plan_passes(matrix, solver, k, engine, _Work(vectors, passes, tiled_cols))
+    if not method.uses_svd:
+        return replace(plan, algorithm="pivoted QR")
+    return plan if matrix.svd is None else replace(plan, algorithm="the given SVD")
+
+
+def _plan_passes(
+    matrix: MatrixInput[MatrixOptions], solver: Solver, k: int, engine: Engine, work: _Work
+) -> Plan:
+    """Plan the transforms, an SVD of rank k and some further work."""
+    source, known, transforming = matrix.source, matrix.known, matrix.options.transforming
+    rows, cols = matrix.shape
+    demand = replace(solver, sketch_size=work.vectors).demand(source, cols)
+    route = matrix.route(demand, engine, work.tiled_cols)
+    if route.tiling and solver.name == "dask-ml":
+        solver = replace(solver, name="streaming")
+
+    item = double_dtype(source.data.dtype).itemsize
+    sample_bytes = work.vectors * (4 if solver.in_single else item)  # These are for one row.
+    factor_bytes = k * result_dtype(source.data.dtype).itemsize
+    fitting, passes = fitting_passes(transforming, known), solver.passes + work.passes
+    if route.tiling:
+        passes = fitting + 2 * passes
+        if stored_entries(source.data) is not None and not in_memory(source.data):
+            passes += 1  # A sparse input is also copied to its transpose.
+        plan = Plan.of(str(solver), route, engine, passes)
+        vectors_bytes = (rows + cols) * (3 * work.vectors * item + factor_bytes)
+        plan = replace(plan, scratch_bytes=plan.scratch_bytes + vectors_bytes)
+    else:
+        kept = [rows * sample_bytes, rows * factor_bytes]
+        if is_mass(known.weights):  # One pass makes M A and a copy of A, which the SVD then reads.
+            kept += [rows * cols * item] * (1 if matrix.eager else 2)
+            passes = 1 + passes - max(solver.iterations, 1)
+        if solver.one_pass and transforming.only_centring:  # The sketch finds the means.
+            fitting -= 1
+        plan = Plan.of(str(solver), route, engine, fitting + passes, kept)
+    return replace(plan, why=solver.reason, solver=solver, rank=k)
+
+
+#: The value that leaves an option out, if that is not None.
+_LEFT_OUT = {"svd": "auto", "solver": "auto", "method": "block-qr", "refine": False}
+
+
+def _costly_options(matrix: MatrixInput[MatrixOptions]) -> dict[str, str]:
+    """Return the options of a call that need much memory or whole rows, as a message shows them."""
+    options, found = matrix.options, {}
+    for name in ("svd", "solver"):
+        if getattr(options, name, None) in ("exact", "dask-ml"):
+            found[name] = f"{name}={getattr(options, name)!r}"
+    if isinstance(options, CurOptions) and not method_of(options.selecting).uses_svd:
+        found["method"] = f"method={options.selecting.method!r}"
+    found |= options_needing_whole_rows(options.transforming, matrix.known)
+    if isinstance(options, CurOptions) and options.refine:
+        found["refine"] = "refine=True"
+    if options.tol is not None:
+        found["tol"] = f"tol={options.tol}"
+    if options.solving.n_oversamples:
+        found["n_oversamples"] = f"n_oversamples={options.solving.n_oversamples}"
+    return found
+
+
+def naming_the_cause(
+    plan: Callable[[MatrixInput[MatrixOptions]], Plan], matrix: MatrixInput[MatrixOptions]
+) -> Plan:
+    """Return ``plan(matrix)``. If that does not fit, name the fewest options that are at fault.
+
+    An option is at fault if the job fits without it. So the remedy in the message is true.
+    """
+    try:
+        return plan(matrix)
+    except MemoryRefusal as error:
+        refused = error
+    costly = _costly_options(matrix)
+    for culprits in chain(*(combinations(costly, count + 1) for count in range(len(costly)))):
+        try:
+            with withholding_warnings():
+                other = plan(matrix.without({name: _LEFT_OUT.get(name) for name in culprits}))
+        except MemoryRefusal:
+            continue
+        rows, cols = matrix.source.shape
+        labels = " and ".join(costly[name] for name in culprits)
+        what = f"With {labels}, this job on {matrix.source.name} (shape {rows} x {cols})"
+        remedy = f"leave out {' and '.join(culprits)}"
+        if matrix.svd is not None and {"gaps", "weights"} & set(culprits):
+            remedy += " (also when you compute the SVD)"
+        if "tol" in culprits:
+            remedy += f" and pass k={other.rank}"
+        if other.route.tiling:
+            remedy += ", so that the job can run in tiles"
+        raise refusal(what, refused.needed, refused.allowed, remedy)
+    if matrix.is_matrix_free:
+        what = f"A LinearOperator is never cut into tiles, so this job on {matrix.source.name}"
+        raise refusal(what, refused.needed, refused.allowed, "lower k")
+    raise refused

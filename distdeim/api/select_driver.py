@@ -1,0 +1,120 @@
+"""A call of ``select``."""
+
+from dataclasses import replace
+from functools import partial
+
+from distdeim import checks
+from distdeim.api.matrix_input import checked_rank
+from distdeim.api.plan import Plan
+from distdeim.api.problem import Problem
+from distdeim.errors import InputError, warn
+from distdeim.io import open_source
+from distdeim.job import Job, Settings
+from distdeim.linalg.routes import choose_route
+from distdeim.options import SelectOptions
+from distdeim.preprocessing.mask import allowing_gaps, masked
+from distdeim.results.selection import Centring, Selection
+from distdeim.results.svd import Vectors, is_svd
+from distdeim.runtime.engine import Engine
+from distdeim.runtime.layout import Demand, in_memory
+from distdeim.runtime.lazy_arrays import entries
+from distdeim.runtime.matrix import Matrix
+from distdeim.runtime.missing import Missing
+from distdeim.runtime.opening import open_matrix
+from distdeim.runtime.scaling import ScaleFactors
+from distdeim.runtime.slabs import double_dtype, result_dtype
+from distdeim.selection.conditioning import warn_if_ill_conditioned
+from distdeim.selection.constraints import Constraints
+from distdeim.selection.methods import method_of
+from distdeim.selection.rows import Picked, kept_sizes, select_rows
+
+
+class SelectProblem(Problem[Selection]):
+    result_type = Selection
+
+    def __init__(self, basis: object, options: SelectOptions, settings: Settings) -> None:
+        self.options, self._method = options, method_of(options.selecting, of_basis=True)
+        #: The singular vectors that are the basis, if it is the result of ``svd``.
+        self._modes: Vectors | None = None
+        if is_svd(basis, settings):
+            key = checks.choice("key", options.reading.key or "U", ("U", "V"))
+            self._modes = Vectors.open(basis, replace(options.reading, key=key), settings)
+            super().__init__(self._modes.source, options, settings)
+            self.reading["vectors"] = key
+        else:
+            super().__init__(open_source(basis, options.reading), options, settings)
+        # Scaled modes are selected from in the scaled units, so that no variable outweighs others.
+        self._factors = ScaleFactors(self._modes.scale if self._modes else None)
+        rows, cols = self.source.shape
+        if options.k is None and cols > rows:
+            raise InputError(
+                f"{self.source.name} has more columns than rows (shape {rows} x {cols}), so it is "
+                f"no basis. Pass k <= {rows}, transpose it, or use cur for raw data."
+            )
+        self.k = checked_rank(options.k or cols, self.source)
+        places, storage = self.source.places(0), options.reading.storage_options
+        self._constraints = Constraints.parse(options.include, options.exclude, places, storage)
+        self._constraints.check_count(rows, self.k + options.extra)
+
+    def request(self) -> dict[str, object]:
+        return {**self.options.request(), "k": self.k, **self._constraints.request()}
+
+    def plan(self, engine: Engine) -> Plan:
+        source, k, dtype = self.source, self.k, self.source.data.dtype
+        schedule = self._method.schedule(self.options.selecting, k)
+        demand = Demand(k, schedule.width, k * k * double_dtype(dtype).itemsize)
+        route = choose_route(source, False, demand, engine)
+        is_changed = len(self._constraints.exclude) > 0 or bool(self._factors)
+        needs_copy = is_changed or not in_memory(source.data)
+        shape, spare_bytes = (source.shape[0], k), route.layout.spare_bytes
+        kept, spilled = kept_sizes(shape, result_dtype(dtype), schedule, spare_bytes, needs_copy)
+        plan = Plan.of(self.options.selecting.method, route, engine, 1, kept)
+        if route.copies_input:  # The basis is then used where that copy lies.
+            return plan
+        return replace(plan, scratch_bytes=plan.scratch_bytes + spilled)
+
+    def solve(self, job: Job, plan: Plan) -> Selection:
+        source, modes, factors = self.source, self._modes, self._factors
+        raw = open_matrix(source, False, self.k, plan.route.layout, job.space)
+        select = partial(self._select, job)
+        picked, missing = allowing_gaps(select, raw, source, False, job.checkpoints)
+        warn_if_ill_conditioned(picked.orthonormal_rows, self._constraints, source.shape[0])
+        if picked.cosine and not modes:
+            warn(
+                f"The columns of {source.name} are far from orthogonal (cosine {picked.cosine:.2f})"
+                ". If they are snapshots, and no basis such as singular vectors, use cur."
+            )
+        info = {**self.options.request(), "k": self.k, "shape": list(source.shape)}
+        info["plan"] = plan.as_dict()
+        if modes and factors:
+            info["scale"] = modes.svd.info["scale"]
+        rows = factors.undone(picked.rows, picked.indices)
+        return Selection(
+            picked.indices,
+            rows,
+            picked.orthonormal_rows,
+            Centring.of(modes, picked.indices, rows) if modes else None,
+            None if factors.divisors is None else entries(factors.divisors, picked.indices),
+            self.origin(source, missing),
+            info,
+        )
+
+    def _select(self, job: Job, raw: Matrix, missing: Missing) -> tuple[Picked, Missing]:
+        """Return the picks, and the rows that have no data."""
+        name, modes = self.source.name, self._modes
+        if len(missing.cols):
+            raise InputError(
+                f"Column {missing.cols[0]} of {name} is NaN or missing throughout, so it is no "
+                "basis vector. Drop it, or lower k."
+            )
+        gaps = modes.gaps if modes and not missing else missing
+        picked = select_rows(
+            self._factors.on(masked(raw, missing)),
+            self.options.selecting,
+            self._constraints.without(gaps.rows),
+            job.checkpoints,
+            name=name,
+            extra=self.options.extra,
+            orthonormal=modes is not None and not modes.weighted,
+        )
+        return picked, gaps

@@ -1,1 +1,0 @@
-"""Batch jobs: job files, the clusters that they run on, and the signals that stop them."""

@@ -1,1 +1,0 @@
-"""Dask: the scheduler, the memory budget, and map and tree-reduce over parts."""

@@ -1,1 +1,0 @@
-"""Paths, URLs and atomic writes."""

@@ -1,0 +1,52 @@
+"""Open any input as a ``Source``: a two-dimensional matrix with its labels and its fingerprint.
+
+A reader in ``formats`` is chosen by ``paths`` or ``objects``, and returns a ``RawInput`` of any
+dimension. ``flattening`` turns that array into a matrix. ``stacking`` puts several variables below
+each other, and ``joining`` puts several files side by side. A reader is imported only when needed.
+"""
+
+import os
+from dataclasses import replace
+from functools import partial
+
+from distdeim.io.files import Listing
+from distdeim.io.objects import object_input
+from distdeim.io.reader_interface import ReadRequest, UnknownKeyError
+from distdeim.io.stacking import stacked_source
+from distdeim.options import ReadOptions
+from distdeim.runtime.source import Source
+
+__all__ = ["open_source"]
+
+
+def open_source(
+    data: object, options: ReadOptions | None = None, spill: str | None = None
+) -> Source:
+    """Open a path, a URL, many files or an array as a matrix, reading as little as possible.
+
+    If a ``spill`` folder is given, text and compressed arrays are unpacked there, not in memory.
+    """
+    if isinstance(data, Source):
+        return data
+    options = options or ReadOptions()
+    key = options.key
+    try:
+        return _open(data, ReadRequest.of(options, spill))
+    except UnknownKeyError:
+        if not isinstance(key, str) or "," not in key:
+            raise
+    # No array has this name, so the key must be a comma-separated list from the command line.
+    return open_source(data, replace(options, key=[x.strip() for x in key.split(",")]), spill)
+
+
+def _open(data: object, request: ReadRequest) -> Source:
+    if listing := Listing.of(data, request.storage_options):
+        from distdeim.io.joining import joined_source
+
+        return joined_source(listing, request)
+    if isinstance(data, str | os.PathLike):
+        from distdeim.io.paths import read_path
+
+        return read_path(os.fsdecode(data), request)
+    request.refuse_csv("the input")
+    return stacked_source(request.each(partial(object_input, data)), request)

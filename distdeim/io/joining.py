@@ -1,0 +1,456 @@
+"""Join many files side by side into one source.
+
+Each file is opened once, compared with the first file, and closed. The joined matrix holds no open
+handle and no data.
+"""
+
+import functools
+import math
+import os
+import pickle
+import re
+import zlib
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from distdeim.arrays import Array, DenseOrSparse, Indices, is_scipy_sparse
+from distdeim.errors import InputError, Topic, logger, warn, withholding_warnings
+from distdeim.io import joined_columns
+from distdeim.io.files import NUMBER, File, Listing, file_name, natural_sort, short_names
+from distdeim.io.fingerprints import Compute, Stamp, current, digest, matrix_stamp
+from distdeim.io.flattening import as_source, coordinate_attrs, hashed_axes, label_stamps
+from distdeim.io.joined_columns import FileColumns, same_coordinate, snapshot_axis
+from distdeim.io.limits import shape_text
+from distdeim.io.paths import path_inputs, reporting_open_errors
+from distdeim.io.reader_interface import RawInput, ReadRequest, UnknownKeyError
+from distdeim.io.stacking import BlockMatrix, R, T, check_row_dims, own_row_dims, stack
+from distdeim.io.stored_arrays import reporting_read_errors
+from distdeim.labels.axes import ENCODED_AS, Attributes, Axis, is_arange
+from distdeim.labels.times import has_epoch
+from distdeim.labels.units import calendar_of, canonical, in_units_of, same_calendar
+from distdeim.runtime.layout import stored_entries
+from distdeim.runtime.locations import absolute, redact
+from distdeim.runtime.source import LazyMatrix, Source
+
+#: At most this many of the readers' warnings are issued, since every file may give its own.
+_MAX_WARNINGS = 3
+#: The fewest bytes that are worth opening a file for, on a disk and at a URL.
+_LOCAL_BYTES, _REMOTE_BYTES = 2**20, 2**23
+_CONCURRENT_REQUESTS = 8
+#: A file's variables by key, each with the version that the file had when it was opened.
+_Versioned = dict[str, tuple[RawInput, str | None]]
+
+
+def joined_source(listing: Listing, request: ReadRequest) -> Source:
+    """Join each variable's files side by side, and stack the variables if there are several."""
+    request = replace(request, joined=True)
+    listing.check()
+    files = listing.files
+    remote = not all(file.local for file in files)
+    variables = {key: _VariableFiles(key, request) for key in request.keys or [""]}
+    # For each key, the first file that holds it, with all the keys of that file.
+    holders: dict[str, tuple[File, frozenset[str]]] = {}
+    warnings = []
+    opened = _map_files(partial(_open, request), files, remote)
+    for file, finder, (raws, withheld) in zip(files, listing.finders, opened, strict=True):
+        warnings += withheld
+        for key, (raw, version) in raws.items():
+            other, keys = holders.setdefault(key, (file, frozenset(raws)))
+            if lacking := min(keys.symmetric_difference(raws), default=None):
+                has, lacks = (file, other) if lacking in raws else (other, file)
+                raise InputError(
+                    f"{lacks.name} lacks {lacking!r}, which {has.name} has. Leave that file out."
+                )
+            variables[key].add(file, finder, raw, version)
+    shown = _shown(listing.entries)
+    if absent := [key for key in variables if key not in holders]:
+        raise UnknownKeyError(
+            f"No file of {shown!r} has key={absent[0]!r}. They hold {', '.join(holders)}."
+        )
+    warnings = list(dict.fromkeys(warnings))
+    for number, (message, topic) in enumerate(warnings[:_MAX_WARNINGS], 1):
+        if number == _MAX_WARNINGS < len(warnings):
+            message += f" {len(warnings) - number} more warnings about these files are left out."
+        warn(message, topic)
+    if request.keys:
+        check_row_dims([each.first_raw for each in variables.values()], request.row_dims)
+    # The source must keep working if the working directory changes.
+    listing = replace(listing, entries=[absolute(entry) for entry in listing.entries])
+    sources = [each.source(listing, shown, remote) for each in variables.values()]
+    unlabelled = [x for x in sources if not x.col_axis or x.col_axis.names == ("file",)]
+    in_other_files = len({keys for _, keys in holders.values()}) > 1
+    if unlabelled and (in_other_files or any(each.reordered for each in variables.values())):
+        raise InputError(
+            f"{unlabelled[0].name} has no coordinate to match its columns by, and the other "
+            "variables lie in other files or are sorted by theirs. Give it the same coordinate."
+        )
+    return stack(sources, request.keys) if request.keys else sources[0]
+
+
+def _open(request: ReadRequest, file: File) -> tuple[_Versioned, list[tuple[str, Topic]]]:
+    """Return each variable with the version of its file, and the reader's warnings."""
+    with reporting_open_errors(file, request), withholding_warnings() as warnings:
+        before = file.stamp() if os.path.isfile(file.location) else None
+        try:
+            raws = path_inputs(file, request)
+        except UnknownKeyError as error:
+            raise UnknownKeyError(f"{error} Or leave that file out, with a pattern.") from None
+        versions = {key: (raw, current(raw.version)) for key, raw in raws.items()}
+        if before and before != file.stamp():
+            raise InputError(f"{file.name} is being written. Wait for that, or leave it out.")
+    return versions, warnings
+
+
+def _shown(entries: Sequence[str]) -> str:
+    """Return one line that stands for all entries."""
+    if len(entries) == 1:
+        return redact(entries[0])
+    root, names = short_names(entries)
+    shortened = [names[0], "...", names[-1]] if len(names) > 3 else names
+    return root + "{" + ", ".join(shortened) + "}"
+
+
+class _VariableFiles:
+    """Gathers one variable file by file, and checks each file against the earlier ones.
+
+    Only the first file's row labels are kept.
+    """
+
+    def __init__(self, key: str, request: ReadRequest) -> None:
+        self._request = replace(request, key=key or request.key, keys=())
+        self._stacked = bool(request.keys)
+        #: Files not yet flattened. The first waits for the second, to show the joined dimension.
+        self._waiting: list[tuple[File, int, RawInput]] = []
+        self._blocks: list[LazyMatrix] = []
+        self._columns: list[FileColumns] = []
+        self._stamps: list[Stamp | None] = []
+        #: For each file, the function that reads its version, and its version when it was opened.
+        self._versions: list[tuple[Stamp | None, str | None]] = []
+        self._keys: set[str | None] = set()
+        #: The values of each row coordinate, from the first file that has that coordinate.
+        self._coordinates: dict[str, tuple[Array, File]] = {}
+        #: By name and attribute: the attributes in the first file that gives units or a calendar.
+        self._first_attrs: dict[tuple[str, str], tuple[Mapping[str, str], File]] = {}
+        #: The names of the time coordinates that the files store in different units or types.
+        self._mixed_encodings: set[str] = set()
+
+    def add(self, file: File, finder: int, raw: RawInput, version: str | None) -> None:
+        if not self._stamps:
+            self.first_raw, self._first_file = raw, file
+        self._check_name(file, raw)
+        self._keys.add(raw.key)
+        self._stamps.append(raw.stamp)
+        self._versions.append((raw.version, version))
+        raw.version = None  # The version is known, so ``as_source`` need not ask for it again.
+        self._waiting.append((file, finder, raw))
+        if len(self._stamps) > 1:
+            self._take_waiting()
+
+    def _take_waiting(self) -> None:
+        """Flatten and check the waiting files. The first call also settles ``row_dims``."""
+        if not self._blocks:
+            dims = self._request.row_dims
+            if dims is None:
+                dims = joined_columns.expected_row_dims(*(raw for _, _, raw in self._waiting))
+            elif self._stacked:
+                dims = own_row_dims(self.first_raw, dims)
+            self._request = replace(self._request, row_dims=dims)
+        while self._waiting:
+            file, finder, raw = self._waiting.pop(0)
+            with reporting_open_errors(file, self._request):
+                source = as_source(raw, self._request.row_dims, allow_vector=True)
+            data, count = source.data, source.shape[1]
+            hashed_rows, hashed = hashed_axes(raw, self._request.row_dims)
+            if not self._blocks:
+                self._first_source, self._hashed_rows = source, hashed_rows
+            self._check_units(file, raw)
+            axis = snapshot_axis(raw, source.col_axis, count)
+            axis = self._in_common_units(file, raw, axis) if axis else None
+            hashed = snapshot_axis(raw.as_hashed(), hashed, count)
+            self._columns.append(FileColumns(file, finder, count, axis, hashed))
+            self._check_grid(file, source)
+            if not isinstance(data, LazyMatrix):
+                data = ReloadedFile(file, self._request, source)
+            self._blocks.append(data)
+
+    def _check_name(self, file: File, raw: RawInput) -> None:
+        """Refuse another variable. Without named dimensions, as in MATLAB, u1 and u2 are alike."""
+        counter = "" if raw.dims else r"\d+"
+        names = {re.sub(counter, "", each.variable or "") for each in (raw, self.first_raw)}
+        if len(names - {""}) > 1:
+            raise InputError(
+                f"{file.name} holds {raw.variable!r}, but {self._first_file.name} holds "
+                f"{self.first_raw.variable!r}. Narrow the pattern, or stack both with key."
+            )
+
+    def _check_units(self, file: File, raw: RawInput) -> None:
+        """Refuse values whose units differ from the first units that any file gave."""
+        if (units := raw.variable_attrs.get("units")) is not None:
+            usual, other = self._first_attrs.setdefault(("", "units"), (raw.variable_attrs, file))
+            if canonical(units) != canonical(usual["units"]):
+                raise _mismatch_error(file, other, "values the units", units, usual["units"])
+
+    def _in_common_units(self, file: File, raw: RawInput, axis: Axis) -> Axis:
+        """Count a file's times from the first file's epoch. Refuse other units and calendars."""
+        converted = []
+        for each in axis.all_coordinates:
+            name, values, attrs = each.name, each.values, raw.attrs.get(each.name, {})
+            is_label = name in axis.names
+            if attrs.get(ENCODED_AS) != self.first_raw.attrs.get(name, {}).get(ENCODED_AS):
+                self._mixed_encodings.add(name)
+            if is_label and (has_epoch(attrs) or "calendar" in attrs):
+                usual, other = self._first_attrs.setdefault((name, "calendar"), (attrs, file))
+                if not same_calendar(attrs, usual):
+                    calendars = _calendar_name(attrs), _calendar_name(usual)
+                    raise _mismatch_error(file, other, f"{name} the calendar", *calendars)
+            if "units" in attrs and values.dtype.kind not in "MU":
+                usual, other = self._first_attrs.setdefault((name, "units"), (attrs, file))
+                if (common := in_units_of(values, attrs, usual)) is None:
+                    if not is_label:
+                        continue  # A further coordinate that cannot be joined is left out.
+                    units = attrs["units"], usual["units"]
+                    raise _mismatch_error(file, other, f"{name} the units", *units)
+                values = common
+            converted.append(replace(each, values=values))
+        return joined_columns.with_coordinates(axis, converted)
+
+    def _check_grid(self, file: File, source: Source) -> None:
+        """Refuse a file whose rows differ from the earlier files' in number or in a coordinate."""
+        first, other = self._first_source, self._first_file
+        grid, usual_grid = _grid_text(source), _grid_text(first)
+        difference = f"{grid} rows, not {usual_grid}" if grid.lower() != usual_grid.lower() else ""
+        for own in source.row_axis.all_coordinates if source.row_axis and not difference else ():
+            usual, holder = self._coordinates.setdefault(own.name.lower(), (own.values, file))
+            attrs = source.attrs.get(own.name, {})
+            if holder is not file and not same_coordinate(own.name, usual, own.values, attrs):
+                difference, other = f"other values of {own.name}, or another order", holder
+        own_names, usual_names = _sole_identifiers(source), _sole_identifiers(first)
+        if own_names and usual_names and not difference and not own_names & usual_names:
+            difference = f"the coordinates {', '.join(sorted(own_names))}, which that file lacks"
+        if difference:
+            raise InputError(
+                f"{file.name} has another grid than {other.name}: {difference}. "
+                "Regrid it or leave it out, or correct row_dims."
+            )
+
+    def source(self, listing: Listing, shown: str, remote: bool) -> Source:
+        """Return the joined source, once all files are added. ``shown`` names it in messages."""
+        self._take_waiting()
+        first, stamps, versions = self._first_source, self._stamps, self._versions
+        attrs = self.first_raw.attrs
+        columns = joined_columns.with_comparable_labels(self._columns)
+        axis, order, sorted_by = joined_columns.join_columns(columns, attrs)
+        hashed = self._hashed_rows, joined_columns.hashed_columns(columns, attrs, axis, order)
+        #: Whether the joined columns are in another order than in the files.
+        self.reordered = order is not None and bool((order[1:] < order[:-1]).any())
+        data = JoinedFiles(self._blocks, order, remote)
+        key = first.key if len(self._keys) == 1 else None
+        names = short_names([each.file.location for each in self._columns])[1]
+        settings = names, key, self._request.row_dims, data.shape, label_stamps(hashed)
+        _warn_of_shell_order(listing, axis, sorted_by)
+        if not sorted_by:
+            _warn_of_odd_names([each.file for each in self._columns if each.finder == 0])
+
+        def fingerprint(compute: Compute | None = None) -> str:
+            found = list(_map_files(current, stamps, remote))
+            return digest(found if all(found) else matrix_stamp(data), settings)
+
+        def changed() -> bool:
+            same = _map_files(lambda pair: current(pair[0]) == pair[1], versions, remote)
+            try:
+                return not all(same)  # A file that has appeared since does not count as a change.
+            except (OSError, InputError):
+                return True
+
+        record = _join_record(listing, sorted_by)
+        logger.info("Joined %d files %s, as %d x %d", len(names), record["order"], *data.shape)
+        moment = self.first_raw.moment
+        one_per_file = axis and axis.names in (("file",), moment.names if moment else None)
+        return replace(
+            first,
+            data=data,
+            name=f"{key!r} in {shown!r}" if key else repr(shown),
+            fingerprint=fingerprint,
+            path=_shown(listing.entries),
+            key=key,
+            col_axis=axis,
+            tabular=first.tabular or axis is not None,
+            dims=(first.dims[0], axis.names[0] if axis and one_per_file else first.dims[1]),
+            changed=changed,
+            watched=all(version for _, version in versions),
+            files=tuple(map(redact, listing.locations)),
+            joined=record,
+            attrs=self._attrs(axis),
+        )
+
+    def _attrs(self, axis: Axis | None) -> Attributes:
+        """Return the attributes of the joined variable and its coordinates, from the first file."""
+        attrs = dict(self._first_source.attrs)
+        for each in axis.all_coordinates if axis else ():
+            own = coordinate_attrs(each.values, self.first_raw.attrs.get(each.name, {}))
+            if each.name in self._mixed_encodings and ENCODED_AS in own:
+                # No single file's floats stand for all dates, but their calendar still does.
+                exact = "int64 " + own[ENCODED_AS].partition(" ")[2]
+                own = coordinate_attrs(each.values, own | {ENCODED_AS: exact})
+            if own or each.name in attrs:
+                attrs[each.name] = own
+        return attrs
+
+
+def _mismatch_error(file: File, other: File, what: str, own: str, usual: str) -> InputError:
+    return InputError(
+        f"{file.name} gives its {what} {own!r}, but {other.name} {usual!r}. "
+        "Convert them, or correct that attribute."
+    )
+
+
+def _calendar_name(attrs: Mapping[str, str]) -> str:
+    return "standard" if same_calendar(attrs, {}) else calendar_of(attrs)
+
+
+def _sole_identifiers(source: Source) -> set[str]:
+    """Return the coordinates that identify the dimensions of a grid which are only numbered."""
+    axis = source.row_axis
+    if axis is None or not axis.grid:
+        return set()
+    along_one = (each for each in axis.coordinates if len(each.dims) == 1)
+    return {each.name.lower() for each in along_one if is_arange(axis.values[each.dims[0]])}
+
+
+def _grid_text(source: Source) -> str:
+    if (axis := source.row_axis) is None:
+        return f"{source.shape[0]} {source.dims[0] or 'unlabelled'}"
+    return f"{shape_text(axis.shape)} ({', '.join(axis.names)})"
+
+
+def _join_record(listing: Listing, by: str) -> dict[str, object]:
+    """Return the JSON from which a result can name the joined files and find them again."""
+    found = f"by {by}" if by else "in natural order"
+    order = found if listing.finders[0] == listing.finders[-1] >= 0 else "as listed"
+    record: dict[str, object] = {"count": len(listing.files), "order": order}
+    if listing.strays:
+        record |= {"strays": len(listing.strays), "first_strays": listing.strays[:5]}
+    if len(listing.entries) > 1 or listing.finders[0] < 0:
+        record["root"], record["names"] = short_names(listing.entries)
+    return record
+
+
+def _warn_of_shell_order(listing: Listing, axis: Axis | None, by: str) -> None:
+    """Warn if a list of files is in a shell's alphabetical order, with step10 before step2."""
+    paths = listing.locations
+    by_locale = sorted(paths, key=lambda path: re.sub(r"[\W_]", "", path).casefold())
+    if max(listing.finders) >= 0 or paths not in (sorted(paths), by_locale):
+        return
+    if axis and by:
+        values = axis.values[axis.names.index(by)]
+        amiss = len(set((values[1:] > values[:-1]).tolist())) > 1
+    else:
+        amiss = paths != natural_sort(paths)
+    if amiss:
+        warn(
+            f"The files are joined as listed, which is alphabetical and not by {by or 'number'}. "
+            "To sort them, pass a pattern in quotes."
+        )
+
+
+def _warn_of_odd_names(files: Sequence[File]) -> None:
+    """Warn of a file such as mesh.npy among u_1.npy and u_2.npy. Only its name gives it away."""
+    patterns = [NUMBER.sub("*", os.path.splitext(file_name(x.location))[0].lower()) for x in files]
+    for usual, count in Counter(patterns).most_common(1):
+        if 1 < count < len(files) and "*" in usual:
+            odd = next(file for file, own in zip(files, patterns, strict=True) if own != usual)
+            warn(
+                f"{odd.name} is joined with {count} files named {usual!r}. If it is not one of "
+                "them, narrow the pattern. A list of files is taken as it is."
+            )
+
+
+def _map_files(call: Callable[[T], R], items: Iterable[T], remote: bool) -> Iterator[R]:
+    """Map in order. Remote files are handled a few at a time, so that their latencies overlap."""
+    if not remote:
+        yield from map(call, items)
+        return
+    with ThreadPoolExecutor(_CONCURRENT_REQUESTS) as pool:
+        waiting: deque[Future[R]] = deque()
+        for item in items:
+            waiting.append(pool.submit(call, item))
+            if len(waiting) > _CONCURRENT_REQUESTS:
+                yield waiting.popleft().result()
+        yield from (future.result() for future in waiting)
+
+
+class ReloadedFile(LazyMatrix):
+    """A file that can only be loaded whole. Each read loads it again, to keep memory bounded."""
+
+    def __init__(self, file: File, request: ReadRequest, loaded: Source) -> None:
+        self._file, self._request = file, request
+        self.shape = self.chunks = loaded.shape
+        self.dtype, self.nnz = loaded.data.dtype, stored_entries(loaded.data)
+
+    def check_visible(self) -> None:
+        self._file.check_visible()
+
+    def read(self, rows: slice, cols: slice) -> DenseOrSparse:
+        with reporting_read_errors(self._file.name, rows), withholding_warnings():
+            (raw,) = path_inputs(self._file, self._request).values()
+            loaded = as_source(raw, self._request.row_dims, allow_vector=True).data
+            assert isinstance(loaded, np.ndarray) or is_scipy_sparse(loaded)
+            if (loaded.shape, loaded.dtype) != (self.shape, self.dtype):
+                raise OSError("it has changed since it was opened")
+            return loaded[rows, cols]
+
+
+class JoinedFiles(BlockMatrix):
+    """Files side by side, with chunks so tall that a pass opens each file only a few times."""
+
+    def __init__(self, blocks: Sequence[LazyMatrix], order: Indices | None, remote: bool) -> None:
+        super().__init__(blocks, 1, order)
+        self.scattered, self._remote = True, remote
+        rows, cols = self.shape
+        height, width = self.chunks
+        if self.nnz is None:
+            row_bytes = self.dtype.itemsize * cols / len(blocks)
+            worthwhile_rows = (_REMOTE_BYTES if remote else _LOCAL_BYTES) / row_bytes
+            height = min(rows, height * math.ceil(worthwhile_rows / height))
+            self.chunks = _divisible_height(height, rows), width
+
+    def check_visible(self) -> None:
+        for block in (self._blocks[0], self._blocks[-1]):
+            block.check_visible()
+
+    def _map(self, call: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
+        return _map_files(call, items, self._remote)
+
+    @functools.cached_property
+    def _packed(self) -> bytes:
+        import cloudpickle
+
+        return zlib.compress(cloudpickle.dumps(vars(self)))
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """Pickle compressed. The files are much alike, so a task carries a few bytes for each."""
+        return _unpickle_joined, (self._packed,)
+
+
+@functools.lru_cache(maxsize=8)
+def _unpickle_joined(packed: bytes) -> JoinedFiles:
+    """Undo ``JoinedFiles.__reduce__``, once for all the tasks of a worker."""
+    matrix = object.__new__(JoinedFiles)
+    vars(matrix).update(pickle.loads(zlib.decompress(packed)), _packed=packed)
+    return matrix
+
+
+def _divisible_height(height: int, rows: int) -> int:
+    """Return a height near ``height`` that can be cut into equal slabs of about any size."""
+    small = np.flatnonzero(height % np.arange(1, math.isqrt(height) + 1) == 0) + 1
+    if all(b <= 8 * a for a, b in pairwise([*small, *height // small[::-1]])):
+        return height
+    wanted = -(-rows // max(2, -(-rows // height)))
+    step = 2 ** max(0, wanted.bit_length() - 4)
+    return int(-(-wanted // step) * step)

@@ -1,0 +1,1 @@
+"""Operators, QR factorizations, the range finder, the SVD and norms."""

@@ -1,1 +1,0 @@
-"""Every input becomes one chunked matrix."""

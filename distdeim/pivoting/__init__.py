@@ -1,1 +1,0 @@
-"""The pivot rules: arrays in, indices out. No Dask and no I/O."""

@@ -1,0 +1,1 @@
+"""Dask, the chunked matrix, the memory budget, scratch space and paths."""

@@ -1,0 +1,292 @@
+"""A folder on a disk or a prefix on an object store, with the few operations a result needs."""
+
+from __future__ import annotations
+
+import errno
+import os
+import shutil
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeVar
+
+from distdeim.errors import InputError, StorageError
+from distdeim.runtime import locations
+from distdeim.runtime.locations import Location, StorageOptions
+
+if TYPE_CHECKING:
+    from zarr.abc.store import Store
+
+_UNUSABLE = (PermissionError, NotADirectoryError, FileExistsError, FileNotFoundError)
+#: How many requests to storage may wait at once.
+_OVERLAPPED = 16
+Item = TypeVar("Item")
+
+
+class StorageDenied(StorageError):
+    """The location cannot be used at all, so trying again will not help."""
+
+
+class Folder:
+    """Files addressed by keys such as ``"U/zarr.json"``. Failures raise ``StorageError``."""
+
+    #: The folder's place on this machine, or None on an object store.
+    local: Path | None = None
+
+    def __init__(self, path: Location, storage_options: StorageOptions = None) -> None:
+        self.path = locations.absolute(path)
+        #: How messages refer to the folder, quotes included.
+        self.name = f"'{locations.redact(os.fspath(path))}'"
+        self._options = storage_options
+        if locations.is_url(self.path):
+            self._fs, root = locations.filesystem(self.path, storage_options, folder=True)
+            self._root = root.rstrip("/")
+            if isinstance(self._fs.protocol, tuple) and "file" in self._fs.protocol:
+                self.local = Path(root)
+        else:
+            self.local = Path(self.path)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Folder, (self.path, self._options)
+
+    def store(self, *, read_only: bool) -> Store:
+        """Return the folder as a Zarr store."""
+        path = str(self.local) if self.local else self.path
+        return zarr_store(path, None if self.local else self._options, read_only=read_only)
+
+    def join(self, key: str) -> str:
+        """Return the path or URL of a key."""
+        return str(self.local / key) if self.local else locations.join_url(self.path, key)
+
+    def get(self, key: str) -> bytes | None:
+        """Return a file's contents, or None if there is no such file."""
+        absent = suppress(FileNotFoundError, NotADirectoryError, IsADirectoryError)
+        with self.naming("read", key), absent:
+            if self.local:
+                return (self.local / key).read_bytes()
+            return bytes(self._fs.cat_file(self._remote(key)))
+        return None
+
+    def put(self, key: str, contents: bytes, *, via: str | None = None) -> None:
+        """Write a file atomically and durably. ``via`` is the folder for the temporary file."""
+        with self.naming("write", key):
+            if not self.local:
+                self._pipe(key, contents)
+                return
+            target = self.local / key
+            target.parent.mkdir(parents=True, exist_ok=True)
+            partial = (self.local / via if via else target.parent) / f"{uuid.uuid4().hex}.partial"
+            try:
+                partial.write_bytes(contents)
+                _sync(partial)
+                partial.replace(target)
+                _sync(target.parent)
+            finally:
+                partial.unlink(missing_ok=True)
+
+    def put_new(self, key: str, contents: bytes) -> bool:
+        """Write a file unless it exists. Return whether it now holds these contents."""
+        with self.naming("write", key), suppress(FileExistsError):
+            if self.local:
+                (self.local / key).parent.mkdir(parents=True, exist_ok=True)
+                with open(self.local / key, "xb", buffering=0) as file:
+                    try:
+                        # A disk that fills up accepts some bytes, and fails only on the rest.
+                        while file.tell() < len(contents):
+                            file.write(contents[file.tell() :])
+                    except OSError:
+                        (self.local / key).unlink()
+                        raise
+            else:
+                self._pipe(key, contents, mode="create")
+        # A repeated request finds its own first attempt, and some stores ignore the condition.
+        return self.get(key) == contents
+
+    def sync(self, key: str) -> None:
+        """Flush a folder's contents to disk, so that a crash cannot keep only later writes.
+
+        An object store needs no flush, since it answers a write only when the write is durable.
+        """
+        if not self.local:
+            return
+        with self.naming("write", key):
+            place = self.local / key
+            above = (folder for folder in place.parents if folder.is_relative_to(self.local.parent))
+            _overlap(_sync, [*place.rglob("*"), place, *above], _OVERLAPPED)
+
+    def is_file(self) -> bool:
+        """Whether a file lies where the folder should be."""
+        with self.naming("read", ""):
+            if self.local:
+                return os.path.lexists(self.local) and not self.local.is_dir()
+            return bool(self._fs.isfile(self._remote("")))
+
+    def names(self, key: str = "") -> list[str]:
+        """Return the names of the files and folders directly in a folder."""
+        with self.naming("list", key), suppress(FileNotFoundError, NotADirectoryError):
+            if self.local:
+                return sorted(os.listdir(self.local / key))
+            prefix = self._remote(key) + "/"
+            found = self._fs.ls(prefix[:-1], detail=False)
+            names = {path.removeprefix(prefix).strip("/") for path in found if prefix in path}
+            return sorted(names - {""})
+        return []
+
+    def sizes(self, key: str) -> dict[str, int]:
+        """Return the size of every file below a folder, by its path from there."""
+        with self.naming("list", key):
+            if self.local:
+                return dict(_local_sizes(self.local / key, ""))
+            prefix = self._remote(key) + "/"
+            return {
+                path.removeprefix(prefix): int(details["size"])
+                for path, details in self._fs.find(prefix[:-1], detail=True).items()
+                if path.startswith(prefix) and not path.endswith("/")
+            }
+
+    def sizes_of(self, key: str, names: Iterable[str]) -> dict[str, int]:
+        """Return ``sizes``, but from a web server, which cannot list, only those of ``names``."""
+        if self.local or not locations.is_on_web(self._fs):
+            return self.sizes(key)
+        found = {}
+        for name in names:
+            with self.naming("read", f"{key}/{name}"), suppress(FileNotFoundError):
+                found[name] = int(self._fs.size(self._remote(f"{key}/{name}")))
+        return found
+
+    def remove_file(self, key: str) -> None:
+        with self.naming("remove", key), suppress(FileNotFoundError):
+            if self.local:
+                (self.local / key).unlink()
+            else:
+                self._fs.rm_file(self._remote(key))
+
+    def remove(self, key: str) -> None:
+        """Remove a folder and everything in it, if it exists."""
+        with self.naming("remove", key):
+            if self.local:
+                _remove_tree(self.local / key)
+                return
+            # ``rm`` would take brackets and asterisks in the user's path for a pattern.
+            _overlap(self.remove_file, [f"{key}/{name}" for name in self.sizes(key)])
+            self.remove_if_empty(key)
+
+    def remove_many(self, key: str) -> None:
+        """Like ``remove``, on threads: each large file waits for the disk, or for a server."""
+        with self.naming("remove", key), suppress(OSError):  # ``remove`` reports what lasts.
+            if self.local and not (folder := self.local / key).is_symlink():
+                _overlap(lambda name: os.unlink(folder / name), os.listdir(folder), _OVERLAPPED)
+        self.remove(key)
+
+    def remove_if_empty(self, key: str) -> None:
+        with suppress(OSError):
+            if self.local:
+                (self.local / key).rmdir()
+            elif key and not self._fs.async_impl:  # Object stores have no folders to remove.
+                for name in self.names(key):
+                    self.remove_if_empty(f"{key}/{name}")
+                self._fs.rmdir(self._remote(key))
+
+    def publish(self, source: str, target: str) -> None:
+        """Replace the folder ``target`` with ``source``, by renaming on disk or else by copying."""
+        self.remove(target)
+        with self.naming("write", target):
+            if self.local:
+                (self.local / source).rename(self.local / target)
+                _sync((self.local / target).parent)
+                return
+            keys = [(f"{source}/{name}", f"{target}/{name}") for name in self.sizes(source)]
+            if self._fs.async_impl:
+                paths = [(self._remote(old), self._remote(new)) for old, new in keys]
+                _overlap(lambda pair: self._fs.cp_file(*pair), paths)
+            else:
+                for old, new in keys:
+                    self._pipe(new, self._fs.cat_file(self._remote(old)))
+
+    @contextmanager
+    def naming(self, verb: str, key: str) -> Iterator[None]:
+        """Turn whatever the storage raises into a ``StorageError`` that names the path."""
+        try:
+            yield
+        except (StorageError, InputError, MemoryError):
+            raise
+        except Exception as error:  # Each file system fails with types of its own.
+            cause = getattr(error, "strerror", None) or locations.describe(
+                error, self.path, self._options
+            )
+            place = locations.redact(self.join(key) if key else self.path)
+            denied = isinstance(error, _UNUSABLE) or getattr(error, "errno", None) == errno.EROFS
+            kind = StorageDenied if denied else StorageError
+            # A traceback would print a remote store's own message, secrets and all.
+            raise kind(f"Cannot {verb} '{place}': {cause}") from error if self.local else None
+
+    def _remote(self, key: str) -> str:
+        self._fs.invalidate_cache()  # Other processes write here too.
+        return "/".join(filter(None, [self._root, key]))
+
+    def _pipe(self, key: str, contents: bytes, **options: str) -> None:
+        path = self._remote(key)
+        if not self._fs.async_impl:
+            self._fs.makedirs(path.rpartition("/")[0], exist_ok=True)
+        self._fs.pipe_file(path, contents, **options)
+
+
+def _overlap(call: Callable[[Item], object], items: list[Item], serial_up_to: int = 0) -> None:
+    """Call a function on each item, on threads if there are more than ``serial_up_to`` items."""
+    with ThreadPoolExecutor(_OVERLAPPED) as pool:
+        apply = map if len(items) <= serial_up_to else pool.map
+        for low in range(0, len(items), 1024):  # In batches, since a waiting call takes 2 kB.
+            list(apply(call, items[low : low + 1024]))
+
+
+def _sync(path: Path) -> None:
+    """Flush a file or a folder. Network file systems report a full disk only now."""
+    try:
+        descriptor = os.open(path, os.O_RDONLY)
+    except (FileNotFoundError, PermissionError):  # A task's temporary file, or a Windows folder.
+        return
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.EBADF):  # fsync is unsupported.
+            raise
+    finally:
+        os.close(descriptor)
+
+
+def _local_sizes(folder: Path, prefix: str) -> Iterator[tuple[str, int]]:
+    with suppress(FileNotFoundError, NotADirectoryError):
+        for entry in list(os.scandir(folder)):
+            if entry.is_dir():
+                yield from _local_sizes(Path(entry.path), f"{prefix}{entry.name}/")
+            else:
+                with suppress(FileNotFoundError):
+                    yield prefix + entry.name, entry.stat().st_size
+
+
+def _remove_tree(folder: Path) -> None:
+    if folder.is_symlink():
+        folder.unlink()
+    # A cancelled task may still add a file while the folder is being emptied.
+    for _ in range(3):
+        shutil.rmtree(folder, ignore_errors=True)
+        if not folder.exists():
+            return
+    shutil.rmtree(folder)
+
+
+def zarr_store(path: Location, storage_options: StorageOptions = None, *, read_only: bool) -> Store:
+    """Return a Zarr store that can be sent to workers. Nothing is created."""
+    from zarr.storage import FsspecStore, LocalStore
+
+    if not locations.is_url(path):
+        return LocalStore(locations.absolute(path), read_only=read_only)
+    system, inner = locations.filesystem(path, storage_options, folder=True)
+    url, options = locations.fsspec_arguments(os.fspath(path), storage_options, folder=True)
+    if locations.is_chain(url) or url.startswith("reference://"):
+        from distdeim.runtime.zarr_chunks import ChainedStore
+
+        return ChainedStore.of(system, inner, read_only=read_only)
+    return FsspecStore.from_url(url, storage_options=options, read_only=read_only)
