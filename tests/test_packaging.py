@@ -2,6 +2,7 @@
 
 import json
 import os
+import platform
 import shutil
 import subprocess
 import sys
@@ -10,8 +11,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from numpy._core._multiarray_umath import __cpu_features__
 
-from distdeim.kernels.library import compiled
 from tests.api.checks import decaying, serial_cur
 from tests.matrices import stored
 
@@ -64,6 +65,29 @@ def wheel(tmp_path_factory):
     return built
 
 
+def has_compiler():
+    return shutil.which("cc") is not None
+
+
+def runs_kernels():
+    """Ask NumPy, because the checkout's own kernels may be missing for the same fault."""
+    if platform.machine() != "x86_64":
+        return True
+    return bool(__cpu_features__["AVX2"] and __cpu_features__["FMA3"])
+
+
+@pytest.fixture
+def compiler():
+    if not has_compiler():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("There is no C compiler")
+
+
+@pytest.fixture
+def recent_processor():
+    if not runs_kernels():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("The kernels need AVX2 and FMA")
+
+
 @pytest.fixture
 def repository():
     if not (ROOT / ".git").exists():
@@ -79,10 +103,17 @@ def test_the_wheel_holds_the_package_with_its_types_and_licence_and_nothing_else
     assert [name for name in names if not name.startswith("distdeim")] == []
 
 
-def test_the_wheel_has_the_kernels_if_there_is_a_compiler(wheel):
-    built = any(name.endswith(".so") for name in zipfile.ZipFile(wheel).namelist())
-    assert built == bool(shutil.which("cc"))
-    assert built != wheel.name.endswith("-any.whl")
+@pytest.mark.usefixtures("compiler")
+def test_the_wheel_has_the_kernels_in_both_widths(wheel):
+    libraries = [name for name in zipfile.ZipFile(wheel).namelist() if name.endswith(".so")]
+    assert sorted(name.rpartition("-")[2] for name in libraries) == ["4.so", "8.so"]
+    assert not wheel.name.endswith("-any.whl")
+
+
+@pytest.mark.usefixtures("compiler", "recent_processor")
+def test_the_wheels_kernels_load(wheel, tmp_path):
+    zipfile.ZipFile(wheel).extractall(tmp_path / "site-packages")
+    assert loads_kernels(sys.executable, tmp_path / "site-packages")
 
 
 def assert_runs_cur(programs, folder, solver):
@@ -94,29 +125,34 @@ def assert_runs_cur(programs, folder, solver):
     assert printed["info"]["solver"] == solver
 
 
-def kernels(programs, folder):
+def loads_kernels(python, folder):
     """Return whether the installed package loads its library."""
     code = "from distdeim.kernels import library as l; print(l.__file__, l.compiled() is not None)"
-    printed = run(programs / "python", "-c", code, cwd=folder)
+    printed = run(python, "-c", code, cwd=folder, DISTDEIM_KERNELS="compiled")
     assert "site-packages" in printed
     return printed.split()[-1] == "True"
 
 
-@pytest.mark.parametrize("source", ["wheel", "repository"])
-def test_a_new_environment_runs_cur(python, source, request, tmp_path):
-    requirement, environment = request.getfixturevalue(source), tmp_path / "environment"
+def test_a_new_environment_runs_cur(python, wheel, repository, tmp_path):
+    """The three installations share their dependencies, which take most of the time."""
+    environment = tmp_path / "environment"
     run(python, "-m", "venv", environment)
     programs = environment / "bin"
-    install = [programs / "python", "-m", "pip", "install", "--no-compile", requirement]
+    install = [programs / "python", "-m", "pip", "install", "--no-compile"]
+    reinstall = [*install, "--force-reinstall", "--no-deps", "--no-cache-dir", repository]
+    expects_kernels = has_compiler() and runs_kernels()
     try:
-        run(*install, cwd=tmp_path)
+        run(*install, wheel, cwd=tmp_path)
+        assert loads_kernels(programs / "python", tmp_path) == expects_kernels
         assert_runs_cur(programs, tmp_path, "dask-ml")
         assert "block-qr" in run(programs / "distdeim", "info", "cur.zarr", cwd=tmp_path)
-        # A processor may be too old for the library, here as in the checkout.
-        assert kernels(programs, tmp_path) >= (compiled() is not None)
-        if source == "repository":  # And so it does without a compiler.
-            run(*install, "--force-reinstall", "--no-deps", "--no-cache-dir", CC="false")
-            assert not kernels(programs, tmp_path)
-            assert_runs_cur(programs, tmp_path, "exact")
+
+        run(*reinstall, cwd=tmp_path)
+        assert loads_kernels(programs / "python", tmp_path) == expects_kernels
+        assert_runs_cur(programs, tmp_path, "streaming")
+
+        run(*reinstall, cwd=tmp_path, CC="false")
+        assert not loads_kernels(programs / "python", tmp_path)
+        assert_runs_cur(programs, tmp_path, "exact")
     finally:
         shutil.rmtree(environment)  # About a gigabyte, and pytest keeps its last folders.
