@@ -85,7 +85,7 @@ class Job:
     def __exit__(self, *exception: object) -> None:
         self._running.close()
 
-    def follow(self, source: Source, layout: Layout) -> None:
+    def apply_layout(self, source: Source, layout: Layout) -> None:
         """Take the threads and the spare memory that a layout of the input leaves."""
         self.engine.threads = layout.threads
         # The arrays that are kept under an earlier layout still take their share.
@@ -97,7 +97,7 @@ class Job:
     def lay_out(self, source: Source, transposed: bool, demand: Demand) -> Layout:
         """Fit passes over blocks of whole rows to the budget, or refuse them."""
         layout = plan_layout(source, transposed, demand, self.engine)
-        self.follow(source, layout)
+        self.apply_layout(source, layout)
         return layout
 
     def open_input(self, source: Source, transposed: bool, layout: Layout) -> Matrix:
@@ -148,7 +148,7 @@ class Job:
         self.written.add(name)
         return Destination(into=target, transposed=transposed, order="F" if transposed else "C")
 
-    def delivered(self, destination: Destination) -> Factor:
+    def open_written(self, destination: Destination) -> Factor:
         """Return the factor in a destination as a Dask array, once it has been filled."""
         if self.output is None:
             self.space.scratch.outlive(destination["into"])
@@ -166,6 +166,6 @@ class Job:
         """Return a tall factor as users get it: NumPy if ``eager`` or small, otherwise Dask."""
         if destination := self.destination(matrix, name, dims, eager=eager, transposed=transposed):
             matrix.copy(**destination, stage=f"Writing {name}")
-            return self.delivered(destination)
+            return self.open_written(destination)
         array: Array = np.require(matrix.gather(), requirements="W")
         return array.T if transposed else array

@@ -232,8 +232,10 @@ def cur(
     selecting = MethodOptions(b, method, exact, delta, rho)
     solving = SolverOptions(seed, n_iter, n_oversamples)
     transforming = TransformOptions(gaps, center, scale, weights)
-    places = include_rows, exclude_rows, include_cols, exclude_cols
-    options = CurOptions(k, selecting, tol, refine, svd, *places, solving, transforming, reading)
+    constraints = include_rows, exclude_rows, include_cols, exclude_cols
+    options = CurOptions(
+        k, selecting, tol, refine, svd, *constraints, solving, transforming, reading
+    )
     return run(CurProblem(matrix, options, settings))
 
 

@@ -43,7 +43,7 @@ def run_cur(
     options, loaded = problem.options, replace(problem.input, source=plan.route.source)
     if loaded.svd is not None and not missing:
         missing = loaded.svd._origin.missing.flipped(plan.route.transposed)
-    constraints, ranks = problem.usable(plan, missing)
+    constraints, ranks = problem.constraints_and_ranks(plan, missing)
 
     def replan(wanted: int, more_than: int) -> Plan:
         return plan_cur(loaded, ranks.ceilings_to_try(wanted, more_than), job.engine)
@@ -100,8 +100,9 @@ def _fetch(
 ) -> tuple[Choice, Cross]:
     """Read C and R. If rows are shortlisted, pick the rows again among them on the way.
 
-    Only the job's last pass has a destination for C. That pass may use single precision, if the
-    sketch did. An earlier one may not, because refining compares small differences of errors.
+    ``hints.destination`` says where C goes, and is set only in the job's last pass. That pass may
+    use single precision, if the sketch did. An earlier one may not, because refining compares
+    small differences of errors.
     """
     (rows, cols), A = choice.skeleton, prepared.operator
     if choice.shortlist is None:
@@ -220,7 +221,9 @@ class CurProblem(Problem[CUR]):
         b = self.options.selecting.b
         return RankRange(10 if b == "auto" else b, least, cap)
 
-    def usable(self, plan: Plan, missing: Missing) -> tuple[Sequence[Constraints], RankRange]:
+    def constraints_and_ranks(
+        self, plan: Plan, missing: Missing
+    ) -> tuple[Sequence[Constraints], RankRange]:
         """Return the constraints on the cut matrix, less what is missing, and their ranks."""
         rows, cols = plan.route.oriented(*self._constraints)
         usable = rows.without(missing.rows), cols.without(missing.cols)
@@ -269,7 +272,7 @@ class CurProblem(Problem[CUR]):
         route, cross, quality = prepared.plan.route, core.cross, choice.quality
         flipped = route.transposed
 
-        def delivered(
+        def as_factor(
             tall: Matrix | SparseArray, side: int, transposed: bool
         ) -> Factor | SparseArray:
             if not isinstance(tall, Matrix):
@@ -278,11 +281,11 @@ class CurProblem(Problem[CUR]):
             return job.deliver(tall, name, dims, eager=self.input.eager, transposed=transposed)
 
         written = cross.destination
-        left = job.delivered(written) if written else delivered(cross.C, 0, flipped)
-        C, R = route.oriented(left, delivered(cross.R_transposed, 1, not flipped))
+        left = job.open_written(written) if written else as_factor(cross.C, 0, flipped)
+        C, R = route.oriented(left, as_factor(cross.R_transposed, 1, not flipped))
         # A chunked M R stays lazy even if the input is in memory, because users never see it.
         name, dims = route.oriented(*PRODUCTS)[0]
-        product = job.deliver(core.product, name, dims, eager=False, transposed=not flipped)
+        product = job.deliver(core.MR_transposed, name, dims, eager=False, transposed=not flipped)
         if quality.eta is not None:
             quality = replace(quality, eta=route.oriented(*quality.eta))
         return CUR(

@@ -121,4 +121,4 @@ def _covariance_table(job: Job, modes: Matrix, covariance: FieldCovariance, eage
     like = replace(modes, shape=(modes.shape[0], cols), dtype=double_dtype(modes.dtype))
     to = job.destination(like, "covariances", ("row", "term"), eager=eager)
     table, _ = modes.map(covariance.table, cols=cols, stage="Computing the covariances", **to)
-    return job.delivered(to) if to else np.require(table.gather(), requirements="W")
+    return job.open_written(to) if to else np.require(table.gather(), requirements="W")

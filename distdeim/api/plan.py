@@ -180,19 +180,20 @@ def _works_in_tiles(solver: Solver, asked: object) -> bool:
 def _cur_solver(matrix: MatrixInput[CurOptions], k: int, engine: Engine) -> Solver:
     """Return the solver of ``cur``, which is a single sketch unless an option asks for more."""
     options, method = matrix.options, method_of(matrix.options.selecting)
-    if method.own_width:
-        return replace(_NO_SOLVER, sketch_size=method.own_width(k, matrix.shape[1]))
+    if method.vectors_without_svd:
+        return replace(_NO_SOLVER, sketch_size=method.vectors_without_svd(k, matrix.shape[1]))
     if matrix.svd is not None:
         return replace(_NO_SOLVER, sketch_size=k)
     solver = _choose_solver(matrix, str(options.svd), k, engine)
-    iterates = (
+    has_iteration_options = options.solving != SolverOptions(solver.seed)
+    needs_range_finder = (
         solver.name == "exact"
         or options.svd == solver.name == "dask-ml"
-        or options.solving != SolverOptions(solver.seed)
+        or has_iteration_options
         or options.tol is not None
         or is_mass(matrix.known.weights)
     )
-    if iterates:
+    if needs_range_finder:
         return solver
     # A mean that is not known yet, or a large factor, would use up single precision's digits.
     return solver.in_one_pass(k, matrix.source, engine, single=not options.transforming.used())
@@ -212,7 +213,8 @@ def _plan_cur_rank(
     matrix: MatrixInput[CurOptions], solver: Solver, k: int, engine: Engine, *, tiles: bool
 ) -> Plan:
     options, method = matrix.options, method_of(matrix.options.selecting)
-    vectors, passes, fetched = solver.sketch_size, method.own_passes + 1, k  # One is the core's.
+    vectors, fetched = solver.sketch_size, k
+    passes = method.passes_without_svd + 1  # One more pass gives the core.
     if options.refine:
         vectors = max(vectors, refining_size(k, matrix.shape) + 1)
         passes += REFINING_PASSES
@@ -253,7 +255,8 @@ def _plan_passes(
         plan = replace(plan, scratch_bytes=plan.scratch_bytes + vectors_bytes)
     else:
         kept = [rows * sample_bytes, rows * factor_bytes]
-        if is_mass(known.weights):  # One pass makes M A and a copy of A, which the SVD then reads.
+        if is_mass(known.weights):
+            # One pass copies A and multiplies it by the mass matrix. The SVD then reads both.
             kept += [rows * cols * item] * (1 if matrix.eager else 2)
             passes = 1 + passes - max(solver.iterations, 1)
         if solver.one_pass and transforming.only_centring:  # The sketch finds the means.

@@ -9,7 +9,7 @@ import numpy as np
 
 from distdeim.api.matrix_input import MatrixInput, MatrixOptions
 from distdeim.api.plan import Plan
-from distdeim.api.problem import follow
+from distdeim.api.problem import apply_plan
 from distdeim.arrays import Array
 from distdeim.errors import warn
 from distdeim.job import Job
@@ -29,7 +29,7 @@ from distdeim.linalg.svd import (
 from distdeim.linalg.vectors import conjugated
 from distdeim.preprocessing import Transformed
 from distdeim.preprocessing.gaps import RANK_FOR_TOL
-from distdeim.preprocessing.mask import allowing_gaps
+from distdeim.preprocessing.mask import retry_with_missing
 from distdeim.preprocessing.standardization import Means
 from distdeim.preprocessing.weights import bad_weight
 from distdeim.results.svd import SVD
@@ -60,7 +60,7 @@ def open_and_run(
     if plan.scratch_bytes and job.settings.scratch is not None:
         job.space.scratch.create((1, 1), (1, 1), np.dtype(float))  # Fail now if it is unusable.
     opened, route = plan.route.open(job), plan.route
-    return allowing_gaps(
+    return retry_with_missing(
         lambda raw, missing: work(replace(opened, matrix=raw), missing),
         opened.matrix,
         route.source,
@@ -111,14 +111,14 @@ class PreprocessedMatrix(Generic[MatrixOptions]):
         self._centring_waits = (
             plan.solver.one_pass and not plan.route.tiling and options.transforming.only_centring
         )
-        self._use(data, transform=not self._centring_waits)
+        self._fit_and_set_operator(data, transform=not self._centring_waits)
         #: The last SVD, without its large U. A search for a rank continues from it.
         self.last_svd: TruncatedSvd | None = None
         self._lapack_vectors: Array | None = None
 
-    def _use(self, data: Transformed, *, transform: bool = True) -> None:
+    def _fit_and_set_operator(self, data: Transformed, *, transform: bool = True) -> None:
         transforming = self.input.options.transforming
-        self.data = data.by(transforming) if transform else data
+        self.data = data.fit_transform(transforming) if transform else data
         self.operator = self._opened.operator(self.data, transforming, self.input.source.name)
 
     def _refuse_missing_weights(self, raw: Matrix) -> None:
@@ -150,10 +150,12 @@ class PreprocessedMatrix(Generic[MatrixOptions]):
         except MemoryRefusal:
             return False
         before, self.plan = self.plan.route, plan
-        follow(self.job, plan)
+        apply_plan(self.job, plan)
         if not plan.route.cuts_like(before):
             self._opened = plan.route.open(self.job)
-            self._use(replace(self.data, with_gaps=self._opened.matrix, centred=None))
+            self._fit_and_set_operator(
+                replace(self.data, with_gaps=self._opened.matrix, centred=None)
+            )
         return True
 
     def svd(
@@ -162,7 +164,7 @@ class PreprocessedMatrix(Generic[MatrixOptions]):
         """Return the SVD of rank k, of the matrix as it is cut and transformed."""
         solver, A, earlier = self.solver, self.operator, self.last_svd
         if self.input.svd is not None:
-            svd = self._given(self.input.svd, k)
+            svd = self._from_given_svd(self.input.svd, k)
         elif self._centring_waits:
             svd = self._centre_and_decompose(k, checkpoints)
         else:
@@ -186,25 +188,26 @@ class PreprocessedMatrix(Generic[MatrixOptions]):
     def _centre_and_decompose(self, k: int, checkpoints: Checkpoints) -> TruncatedSvd:
         data, self._centring_waits = self.data, False
         if finished := recall_svd(self.operator, checkpoints):
-            self._use(data)  # The means are in a checkpoint too.
+            self._fit_and_set_operator(data)  # The means are in a checkpoint too.
             return finished
         means = Means.accumulator(data, str(self.input.options.transforming.center))
         triplets, sums = sketch_and_centre(
             data.matrix, self.solver, MeanProjection(means, data.missing)
         )
-        self._use(data.knowing(mean=means.finish(sums, data)))
+        self._fit_and_set_operator(data.knowing(mean=means.finish(sums, data)))
         rank = numerical_rank(self.operator, triplets, k)
         return form_vectors(self.operator, triplets, rank, self.solver.name, checkpoints)
 
-    def _given(self, given: SVD, k: int) -> TruncatedSvd:
+    def _from_given_svd(self, given: SVD, k: int) -> TruncatedSvd:
         """Turn the caller's SVD, which is in the input's units, into one of the operator."""
         route, scaling, name = self.plan.route, self.data.scaling, "the singular vectors"
         left, right = route.oriented(given.U[:, :k], given.V[:, :k])
-        U = scaling.rows.on(self.job.open_array(left, name))
+        U = scaling.rows.applied_to(self.job.open_array(left, name))
         V = self.job.open_array(right, name, here=True)
         if scaling.cols:
-            V = replace(scaling.cols.on(V), dtype=double_dtype(V.dtype))
-        # Aᵀ = V̄ Σ Uᵀ. Conjugation changes no pivot, so the large left vectors are spared it.
+            V = replace(scaling.cols.applied_to(V), dtype=double_dtype(V.dtype))
+        # Aᵀ = V̄ Σ Uᵀ. The large left vectors are left unconjugated, which saves a copy and changes
+        # no pivot. So for a transposed complex input, this SVD serves only for selecting.
         V = self.operator.right_vectors(conjugated(V) if route.transposed else V)
         return TruncatedSvd(U, given._values, V, given.info["solver"])
 

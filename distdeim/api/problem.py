@@ -76,9 +76,10 @@ class Problem(ABC, Generic[R]):
 def run(problem: Problem[R]) -> R:
     """Solve a problem, or return the result that its output holds already."""
     started = time.perf_counter()
-    with ExitStack() as claimed, _new_job(problem) as job:  # The claim outlasts the tasks.
+    # The job closes first, so that no task can still write when the output is released.
+    with ExitStack() as claimed, _new_job(problem) as job:
         plan = problem.plan(job.engine)
-        follow(job, plan)
+        apply_plan(job, plan)
         source, fingerprint = plan.route.source, ""
         if problem.settings.out is not None:
             fingerprint = source.fingerprint(job.engine.compute)
@@ -102,17 +103,17 @@ def dry_run(problem: Problem[Result]) -> tuple[Plan, str]:
     with _new_job(problem) as job:
         plan = problem.plan(job.engine)
         source = plan.route.source
-        job.follow(source, plan.route.layout)
+        job.apply_layout(source, plan.route.layout)
         if problem.settings.out is None:
             return plan, "new"
         # A planned cluster computes nothing, so any hashing is left to Dask's default scheduler.
         return plan, _output(problem, source, source.fingerprint(None)).preview()
 
 
-def follow(job: Job, plan: Plan) -> None:
+def apply_plan(job: Job, plan: Plan) -> None:
     """Set a job up for a plan, and log that plan."""
     source = plan.route.source
-    job.follow(source, plan.route.layout)
+    job.apply_layout(source, plan.route.layout)
     logger.info("Plan for %s (%d x %d): %s", source.name, *source.shape, plan)
     if isinstance(source.data, MatrixFree) and not source.data.counts:
         check_adjoint(source.data)

@@ -12,7 +12,7 @@ from distdeim.io import open_source
 from distdeim.job import Job, Settings
 from distdeim.linalg.routes import choose_route
 from distdeim.options import SelectOptions
-from distdeim.preprocessing.mask import allowing_gaps, masked
+from distdeim.preprocessing.mask import masked, retry_with_missing
 from distdeim.results.selection import Centring, Selection
 from distdeim.results.svd import Vectors, is_svd
 from distdeim.runtime.engine import Engine
@@ -77,7 +77,7 @@ class SelectProblem(Problem[Selection]):
         source, modes, factors = self.source, self._modes, self._factors
         raw = open_matrix(source, False, self.k, plan.route.layout, job.space)
         select = partial(self._select, job)
-        picked, missing = allowing_gaps(select, raw, source, False, job.checkpoints)
+        picked, missing = retry_with_missing(select, raw, source, False, job.checkpoints)
         warn_if_ill_conditioned(picked.orthonormal_rows, self._constraints, source.shape[0])
         if picked.cosine and not modes:
             warn(
@@ -109,7 +109,7 @@ class SelectProblem(Problem[Selection]):
             )
         gaps = modes.gaps if modes and not missing else missing
         picked = select_rows(
-            self._factors.on(masked(raw, missing)),
+            self._factors.applied_to(masked(raw, missing)),
             self.options.selecting,
             self._constraints.without(gaps.rows),
             job.checkpoints,

@@ -42,13 +42,13 @@ def chain_maxima(old: Array, cols: Indices, updates: Array, kept: int, out: Arra
             *(out.ctypes.data, strides[1], maxima.ctypes.data, chain[-1].ctypes.data),
         )
         return maxima
-    tile = max(8, _CACHED_ENTRIES // width)
-    for low in range(0, rows, tile):
-        work = np.array(old[low : low + tile], order="C")
+    batch_size = max(8, _CACHED_ENTRIES // width)
+    for low in range(0, rows, batch_size):
+        work = np.array(old[low : low + batch_size], order="C")
         for step, col in enumerate(cols):
             work -= work[:, col, None] * chain[step]
             if step == kept - 1:
-                out[low : low + tile] = work
+                out[low : low + batch_size] = work
             if step >= kept - 1:
-                np.abs(work).max(axis=1, out=maxima[step - kept + 1, low : low + tile])
+                np.abs(work).max(axis=1, out=maxima[step - kept + 1, low : low + batch_size])
     return maxima

@@ -1,6 +1,6 @@
 """Pivot scores of the rows of a narrow block, reduced while they are in the cache.
 
-Here a *tile* is ``TILE`` consecutive rows, and a *choice* is one step of a pivot rule.
+Here a *tile* is a cache tile of ``TILE`` rows, and a *choice* is one step of a pivot rule.
 """
 
 import numpy as np

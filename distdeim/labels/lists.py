@@ -372,7 +372,11 @@ def _as_label(item: object) -> object:
 
 
 def _is_one_label(value: tuple[object, ...], places: Places) -> bool:
-    """Whether a tuple is the label of one place, and not a list of several places."""
+    """Whether a tuple is the label of one place, and not a list of several places.
+
+    With variables u and v, ``("u", 10.0, 20.0)`` is one place, but ``("u", "v")`` is two variables.
+    ``(3, 7)`` is two indices. In a table, a tuple of text is one label only if a place has it.
+    """
     axis, names = places.axis, places.variable_names
     if names and value:
         named = [isinstance(item, str) and item in names for item in value]

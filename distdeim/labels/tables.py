@@ -187,16 +187,22 @@ def _keys_by_text(frame: pd.DataFrame, places: Places, known: set[str]) -> dict[
 
 
 def _keys_by_numbers(frame: pd.DataFrame, places: Places, known: set[str]) -> dict[object, str]:
-    """As ``_keys_by_text``, for rule 5. It finds all the missing numeric labels, or none."""
+    """Map headings to the unmatched numeric coordinates whose values they alone hold (rule 5).
+
+    The result is empty unless every such coordinate is matched.
+    """
     axis = places.axis
     if axis is None or places.variables or not 1 < frame.shape[1] <= _MOST_COLUMNS:
         return {}
     pairs = zip(axis.names, axis.values, strict=True)
     sought = {name: x for name, x in pairs if name not in known and x.dtype.kind in "iuf"}
-    values = {CHOSEN, *(name for names in _VALUE_HEADINGS.values() for name in names)}
-    numeric = [x for x, kind in frame.dtypes.items() if kind.kind in "iuf" and x not in values]
+    value_headings = {CHOSEN, *(name for names in _VALUE_HEADINGS.values() for name in names)}
+    numeric = [
+        x for x, kind in frame.dtypes.items() if kind.kind in "iuf" and x not in value_headings
+    ]
     found: dict[object, str] = {}
     for name, own in sought.items():
+        # Cell numbers, or fewer than three values, could match a column by chance.
         if axes.is_numbering(own) or len(own) < 3:
             return {}
         holding = [x for x in numeric if matching.occur_in(own, frame[x].to_numpy()).all()]

@@ -112,7 +112,8 @@ def route_with_transforms(
     known: Fitted,
 ) -> Route:
     """Like ``choose_route``, for a matrix that is read through the transforms of these options."""
-    if is_mass(known.weights):  # A slab of M A is read beside each slab of A.
+    if is_mass(known.weights):
+        # Each slab of A is read beside a slab of its product with the mass matrix.
         demand = replace(demand, made_cols=demand.made_cols + demand.cols)
     if options_needing_whole_rows(options, known):
         tiled_cols = 0

@@ -175,11 +175,11 @@ def inverse_transform(
     rows, cols = scaling.rows, scaling.cols
     _require_in_range(rows, svd.U)
     _require_in_range(cols, svd.V)
-    U, V = rows.on(svd.U, ScaleFactors.undone), cols.on(svd.V, ScaleFactors.undone)
+    U, V = rows.applied_to(svd.U, ScaleFactors.undone), cols.applied_to(svd.V, ScaleFactors.undone)
     if rows.negligible_weight is not None:
-        U = _refitted(U, rows, plain.apply(cols.on(svd.V), _REFITTING), svd.s)
+        U = _refitted(U, rows, plain.apply(cols.applied_to(svd.V), _REFITTING), svd.s)
     if cols.negligible_weight is not None:
-        V = _refitted(V, cols, plain.apply_adjoint(rows.on(svd.U), _REFITTING), svd.s)
+        V = _refitted(V, cols, plain.apply_adjoint(rows.applied_to(svd.U), _REFITTING), svd.s)
     if len(missing_cols):  # Householder's QR leaves rounding errors in rows that were zero.
         V = V.then(partial(zero_rows, missing_cols))
     return U, V

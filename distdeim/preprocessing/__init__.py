@@ -122,7 +122,7 @@ class Transformed:
             scaling = replace(scaling, cols=replace(scaling.cols, **factors).among(slice(None)))
         return replace(self, with_gaps=plain.then(scaling))
 
-    def by(self, options: TransformOptions) -> Transformed:
+    def fit_transform(self, options: TransformOptions) -> Transformed:
         """Fit and apply the transforms that the options ask for. Each fit may take passes."""
         data = self
         for transform in _requested(options):
@@ -133,4 +133,8 @@ class Transformed:
     def transposed_view(self, transpose: Matrix, options: TransformOptions) -> Matrix:
         """Apply the fitted transforms to ``transpose``, which is the input cut the other way."""
         missing = self.missing.flipped(True)
-        return Transformed(transpose, missing, not self.transposed, self.fitted).by(options).matrix
+        return (
+            Transformed(transpose, missing, not self.transposed, self.fitted)
+            .fit_transform(options)
+            .matrix
+        )

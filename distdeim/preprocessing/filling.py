@@ -156,8 +156,8 @@ class FitState:
     #: The leverages of the regression of each column.
     leverages: Leverages
     #: For each column, random combinations of its residuals.
-    probes: Array
-    sample: HeldOut
+    column_probes: Array
+    held_out: HeldOut
     #: The least variance of the noise, which rounding errors cause.
     floor: float
     #: The largest of the model's divisors. Errors are summed in multiples of it.
@@ -182,15 +182,15 @@ class RowTotals(NamedTuple):
     #: The Gram matrix of y.
     gram: Array
     #: For each column, random combinations of its residuals.
-    probes: Array
+    column_probes: Array
     #: The squared residuals of the fitted values, and their degrees of freedom.
     residuals: Array
     #: The fields of ``ErrorSums``.
     errors: Array
 
 
-def _random_signs(numbers: Indices, seed: int) -> Array:
-    return np.asarray(np.sign(random_rows(numbers, PROBES, seed + 2)))
+def _random_signs(indices: Indices, seed: int) -> Array:
+    return np.asarray(np.sign(random_rows(indices, PROBES, seed + 2)))
 
 
 def _products(vectors: Array, probes: Array) -> Array:
@@ -204,16 +204,21 @@ def expectation(
     """Solve for the coefficients of a slab's rows, and return its share of the sums.
 
     The slab has NaN in its gaps, and throughout its rows of zero weight. Only the normal equations
-    of ``cols`` are summed. The state's sample is left out of the fit if ``holding_out``.
+    of ``cols`` are summed. The state's held-out values are left out of the fit if ``holding_out``.
+
+    This is the E-step. It also multiplies the residuals by random ±1 vectors, the *probes*. From
+    those products ``Regressions.inflation`` estimates how much correlated residuals raise the
+    variance of each regression.
     """
-    model, sample = state.model, state.sample
-    length, rank = model.modes.shape
+    model, held_out = state.model, state.held_out
+    n_cols, rank = model.modes.shape
     dtype = model.modes.dtype
-    count = len(range(length)[cols])
-    weighted = sample.known > 0
+    count = len(range(n_cols)[cols])
+    # A column that is missing, or has zero weight, counts no known values.
+    usable_cols = held_out.known > 0
     totals = RowTotals(
         np.zeros((rank + 1,) * 2, dtype),
-        np.zeros((length, PROBES), dtype),
+        np.zeros((n_cols, PROBES), dtype),
         np.zeros(2),
         np.zeros(len(ErrorSums._fields)),
     )
@@ -224,17 +229,17 @@ def expectation(
         np.zeros(count),
     )
     gram_of_all = model.modes.conj().T @ model.modes
-    mode_probes = _products(model.modes, state.probes)
-    column_signs = _random_signs(np.arange(length), sample.seed)
+    mode_probes = _products(model.modes, state.column_probes)
+    column_signs = _random_signs(np.arange(n_cols), held_out.seed)
     for span, units, values in model.blocks(slab, slice(start, start + len(slab))):
-        present = np.flatnonzero((~np.isnan(values) & weighted).any(axis=1))
+        present = np.flatnonzero((~np.isnan(values) & usable_cols).any(axis=1))
         if not len(present):
             continue
-        numbers = start + span.start + present
+        indices = start + span.start + present
         units, values = units[present], values[present]
         given = ~np.isnan(values)
-        known = given & weighted
-        held = sample.among(known, numbers) if holding_out else np.zeros_like(known)
+        known = given & usable_cols
+        held = held_out.among(known, indices) if holding_out else np.zeros_like(known)
         fitted = known & ~held
 
         # Regress each row on the modes.
@@ -247,33 +252,39 @@ def expectation(
         counts = mask.sum(axis=1)
 
         # Measure the errors, and how uncertain these regressions are.
-        grams = system - model.noise * np.eye(rank)
-        rows = Regressions(inverses, grams, gram_of_all, counts, int(weighted.sum()))
+        fitted_grams = system - model.noise * np.eye(rank)
+        regressions = Regressions(
+            inverses, fitted_grams, gram_of_all, counts, int(usable_cols.sum())
+        )
         probe_sides = (mask @ mode_probes).reshape(len(z), rank, PROBES)
-        leverages = rows.leverages(rows.inflation(probe_sides, mask @ squared_norms(state.probes)))
-        if len(few := np.flatnonzero(rows.have_few_values(rank) & held.any(axis=1))):
-            grams = model.grams(held[few], slab.size)
-            leverages.of_held[few] = traces(inverses[few], grams) / held[few].sum(axis=1)
+        inflation = regressions.inflation(probe_sides, mask @ squared_norms(state.column_probes))
+        leverages = regressions.leverages(inflation)
+        if len(few := np.flatnonzero(regressions.have_few_values(rank) & held.any(axis=1))):
+            held_grams = model.grams(held[few], slab.size)
+            leverages.of_held[few] = traces(inverses[few], held_grams) / held[few].sum(axis=1)
         units = units / state.largest_unit
-        totals.errors[...] += sample.sums(errors, known, held, units, (leverages, state.leverages))
-        totals.residuals[...] += squared_norms(residuals).sum(), (counts - rows.freedom).sum()
-        totals.probes[...] += residuals.T @ _random_signs(numbers, sample.seed + 1)
+        totals.errors[...] += held_out.sums(
+            errors, known, held, units, (leverages, state.leverages)
+        )
+        freedom = (counts - regressions.freedom).sum()
+        totals.residuals[...] += squared_norms(residuals).sum(), freedom
+        totals.column_probes[...] += residuals.T @ _random_signs(indices, held_out.seed + 1)
 
         # Add these rows to the normal equations of the columns.
         regressors = np.column_stack([np.ones(len(z)), z])
-        grams = regressors.conj()[:, :, None] * regressors[:, None, :]
-        grams[:, 1:, 1:] += model.noise * inverses.conj()
-        totals.gram[...] += grams.sum(axis=0)
-        probes = residuals @ column_signs / np.sqrt(counts)[:, None]
+        moments = regressors.conj()[:, :, None] * regressors[:, None, :]
+        moments[:, 1:, 1:] += model.noise * inverses.conj()  # The posterior covariance of z.
+        totals.gram[...] += moments.sum(axis=0)
+        row_probes = residuals @ column_signs / np.sqrt(counts)[:, None]
         used = (given & ~held)[:, cols]
         mask = used.T.astype(float)
-        packed = grams[:, *_upper_indices(rank + 1)]
+        packed = moments[:, *_upper_indices(rank + 1)]
         for some in spans(count, packed.shape[1], slab.size):
             sums.grams[some] += mask[some] @ packed
         sums.right_sides[...] += np.where(used, values[:, cols], 0).T @ regressors.conj()
-        sums.probe_sides[...] += mask @ _products(regressors, probes)
-        sizes = grams.trace(axis1=1, axis2=2).real
-        sums.probe_squares[...] += mask @ (squared_norms(probes) * sizes)
+        sums.probe_sides[...] += mask @ _products(regressors, row_probes)
+        sizes = moments.trace(axis1=1, axis2=2).real
+        sums.probe_squares[...] += mask @ (squared_norms(row_probes) * sizes)
     return totals, sums
 
 
@@ -285,11 +296,11 @@ class ColumnPrior(NamedTuple):
     penalty: Array
 
     @classmethod
-    def of(cls, model: Filling, sample: HeldOut) -> ColumnPrior:
+    def of(cls, model: Filling, held_out: HeldOut) -> ColumnPrior:
         """Estimate the prior from a model. A column counts in proportion to its known values."""
-        weighted = sample.known > 0
-        parameters = np.column_stack([model.offsets, model.modes])[weighted]
-        shares = sample.known[weighted] / sample.known.sum()
+        usable_cols = held_out.known > 0
+        parameters = np.column_stack([model.offsets, model.modes])[usable_cols]
+        shares = held_out.known[usable_cols] / held_out.known.sum()
         mean = shares @ parameters
         deviations = parameters - mean
         covariance = deviations.T * shares @ deviations.conj()
@@ -334,7 +345,9 @@ def solve_columns(
     return parameters, leverages
 
 
-def standardized(model: Filling, parameters: Array, totals: RowTotals, sample: HeldOut) -> Filling:
+def standardized(
+    model: Filling, parameters: Array, totals: RowTotals, held_out: HeldOut
+) -> Filling:
     """Return the model with new parameters, for z of zero mean and unit covariance.
 
     Standardizing z again after each iteration saves most of the passes. ``parameters`` has a row
@@ -342,12 +355,12 @@ def standardized(model: Filling, parameters: Array, totals: RowTotals, sample: H
     """
     moments = totals.gram.conj() / totals.gram[0, 0].real
     mean = moments[1:, 0]
-    weighted = (sample.known > 0)[:, None]
+    usable_cols = (held_out.known > 0)[:, None]
     values, vectors = np.linalg.eigh(moments[1:, 1:] - np.outer(mean, mean.conj()))
     offsets = parameters[:, 0] + parameters[:, 1:] @ mean
     modes = np.nan_to_num(parameters[:, 1:]) @ (vectors * np.sqrt(np.maximum(values, 0)))
-    modes = modes @ np.linalg.svd(modes * weighted, full_matrices=False).Vh.conj().T
-    modes, unweighted = np.where(weighted, modes, 0), np.where(weighted, 0, modes)
+    modes = modes @ np.linalg.svd(modes * usable_cols, full_matrices=False).Vh.conj().T
+    modes, unweighted = np.where(usable_cols, modes, 0), np.where(usable_cols, 0, modes)
     unweighted_modes = unweighted if unweighted.any() else None
     return replace(model, modes=modes, offsets=offsets, unweighted_modes=unweighted_modes)
 
@@ -372,8 +385,8 @@ def iterate(
     matrix: Matrix, state: FitState, stage: str, *, holding_out: bool
 ) -> tuple[FitState, ErrorSums]:
     """Make one iteration. Return the next state, and the errors of the given model."""
-    model, sample = state.model, state.sample
-    prior = ColumnPrior.of(model, sample)
+    model, held_out = state.model, state.held_out
+    prior = ColumnPrior.of(model, held_out)
     solved = []
     for cols in _column_groups(matrix, model.modes.shape[1]):
         arguments = state, holding_out, cols
@@ -386,9 +399,9 @@ def iterate(
     residuals, freedom = totals.residuals
     # If the noise fell far below the error on unseen values, spare modes would fit single gaps.
     unseen = model.noise
-    if errors.held and sample.scattered:
+    if errors.held and held_out.scattered:
         unseen = max(errors.noise, _LEAST_NOISE * errors.squared_errors) / errors.held
-    noise = max(residuals / max(freedom, 1e-3 * sample.rows), unseen, state.floor)
-    model = replace(standardized(model, parameters, totals, sample), noise=noise)
-    probes = totals.probes / np.sqrt(np.maximum(sample.known, 1))[:, None]
-    return replace(state, model=model, leverages=leverages, probes=probes), errors
+    noise = max(residuals / max(freedom, 1e-3 * held_out.rows), unseen, state.floor)
+    model = replace(standardized(model, parameters, totals, held_out), noise=noise)
+    probes = totals.column_probes / np.sqrt(np.maximum(held_out.known, 1))[:, None]
+    return replace(state, model=model, leverages=leverages, column_probes=probes), errors

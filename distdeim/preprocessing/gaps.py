@@ -159,12 +159,12 @@ def _column_moments(slab: Array, start: int) -> tuple[Moments, int]:
     return moments(slab, 0), int(np.count_nonzero(~np.isnan(slab).all(axis=1)))
 
 
-def _errors_of_means(values: Array, known: Array, sample: HeldOut, axis: int) -> Array:
+def _errors_of_means(values: Array, known: Array, held_out: HeldOut, axis: int) -> Array:
     """Return each value minus the mean of the others along ``axis``.
 
     For axis 0, the means of the columns must have been subtracted already.
     """
-    counts = sample.known
+    counts = held_out.known
     if axis == 1:
         counts = known.sum(axis=1, keepdims=True)
         values = values - np.nansum(values, axis=1, keepdims=True) / np.maximum(counts, 1)
@@ -172,7 +172,13 @@ def _errors_of_means(values: Array, known: Array, sample: HeldOut, axis: int) ->
 
 
 def _times_covariance(
-    slab: Array, start: int, model: Filling, sample: HeldOut, vectors: Array, axis: int, unit: float
+    slab: Array,
+    start: int,
+    model: Filling,
+    held_out: HeldOut,
+    vectors: Array,
+    axis: int,
+    unit: float,
 ) -> tuple[Array, Array]:
     """Multiply ``vectors`` by the covariance of the rows, with their means in the gaps.
 
@@ -184,9 +190,9 @@ def _times_covariance(
     totals = np.zeros(3)
     for span, units, values in model.blocks(slab, slice(start, start + len(slab))):
         known = ~np.isnan(values)
-        held = sample.among(known, start + np.arange(span.start, span.stop))
-        errors = _errors_of_means(values + model.offsets if axis else values, known, sample, axis)
-        importance = sample.importance(known, *np.nonzero(held))
+        held = held_out.among(known, start + np.arange(span.start, span.stop))
+        errors = _errors_of_means(values + model.offsets if axis else values, known, held_out, axis)
+        importance = held_out.importance(known, *np.nonzero(held))
         missed = importance @ squares(errors[held] * (units[held] / unit))
         known &= ~held
         values = np.where(known, values, model.estimate(values, known, slab.size))
@@ -221,10 +227,10 @@ def _initial_state(
     # Beside the decomposition's modes, one is for the means, and a few for what these modes miss.
     rank = max(1, min(data.rank + 3 + data.rank // 4, int(usable.sum()) - 1))
     product = random_rows(np.arange(len(usable)), min(rank + 10, int(usable.sum())), data.seed)
-    sample = HeldOut(data.seed, columns.known, rows)
+    held_out = HeldOut(data.seed, columns.known, rows)
     axis = data.axis_of(options.center or "rows")
     for _ in range(2):  # Subspace iteration.
-        arguments = flat, sample, np.linalg.qr(product).Q, axis, unit
+        arguments = flat, held_out, np.linalg.qr(product).Q, axis, unit
         product, (total, missed, importance) = weighted.reduce(
             _times_covariance, *arguments, merge=fieldwise(sum, sum), stage="Filling: start"
         )
@@ -276,14 +282,14 @@ def _converge(matrix: Matrix, state: FitState, saved: Saved, checkpoints: Checkp
                 )
             saved["idle"] = _PATIENCE
         saved |= {name: x for name in _LEARNT if (x := getattr(state.model, name)) is not None}
-        saved |= {"leverages": np.array(state.leverages), "probes": state.probes}
+        saved |= {"leverages": np.array(state.leverages), "probes": state.column_probes}
         checkpoints.remember("model", saved)
     return state
 
 
 def _under_borrowed_gaps(matrix: Matrix, state: FitState, over_rows: bool) -> ErrorSums:
     """Refit a copy of the model without the values under borrowed gaps, and test it on them."""
-    state = replace(state, sample=BorrowedGaps(**vars(state.sample), over_rows=over_rows))
+    state = replace(state, held_out=BorrowedGaps(**vars(state.held_out), over_rows=over_rows))
     for _ in range(_FORGETTING):
         state, sums = iterate(matrix, state, "Filling: validation", holding_out=True)
     return sums
@@ -349,9 +355,9 @@ def _fit_model(data: Transformed, options: TransformOptions) -> Filling:
     learnt: Saved = {name: saved[name] for name in _LEARNT if name in saved}
     learnt["noise"] = float(learnt["noise"])  # A checkpoint gives arrays.
     model = replace(blank, **learnt)
-    sample = HeldOut(data.seed, saved["known"], int(saved["rows"]))
+    held_out = HeldOut(data.seed, saved["known"], int(saved["rows"]))
     leverages = Leverages(*saved["leverages"])
-    state = FitState(model, leverages, saved["probes"], sample, float(saved["floor"]), unit)
+    state = FitState(model, leverages, saved["probes"], held_out, float(saved["floor"]), unit)
     state = _converge(matrix, state, saved, checkpoints)
     error = _held_out_error(matrix, state, saved, checkpoints)
     figures = data.missing.scattered, error, None if error is None else float(saved["mean_error"])

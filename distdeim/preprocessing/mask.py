@@ -17,21 +17,21 @@ from distdeim.store.checkpoints import Checkpoints
 Outcome = TypeVar("Outcome")
 
 
-def _zero_gaps(slab: Slab, rows: slice | Indices, cols: slice) -> Array:
+def _zero_nan(slab: Slab, rows: slice | Indices, cols: slice) -> Array:
     values = np.asarray(slab)  # Only dense matrices have gaps.
     return np.where(np.isnan(values), 0, values)
 
 
 def masked(matrix: Matrix, missing: Missing) -> Matrix:
     """Return the matrix with zeros where it is missing."""
-    return replace(matrix.then(_zero_gaps), unchecked=False) if missing else matrix
+    return replace(matrix.then(_zero_nan), unchecked=False) if missing else matrix
 
 
 def _overflow(source: Source) -> InputError:
     return InputError(f"The values of {source.name} overflow. Scale it down.")
 
 
-def allowing_gaps(
+def retry_with_missing(
     run: Callable[[Matrix, Missing], Outcome],
     matrix: Matrix,
     source: Source,
@@ -39,7 +39,7 @@ def allowing_gaps(
     checkpoints: Checkpoints,
     fill: bool | None = None,
 ) -> Outcome:
-    """Call ``run`` as if nothing were missing. If it meets NaN, find the gaps and call it again.
+    """Call ``run`` on the matrix. If it meets NaN, find the missing values and call it again.
 
     Clean data thus pays for no extra pass. ``run`` gets ``matrix`` and its missing rows and
     columns. ``fill`` says whether scattered gaps are filled, or is None if the job cannot fill.
@@ -48,7 +48,7 @@ def allowing_gaps(
         try:
             return run(matrix, NOTHING_MISSING)
         except NonFiniteError:
-            if matrix.is_matrix_free:  # An operator has no gaps, and checks its own products.
+            if matrix.is_matrix_free:  # An operator misses no value, and checks its own products.
                 raise _overflow(source) from None
         # This is outside the handler, whose traceback holds the arrays of the first attempt.
         missing = find_missing(matrix, source, transposed, fill)
@@ -62,7 +62,7 @@ def allowing_gaps(
     given = missing.flipped(transposed)
     sides = zip((given.rows, given.cols), source.shape, ("rows", "columns"), strict=True)
     counts = " and ".join(
-        f"{len(gaps)} of {size} {side}" for gaps, size, side in sides if len(gaps)
+        f"{len(absent)} of {size} {side}" for absent, size, side in sides if len(absent)
     )
     if counts:
         message = f"Left out {counts} of {source.name}, which are missing throughout."

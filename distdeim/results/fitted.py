@@ -79,13 +79,13 @@ def reopened(
         route = route_with_transforms(
             source, transposed, demand, job.engine, tiled_cols, options, fitted
         )
-        job.follow(source, route.layout)
+        job.apply_layout(source, route.layout)
         if isinstance(source.data, MatrixFree):
             check_adjoint(source.data)
         opened = route.open(job)
         data = Transformed(opened.matrix, origin.missing.flipped(transposed), transposed, fitted)
         try:
-            data = data.by(options)
+            data = data.fit_transform(options)
             yield job, opened.operator(data, options, source.name), data.scaling
         except NonFiniteError:
             raise InputError(

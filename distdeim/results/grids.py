@@ -153,9 +153,9 @@ class Labeller:
         That dimension comes ``first``, or else last. Each stacked variable becomes a separate
         variable, such as ``U_u`` and ``U_v``.
         """
-        gaps = self._origin.missing.flipped(bool(side)).rows
+        missing = self._origin.missing.flipped(bool(side)).rows
         with warning_filter_lock:
-            values = blanked(self._dense(values), gaps)
+            values = blanked(self._dense(values), missing)
         sizes = {other_dim: values.shape[1]} if other_dim else {}
         for variable, field in self.fields(side, values, sizes, first=first).items():
             own = self._name(f"{name}_{variable}") if variable else name

@@ -79,7 +79,10 @@ def redact(path: Location) -> str:
 
 
 def absolute(path: Location) -> str:
-    """Return a path that means the same in any folder. A URL keeps its secrets."""
+    """Return a path that means the same in any folder.
+
+    A URL's credentials and query string stay in it, so call ``redact`` before showing the result.
+    """
     text = os.fspath(path)
     if is_url(text):
         return text if split_query(text)[1] else _without_last_slash(text)

@@ -92,7 +92,7 @@ class Matrix:
         return isinstance(self.rows.data, LazyMatrix)
 
     @property
-    def at_hand(self) -> bool:
+    def cheap_to_reread(self) -> bool:
         """Whether the matrix is dense and can be read many times at little cost."""
         if self.sparse or self.transforms or self.rows.graph:
             return False
@@ -255,7 +255,7 @@ class Matrix:
     def _slab_rows(self, matrices: list[Matrix], work: Pass[Summary]) -> int:
         """Return the slab height for a pass. It exceeds the planned one if the rows are narrow."""
         if self.rows.tile_cols or any(
-            matrix.sparse or (matrix.stored and not matrix.at_hand) for matrix in matrices
+            matrix.sparse or (matrix.stored and not matrix.cheap_to_reread) for matrix in matrices
         ):
             return self.layout.slab_rows
         cols = 2  # The columns that the step allocates, with an allowance for a few vectors.

@@ -77,7 +77,7 @@ class ScaleFactors:
         weights = None if self.weights is None else entries(self.weights, where)
         return ScaleFactors(divisors, weights, self.negligible_weight)
 
-    def on(self, tall: Matrix, method: Callable[..., Slab] = applied) -> Matrix:
+    def applied_to(self, tall: Matrix, method: Callable[..., Slab] = applied) -> Matrix:
         """Return a view of a matrix, with ``applied`` or ``undone`` as one more transform."""
         return tall.then(partial(method, self)) if self else tall
 

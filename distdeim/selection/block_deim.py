@@ -88,7 +88,10 @@ WideRule = Callable[[Matrix, Roundoff, PivotLog], Indices]
 
 @dataclass(frozen=True)
 class Pivoting:
-    """A pivot rule in its two forms. Both return too few picks if the block's rank is too low."""
+    """A pivot rule in its two forms. Both return too few picks if the block's rank is too low.
+
+    A block is *narrow* if it has at most ``MAX_TOURNAMENT_WIDTH`` columns, and otherwise *wide*.
+    """
 
     #: Makes the rule that picks among rows in memory. A tournament extends it to all chunks.
     narrow: Callable[[Roundoff], PivotRule]
@@ -97,7 +100,7 @@ class Pivoting:
 
     def wide_form(self, width: int) -> WideRule | None:
         """Return the wide form, if a block of this width needs it."""
-        return self.wide if width > pivot_rules.CERTIFIED_WIDTH else None
+        return self.wide if width > pivot_rules.MAX_TOURNAMENT_WIDTH else None
 
 
 DEIM = Pivoting(LURule)
@@ -152,8 +155,8 @@ class Block:
         most_close = self._width if schedule.variable_width else 2
         if cols_left < narrowest:  # The paper takes DEIM steps once fewer than b columns remain.
             return self.pick(DEIM), 0
-        steps = min(cols_left - narrowest + 1, self._width, pivot_rules.CERTIFIED_WIDTH)
-        _, roundoff = self._projection
+        steps = min(cols_left - narrowest + 1, self._width, pivot_rules.MAX_TOURNAMENT_WIDTH)
+        _, roundoff = self._weights_and_roundoff
         rule = AdaptiveRule(roundoff, schedule.rho, most_close, steps)
         decision, pivots = self._decide(rule, rows_per_choice=most_close + 1)
         if not len(pivots) and not decision.next_width:
@@ -172,18 +175,18 @@ class Block:
         return self if same else Block(self._panels, self._schedule, picks, width)
 
     @cached_property
-    def _projection(self) -> tuple[Array, Roundoff]:
+    def _weights_and_roundoff(self) -> tuple[Array, Roundoff]:
         stop = len(self._picks) + self._width
         return self._panels.columns(self._picks).weights(self._picks, stop)
 
     @cached_property
     def _residual(self) -> Residual:
-        weights, _ = self._projection
+        weights, _ = self._weights_and_roundoff
         return Residual(self._panels.columns(self._picks), weights, self._picks)
 
     def _pivots(self, pivoting: Pivoting) -> Indices:
         """Apply the pivot rule to the rows of all chunks."""
-        _, roundoff = self._projection
+        _, roundoff = self._weights_and_roundoff
         rule = pivoting.narrow(roundoff)
         if not self._schedule.exact and pivoting is not DEIM:
             return tournament.unchecked_winners(self._residual, rule)
@@ -200,7 +203,8 @@ class Block:
 
     def _first_pool(self, rule: PivotRule) -> tournament.Pool:
         block, basis = self._residual, self._panels.base.matrix
-        fits_cache = 16 * basis.shape[0] * self._schedule.width <= basis.layout.slab_bytes
+        block_entries = basis.shape[0] * self._schedule.width
+        fits_cache = block_entries * np.dtype(complex).itemsize <= basis.layout.slab_bytes
         if basis.resident and fits_cache and block.fits:  # So small a block needs no tournament.
             return tournament.all_rows(block.matrix().gather(), 0)
         return tournament.first_pool(block, rule, keep=self._panels.revisited)
@@ -215,7 +219,7 @@ class Block:
         accepted = constraints.allowed_prefix(picks, pivots)
         if constraints.row_filter is None or len(accepted) == len(pivots):
             return pivots
-        _, roundoff = self._projection
+        _, roundoff = self._weights_and_roundoff
         block, applied = self._residual.matrix(), 0
         while len(accepted) < len(pivots):
             picks = np.concatenate([picks, accepted])

@@ -26,12 +26,12 @@ class Method:
     adaptive: bool = False
     #: Only for a method that reads A in place of its singular vectors: about how many passes it
     #: takes, and how many vectors a pass holds, as a function of k and the short side of A.
-    own_passes: int = 0
-    own_width: Callable[[int, int], int] | None = None
+    passes_without_svd: int = 0
+    vectors_without_svd: Callable[[int, int], int] | None = None
 
     @property
     def uses_svd(self) -> bool:
-        return self.own_width is None
+        return self.vectors_without_svd is None
 
     @property
     def nested(self) -> bool:
@@ -71,7 +71,7 @@ METHODS = {
     "block-maxvol": Method(_maxvol, "b"),
     "adaptive-qr": Method(_qr, "b", adaptive=True),
     "adaptive-maxvol": Method(_maxvol, "b", adaptive=True),
-    "pivoted-qr": Method(_qr, "k", own_passes=4, own_width=pool_width),
+    "pivoted-qr": Method(_qr, "k", passes_without_svd=4, vectors_without_svd=pool_width),
 }
 BASIS_METHODS = [name for name, method in METHODS.items() if method.uses_svd]
 ADAPTIVE_METHODS = [name for name, method in METHODS.items() if method.adaptive]

@@ -41,6 +41,7 @@ def _inspect_residual(
 
 
 #: The same step for a residual that is kept. It writes to ``out``, and so makes no temporary.
+#: ``partial`` makes a copy, because ``lean`` marks its argument in place.
 _keep_residual = lean(partial(_inspect_residual))
 
 

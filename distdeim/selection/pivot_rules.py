@@ -33,7 +33,7 @@ TINY = 1e-140
 STALE = 1 / 32
 #: The widest block that goes through the tournament. Wider ones are faster if the chunks keep
 #: their scores between passes, so MaxVol certifies only its final state for them.
-CERTIFIED_WIDTH = 20
+MAX_TOURNAMENT_WIDTH = 20
 _SPARE_ROWS = 32
 
 
@@ -64,13 +64,13 @@ class Certificate:
         return squared_scores(columns, self.weights, self.scales)
 
     def peaks(self, block: Array, bar: float) -> tuple[Indices, Array]:
-        """Return the tiles of rows in which a ratio reaches ``bar``, and their largest ratios."""
+        """Return the cache tiles in which a ratio reaches ``bar``, and their largest ratios."""
         # For each choice, no row's ratio exceeds this multiple of its squared norm. With scales,
         # the weights are orthonormal.
         gains = squares(self.weights).sum(axis=0) if self.scales is None else self.scales
         return tile_peaks(block, self.weights, self.scales, gains, bar)
 
-    def gain(self, r_factor: Array) -> float:
+    def max_ratio_per_leverage(self, r_factor: Array) -> float:
         """No ratio of the row ``y @ r_factor`` exceeds this multiple of ‖y‖²."""
         weights = r_factor @ self.weights
         if self.scales is None:
@@ -87,7 +87,7 @@ class Decision:
     #: Positions among the rows given.
     picks: Indices
     #: For each choice, the winning score. If no row won, the score that a row would have needed.
-    tops: Array
+    winning_scores: Array
     certificate: Certificate
     #: For the adaptive methods: the width of the block that comes after the picks, or 0.
     next_width: int = 0
@@ -391,14 +391,14 @@ class MaxVolRule:
         # ``work`` stacks B on X[t]⁻¹, as both undergo the same updates. B is computed from the
         # factor L, which is better conditioned than X.
         work = tall_product(factor.T, np.linalg.inv(factor.T[picks]))
-        weights, tops = [start.certificate.weights], list(start.tops)
+        weights, tops = [start.certificate.weights], list(start.winning_scores)
         maxima, identity = exchanged_maxima(work, 0, np.zeros(width)), np.eye(width)
         while True:
             # Rounding must never get a picked row picked again.
             work[picks], maxima[picks] = identity, 1
             row, col, top = best_exchange(maxima[:count], work)
             tops.append(max(top, bar))
-            if top < bar or width <= CERTIFIED_WIDTH:
+            if top < bar or width <= MAX_TOURNAMENT_WIDTH:
                 weights.append(work[count:] / tops[-1])
             if top < bar:
                 return Decision(picks, np.array(tops), Certificate(np.hstack(weights)))

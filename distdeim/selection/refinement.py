@@ -39,7 +39,7 @@ _SWEEPS = 4
 #: The pool holds this many rows of each kind: the best overall, the best for each position, and an
 #: even sample. In a smooth field the best rows are neighbours, and one exchange uses them all up.
 _SHARE = 256
-_TILE_ENTRIES = 2**16
+_BATCH_ENTRIES = 2**16
 
 
 class _Fit:
@@ -187,11 +187,14 @@ def _split(rows: Array, rotation: Array) -> tuple[Array, Array]:
 
 def _score(slab: Array, start: int, work: _RefinementRound) -> _Shortlist:
     best, positions = np.empty(len(slab)), np.empty(len(slab), np.int64)
-    tile = max(64, _TILE_ENTRIES // slab.shape[1])
-    for low in range(0, len(slab), tile):
-        fits = work.barrier.fits(*_split(slab[low : low + tile], work.rotation))
+    batch_size = max(64, _BATCH_ENTRIES // slab.shape[1])
+    for low in range(0, len(slab), batch_size):
+        fits = work.barrier.fits(*_split(slab[low : low + batch_size], work.rotation))
         gains = work.barrier.gains(fits, work.locked)
-        best[low : low + tile], positions[low : low + tile] = gains.max(1), gains.argmax(1)
+        best[low : low + batch_size], positions[low : low + batch_size] = (
+            gains.max(1),
+            gains.argmax(1),
+        )
     best[within(work.barred, start, len(slab))] = -np.inf
     return work.shortlist(_Shortlist(start + np.arange(len(slab)), best, positions, slab))
 

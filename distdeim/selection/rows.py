@@ -68,8 +68,8 @@ def select_rows(
     if basis.resident:  # A basis in memory is one chunk, so checking the winners costs nothing.
         schedule = replace(schedule, exact=True)
     original = basis
-    basis, probed = _prepare(basis, constraints.exclude, schedule)
-    basis, scale = _scaled_into_range(basis.in_long_parts(), probed)
+    basis, probe_squares = _prepare(basis, constraints.exclude, schedule)
+    basis, scale = _scaled_into_range(basis.in_long_parts(), probe_squares)
 
     # glibc returns freed memory to the system, which has to clear it again for every block.
     # Freeing one larger array raises the threshold for that.
@@ -90,7 +90,7 @@ def select_rows(
             tick(len(new))
     rows = dense(basis.take(picks)) / scale
     picked = Picked(picks, rows, rows)
-    if not orthonormal and not conditioning.is_orthonormal(probed, original.dtype):
+    if not orthonormal and not conditioning.is_orthonormal(probe_squares, original.dtype):
         # η covers the excluded rows too, and the prepared basis has zeros there.
         whole, scale = (original, 1.0) if len(constraints.exclude) else (basis, scale)
         normal, gram = conditioning.orthonormalised(whole, rows * scale)
@@ -199,11 +199,11 @@ def _prepare(basis: Matrix, exclude: Indices, schedule: Schedule) -> tuple[Matri
     basis = replace(basis, unchecked=False)
     spill = kept_sizes(basis.shape, basis.dtype, schedule, basis.space.spare_bytes, True)[1] > 0
     in_scratch = basis.rows.is_source and basis.layout.rechunk_window is not None
-    if (basis.at_hand and not len(exclude)) or (in_scratch and spill):
+    if (basis.cheap_to_reread and not len(exclude)) or (in_scratch and spill):
         local = replace(basis, rows=replace(basis.rows, is_source=False))
         counted = basis if in_scratch else local  # Reading scratch counts as a pass.
-        probed = counted.reduce(conditioning.probe, direction, merge=add)
-        return local.then(partial(zero_rows, exclude)) if len(exclude) else local, probed
+        probe_squares = counted.reduce(conditioning.probe, direction, merge=add)
+        return local.then(partial(zero_rows, exclude)) if len(exclude) else local, probe_squares
     if spill and schedule.exact and not schedule.rule.wide_form(schedule.width):
         basis = _in_taller_slabs(basis)
     stage = "Copying the basis" if spill else "Reading the basis"
@@ -215,12 +215,12 @@ def _prepare(basis: Matrix, exclude: Indices, schedule: Schedule) -> tuple[Matri
 def _copy_usable(
     slab: Slab, start: int, exclude: Indices, direction: Array, *, out: Array
 ) -> float:
-    probed = conditioning.probe(slab, start, direction)
-    if not math.isfinite(probed):  # Fail before the remaining slabs are copied in vain.
+    probe_squares = conditioning.probe(slab, start, direction)
+    if not math.isfinite(probe_squares):  # Fail before the remaining slabs are copied in vain.
         require_finite(dense(slab))
     copy_rows(slab, start, out=out)
     out[within(exclude, start, len(out))] = 0
-    return probed
+    return probe_squares
 
 
 def _in_taller_slabs(basis: Matrix) -> Matrix:
@@ -238,9 +238,9 @@ def _in_taller_slabs(basis: Matrix) -> Matrix:
     return replace(basis, layout=replace(layout, slab_rows=joined * layout.slab_rows))
 
 
-def _scaled_into_range(basis: Matrix, probed: float) -> tuple[Matrix, float]:
+def _scaled_into_range(basis: Matrix, probe_squares: float) -> tuple[Matrix, float]:
     """Scale an extreme basis by a power of two, so that squared scores stay in range."""
-    if 1e-100 < probed < 1e100:
+    if 1e-100 < probe_squares < 1e100:
         return basis, 1.0
     largest = basis.reduce(_largest_entry, merge=np.hstack).max()
     scale = math.ldexp(1, min(-math.frexp(largest)[1], 1000))

@@ -21,13 +21,13 @@ from distdeim.runtime.slabs import NonFiniteError, dense, double_dtype, row_squa
 from distdeim.selection.panels import Residual
 from distdeim.selection.pivot_rules import TIE, TIED_SQUARE, Certificate, Decision, PivotRule
 
-#: In a noisy basis, the winners of a million rows are nearly always among this many entrants.
-_ENTRANTS = 8192
-#: If one row in this many enters, the leverages nearly always prove that no other row can win.
-_RULING_OUT = 32
+#: In a noisy basis, the winners of a million rows are nearly always among this many candidates.
+_FIRST_CANDIDATES = 8192
+#: If one row in this many is a candidate, the leverages nearly always prove that no other can win.
+_ROWS_PER_CANDIDATE = 32
 #: An upper bound on the relative error of a leverage.
 _MARGIN = 1e-6
-_TILE_ENTRIES = 2**19
+_BATCH_ENTRIES = 2**19
 #: Rows whose squared score is at least this share of a winner's also count as challengers. They
 #: are the likely winners once an earlier choice has been corrected.
 NEAR = 0.9
@@ -39,27 +39,31 @@ class Pool:
 
     indices: Indices
     rows: Array
-    #: The score by which each row was shortlisted, such as its leverage.
+    #: The score by which each row entered the pool, such as its leverage.
     scores: Array
     #: An upper bound on the scores of all rows outside the pool.
-    rest: float
+    max_score_outside: float
 
     @classmethod
-    def of(cls, slab: Slab, start: int, scores: Array, positions: Indices, rest: float) -> Pool:
-        return cls(start + positions, gather_rows(slab, positions), scores[positions], rest)
+    def of(
+        cls, slab: Slab, start: int, scores: Array, positions: Indices, max_score_outside: float
+    ) -> Pool:
+        return cls(
+            start + positions, gather_rows(slab, positions), scores[positions], max_score_outside
+        )
 
     def keeping(self, positions: Indices) -> Pool:
         """Return the rows at some ascending positions."""
-        rest = max(self.rest, best_of_rest(self.scores, positions))
+        max_score_outside = max(self.max_score_outside, max_score_elsewhere(self.scores, positions))
         rows = gather_rows(self.rows, positions)
-        return Pool(self.indices[positions], rows, self.scores[positions], rest)
+        return Pool(self.indices[positions], rows, self.scores[positions], max_score_outside)
 
     def union(self, other: Pool) -> Pool:
         """Add the rows of another pool, and keep this pool's bound on the remaining rows."""
         both = join([self, other])
         first = np.unique(both.indices, return_index=True)[1]
         rows = gather_rows(both.rows, first)
-        return Pool(both.indices[first], rows, both.scores[first], self.rest)
+        return Pool(both.indices[first], rows, both.scores[first], self.max_score_outside)
 
 
 def gather_rows(slab: Slab, positions: Indices) -> Array:
@@ -76,10 +80,10 @@ def join(pools: list[Pool]) -> Pool:
     indices = np.concatenate([pool.indices for pool in pools])
     rows = np.concatenate([pool.rows.T for pool in pools], axis=1).T
     scores = np.concatenate([pool.scores for pool in pools])
-    return Pool(indices, rows, scores, max(pool.rest for pool in pools))
+    return Pool(indices, rows, scores, max(pool.max_score_outside for pool in pools))
 
 
-def best_of_rest(scores: Array, positions: Indices) -> float:
+def max_score_elsewhere(scores: Array, positions: Indices) -> float:
     """Return the highest score at any other position."""
     others = scores.copy()
     others[positions] = -np.inf
@@ -101,21 +105,21 @@ def largest(scores: Array, count: int) -> Indices:
     return np.argpartition(scores, -count)[-count:]
 
 
-def contenders(ratios: Array, each: int, bar: float = NEAR) -> Indices:
-    """Return the positions of the best ``each`` rows for every choice, if they reach ``bar``.
+def near_winners(ratios: Array, per_choice: int, threshold: float = NEAR) -> Indices:
+    """Return the positions of every choice's best ``per_choice`` rows that reach ``threshold``.
 
     ``ratios`` has shape (choices, rows). The first row that ties with the best is always kept.
     """
-    near = np.flatnonzero(ratios.max(axis=0) >= bar)
-    if len(near) <= each:
+    near = np.flatnonzero(ratios.max(axis=0) >= threshold)
+    if len(near) <= per_choice:
         return near
     ratios = ratios.take(near, axis=1)
-    wanted = ratios >= bar
-    crowded = np.flatnonzero(np.count_nonzero(wanted, axis=1) > each)
+    wanted = ratios >= threshold
+    crowded = np.flatnonzero(np.count_nonzero(wanted, axis=1) > per_choice)
     lines = ratios[crowded]
     wanted[crowded] = False
     chosen = np.asarray(wanted.any(axis=0))
-    chosen[np.argpartition(lines, -each, axis=1)[:, -each:]] = True
+    chosen[np.argpartition(lines, -per_choice, axis=1)[:, -per_choice:]] = True
     chosen[(lines >= TIED_SQUARE * lines.max(axis=1, keepdims=True)).argmax(axis=1)] = True
     return near[chosen]
 
@@ -163,15 +167,19 @@ def first_pool(block: Residual, rule: PivotRule, *, keep: bool) -> Pool:
     """Return the likely winners of all chunks. ``keep`` is passed on to ``Residual.reduce``."""
     rows, remote = block.like.shape[0], block.like.space.engine.remote
     # On a cluster, the data that is sent must not grow with the number of rows.
-    room = pool_room(block.like, _ENTRANTS if remote else max(_ENTRANTS, rows // _RULING_OUT))
-    stride = max(1, 2 * rows // min(room, _ENTRANTS))
+    wanted = _FIRST_CANDIDATES if remote else max(_FIRST_CANDIDATES, rows // _ROWS_PER_CANDIDATE)
+    max_rows = pool_room(block.like, wanted)
+    stride = max(1, 2 * rows // min(max_rows, _FIRST_CANDIDATES))
     r_inverse = np.triu(np.linalg.inv(block.r_factor))
-    step = partial(_entrants, r_inverse=r_inverse, share=room / rows, stride=stride)
-    pool: Pool = block.reduce(step, partial(_merge_entrants, rule, room, stride), keep=keep)
+    step = partial(_first_candidates, r_inverse=r_inverse, share=max_rows / rows, stride=stride)
+    merge = partial(_merge_first_candidates, rule, max_rows, stride)
+    pool: Pool = block.reduce(step, merge, keep=keep)
     return pool
 
 
-def _entrants(block: Array, start: int, r_inverse: Array, share: float, stride: int) -> Pool:
+def _first_candidates(
+    block: Array, start: int, r_inverse: Array, share: float, stride: int
+) -> Pool:
     """Return a ``share`` of a chunk's rows, those of highest leverage, and an even sample.
 
     A residual is far larger in some directions than in others, but a rule picks in all of them.
@@ -183,66 +191,76 @@ def _entrants(block: Array, start: int, r_inverse: Array, share: float, stride: 
     if not np.isfinite(norms.max()):  # NaN or infinity in the basis always ends up here.
         raise NonFiniteError
     top = largest(norms, block.shape[1] + int(share * len(norms)))
-    rest = float(norms[top].min()) if len(top) < len(norms) else -np.inf
+    max_score_outside = float(norms[top].min()) if len(top) < len(norms) else -np.inf
     positions = merge_positions([top, np.arange(-start % stride, len(block), stride)])
-    return Pool.of(block, start, norms, positions, rest)
+    return Pool.of(block, start, norms, positions, max_score_outside)
 
 
-def _merge_entrants(rule: PivotRule, room: int, stride: int, pools: list[Pool]) -> Pool:
+def _merge_first_candidates(rule: PivotRule, max_rows: int, stride: int, pools: list[Pool]) -> Pool:
     """Join pools. If too many rows result, keep the rule's winners and the highest leverages."""
     pool = join(pools)
-    if len(pool.indices) <= 3 * room:
+    if len(pool.indices) <= 3 * max_rows:
         return pool
-    pool = pool.keeping(_shortlist(pool, 2 * room, stride))
-    return pool.keeping(_shortlist(pool, room, stride, rule.decide(pool.rows).picks))
+    pool = pool.keeping(_rows_to_keep(pool, 2 * max_rows, stride))
+    return pool.keeping(_rows_to_keep(pool, max_rows, stride, rule.decide(pool.rows).picks))
 
 
-def _shortlist(pool: Pool, room: int, stride: int, *winners: Indices) -> Indices:
+def _rows_to_keep(pool: Pool, max_rows: int, stride: int, *winners: Indices) -> Indices:
     sample = np.flatnonzero(pool.indices % stride == 0)
-    return merge_positions([largest(pool.scores, room), sample, *winners])
+    return merge_positions([largest(pool.scores, max_rows), sample, *winners])
 
 
-def _challengers(block: Array, start: int, certificate: Certificate, each: int, least: int) -> Pool:
+def _challengers(
+    block: Array, start: int, certificate: Certificate, per_choice: int, min_per_choice: int
+) -> Pool:
     """Return a chunk's rows that beat, or nearly beat, one of the certified choices."""
+    # To save work, first find the cache tiles, of ``TILE`` rows each, that hold any such row.
     tiles, peaks = certificate.peaks(block, NEAR)
     # An adaptive step counts several close entries, and each may lie in a different tile.
-    tiles = tiles[contenders(peaks, max(least, 2 + each // 16))]
+    tiles = tiles[near_winners(peaks, max(min_per_choice, 2 + per_choice // 16))]
     in_tiles = (tiles[:, None] * TILE + np.arange(TILE)).ravel()
     in_tiles = in_tiles[in_tiles < len(block)]
     rows = gather_rows(block, in_tiles)
-    positions = _best_contenders(rows, certificate, each)
+    positions = _near_winners_among(rows, certificate, per_choice)
     found = gather_rows(rows, positions)
+    # This pass gives no bound on the other rows. ``Pool.union`` keeps the earlier bound.
     return Pool(start + in_tiles[positions], found, row_squares(found), np.inf)
 
 
-def _best_contenders(rows: Array, certificate: Certificate, each: int) -> Indices:
-    tile = max(256, _TILE_ENTRIES // certificate.weights.shape[1])
-    tiles = ((low, rows[low : low + tile].T) for low in range(0, len(rows), tile))
-    return merge_positions([low + contenders(certificate.ratios(x), each) for low, x in tiles])
+def _near_winners_among(rows: Array, certificate: Certificate, per_choice: int) -> Indices:
+    size = max(256, _BATCH_ENTRIES // certificate.weights.shape[1])
+    batches = ((low, rows[low : low + size].T) for low in range(0, len(rows), size))
+    return merge_positions(
+        [low + near_winners(certificate.ratios(x), per_choice) for low, x in batches]
+    )
 
 
-def _merge_challengers(certificate: Certificate, each: int, pools: list[Pool]) -> Pool:
+def _merge_challengers(certificate: Certificate, per_choice: int, pools: list[Pool]) -> Pool:
     pool = join(pools)
-    if len(pool.indices) <= each * certificate.weights.shape[1]:
+    if len(pool.indices) <= per_choice * certificate.weights.shape[1]:
         return pool
-    return pool.keeping(_best_contenders(pool.rows, certificate, each))
+    return pool.keeping(_near_winners_among(pool.rows, certificate, per_choice))
 
 
 def decide_exactly(
-    block: Residual, rule: PivotRule, pool: Pool, least: int
+    block: Residual, rule: PivotRule, pool: Pool, min_per_choice: int
 ) -> tuple[Decision, Pool]:
     """Decide on the pool, and enlarge it until no other row of the block would change that.
 
-    A chunk may send at least ``least`` challengers for each choice. The picks of the decision are
-    positions in the returned pool.
+    A chunk may send at least ``min_per_choice`` challengers for each choice. The picks of the
+    decision are positions in the returned pool.
     """
-    decision, room = rule.decide(pool.rows), pool_room(block.like)
-    # No pass is needed if the leverages of the rows outside the pool are too low for them to win.
-    while pool.rest > 0 and pool.rest * decision.certificate.gain(block.r_factor) >= 1 - _MARGIN:
+    decision, max_rows = rule.decide(pool.rows), pool_room(block.like)
+    while _other_rows_could_win(block, pool, decision.certificate):
         certificate = decision.certificate
-        each = max(least, room // max(8, len(decision.tops)))
-        merge = partial(_merge_challengers, certificate, each)
-        step = partial(_challengers, certificate=certificate, each=each, least=least)
+        per_choice = max(min_per_choice, max_rows // max(8, len(decision.winning_scores)))
+        merge = partial(_merge_challengers, certificate, per_choice)
+        step = partial(
+            _challengers,
+            certificate=certificate,
+            per_choice=per_choice,
+            min_per_choice=min_per_choice,
+        )
         found = block.reduce(step, merge)
         places = np.searchsorted(pool.indices, found.indices).clip(max=len(pool.indices) - 1)
         newcomers = found.rows[pool.indices[places] != found.indices]
@@ -258,10 +276,19 @@ def decide_exactly(
     return decision, pool
 
 
+def _other_rows_could_win(block: Residual, pool: Pool, certificate: Certificate) -> bool:
+    """Whether the leverages outside the pool are high enough that a pass must check those rows."""
+    leverage = pool.max_score_outside
+    if leverage <= 0:
+        return False
+    return leverage * certificate.max_ratio_per_leverage(block.r_factor) >= 1 - _MARGIN
+
+
 def _same_decision(before: Decision, after: Decision) -> bool:
-    if before.tops.shape != after.tops.shape or before.next_width != after.next_width:
+    old_scores, new_scores = before.winning_scores, after.winning_scores
+    if old_scores.shape != new_scores.shape or before.next_width != after.next_width:
         return False
     old, new = before.certificate.weights, after.certificate.weights
-    same_tops = (np.abs(after.tops - before.tops) <= TIE / 8 * before.tops).all()
+    same_scores = (np.abs(new_scores - old_scores) <= TIE / 8 * old_scores).all()
     # On a symmetric grid, other rows can give equal scores. So compare the weights too.
-    return bool(same_tops and (np.abs(new - old) <= 1e-9 * np.abs(old).max(axis=0)).all())
+    return bool(same_scores and (np.abs(new - old) <= 1e-9 * np.abs(old).max(axis=0)).all())

@@ -29,7 +29,7 @@ from distdeim.selection import pivot_rules, tournament
 from distdeim.selection.block_deim import PivotLog, RankError, block_deim, deim_schedule
 from distdeim.selection.panels import ResidualColumns
 from distdeim.selection.pivot_rules import GreedyState, Roundoff, Span, Volume
-from distdeim.selection.tournament import Pool, contenders
+from distdeim.selection.tournament import Pool, near_winners
 
 #: How many picks the driver guesses, if the bound confirms fewer than ``_ENOUGH``.
 _GUESSES, _ENOUGH = 16, 6
@@ -37,7 +37,7 @@ _GUESSES, _ENOUGH = 16, 6
 _STALE_SPARSE = 1e-6
 #: How many rows a chunk sends for each guess.
 _EACH = 32
-_TILE_ENTRIES = 2**16
+_BATCH_ENTRIES = 2**16
 #: How many exchanges of MaxVol the driver guesses.
 _FEWEST_GUESSES, _MOST_GUESSES = 8, 32
 
@@ -58,16 +58,16 @@ class _ScoreRound:
     #: Every row whose index is a multiple of this is sent too, to make better guesses from.
     stride: int | None
 
-    def contenders(self, scores: Array, losses: Array) -> Indices:
+    def near_winners(self, scores: Array, losses: Array) -> Indices:
         """Return the best rows for each guess, given their losses along all guesses before it."""
         ratios = np.empty((len(self.guessed), len(scores)))
         ratios[0] = scores
         for step, loss in enumerate(losses):
             np.subtract(ratios[step], loss, out=ratios[step + 1])
         ratios *= (1 / self.guessed_tops)[:, None]
-        return contenders(ratios, _EACH, 0.999)
+        return near_winners(ratios, _EACH, 0.999)
 
-    def shortlist(self, indices: Indices, scores: Array, *contenders: Indices) -> Indices:
+    def rows_to_send(self, indices: Indices, scores: Array, *near_winners: Indices) -> Indices:
         """Return the positions of the rows worth sending."""
         found = [
             tournament.largest(scores, self.room),
@@ -75,7 +75,7 @@ class _ScoreRound:
         ]
         if self.stride:
             found.append(np.flatnonzero(indices % self.stride == 0))
-        positions = tournament.merge_positions([*found, *contenders])
+        positions = tournament.merge_positions([*found, *near_winners])
         return positions[scores[positions] > -np.inf]
 
 
@@ -87,9 +87,11 @@ def _losses(rows: Slab, directions: Array) -> Array:
 def _fresh_scores(slab: Slab, state: GreedyState) -> Array:
     if isinstance(state, Span) and not len(state.basis):
         return row_squares(slab)
-    tile = max(16, _TILE_ENTRIES // slab.shape[1])
-    tiles = (dense(slab[low : low + tile, :]) for low in range(0, slab.shape[0], tile))
-    return np.concatenate([row_squares(state.residual(rows)) for rows in tiles])
+    batch_size = max(16, _BATCH_ENTRIES // slab.shape[1])
+    batches = (
+        dense(slab[low : low + batch_size, :]) for low in range(0, slab.shape[0], batch_size)
+    )
+    return np.concatenate([row_squares(state.residual(rows)) for rows in batches])
 
 
 @lean
@@ -110,18 +112,20 @@ def _lower_scores(slab: Slab, old: Array, start: int, work: _ScoreRound, *, out:
     scores[:] = old[:, 0]
     scores[within(work.taken, start, len(scores))] = -np.inf
     is_dense = isinstance(slab, np.ndarray)
-    tile = max(16, _TILE_ENTRIES // max(len(directions), 1)) if is_dense else len(scores)
-    for low in range(0, len(scores), tile):
-        losses = _losses(slab[low : low + tile, :] if is_dense else slab, directions)
-        scores[low : low + tile] -= losses[:settled].sum(axis=0)
+    batch_size = max(16, _BATCH_ENTRIES // max(len(directions), 1)) if is_dense else len(scores)
+    for low in range(0, len(scores), batch_size):
+        losses = _losses(slab[low : low + batch_size, :] if is_dense else slab, directions)
+        scores[low : low + batch_size] -= losses[:settled].sum(axis=0)
         if len(work.guessed):
-            found.append(low + work.contenders(scores[low : low + tile], losses[settled:]))
+            found.append(low + work.near_winners(scores[low : low + batch_size], losses[settled:]))
     return _candidates(slab, start, work, scores, *found)
 
 
 def _candidates(slab: Slab, start: int, work: _ScoreRound, scores: Array, *found: Indices) -> Pool:
-    positions = work.shortlist(np.arange(start, start + len(scores)), scores, *found)
-    return Pool.of(slab, start, scores, positions, tournament.best_of_rest(scores, positions))
+    positions = work.rows_to_send(np.arange(start, start + len(scores)), scores, *found)
+    return Pool.of(
+        slab, start, scores, positions, tournament.max_score_elsewhere(scores, positions)
+    )
 
 
 def _merge_scores(work: _ScoreRound, pools: list[Pool]) -> Pool:
@@ -129,8 +133,8 @@ def _merge_scores(work: _ScoreRound, pools: list[Pool]) -> Pool:
     if len(pool.indices) <= 2 * work.room + len(pools):
         return pool
     if len(work.guessed):
-        found.append(work.contenders(pool.scores, _losses(pool.rows, work.guessed[:-1])))
-    return pool.keeping(work.shortlist(pool.indices, pool.scores, *found))
+        found.append(work.near_winners(pool.scores, _losses(pool.rows, work.guessed[:-1])))
+    return pool.keeping(work.rows_to_send(pool.indices, pool.scores, *found))
 
 
 def _cheapest(state: GreedyState) -> GreedyState:
@@ -196,7 +200,7 @@ def greedy_rounds(
             pivot_rules.greedy_picks(state, pool.rows, pool.scores.copy(), floor), count
         ):
             index, done = int(pool.indices[pick.position]), len(picks)
-            bounded = pick.top * pivot_rules.TIED_SQUARE > pool.rest
+            bounded = pick.top * pivot_rules.TIED_SQUARE > pool.max_score_outside
             # The pool holds the best of all rows for the current state and before each guess.
             covered = done == 0 or (done < len(expected) and picks == expected[:done])
             if not guesses and (bounded or covered):
@@ -210,7 +214,7 @@ def greedy_rounds(
             else:
                 stale = False
                 break
-        if stale and not guesses and (pool.rest < floor or not picks):
+        if stale and not guesses and (pool.max_score_outside < floor or not picks):
             scores = None
         taken = np.concatenate([taken, np.array(picks, np.int64)])
         count -= len(picks)
@@ -250,17 +254,17 @@ class _ExchangeRound:
     share: float
     room: int
 
-    def shortlist(self, maxima: Array, count: int) -> Indices:
+    def rows_to_send(self, maxima: Array, count: int) -> Indices:
         ratios = maxima / self.tops[:, None]
         return tournament.merge_positions(
-            [tournament.largest(maxima[0], count), contenders(ratios, 4, 0.99)]
+            [tournament.largest(maxima[0], count), near_winners(ratios, 4, 0.99)]
         )
 
 
 def _apply_exchanges(B: Array, start: int, work: _ExchangeRound, *, out: Array) -> Pool:
     """The step that updates B by the confirmed exchanges, and tries the guessed ones."""
     maxima = chain_maxima(B, work.cols, work.updates, work.settled, out)
-    positions = work.shortlist(maxima, 1 + int(work.share * len(B)))
+    positions = work.rows_to_send(maxima, 1 + int(work.share * len(B)))
     return Pool.of(out, start, maxima[0], positions, np.inf)
 
 
@@ -281,7 +285,7 @@ def _merge_maxima(work: _ExchangeRound, pools: list[Pool]) -> Pool:
         return pool
     guesses = work.cols[work.settled :], work.updates[work.settled :]
     maxima = chain_maxima(pool.rows, *guesses, 0, np.empty_like(pool.rows))
-    return pool.keeping(work.shortlist(maxima, work.room))
+    return pool.keeping(work.rows_to_send(maxima, work.room))
 
 
 def _exchanges(pool: Pool, bar: float) -> Iterator[_Exchange]:

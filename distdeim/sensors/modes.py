@@ -122,7 +122,7 @@ class SnapshotModes:
         if self.fill_variances is None:
             return self
         divisors = np.sqrt(1 + self.fill_variances / noise)
-        return replace(self, matrix=ScaleFactors(divisors).on(self.matrix))
+        return replace(self, matrix=ScaleFactors(divisors).applied_to(self.matrix))
 
     def discount(self, candidates: Candidates, noise: float) -> Candidates:
         """Return the candidates with their rows scaled as in ``discounted``."""

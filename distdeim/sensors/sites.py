@@ -28,7 +28,7 @@ _BUDGET_SLACK, _SPACING_SLACK = 1e-12, 1e-9
 _RADIUS = 6_371_000.0
 _METRES = {"mm": 1e-3, "cm": 1e-2, "m": 1.0, "km": 1e3, "mi": 1609.344, "nmi": 1852.0}
 #: The positions of at most this many rows are computed at once.
-_TILE_ROWS = 2**15
+_BATCH_ROWS = 2**15
 
 
 @dataclass(frozen=True)
@@ -97,9 +97,9 @@ class Sites:
         """The ``RowFilter`` of the paper's methods. A picked row stands for its whole site."""
         own, picks, new = self.of_rows(rows), self.of_rows(picks), self.of_rows(new)
         usable = np.setdiff1d(merge_positions([own[own >= 0]]), self.exclude, assume_unique=True)
-        allowed, tile = [NO_ROWS], _TILE_ROWS // self.size
-        for low in range(0, len(usable), tile):
-            some = Candidates(self, usable[low : low + tile])
+        allowed, batch_size = [NO_ROWS], _BATCH_ROWS // self.size
+        for low in range(0, len(usable), batch_size):
+            some = Candidates(self, usable[low : low + batch_size])
             allowed.append(some.numbers[some.narrowed(some.located, picks, new)])
         return np.isin(own, np.concatenate(allowed))
 

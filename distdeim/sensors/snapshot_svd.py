@@ -114,7 +114,7 @@ class SnapshotSvd:
 
         The modes are U, or a rotation of U if the SVD was not centred or its columns were scaled.
         """
-        matrix = ScaleFactors(self.row_scale).on(self.U)
+        matrix = ScaleFactors(self.row_scale).applied_to(self.U)
         degrees = self._snapshots_with_data - 1
         captured = sum(squares(factor[:, 1:]).sum() for factor in coefficients.factors) / degrees
         if self.fitted.mean is not None and self.scaled != "columns":
@@ -130,7 +130,7 @@ class SnapshotSvd:
             variances, rotation = variances[kept], rotation[:, kept]
             matrix, coefficients = matrix.times(rotation), coefficients.rotated(rotation)
         # A group's rows may lie in several parts, so every task must be able to read every part.
-        if not matrix.at_hand or (grouped and isinstance(matrix.rows.data, list)):
+        if not matrix.cheap_to_reread or (grouped and isinstance(matrix.rows.data, list)):
             spill = grouped and matrix.space.engine.remote
             matrix = matrix.copy(spill=spill, stage="Reading the modes")
         matrix = replace(matrix, rows=replace(matrix.rows, is_source=False), unchecked=False)

@@ -46,7 +46,7 @@ class Core:
     cross: Cross
     M: Array
     #: (M R)ᵀ, computed without M. M has entries near 1/σ_k, and products with it lose that much.
-    product: Matrix
+    MR_transposed: Matrix
     #: The relative Frobenius error from a difference of squares, or NaN if ‖A‖_F is not known.
     rough_error: float
 
@@ -109,10 +109,10 @@ def inverse_transform(core: Core, scaling: Scaling, skeleton: Skeleton) -> Core:
     of_cols = scaling.cols.at(skeleton.cols)
     M = scaled(core.M, of_cols, scaling.rows.at(skeleton.rows))
     rows, k = core.cross.dense_rows, len(skeleton.cols)
-    product, _ = core.product.map(
+    product, _ = core.MR_transposed.map(
         _unscale_product, scaling.cols, of_cols, M, beside=rows, cols=k, spill=True
     )
-    return replace(core, M=M, product=product)
+    return replace(core, M=M, MR_transposed=product)
 
 
 def _unscale_product(

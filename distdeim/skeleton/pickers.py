@@ -25,7 +25,8 @@ from distdeim.selection.rows import Picked, select_rows
 from distdeim.skeleton.core import Skeleton
 from distdeim.store.checkpoints import Checkpoints
 
-#: An estimate of C from V is off by the factor η at most, and the core loses the square of that.
+#: The last pass may precondition C by an R factor that is estimated from Σ Vᴴ. That leaves a
+#: condition number of up to about η, which the Gram matrix squares. Above this η, it uses a TSQR.
 _MOST_ETA = 2000.0
 #: For each row to be picked, this many rows are shortlisted for their size.
 _LARGE_ROWS = 2
@@ -183,13 +184,14 @@ class SvdPicker(Picker):
         better = self._job.open_array(products / self._values[: products.shape[1]], "U", here=True)
         included = np.searchsorted(shortlist, self._constraints[0].include)
         wanted = replace(self._constraints[0], include=included, exclude=NO_ROWS)
+        # These are rows of a nearly orthonormal basis, so η needs no orthonormalization.
         try:
             picked = select_rows(
                 better, self._method, wanted, Checkpoints(), name="U", orthonormal=True
             )
         except InputError:  # The last column is lost in rounding.
             return None
-        # Σ is a little too small, so these columns are a little longer than 1.
+        # The sketch underestimates Σ, so the computed η can fall below its true lower bound of 1.
         return shortlist[picked.indices], max(error_constant(picked.rows), 1.0)
 
     def estimated_r_factor(self, cols: Indices) -> Array | None:

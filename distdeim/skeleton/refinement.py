@@ -52,7 +52,7 @@ class Refinement:
             core = core_matrix(A.cross(*self.proposed))
             error = core.rough_error
             if not error >= LEAST_BY_DIFFERENCE:  # It may also be NaN.
-                error = relative_error(A, self.proposed.cols, core.product, "fro")
+                error = relative_error(A, self.proposed.cols, core.MR_transposed, "fro")
             if error < self.start_error * (1 - ERROR_ACCURACY):
                 return self.proposed, core, error
             del core

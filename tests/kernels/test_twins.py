@@ -96,7 +96,7 @@ def test_qr_pivots_are_lapacks_and_the_first_of_equal_rows(rows, width, decay, c
     decision = rule.decide(framed(np.tile(block, (copies, 1)), "F"))
     sure = np.abs(triangle.diagonal()) > 1e-3 * abs(triangle[0, 0])
     np.testing.assert_array_equal(decision.picks[sure], pivots[:width][sure])
-    np.testing.assert_allclose(decision.tops[sure], triangle.diagonal()[sure] ** 2)
+    np.testing.assert_allclose(decision.winning_scores[sure], triangle.diagonal()[sure] ** 2)
     directions = decision.certificate.weights
     np.testing.assert_allclose(directions.T @ directions, np.eye(width), atol=1e-12)
 

@@ -67,7 +67,7 @@ def test_centring_follows_earlier_steps_and_leaves_zeros_in_the_gaps(tmp_path, c
         data = Transformed(opened(job, KINDS["tall chunks"](tmp_path, gappy)), missing, False)
         found = (
             data.then(partial(weighted, WEIGHTS))
-            .by(TransformOptions(center=center))
+            .fit_transform(TransformOptions(center=center))
             .matrix.gather()
         )
     assert_allclose(found, expected.filled(0), atol=1e-9)

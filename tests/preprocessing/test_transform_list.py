@@ -27,7 +27,9 @@ def test_the_inverse_gives_the_input_back(center, scale, transposed):
     options = TransformOptions(center=center, scale=scale, weights=WEIGHTS)
     with Job(Settings()) as job:
         raw = job.open_array(A.T if transposed else A, "A")
-        data = Transformed(raw, NOTHING_MISSING, transposed, Fitted(weights=WEIGHTS)).by(options)
+        data = Transformed(raw, NOTHING_MISSING, transposed, Fitted(weights=WEIGHTS)).fit_transform(
+            options
+        )
         transformed = data.matrix.gather()
     inverse = inverse_of(data.fitted, options)
     back = (transformed.T if transposed else transformed) / np.sqrt(inverse.weights)[:, None]

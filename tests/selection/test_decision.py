@@ -18,4 +18,4 @@ def test_the_gain_is_the_highest_ratio_of_a_row_of_unit_leverage(rule, dtype):
     units = gaussian(20_000, 2, 3, dtype)
     units /= np.linalg.norm(units, axis=1, keepdims=True)
     highest = certificate.ratios((units @ frame).T).max()
-    assert 0.99 < highest / certificate.gain(frame) < 1 + 1e-12
+    assert 0.99 < highest / certificate.max_ratio_per_leverage(frame) < 1 + 1e-12

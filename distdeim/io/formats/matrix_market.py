@@ -109,19 +109,20 @@ def _miscounted(name: str, entries: int, finding: str) -> InputError:
 class _PlainLines(io.BufferedIOBase):
     """A stream for ``mmread`` that counts its words, and ends before any that might be misread."""
 
-    def __init__(self, head: bytes, blocks: Iterator[bytes], values: int) -> None:
-        self._head, self._blocks, self._values = head, blocks, values
+    def __init__(self, head: bytes, blocks: Iterator[bytes], numbers_per_value: int) -> None:
+        self._head, self._blocks, self._numbers_per_value = head, blocks, numbers_per_value
         #: The number of words so far, or -1 if the stream ended early.
         self.words = 0
 
     def read(self, size: int | None = -1) -> bytes:
+        """Return the header, and then one whole block for each call, whatever ``size`` is."""
         if head := self._head:
             self._head = b""
             return head
         if self.words < 0 or not (block := next(self._blocks, b"")):
             return b""
         block += b"" if block.endswith(b"\n") else b"\n"
-        if (words := plain_words(block, self._values)) is None:
+        if (words := plain_words(block, self._numbers_per_value)) is None:
             self.words = -1
             return b""
         self.words += words
