@@ -82,6 +82,23 @@ def test_an_h5ad_file_gives_x_and_the_labels_of_each_slot(tmp_path, layout):
         assert (labels(source.row_axis), labels(source.col_axis)) == (["a", "b", "ç"], columns)
 
 
+@pytest.mark.parametrize(
+    ("column", "expected"),
+    [
+        ({"codes": [1, -1, 0], "categories": ["a", "b"]}, ["b", "nan", "a"]),
+        ({"codes": [1, -1, 0], "categories": [7, 9]}, [9, np.nan, 7]),
+        ({"values": ["b", "a", "a"], "mask": [False, True, False]}, ["b", "nan", "a"]),
+        ({"values": [9, 1, 7], "mask": [False, True, False]}, [9, np.nan, 7]),
+    ],
+)
+def test_a_missing_label_in_an_h5ad_file_does_not_become_another_rows(tmp_path, column, expected):
+    with h5py.File(tmp_path / "a.h5ad", "w") as file:
+        file["X"], file["var/_index"] = matrix(3, 2), ["g", "h"]
+        for name, values in column.items():
+            file[f"obs/_index/{name}"] = values
+    assert_array_equal(open_source(tmp_path / "a.h5ad").row_axis.values[0], expected)
+
+
 def write_netcdf(path, layout, dtype="f4", fill=None, records=True, **attrs):
     values = np.ma.array(matrix(4, 15).reshape(4, 3, 5) * 10)
     values[:, 1, 2] = np.ma.masked
