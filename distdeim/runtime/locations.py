@@ -87,7 +87,7 @@ def absolute(path: Location) -> str:
     if is_url(text):
         return text if split_query(text)[1] else _without_last_slash(text)
     if text.startswith("file://"):
-        text = unquote(text.removeprefix("file://"))
+        text = unquote(re.sub("^file://(localhost(?=/))?", "", text))
     return os.path.abspath(os.path.expanduser(text))
 
 

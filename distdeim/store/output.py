@@ -237,6 +237,12 @@ class Output(work_folder.ClaimedFolder):
             self.stopped_run = str(last.run)
         if earlier and not result_format.job_difference(self._header, earlier):
             logger.info("Resuming from the checkpoints in %s", folder.name)
+            if earlier.attrs["checkpoint_version"] != work_folder.CHECKPOINT_VERSION:
+                logger.warning(
+                    "The checkpoints in %s are from another version of distdeim. Any step that "
+                    "this version cannot continue is computed again",
+                    folder.name,
+                )
             self._header = header = replace(header, run=earlier.run)
             work_folder.remove_scratch(self.folder)
         else:
@@ -244,7 +250,8 @@ class Output(work_folder.ClaimedFolder):
         if self.finished:
             return
         self._started = True
-        job = {"kind": header.kind, "request": header.request, "run": header.run}
+        job: dict[str, object] = {"kind": header.kind, "request": header.request, "run": header.run}
+        job["checkpoint_version"] = work_folder.CHECKPOINT_VERSION
         folder.put(f"{WORK}/zarr.json", result_format.group_document(job))
         if read_raw_header(folder) is None or work_folder.stored_state(folder) == "running":
             result_format.write_header(folder, header)

@@ -20,13 +20,16 @@ from distdeim.store.claim import Claim
 from distdeim.store.result_format import WORK, Header, is_member_name, read_raw_header, write_header
 
 SCRATCH = f"{WORK}/scratch"
+#: Raise this when a step stops using its earlier checkpoints, so that a resumed job says so.
+CHECKPOINT_VERSION = 1
 
 
 def last_job(folder: Folder) -> Header | None:
     """Return the description of the job that the work folder belongs to, if there is one."""
     try:
         job = json.loads(folder.get(f"{WORK}/zarr.json") or b"")["attributes"]
-        return Header(job["kind"], "running", dict(job["request"]), job["run"])
+        attrs = {"checkpoint_version": job.get("checkpoint_version")}
+        return Header(job["kind"], "running", dict(job["request"]), job["run"], attrs)
     except (ValueError, KeyError, TypeError):
         return None
 
@@ -183,8 +186,9 @@ def _refuse_overlap(folder: Folder, inputs: Sequence[str]) -> None:
 
 def _path_components(path: str) -> tuple[str, ...]:
     """Split a location into components that are equal for the same place."""
-    path = path.rpartition("::")[2]  # The file that holds the rest of a chained URL.
-    path = path.removeprefix("file://").removeprefix("local://")
+    if is_url(path):
+        path = path.rpartition("::")[2]  # The file that holds the rest of a chained URL.
+        path = path.removeprefix("file://").removeprefix("local://")
     if not is_url(path):
         return Path(os.path.realpath(absolute(path))).parts
     scheme, _, rest = split_query(path)[0].partition("://")

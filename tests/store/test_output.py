@@ -1,4 +1,5 @@
 import itertools
+import json
 import os
 import shutil
 
@@ -79,6 +80,18 @@ def test_checkpoints_keep_types_and_shapes(out):
     assert recalled.keys() == arrays.keys()
     for name, value in arrays.items():
         np.testing.assert_array_equal(recalled[name], value, strict=True)
+
+
+@pytest.mark.parametrize("released", [False, True])
+def test_resuming_the_checkpoints_of_another_version_is_logged(tmp_path, caplog, released):
+    interrupt(tmp_path / "out")
+    if released:  # The releases recorded no version.
+        path = tmp_path / "out" / "_distdeim" / "zarr.json"
+        document = json.loads(path.read_text())
+        del document["attributes"]["checkpoint_version"]
+        path.write_text(json.dumps(document))
+    finish(tmp_path / "out")
+    assert ("from another version of distdeim" in caplog.text) == released
 
 
 def test_a_damaged_checkpoint_is_not_recalled(tmp_path):
@@ -188,6 +201,8 @@ def test_an_input_is_never_the_output_nor_inside_it_nor_around_it(tmp_path):
         (source, source, "is the input"),
         (tmp_path / "link", source, "is the input"),
         (f"file://{source}/", source, "is the input"),
+        (f"file://localhost{source}", source, "is the input"),
+        (source, f"file://localhost{tmp_path}/svd%2Ezarr", "is the input"),
         (source, source / "indices", "contains the input"),
         (source / "new", source, "lies within the input"),
         ("memory://bucket/a.zarr/b", "memory://bucket/a.zarr/", "lies within the input"),
