@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Only a small share of the installed modules is ever imported, and Python compiles those on the way.
+INSTALL := -m pip install --quiet --no-compile
 
 # The tests start hundreds of interpreters. Without bytecode, each would compile the package again.
 unexport PYTHONDONTWRITEBYTECODE
@@ -32,8 +34,6 @@ test-slow-serial: $(VENV)/installed-dev
 # The whole job, on exactly the lower bounds of pyproject.toml and on the newest Python with wheels.
 MAIN_JOB := tests/api tests/io tests/store tests/sensors tests/cli/test_commands.py
 NEWEST_PYTHON ?= python3.14
-# The tests import a small share of the installed modules, and compile those on the way.
-INSTALL := -m pip install --quiet --no-compile
 
 install-oldest:
 	$(PYTHON) -m venv .venv-oldest
@@ -61,5 +61,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/installed-%: pyproject.toml distdeim/kernels/kernels.c | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".$(if $(filter base,$*),,[$*])"
+	$(BIN)/python $(INSTALL) --editable ".$(if $(filter base,$*),,[$*])"
 	touch $@

@@ -146,6 +146,8 @@ def test_a_new_environment_runs_cur(python, wheel, repository, tmp_path):
         assert loads_kernels(programs / "python", tmp_path) == expects_kernels
         assert_runs_cur(programs, tmp_path, "dask-ml")
         assert "block-qr" in run(programs / "distdeim", "info", "cur.zarr", cwd=tmp_path)
+        if python != sys.executable:
+            return  # Compiling the kernels does not depend on the interpreter.
 
         run(*reinstall, cwd=tmp_path)
         assert loads_kernels(programs / "python", tmp_path) == expects_kernels

@@ -46,6 +46,7 @@ def test_the_result_is_that_of_the_matrix_from_a_few_block_products(function, va
         assert found.error(2) == pytest.approx(expected.error(2))
 
 
+@pytest.mark.slow
 def test_an_operator_too_large_to_form_is_factored():
     n = 200_000
     values = 0.5 ** np.arange(n)

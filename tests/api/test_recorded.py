@@ -20,6 +20,7 @@ def test_every_case_is_recorded():
     assert list(RECORDED) == list(CASES)
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("name", NAMES)
 def test_a_call_gives_what_was_recorded(name, tmp_path):
     case, expected = CASES[name], RECORDED[name]

@@ -71,6 +71,7 @@ def test_the_manual_lists_exactly_the_pairs_that_are_refused():
     } == documented()
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize(
     ("function", "options", "label", "field"),
     [

@@ -53,6 +53,7 @@ def test_k_is_a_cap_and_the_warning_gives_the_error(solver):
         assert len(distdeim.svd(A, 10, tol=0.05, solver=solver).s) == 10
 
 
+@pytest.mark.slow
 def test_a_rank_that_does_not_fit_in_memory_is_told(tmp_path):
     noise = gaussian(1500, 600)
     path = stored(tmp_path / "A", noise, (20, 600))

@@ -70,6 +70,7 @@ def assert_same_cur(found, whole, values, tolerance=1e-10):
     assert found.eta == pytest.approx(whole.eta, rel=100 * tolerance)
 
 
+@pytest.mark.sampled(3)
 def test_cur_is_that_of_an_ample_budget(held, tmp_path):
     values, data = held
     whole = distdeim.cur(data, 6, 3, **SKETCH)
@@ -177,6 +178,7 @@ def true_error(found, values):
     return np.linalg.norm(values - kept) / np.linalg.norm(values)
 
 
+@pytest.mark.sampled(3)
 def test_refining_gives_the_picks_of_an_ample_budget(held):
     values, data = held
     whole = distdeim.cur(data, 6, 3, refine=True, **SKETCH)

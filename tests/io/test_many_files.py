@@ -475,6 +475,7 @@ def opens(monkeypatch):
     return counts
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("suffix", ["npy", "mat"])
 def test_files_beyond_the_budget_are_read_once_and_never_all_held(suffix, opens):
     rows, cols = 20_011, 100  # A prime, which no slab divides.

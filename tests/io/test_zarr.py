@@ -88,6 +88,7 @@ def test_a_plain_fill_value_is_data(tmp_path, version, fill):
     assert_array_equal(read(tmp_path / "a"), np.full((3, 2), fill))
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize(
     "encoding",

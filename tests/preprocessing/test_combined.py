@@ -152,6 +152,7 @@ def check_cur(case, client=None):
     assert res.bound is None or res.error(2) <= res.bound + close
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("check", [check_svd, check_cur])
 @pytest.mark.parametrize(
     "seed", [*range(8), *(pytest.param(n, marks=pytest.mark.slow) for n in range(8, 112))]

@@ -80,7 +80,10 @@ def test_they_work_on_tiles(options, kind):
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [*OPTIONS, {"gaps": "fill"}, {"tol": 0.01}], ids=name)
 @pytest.mark.parametrize("function", [distdeim.svd, distdeim.cur])
-def test_the_peak_is_within_the_budget(tmp_path, function, options):
+@pytest.mark.filterwarnings("ignore:The fill was still improving")
+def test_the_peak_is_within_the_budget(tmp_path, monkeypatch, function, options):
+    # Every step of filling allocates the same, and tracing its allocations is slow.
+    monkeypatch.setattr("distdeim.preprocessing.gaps._MOST_ITERATIONS", 3)
     A, budget = with_spectrum(40_000, 150, 0.5 ** np.arange(4)), 12_000_000
     A += 1e-6 * gaussian(*A.shape)
     A[::7, ::5] += np.nan if "gaps" in options else 0

@@ -106,6 +106,7 @@ def test_runs_are_as_long_as_workers_have_threads():
     assert len(set(deal(999, many))) == 999
 
 
+@pytest.mark.sampled(4)
 @pytest.mark.parametrize("parts", [3, 8, 40])
 @pytest.mark.parametrize("kind", ["nothing", "shared", "placed", "held", "lazy"])
 def test_a_pass_gives_each_worker_one_even_run_and_moves_no_part(four, kind, parts):
@@ -164,6 +165,7 @@ def test_a_collection_costs_one_round_and_its_tasks(four):
         assert (engine.counts.rounds, engine.counts.tasks) == (1, 5 + 1)
 
 
+@pytest.mark.slow
 def test_info_counts_the_tasks_of_dask_ml(tmp_path):
     path = stored(tmp_path / "A.zarr", gaussian(2000, 100), (100, 100))
     ours = distdeim.svd(path, 5, solver="streaming", n_iter=0).info

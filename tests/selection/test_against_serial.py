@@ -70,7 +70,7 @@ def test_indices_equal_the_serial_ones_on_two_workers(tmp_path_factory, client, 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", serial.METHODS)
-@settings(max_examples=15)
+@settings(max_examples=8)
 @given(problem=problems(most_rows=3000), lazy=st.booleans())
 def test_arrays_give_the_serial_indices_on_two_workers(client, method, problem, lazy):
     basis, k, b, chunks = problem

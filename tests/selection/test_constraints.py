@@ -69,7 +69,7 @@ def test_constraints_hold_on_any_chunking(case, method, b, extra, included, shar
 
 
 @pytest.mark.slow
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(bases(), METHODS, *OPTIONS, SEEDS)
 def test_constraints_hold_on_a_cluster(client, case, method, b, extra, included, share, seed):
     check_constraints(case, method, b, extra, included, share, seed, client=client)

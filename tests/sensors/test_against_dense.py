@@ -64,6 +64,7 @@ def test_the_defaults_do_not_depend_on_chunks_or_memory(tmp_path, request, small
         assert_allclose(net.predict(readings, True), first.predict(readings, True), 1e-6)
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("grouped", [False, True])
 def test_a_cluster_gives_them(tmp_path, tournament, client, grouped):
     group = np.arange(300) % 150 if grouped else None

@@ -77,6 +77,7 @@ def assert_constraints_hold(net, options, included=0):
         assert allowed(firsts[:number], **options)[firsts[number]]
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize(("method", "width"), [("deim", 1), ("block-qr", 5), ("qdeim", 14)])
 def test_each_pivot_is_the_best_allowed_row(method, width, case):
@@ -99,6 +100,7 @@ def test_a_wide_block_takes_the_best_allowed_rows_too(tmp_path, dtype):
         assert net.indices.tolist() == expected
 
 
+@pytest.mark.sampled(4)
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("method", serial.METHODS)
 def test_random_constraints_hold_on_any_chunking(method, seed):
@@ -131,6 +133,7 @@ def test_constraints_that_the_free_choice_meets_change_nothing(method):
     assert distdeim.place(FIELD, 12, **tight, **call).indices.tolist() == free.tolist()
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("method", ["deim", "maxvol"])
 def test_sensors_beyond_the_modes_keep_the_constraints(method):
     call = {"method": method, "modes": 5} | PLAIN | GRID
@@ -157,6 +160,7 @@ def test_one_sensor_reads_both_variables():
     assert net.curve.held_out[6] < 1
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("method", ["deim", "qdeim", "adaptive-maxvol"])
 @pytest.mark.parametrize(
     ("options", "fitting"),

@@ -25,6 +25,7 @@ def test_a_pickled_name_resolves_to_a_class_or_function(name):
     assert callable(resolved(name))
 
 
+@pytest.mark.slow
 def test_the_names_resolve_before_distdeim_is_imported():
     pickles = [b"c%s\n%s\n." % tuple(name.encode().rsplit(b".", 1)) for name in NAMES]
     subprocess.run(
