@@ -111,12 +111,13 @@ class PreprocessedMatrix(Generic[MatrixOptions]):
         self._centring_waits = (
             plan.solver.one_pass and not plan.route.tiling and options.transforming.only_centring
         )
-        self._fit_and_set_operator(data, transform=not self._centring_waits)
+        self._set_data(data, transform=not self._centring_waits)
         #: The last SVD, without its large U. A search for a rank continues from it.
         self.last_svd: TruncatedSvd | None = None
         self._lapack_vectors: Array | None = None
 
-    def _fit_and_set_operator(self, data: Transformed, *, transform: bool = True) -> None:
+    def _set_data(self, data: Transformed, *, transform: bool = True) -> None:
+        """Fit the transforms that are not fitted yet, which takes passes, and make the operator."""
         transforming = self.input.options.transforming
         self.data = data.fit_transform(transforming) if transform else data
         self.operator = self._opened.operator(self.data, transforming, self.input.source.name)
@@ -153,9 +154,7 @@ class PreprocessedMatrix(Generic[MatrixOptions]):
         apply_plan(self.job, plan)
         if not plan.route.cuts_like(before):
             self._opened = plan.route.open(self.job)
-            self._fit_and_set_operator(
-                replace(self.data, with_gaps=self._opened.matrix, centred=None)
-            )
+            self._set_data(replace(self.data, with_gaps=self._opened.matrix, centred=None))
         return True
 
     def svd(
@@ -188,13 +187,13 @@ class PreprocessedMatrix(Generic[MatrixOptions]):
     def _centre_and_decompose(self, k: int, checkpoints: Checkpoints) -> TruncatedSvd:
         data, self._centring_waits = self.data, False
         if finished := recall_svd(self.operator, checkpoints):
-            self._fit_and_set_operator(data)  # The means are in a checkpoint too.
+            self._set_data(data)  # The means are in a checkpoint too.
             return finished
         means = Means.accumulator(data, str(self.input.options.transforming.center))
         triplets, sums = sketch_and_centre(
             data.matrix, self.solver, MeanProjection(means, data.missing)
         )
-        self._fit_and_set_operator(data.knowing(mean=means.finish(sums, data)))
+        self._set_data(data.knowing(mean=means.finish(sums, data)))
         rank = numerical_rank(self.operator, triplets, k)
         return form_vectors(self.operator, triplets, rank, self.solver.name, checkpoints)
 

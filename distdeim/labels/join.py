@@ -357,11 +357,8 @@ class Join:
     def _require_distinct(self, index: Index, matched_dims: set[int], axis: Axis) -> None:
         """Raise unless each place has a reading of its own. Readings are never broadcast."""
         distinct = len(set(zip(*(each.tolist() for each in index.values()), strict=True)))
-        unmatched_dims = [
-            dim for dim, n in enumerate(axis.shape) if n > 1 and dim not in matched_dims
-        ]
-        selected_rows = self._grid[0]
-        if distinct < selected_rows or unmatched_dims:
+        unmatched = [dim for dim, n in enumerate(axis.shape) if n > 1 and dim not in matched_dims]
+        if distinct < self._grid[0] or unmatched:  # The grid's length is that of the selection.
             finding = "too few labels to tell the selected rows apart"
             raise self._unmatched(finding, f"Label it by {listed(axis.names)}")
 

@@ -263,9 +263,8 @@ def _fetch_columns(
 ) -> tuple[float, Array, list[Slab]]:
     """Fill C. Return the norm, the candidate rows times ``right``, and a sparse copy of C."""
     here = slabs.within(candidates, start, len(out))
-    products = np.zeros(
-        (len(here), right.reading.cols if right else 0), slabs.double_dtype(out.dtype)
-    )
+    width = right.reading.cols if right else 0
+    products = np.zeros((len(here), width), slabs.double_dtype(out.dtype))
     norm, sparse_columns = 0.0, []
     for window, tile in tiles_of(slab):
         copy_columns(tile, window, cols, out)

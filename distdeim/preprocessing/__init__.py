@@ -133,8 +133,5 @@ class Transformed:
     def transposed_view(self, transpose: Matrix, options: TransformOptions) -> Matrix:
         """Apply the fitted transforms to ``transpose``, which is the input cut the other way."""
         missing = self.missing.flipped(True)
-        return (
-            Transformed(transpose, missing, not self.transposed, self.fitted)
-            .fit_transform(options)
-            .matrix
-        )
+        data = Transformed(transpose, missing, not self.transposed, self.fitted)
+        return data.fit_transform(options).matrix

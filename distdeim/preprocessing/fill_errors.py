@@ -9,7 +9,6 @@ its mean over the gaps is the squared error that is reported.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -69,7 +68,7 @@ class HeldOut:
         return np.asarray(of_rows * _odds(self.known[cols], self.rows) / chances)
 
     def sums(
-        self, errors: Array, known: Array, held: Array, units: Array, leverages: Sequence[Leverages]
+        self, errors: Array, known: Array, held: Array, units: Array, *leverages: Leverages
     ) -> ErrorSums:
         """Return the sums of the errors in some rows.
 
@@ -81,7 +80,7 @@ class HeldOut:
             Which values are known, and which of these were held out.
         units : ndarray
             The model's unit for each value.
-        leverages : pair of Leverages
+        *leverages : two Leverages
             The leverages of these rows, and of all columns.
         """
         of_rows, of_cols = leverages

@@ -253,9 +253,7 @@ def expectation(
 
         # Measure the errors, and how uncertain these regressions are.
         fitted_grams = system - model.noise * np.eye(rank)
-        regressions = Regressions(
-            inverses, fitted_grams, gram_of_all, counts, int(usable_cols.sum())
-        )
+        regressions = Regressions(inverses, fitted_grams, gram_of_all, counts, usable_cols.sum())
         probe_sides = (mask @ mode_probes).reshape(len(z), rank, PROBES)
         inflation = regressions.inflation(probe_sides, mask @ squared_norms(state.column_probes))
         leverages = regressions.leverages(inflation)
@@ -263,9 +261,7 @@ def expectation(
             held_grams = model.grams(held[few], slab.size)
             leverages.of_held[few] = traces(inverses[few], held_grams) / held[few].sum(axis=1)
         units = units / state.largest_unit
-        totals.errors[...] += held_out.sums(
-            errors, known, held, units, (leverages, state.leverages)
-        )
+        totals.errors[...] += held_out.sums(errors, known, held, units, leverages, state.leverages)
         freedom = (counts - regressions.freedom).sum()
         totals.residuals[...] += squared_norms(residuals).sum(), freedom
         totals.column_probes[...] += residuals.T @ _random_signs(indices, held_out.seed + 1)
@@ -345,17 +341,16 @@ def solve_columns(
     return parameters, leverages
 
 
-def standardized(
-    model: Filling, parameters: Array, totals: RowTotals, held_out: HeldOut
-) -> Filling:
+def standardized(model: Filling, parameters: Array, totals: RowTotals, known: Array) -> Filling:
     """Return the model with new parameters, for z of zero mean and unit covariance.
 
     Standardizing z again after each iteration saves most of the passes. ``parameters`` has a row
-    for each column, with its offset and its modes, or NaN if the column is missing.
+    for each column, with its offset and its modes, or NaN if the column is missing. ``known``
+    counts the known values of each column.
     """
     moments = totals.gram.conj() / totals.gram[0, 0].real
     mean = moments[1:, 0]
-    usable_cols = (held_out.known > 0)[:, None]
+    usable_cols = (known > 0)[:, None]
     values, vectors = np.linalg.eigh(moments[1:, 1:] - np.outer(mean, mean.conj()))
     offsets = parameters[:, 0] + parameters[:, 1:] @ mean
     modes = np.nan_to_num(parameters[:, 1:]) @ (vectors * np.sqrt(np.maximum(values, 0)))
@@ -402,6 +397,6 @@ def iterate(
     if errors.held and held_out.scattered:
         unseen = max(errors.noise, _LEAST_NOISE * errors.squared_errors) / errors.held
     noise = max(residuals / max(freedom, 1e-3 * held_out.rows), unseen, state.floor)
-    model = replace(standardized(model, parameters, totals, held_out), noise=noise)
+    model = replace(standardized(model, parameters, totals, held_out.known), noise=noise)
     probes = totals.column_probes / np.sqrt(np.maximum(held_out.known, 1))[:, None]
     return replace(state, model=model, leverages=leverages, column_probes=probes), errors

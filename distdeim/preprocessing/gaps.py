@@ -172,21 +172,15 @@ def _errors_of_means(values: Array, known: Array, held_out: HeldOut, axis: int) 
 
 
 def _times_covariance(
-    slab: Array,
-    start: int,
-    model: Filling,
-    held_out: HeldOut,
-    vectors: Array,
-    axis: int,
-    unit: float,
+    slab: Array, start: int, model: Filling, held_out: HeldOut, basis: Array, axis: int, unit: float
 ) -> tuple[Array, Array]:
-    """Multiply ``vectors`` by the covariance of the rows, with their means in the gaps.
+    """Multiply ``basis`` by the covariance of the rows, with their means in the gaps.
 
     Also return three sums: of the squared values, of the held-out errors of a plain fill with the
     means along ``axis``, and of the weights of these errors. A model should beat that plain fill.
     Errors are summed in multiples of ``unit``, the largest of the model's divisors.
     """
-    product = np.zeros(vectors.shape, model.modes.dtype)
+    product = np.zeros(basis.shape, model.modes.dtype)
     totals = np.zeros(3)
     for span, units, values in model.blocks(slab, slice(start, start + len(slab))):
         known = ~np.isnan(values)
@@ -196,7 +190,7 @@ def _times_covariance(
         missed = importance @ squares(errors[held] * (units[held] / unit))
         known &= ~held
         values = np.where(known, values, model.estimate(values, known, slab.size))
-        product += values.T @ (values.conj() @ vectors)
+        product += values.T @ (values.conj() @ basis)
         totals += squared_norms(values).sum(), missed, importance.sum()
     return product, totals
 

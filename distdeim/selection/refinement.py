@@ -189,12 +189,10 @@ def _score(slab: Array, start: int, work: _RefinementRound) -> _Shortlist:
     best, positions = np.empty(len(slab)), np.empty(len(slab), np.int64)
     batch_size = max(64, _BATCH_ENTRIES // slab.shape[1])
     for low in range(0, len(slab), batch_size):
-        fits = work.barrier.fits(*_split(slab[low : low + batch_size], work.rotation))
+        batch = slice(low, low + batch_size)
+        fits = work.barrier.fits(*_split(slab[batch], work.rotation))
         gains = work.barrier.gains(fits, work.locked)
-        best[low : low + batch_size], positions[low : low + batch_size] = (
-            gains.max(1),
-            gains.argmax(1),
-        )
+        best[batch], positions[batch] = gains.max(1), gains.argmax(1)
     best[within(work.barred, start, len(slab))] = -np.inf
     return work.shortlist(_Shortlist(start + np.arange(len(slab)), best, positions, slab))
 

@@ -45,12 +45,9 @@ class Pool:
     max_score_outside: float
 
     @classmethod
-    def of(
-        cls, slab: Slab, start: int, scores: Array, positions: Indices, max_score_outside: float
-    ) -> Pool:
-        return cls(
-            start + positions, gather_rows(slab, positions), scores[positions], max_score_outside
-        )
+    def of(cls, slab: Slab, start: int, scores: Array, positions: Indices, bound: float) -> Pool:
+        """Return some rows of a slab, given a ``bound`` on the scores of its other rows."""
+        return cls(start + positions, gather_rows(slab, positions), scores[positions], bound)
 
     def keeping(self, positions: Indices) -> Pool:
         """Return the rows at some ascending positions."""
@@ -171,15 +168,13 @@ def first_pool(block: Residual, rule: PivotRule, *, keep: bool) -> Pool:
     max_rows = pool_room(block.like, wanted)
     stride = max(1, 2 * rows // min(max_rows, _FIRST_CANDIDATES))
     r_inverse = np.triu(np.linalg.inv(block.r_factor))
-    step = partial(_first_candidates, r_inverse=r_inverse, share=max_rows / rows, stride=stride)
-    merge = partial(_merge_first_candidates, rule, max_rows, stride)
+    step = partial(_candidates, r_inverse=r_inverse, share=max_rows / rows, stride=stride)
+    merge = partial(_merge_candidates, rule, max_rows, stride)
     pool: Pool = block.reduce(step, merge, keep=keep)
     return pool
 
 
-def _first_candidates(
-    block: Array, start: int, r_inverse: Array, share: float, stride: int
-) -> Pool:
+def _candidates(block: Array, start: int, r_inverse: Array, share: float, stride: int) -> Pool:
     """Return a ``share`` of a chunk's rows, those of highest leverage, and an even sample.
 
     A residual is far larger in some directions than in others, but a rule picks in all of them.
@@ -196,7 +191,7 @@ def _first_candidates(
     return Pool.of(block, start, norms, positions, max_score_outside)
 
 
-def _merge_first_candidates(rule: PivotRule, max_rows: int, stride: int, pools: list[Pool]) -> Pool:
+def _merge_candidates(rule: PivotRule, max_rows: int, stride: int, pools: list[Pool]) -> Pool:
     """Join pools. If too many rows result, keep the rule's winners and the highest leverages."""
     pool = join(pools)
     if len(pool.indices) <= 3 * max_rows:
@@ -211,7 +206,7 @@ def _rows_to_keep(pool: Pool, max_rows: int, stride: int, *winners: Indices) -> 
 
 
 def _challengers(
-    block: Array, start: int, certificate: Certificate, per_choice: int, min_per_choice: int
+    certificate: Certificate, per_choice: int, min_per_choice: int, block: Array, start: int
 ) -> Pool:
     """Return a chunk's rows that beat, or nearly beat, one of the certified choices."""
     # To save work, first find the cache tiles, of ``TILE`` rows each, that hold any such row.
@@ -230,9 +225,8 @@ def _challengers(
 def _near_winners_among(rows: Array, certificate: Certificate, per_choice: int) -> Indices:
     size = max(256, _BATCH_ENTRIES // certificate.weights.shape[1])
     batches = ((low, rows[low : low + size].T) for low in range(0, len(rows), size))
-    return merge_positions(
-        [low + near_winners(certificate.ratios(x), per_choice) for low, x in batches]
-    )
+    found = [low + near_winners(certificate.ratios(batch), per_choice) for low, batch in batches]
+    return merge_positions(found)
 
 
 def _merge_challengers(certificate: Certificate, per_choice: int, pools: list[Pool]) -> Pool:
@@ -255,12 +249,7 @@ def decide_exactly(
         certificate = decision.certificate
         per_choice = max(min_per_choice, max_rows // max(8, len(decision.winning_scores)))
         merge = partial(_merge_challengers, certificate, per_choice)
-        step = partial(
-            _challengers,
-            certificate=certificate,
-            per_choice=per_choice,
-            min_per_choice=min_per_choice,
-        )
+        step = partial(_challengers, certificate, per_choice, min_per_choice)
         found = block.reduce(step, merge)
         places = np.searchsorted(pool.indices, found.indices).clip(max=len(pool.indices) - 1)
         newcomers = found.rows[pool.indices[places] != found.indices]
@@ -278,10 +267,8 @@ def decide_exactly(
 
 def _other_rows_could_win(block: Residual, pool: Pool, certificate: Certificate) -> bool:
     """Whether the leverages outside the pool are high enough that a pass must check those rows."""
-    leverage = pool.max_score_outside
-    if leverage <= 0:
-        return False
-    return leverage * certificate.max_ratio_per_leverage(block.r_factor) >= 1 - _MARGIN
+    bound = pool.max_score_outside
+    return bound > 0 and bound * certificate.max_ratio_per_leverage(block.r_factor) >= 1 - _MARGIN
 
 
 def _same_decision(before: Decision, after: Decision) -> bool:

@@ -87,10 +87,8 @@ def _losses(rows: Slab, directions: Array) -> Array:
 def _fresh_scores(slab: Slab, state: GreedyState) -> Array:
     if isinstance(state, Span) and not len(state.basis):
         return row_squares(slab)
-    batch_size = max(16, _BATCH_ENTRIES // slab.shape[1])
-    batches = (
-        dense(slab[low : low + batch_size, :]) for low in range(0, slab.shape[0], batch_size)
-    )
+    size = max(16, _BATCH_ENTRIES // slab.shape[1])
+    batches = (dense(slab[low : low + size, :]) for low in range(0, slab.shape[0], size))
     return np.concatenate([row_squares(state.residual(rows)) for rows in batches])
 
 
@@ -123,9 +121,8 @@ def _lower_scores(slab: Slab, old: Array, start: int, work: _ScoreRound, *, out:
 
 def _candidates(slab: Slab, start: int, work: _ScoreRound, scores: Array, *found: Indices) -> Pool:
     positions = work.rows_to_send(np.arange(start, start + len(scores)), scores, *found)
-    return Pool.of(
-        slab, start, scores, positions, tournament.max_score_elsewhere(scores, positions)
-    )
+    bound = tournament.max_score_elsewhere(scores, positions)
+    return Pool.of(slab, start, scores, positions, bound)
 
 
 def _merge_scores(work: _ScoreRound, pools: list[Pool]) -> Pool:

@@ -243,18 +243,14 @@ def _column(tree: Tree, group: Node, key: str) -> Array | None:
     if node is None or node.shape is not None:
         return label_array(tree.values(node)) if node else None
     codes, categories = _column(tree, node, "codes"), _column(tree, node, "categories")
-    if codes is not None and categories is not None:
-        # The code -1 marks a missing label, and picks the entry that is appended here.
-        return np.asarray(_with_nan(categories)[codes] if (codes < 0).any() else categories[codes])
-    values, mask = _column(tree, node, "values"), _column(tree, node, "mask")
-    if values is None or mask is None or not mask.any():
-        return values
-    return np.asarray(_with_nan(values)[np.where(mask, -1, np.arange(len(values)))])
-
-
-def _with_nan(labels: Array) -> Array:
-    """Append the label that stands for a missing one. Among text, that is "nan"."""
-    return np.append(labels, "nan" if labels.dtype.kind == "U" else np.nan)
+    if codes is None or categories is None:
+        categories, mask = _column(tree, node, "values"), _column(tree, node, "mask")
+        if categories is None or mask is None:
+            return categories
+        codes = np.where(mask, -1, np.arange(len(categories)))
+    if (codes < 0).any():  # The code -1 marks a missing label, and picks the entry appended here.
+        categories = np.append(categories, "nan" if categories.dtype.kind == "U" else np.nan)
+    return np.asarray(categories[codes])
 
 
 def _is_anndata(tree: Tree, group: Node) -> bool:
