@@ -179,7 +179,6 @@ def check_cur(problem):
         assert error <= start_error + close
 
 
-@pytest.mark.sampled(3)
 @pytest.mark.parametrize(
     "mix", [*QUICK, *(pytest.param(mix, marks=pytest.mark.slow) for mix in SLOW)], ids=str
 )
