@@ -358,7 +358,8 @@ class Join:
         """Raise unless each place has a reading of its own. Readings are never broadcast."""
         distinct = len(set(zip(*(each.tolist() for each in index.values()), strict=True)))
         unmatched = [dim for dim, n in enumerate(axis.shape) if n > 1 and dim not in matched_dims]
-        if distinct < self._grid[0] or unmatched:  # The grid's length is that of the selection.
+        selected_rows = self._grid[0]
+        if distinct < selected_rows or unmatched:
             finding = "too few labels to tell the selected rows apart"
             raise self._unmatched(finding, f"Label it by {listed(axis.names)}")
 

@@ -196,8 +196,10 @@ def _keys_by_numbers(frame: pd.DataFrame, places: Places, known: set[str]) -> di
         return {}
     pairs = zip(axis.names, axis.values, strict=True)
     sought = {name: x for name, x in pairs if name not in known and x.dtype.kind in "iuf"}
-    not_keys = {CHOSEN, *(name for names in _VALUE_HEADINGS.values() for name in names)}
-    numeric = [x for x, kind in frame.dtypes.items() if kind.kind in "iuf" and x not in not_keys]
+    value_headings = {CHOSEN, *(name for names in _VALUE_HEADINGS.values() for name in names)}
+    numeric = [
+        x for x, kind in frame.dtypes.items() if kind.kind in "iuf" and x not in value_headings
+    ]
     found: dict[object, str] = {}
     for name, own in sought.items():
         # Cell numbers, or fewer than three values, could match a column by chance.

@@ -68,7 +68,13 @@ class HeldOut:
         return np.asarray(of_rows * _odds(self.known[cols], self.rows) / chances)
 
     def sums(
-        self, errors: Array, known: Array, held: Array, units: Array, *leverages: Leverages
+        self,
+        errors: Array,
+        known: Array,
+        held: Array,
+        units: Array,
+        of_rows: Leverages,
+        of_cols: Leverages,
     ) -> ErrorSums:
         """Return the sums of the errors in some rows.
 
@@ -80,10 +86,9 @@ class HeldOut:
             Which values are known, and which of these were held out.
         units : ndarray
             The model's unit for each value.
-        *leverages : two Leverages
+        of_rows, of_cols : Leverages
             The leverages of these rows, and of all columns.
         """
-        of_rows, of_cols = leverages
         rows, cols = np.nonzero(held)
         squared = squares(errors[rows, cols])
         if self.scattered:

@@ -48,7 +48,7 @@ def retry_with_missing(
         try:
             return run(matrix, NOTHING_MISSING)
         except NonFiniteError:
-            if matrix.is_matrix_free:  # An operator misses no value, and checks its own products.
+            if matrix.is_matrix_free:  # A LinearOperator has no missing values.
                 raise _overflow(source) from None
         # This is outside the handler, whose traceback holds the arrays of the first attempt.
         missing = find_missing(matrix, source, transposed, fill)

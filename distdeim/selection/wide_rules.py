@@ -67,15 +67,15 @@ class _ScoreRound:
         ratios *= (1 / self.guessed_tops)[:, None]
         return near_winners(ratios, _EACH, 0.999)
 
-    def rows_to_send(self, indices: Indices, scores: Array, *near_winners: Indices) -> Indices:
-        """Return the positions of the rows worth sending."""
+    def rows_to_send(self, indices: Indices, scores: Array, *wanted: Indices) -> Indices:
+        """Return the positions of the rows worth sending, which include the ``wanted`` ones."""
         found = [
             tournament.largest(scores, self.room),
             np.array([pivot_rules.first_largest(scores, pivot_rules.TIED_SQUARE)[0]]),
         ]
         if self.stride:
             found.append(np.flatnonzero(indices % self.stride == 0))
-        positions = tournament.merge_positions([*found, *near_winners])
+        positions = tournament.merge_positions([*found, *wanted])
         return positions[scores[positions] > -np.inf]
 
 
