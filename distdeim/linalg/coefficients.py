@@ -21,13 +21,15 @@ from distdeim.errors import InputError, warning_filter_lock
 from distdeim.io.snapshots import Snapshots
 from distdeim.job import Job
 from distdeim.linalg.expansion import InputDescription, blanked, block_bytes
+from distdeim.linalg.tsqr import in_pairs
 from distdeim.preprocessing import Inverse, diagonal, is_mass
 from distdeim.runtime.layout import Demand, chunk_shape, in_memory
+from distdeim.runtime.lazy_arrays import as_dask
 from distdeim.runtime.matrix import Matrix
 from distdeim.runtime.opening import load_if_cheap, open_beside
 from distdeim.runtime.slabs import dense, double_dtype
 from distdeim.runtime.source import LazyMatrix, Source, changed_input_error
-from distdeim.runtime.tasks import add
+from distdeim.runtime.tasks import add, add_fields
 
 #: A smaller penalty would drown in the rounding of a Gram matrix whose norm is at most 1.
 _LEAST_PENALTY = 1e-12
@@ -86,7 +88,7 @@ def _run_pass(
     matrix, by_columns = open_either_way(job, source, {True: along_columns, False: along_rows})
     if not by_columns:
         beside = cut_alike(job, matrix, table)
-        sums = matrix.reduce(projector.of_rows, merge=_added, beside=beside, stage=_STAGE, fan_in=2)
+        sums = matrix.reduce(projector.of_rows, beside=beside, **in_pairs(add_fields, _STAGE))
         return projector.solved(sums).T.astype(dtype)
     step, k = projector.of_columns, projector.k
     tall, _ = matrix.map(step, np.asarray(table), cols=k, dtype=dtype, stage=_STAGE)
@@ -143,10 +145,8 @@ def _row_table(U: Factor, origin: InputDescription, inverse: Inverse, *, fits_ga
     """
     block = block_bytes(origin)
     if not arrays.is_dask(U) and U.nbytes > max(block, origin.settings.budget // 32):
-        import dask.array as da
-
         # Several copies are made, which need not all be in memory.
-        U = da.from_array(U, (max(1, block // (16 * U.shape[1])), -1), name=False)
+        U = as_dask(U, (max(1, block // (16 * U.shape[1])), -1))
     U = U.astype(double_dtype(U.dtype))
 
     def column(vector: Vector | None, default: float) -> Factor:
@@ -225,10 +225,6 @@ class _Sums(NamedTuple):
     normal_equations: Array
     #: QᴴQ at all rows.
     full_gram: Array
-
-
-def _added(sums: list[_Sums]) -> _Sums:
-    return _Sums._make(map(add, zip(*sums, strict=True)))
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from distdeim.errors import InputError, warning_filter_lock
 from distdeim.job import Job, Settings, is_small
 from distdeim.labels.axes import Places
 from distdeim.preprocessing import Inverse
+from distdeim.runtime.lazy_arrays import as_dask
 from distdeim.runtime.matrix import Matrix, multiply
 from distdeim.runtime.missing import Missing
 from distdeim.runtime.slabs import within
@@ -95,15 +96,10 @@ def expand(
     heights = _block_heights(origin.places(0), tallest)
     width = max(1, entries // max(*heights, k))
 
-    def chunked(values: Factor, *chunks: object) -> object:
-        if is_dask(values):
-            return values.rechunk(chunks)
-        return da.from_array(values, chunks, name=False)
-
     with warning_filter_lock:
-        arguments = [chunked(U, heights, -1), "ik", chunked(coefficients, -1, width), "kj"]
+        arguments = [as_dask(U, (heights, -1)), "ik", as_dask(coefficients, (-1, width)), "kj"]
         for vector, chunks, index in zip(means, (heights, width), "ij", strict=True):
-            arguments += [None, None] if vector is None else [chunked(vector, chunks), index]
+            arguments += [None, None] if vector is None else [as_dask(vector, (chunks,)), index]
         lazy = da.blockwise(block, "ij", *arguments, concatenate=True, meta=np.empty((0, 0), dtype))
         return blanked(lazy, origin.missing.rows)
 

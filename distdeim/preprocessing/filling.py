@@ -24,7 +24,7 @@ from distdeim.runtime.layout import summaries_alive
 from distdeim.runtime.lazy_arrays import entries
 from distdeim.runtime.matrix import Matrix
 from distdeim.runtime.slabs import double_dtype
-from distdeim.runtime.tasks import add
+from distdeim.runtime.tasks import add_fields, fieldwise
 
 _BLOCK_ENTRIES = 2**18
 #: The number of random combinations of the residuals that show how these are correlated.
@@ -371,21 +371,17 @@ def _column_groups(matrix: Matrix, rank: int) -> list[slice]:
     return [slice(low, low + step) for low in range(0, cols, step)]
 
 
-def _added(summaries: list[tuple[RowTotals, ColumnSums]]) -> tuple[RowTotals, ColumnSums]:
-    totals, sums = (map(add, zip(*each, strict=True)) for each in zip(*summaries, strict=True))
-    return RowTotals(*totals), ColumnSums(*sums)
-
-
 def iterate(
     matrix: Matrix, state: FitState, stage: str, *, holding_out: bool
 ) -> tuple[FitState, ErrorSums]:
     """Make one iteration. Return the next state, and the errors of the given model."""
     model, held_out = state.model, state.held_out
     prior = ColumnPrior.of(model, held_out)
+    merge = fieldwise(add_fields, add_fields)
     solved = []
     for cols in _column_groups(matrix, model.modes.shape[1]):
         arguments = state, holding_out, cols
-        totals, sums = matrix.reduce(expectation, *arguments, merge=_added, fan_in=2, stage=stage)
+        totals, sums = matrix.reduce(expectation, *arguments, merge=merge, fan_in=2, stage=stage)
         solved.append(solve_columns(sums, totals, model.offsets[cols], prior))
         del sums
     parameters = np.vstack([parameters for parameters, _ in solved])

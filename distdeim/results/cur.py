@@ -21,7 +21,7 @@ from distdeim.results.base import Result, read_factor
 from distdeim.results.faults import Evidence
 from distdeim.results.fitted import WithTransforms, reopened, stored_fitted
 from distdeim.results.origin import Origin
-from distdeim.runtime.slabs import dense
+from distdeim.runtime.lazy_arrays import as_dask
 from distdeim.skeleton.core import scaled_product
 from distdeim.skeleton.pickers import Quality
 
@@ -76,14 +76,12 @@ class CUR(Result, WithTransforms):
     @property
     def row_labels(self) -> list[Any] | None:
         """The selected rows' names or coordinates, if the input had any."""
-        axis = self._origin.row_axis
-        return None if axis is None else axis.take(self.rows)
+        return self._origin.labels(0, self.rows)
 
     @property
     def col_labels(self) -> list[Any] | None:
         """The selected columns' names or coordinates, if the input had any."""
-        axis = self._origin.col_axis
-        return None if axis is None else axis.take(self.cols)
+        return self._origin.labels(1, self.cols)
 
     def error(self, norm: Literal[2, "fro"] = 2, *, matrix: object = None) -> float:
         """Return ‖A − C M R‖ / ‖A‖, of the matrix as it was centred, scaled and weighted.
@@ -119,27 +117,15 @@ class CUR(Result, WithTransforms):
         Prefer it to multiplying the factors, which loses digits when σ_k / σ_1 is below 1e-8.
         """
         with warning_filter_lock:
-            return self._reconstruction()
+            import dask.array as da
 
-    def _reconstruction(self) -> Any:
-        import dask.array as da
-
-        transposed, product = self._transposed, self._product
-        tall = self.R.T if transposed else self.C
-        product = product if is_dask(product) else da.from_array(product, -1, name=False)
-        height = max(1, _BLOCK_BYTES // (product.chunksize[1] * product.itemsize))
-        if is_dask(tall):
-            tall = tall.rechunk((height, -1))
-        else:
-            rows = tall if isinstance(tall, np.ndarray) else tall.tocsr()
-            meta = np.empty((0, 0), tall.dtype)
-            tall = da.from_array(rows, (height, -1), name=False, asarray=False, meta=meta)
-            tall = tall.map_blocks(dense, meta=meta)
-        factors = tall, "ik", product, "kj"
-        whole = da.blockwise(np.matmul, "ij", *factors, concatenate=True, dtype=product.dtype)
-        whole = whole.T if transposed else whole
-        whole = self._inverse.add_means(whole, self._origin.missing)
-        return whole.astype(self.C.dtype)
+            product = self._product if is_dask(self._product) else as_dask(self._product, (-1, -1))
+            height = max(1, _BLOCK_BYTES // (product.chunksize[1] * product.itemsize))
+            tall = as_dask(self.R.T if self._transposed else self.C, (height, -1))
+            factors = tall, "ik", product, "kj"
+            whole = da.blockwise(np.matmul, "ij", *factors, concatenate=True, dtype=product.dtype)
+            whole = whole.T if self._transposed else whole
+            return self._inverse.add_means(whole, self._origin.missing).astype(self.C.dtype)
 
     def _title(self) -> str:
         return "CUR of rank {} of a {} x {} matrix".format(len(self.rows), *self._origin.shape)

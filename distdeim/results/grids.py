@@ -19,6 +19,7 @@ from distdeim.labels.axes import ENCODED_AS, STACKED_IN, UNNAMED, Places, is_ara
 from distdeim.linalg.expansion import blank_block, blanked, block_bytes, native_copy
 from distdeim.results.conventions import CONVENTIONS, as_in_xarray
 from distdeim.results.origin import Origin
+from distdeim.runtime.lazy_arrays import as_dask
 from distdeim.runtime.slabs import dense
 
 if TYPE_CHECKING:
@@ -207,12 +208,7 @@ class Labeller:
         row_bytes = values.shape[1] * values.dtype.itemsize
         if is_small(values.shape[0] * row_bytes, self._origin.settings.budget):
             return dense(values)
-        import dask.array as da
-
-        height = max(1, block_bytes(self._origin) // row_bytes)
-        meta = np.empty((0, 0), values.dtype)
-        blocks = da.from_array(values.tocsr(), (height, -1), name=False, asarray=False, meta=meta)
-        return blocks.map_blocks(dense, meta=meta)
+        return as_dask(values, (max(1, block_bytes(self._origin) // row_bytes), -1))
 
     def array(self, name: str | None, dims: tuple[str, ...], values: Factor) -> DataArray:
         """Return one variable, with the coordinates."""

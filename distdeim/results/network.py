@@ -90,8 +90,7 @@ class Network(Result, WithTransforms):
     @property
     def labels(self) -> list[Any] | None:
         """The names or coordinates of the rows that are read, if the input had any."""
-        axis = self._origin.row_axis
-        return None if axis is None else axis.take(self.indices)
+        return self._origin.labels(0, self.indices)
 
     @property
     def curve(self) -> DataFrame:

@@ -62,6 +62,11 @@ class Origin:
         dims = self.dims[side], self.dims[1 - side]
         return Places(noun, self.shape[side], axis, self.tabular, *dims, self.attrs or {})
 
+    def labels(self, side: int, indices: Indices) -> list[Any] | None:
+        """Return the labels of some rows (side 0) or columns (side 1), if the input had any."""
+        axis = self.places(side).axis
+        return None if axis is None else axis.take(indices)
+
     @property
     def is_labelled(self) -> bool:
         return self.places(0).is_labelled or self.places(1).is_labelled

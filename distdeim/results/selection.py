@@ -146,8 +146,7 @@ class Selection(Result):
     @property
     def labels(self) -> list[Any] | None:
         """The selected rows' names or coordinates, if the input had any."""
-        axis = self._origin.row_axis
-        return None if axis is None else axis.take(self.indices)
+        return self._origin.labels(0, self.indices)
 
     def interpolate(self, samples: object, *, basis: Any = None) -> Any:
         """Return the whole field, U U[s]⁺ samples, from its values at the indices.

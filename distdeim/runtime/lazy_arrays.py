@@ -5,14 +5,15 @@ from __future__ import annotations
 import uuid
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, cast
 
 import numpy as np
+from dask.base import compute
 from dask.local import get_sync
 from dask.optimization import cull
 from dask.task_spec import Task
 
-from distdeim.arrays import Array, Indices, Vector, is_dask
+from distdeim.arrays import Array, Factor, Indices, SparseArray, Vector, is_dask, is_scipy_sparse
 from distdeim.runtime.slabs import dense
 from distdeim.runtime.source import LazyMatrix
 
@@ -69,6 +70,18 @@ def lazy_array(data: LazyMatrix, memory: int, confirm: Confirm = None) -> DaskAr
 def lazy_vector(data: Readable, length: int, confirm: Confirm = None) -> DaskArray:
     """Return a stored vector, or a matrix of one column, as a Dask array in blocks this long."""
     return _in_blocks(data, data.shape[:1], (length,), confirm)
+
+
+def as_dask(values: Factor | SparseArray, chunks: tuple[object, ...]) -> DaskArray:
+    """Return a dense Dask array in these chunks. Sparse values are made dense a block at a time."""
+    import dask.array as da
+
+    if is_scipy_sparse(values):
+        meta = np.empty((0, 0), values.dtype)
+        blocks = da.from_array(values.tocsr(), chunks, name=False, asarray=False, meta=meta)
+        values = blocks.map_blocks(dense, meta=meta)
+    lazy = values if is_dask(values) else da.from_array(values, chunks, name=False)
+    return cast("DaskArray", lazy.rechunk(chunks))
 
 
 def from_formula(length: int, at: Callable[[Indices], Array], memory: int | None) -> Vector:
@@ -146,8 +159,4 @@ def self_contained(value: Value) -> Value | DaskArray:
     """Return a value fit to pickle: a Dask array that reads from scratch is loaded into memory."""
     if not is_dask(value) or not any(name.startswith(_FROM_SCRATCH) for name in value.dask.layers):
         return value
-    import dask.array as da
-
-    (values,) = da.compute(value, scheduler="threads")
-    loaded: DaskArray = da.from_array(values, value.chunks, name=False)
-    return loaded
+    return as_dask(compute(value, scheduler="threads")[0], value.chunks)

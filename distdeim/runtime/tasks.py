@@ -268,6 +268,11 @@ def add(summaries: Sequence[Addable]) -> Addable:
     return total
 
 
+def add_fields(summaries: Sequence[Fields]) -> Fields:
+    """Merge named tuples by adding each of their fields."""
+    return type(summaries[0])(*map(add, zip(*summaries, strict=True)))
+
+
 def hypot(norms: Sequence[float]) -> float:
     """Merge the Frobenius norms of slabs."""
     return math.hypot(*norms)

@@ -26,7 +26,7 @@ from distdeim.linalg.coefficients import cut_alike, in_order, open_either_way
 from distdeim.linalg.expansion import InputDescription, blanked, block_bytes
 from distdeim.preprocessing import Fitted, diagonal
 from distdeim.runtime.layout import Demand, in_memory
-from distdeim.runtime.lazy_arrays import blocks_of, entries
+from distdeim.runtime.lazy_arrays import as_dask, blocks_of, entries
 from distdeim.runtime.opening import load_if_cheap
 from distdeim.runtime.slabs import NonFiniteError, dense, frobenius
 from distdeim.runtime.source import changed_input_error
@@ -401,10 +401,7 @@ def scoring_table(table: Factor, fitted: Fitted, origin: InputDescription) -> Fa
     assert fitted.mean is not None
     with warning_filter_lock:
         if not is_dask(table) and table.nbytes > origin.settings.budget // 16:
-            import dask.array as da
-
-            height = max(1, block_bytes(origin) // table[0].nbytes)
-            table = da.from_array(table, (height, -1), name=False)
+            table = as_dask(table, (max(1, block_bytes(origin) // table[0].nbytes), -1))
         factors = np.ones_like(table[:, 0].real)
         if (weights := diagonal(fitted.weights)) is not None:
             factors = factors * np.sqrt(weights)
