@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 from dask.utils import parse_bytes
 
+from distdeim.checks import choice
 from distdeim.errors import InputError, abbreviated
 from distdeim.options import TASKS, RunOptions
 from distdeim.runtime.locations import NameOrFile, absolute, is_url
@@ -186,7 +187,7 @@ def _parse(document: dict[str, Any], folder: Path) -> JobFile:
         raise InputError(f"{misplaced[0]} is an option. Move it below [options].")
     _check(document, "", _TOP_KEYS)
     _require(document, "", ("task", "input", "out"))
-    task = _choice("task", document["task"], TASKS)
+    task = choice("task", document["task"], TASKS)
 
     options, sweep = dict(document.get("options", {})), document.get("sweep", {})
     for key, value in options.items():
@@ -259,7 +260,7 @@ def _check_sweep(task: str, sweep: Mapping[str, list[object]], options: Collecti
 def _parse_cluster(table: dict[str, Any], folder: Path) -> tuple[str, dict[str, Any]]:
     if "kind" not in table:
         raise InputError(f"cluster.kind is missing. Set it to one of: {', '.join(_CLUSTER_KEYS)}.")
-    kind = _choice("cluster.kind", table["kind"], _CLUSTER_KEYS)
+    kind = choice("cluster.kind", table["kind"], _CLUSTER_KEYS)
     _check(table, "cluster.", {"kind": _TEXT, **_CLUSTER_KEYS[kind]})
     del table["kind"]
     for key in table.keys() & _CLUSTER_PATHS:
@@ -296,7 +297,9 @@ def _check(table: Mapping[str, object], prefix: str, kinds: Mapping[str, _Type |
     """Refuse keys that are not in ``kinds``, and values of another type. None allows any value."""
     for key, value in table.items():
         if key not in kinds:
-            raise InputError(f"unknown key {abbreviated(prefix + key)}. {_suggestion(key, kinds)}")
+            close = difflib.get_close_matches(key.lower(), list(kinds), n=1)
+            advice = f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(kinds)}."
+            raise InputError(f"unknown key {abbreviated(prefix + key)}. {advice}")
         if (kind := kinds[key]) and not kind.accepts(value):
             may_hold_password = key in ("input", "out", "storage_options")
             shown = "" if may_hold_password else f", not {abbreviated(value)}"
@@ -307,18 +310,6 @@ def _require(table: Mapping[str, object], prefix: str, wanted: Collection[str]) 
     for key in wanted:
         if key not in table:
             raise InputError(f"{prefix}{key} is missing. Add it.")
-
-
-def _choice(key: str, value: object, choices: Collection[str]) -> str:
-    if not isinstance(value, str) or value not in choices:
-        advice = _suggestion(str(value), choices)
-        raise InputError(f"{key} = {abbreviated(value)} is unknown. {advice}")
-    return value
-
-
-def _suggestion(word: str, choices: Collection[str]) -> str:
-    close = difflib.get_close_matches(word.lower(), list(choices), n=1)
-    return f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(choices)}."
 
 
 def _expand(value: Any, key: str) -> Any:

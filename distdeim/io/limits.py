@@ -77,10 +77,12 @@ def check_fits(name: str, nbytes: int, remedy: str) -> None:
 def check_file_size(name: str, needed: int, present: int) -> None:
     """Refuse a file that holds fewer bytes than its header announces."""
     if needed > present:
-        raise InputError(
-            f"{name} is truncated or its header is wrong: it should hold {needed} bytes, "
-            f"but holds {present}. Copy or write it again."
-        )
+        raise truncated_error(name, f"it should hold {needed} bytes, but holds {present}")
+
+
+def truncated_error(name: str, finding: str) -> InputError:
+    remedy = "Copy or write it again."
+    return InputError(f"{name} is truncated or its header is wrong: {finding}. {remedy}")
 
 
 def require(module: str, extra: str, name: str) -> ModuleType:

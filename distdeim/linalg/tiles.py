@@ -265,17 +265,15 @@ def _fetch_columns(
     here = slabs.within(candidates, start, len(out))
     width = right.reading.cols if right else 0
     products = np.zeros((len(here), width), slabs.double_dtype(out.dtype))
-    norm, sparse_columns = 0.0, []
+    norm = 0.0
     for window, tile in tiles_of(slab):
         copy_columns(tile, window, cols, out)
-        if sparse:  # A sparse slab is one tile.
-            sparse_columns.append(tile[:, cols])
         tile = scaling(tile, slice(start, start + len(out)), window)
         norm = math.hypot(norm, slabs.frobenius(tile))
         if right and len(here):
             right.add_product(tile[here, :], window, products)
         del tile  # Before the next one is read.
-    return norm, products, sparse_columns
+    return norm, products, [tile[:, cols] for _, tile in tiles_of(slab)] if sparse else []
 
 
 def _fetch_rows(
@@ -290,12 +288,9 @@ def _fetch_rows(
 ) -> list[Slab]:
     """Fill Rᵀ, and (QᴴA)ᵀ beside it, from a slab of Aᵀ. Return a sparse copy of Rᵀ."""
     out[...] = 0
-    sparse_rows = []
     for window, tile in tiles_of(slab):
         copy_columns(tile, window, rows, out)
-        if sparse:
-            sparse_rows.append(tile[:, rows])
         tile = scaling(tile, slice(start, start + len(out)), window)
         basis.add_product(tile, window, out[:, len(rows) :])
         del tile  # Before the next one is read.
-    return sparse_rows
+    return [tile[:, rows] for _, tile in tiles_of(slab)] if sparse else []

@@ -173,7 +173,7 @@ class SvdPicker(Picker):
         U, exclude = self._bases[0], self._constraints[0].exclude
         (total, k), count = U.shape, _LARGE_ROWS * len(picks)
         scales = self._values[:k] / self._values[0]
-        large, _ = U.reduce(_largest_rows, scales, exclude, count, merge=partial(_merge, count))
+        large, _ = U.reduce(_largest_rows, scales, exclude, count, merge=partial(_highest, count))
         # The sample is spread evenly over the rows that are not excluded.
         ranks = (2 * np.arange(k) + 1) * (total - len(exclude)) // (2 * k)
         sample = ranks + np.searchsorted(exclude - np.arange(len(exclude)), ranks, side="right")
@@ -203,8 +203,9 @@ class SvdPicker(Picker):
         return np.asarray(np.linalg.qr((rows * self._values[:k]).T, mode="r"))
 
 
-def _highest(count: int, indices: Indices, scores: Array) -> tuple[Indices, Array]:
+def _highest(count: int, parts: Sequence[tuple[Indices, Array]]) -> tuple[Indices, Array]:
     """Keep the highest scores, in the order of their rows. Of equal scores, the first wins."""
+    indices, scores = map(np.concatenate, zip(*parts, strict=True))
     if len(scores) <= count:
         return indices, scores
     near = np.flatnonzero(scores >= np.partition(scores, -count)[-count])
@@ -218,9 +219,4 @@ def _largest_rows(
     # The norms are rounded, so that equal rows tie on any chunking.
     scores = squared_norms(slab * scales).astype(np.float32)
     scores[within(exclude, start, len(scores))] = -1
-    return _highest(count, np.arange(start, start + len(scores)), scores)
-
-
-def _merge(count: int, parts: Sequence[tuple[Indices, Array]]) -> tuple[Indices, Array]:
-    indices, scores = zip(*parts, strict=True)
-    return _highest(count, np.concatenate(indices), np.concatenate(scores))
+    return _highest(count, [(np.arange(start, start + len(scores)), scores)])

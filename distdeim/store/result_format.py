@@ -312,19 +312,14 @@ class StoredResult:
     def __contains__(self, name: object) -> bool:
         return name in self._keys
 
-    @property
-    def names(self) -> list[str]:
-        return sorted(self._keys)
-
     def is_sparse(self, name: str) -> bool:
         return name in self and name not in self._arrays
 
     def array(self, name: str) -> zarr.Array[Any]:
         """Return a dense array without reading it."""
         if name not in self._arrays:
-            raise InputError(
-                f"{self._folder.name} holds no array {name!r}. It has {', '.join(self.names)}."
-            )
+            names = ", ".join(sorted(self._keys))
+            raise InputError(f"{self._folder.name} holds no array {name!r}. It has {names}.")
         return self._arrays[name]
 
     def read(self, name: str) -> Any:

@@ -100,10 +100,7 @@ def _to_csr(matrix: scipy.sparse.coo_array, symmetry: str, entries: int, name: s
 
 
 def _miscounted(name: str, entries: int, finding: str) -> InputError:
-    return InputError(
-        f"{name} is truncated or its header is wrong: it claims {entries} entries, "
-        f"but {finding}. Copy or write it again."
-    )
+    return limits.truncated_error(name, f"it claims {entries} entries, but {finding}")
 
 
 class _PlainLines(io.BufferedIOBase):
