@@ -273,6 +273,7 @@ def _fetch_columns(
         if right and len(here):
             right.add_product(tile[here, :], window, products)
         del tile  # Before the next one is read.
+    # A sparse slab is one tile, which is already in memory, so nothing is read again.
     return norm, products, [tile[:, cols] for _, tile in tiles_of(slab)] if sparse else []
 
 
@@ -293,4 +294,5 @@ def _fetch_rows(
         tile = scaling(tile, slice(start, start + len(out)), window)
         basis.add_product(tile, window, out[:, len(rows) :])
         del tile  # Before the next one is read.
+    # A sparse slab is one tile, which is already in memory, so nothing is read again.
     return [tile[:, rows] for _, tile in tiles_of(slab)] if sparse else []
