@@ -21,7 +21,7 @@ from distdeim.runtime.matrix import Matrix
 from distdeim.runtime.memory import local_budget, parse_memory
 from distdeim.runtime.opening import open_matrix
 from distdeim.runtime.progress import Progress
-from distdeim.runtime.source import Source
+from distdeim.runtime.source import LazyMatrix, Source
 from distdeim.runtime.workspace import Scratch, Workspace, open_engine
 from distdeim.store.checkpoints import Checkpoints
 
@@ -105,7 +105,7 @@ class Job:
         cols = source.shape[0] if transposed else source.shape[1]
         return open_matrix(source, transposed, cols, layout, self.space)
 
-    def open_array(self, array: Factor, name: str, *, here: bool = False) -> Matrix:
+    def open_array(self, array: Factor | LazyMatrix, name: str, *, here: bool = False) -> Matrix:
         """Open a tall array other than the input. With ``here``, it stays off any cluster."""
         space = self.space
         if here and self.engine.remote:
@@ -118,6 +118,13 @@ class Job:
         layout = plan_layout(source, False, Demand(cols, 0, 0), space.engine)
         matrix = open_matrix(source, False, cols, layout, space)
         return replace(matrix, rows=replace(matrix.rows, is_source=False))
+
+    def open_tall(self, tall: Array | LazyMatrix, name: str, cols: int | None = None) -> Matrix:
+        """Open a tall array that this process has made, and count its memory while it lives."""
+        matrix = replace(self.open_array(tall, name, here=True), unchecked=False)
+        if isinstance(tall, np.ndarray):
+            matrix.space.reserve(matrix.rows, tall.nbytes)
+        return matrix if cols is None else matrix.leading(cols)
 
     def in_parts(self, matrix: Matrix, name: str) -> Matrix:
         """Cut a small matrix into parts for this process's threads. Others are cut already."""

@@ -134,7 +134,7 @@ class Options:
         return {name: value for name, value in values.items() if declared[name].is_stored(value)}
 
 
-SOLVERS = ("auto", "dask-ml", "streaming", "exact")
+SOLVERS = ("auto", "dask-ml", "streaming", "exact", "incremental")
 #: The default method of ``place``.
 GREEDY = "greedy"
 

@@ -49,6 +49,8 @@ def run_cur(
         return plan_cur(loaded, ranks.ceilings_to_try(wanted, more_than), job.engine)
 
     prepared = PreprocessedMatrix(loaded, job, plan, opened, missing, replan)
+    if plan.solver.name == "incremental":  # Its pass has found what is missing.
+        constraints, ranks = problem.constraints_and_ranks(plan, prepared.data.missing)
     picker: Picker
     if method_of(options.selecting).uses_svd:
         picker = SvdPicker(prepared, options.selecting, constraints)

@@ -5,7 +5,7 @@ import os
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import Generic, Self, TypeVar
+from typing import Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -13,8 +13,10 @@ from distdeim import checks
 from distdeim.arrays import NO_ROWS, Indices
 from distdeim.errors import InputError, warn
 from distdeim.io import open_source
+from distdeim.io.appending import SnapshotStream, is_iterator
 from distdeim.io.objects import open_if_operator
 from distdeim.job import Settings
+from distdeim.linalg.incremental_svd import EarlierSvd
 from distdeim.linalg.routes import Route, route_with_transforms
 from distdeim.options import SOLVERS, CurOptions, Options, SvdOptions, TransformOptions
 from distdeim.preprocessing import Fitted
@@ -35,12 +37,21 @@ def checked_rank(k: int, source: Source) -> int:
     """Return k, or refuse it if it exceeds a side of the matrix."""
     rows, cols = source.shape
     if k > min(rows, cols):
-        side = f"{cols} columns" if cols <= rows else f"{rows} rows"
+        side = f"{cols} columns" if 0 < cols <= rows else f"{rows} rows"
         raise InputError(
             f"k={k} exceeds the {side} of {source.name} (shape {rows} x {cols}). "
-            f"Pass k <= {min(rows, cols)}."
+            f"Pass k <= {min(rows, cols) or rows}."
         )
     return k
+
+
+class Update(NamedTuple):
+    """An SVD to which a matrix adds its columns."""
+
+    svd: EarlierSvd
+    #: The matrix's row for each of the SVD's, and the order of all columns, unless they are plain.
+    rows: Indices | None
+    cols: Indices | None
 
 
 @dataclass(frozen=True)
@@ -61,12 +72,23 @@ class MatrixInput(Generic[MatrixOptions]):
     svd: SVD | None = None
     #: The products that a ``LinearOperator`` has made for earlier jobs of ``compare``.
     earlier_products: Counter[str] = field(default_factory=Counter)
+    update: Update | None = None
+    #: The iterator that the source reads, if the input is one.
+    stream: SnapshotStream | None = None
 
     @classmethod
-    def open(cls, matrix: object, options: MatrixOptions, settings: Settings) -> Self:
+    def open(
+        cls, matrix: object, options: MatrixOptions, settings: Settings, *, will_grow: bool = False
+    ) -> Self:
+        """If the matrix ``will_grow``, it may be an iterator, and k may exceed its columns."""
+        stream = None
+        if will_grow and is_iterator(matrix):
+            stream = SnapshotStream(matrix, options.reading)
+            matrix = stream.source
         source = open_source(open_if_operator(matrix, options.reading), options.reading)
-        checked_rank(options.k or 1, source)
-        opened = cls(source, options, in_memory(source.data))
+        if not will_grow or (options.k or 1) > source.shape[0]:
+            checked_rank(options.k or 1, source)
+        opened = cls(source, options, in_memory(source.data), stream=stream)
         if source is matrix and isinstance(source.data, MatrixFree):
             opened = replace(opened, earlier_products=source.data.counts.copy())
         if (given := options.transforming.weights) is None:
@@ -87,6 +109,14 @@ class MatrixInput(Generic[MatrixOptions]):
         return should_transpose(self.source) and not is_mass(self.known.weights)
 
     @property
+    def highest_rank(self) -> int:
+        """The shorter side, once any earlier columns and all those of an iterator are counted."""
+        rows, cols = self.source.shape
+        if self.update:
+            rows, cols = len(self.update.svd.U[0]), cols + len(self.update.svd.V[0])
+        return rows if self.stream else min(rows, cols)
+
+    @property
     def shape(self) -> tuple[int, int]:
         """The shape of the matrix as it is cut."""
         rows, cols = self.source.shape
@@ -94,6 +124,8 @@ class MatrixInput(Generic[MatrixOptions]):
 
     def loaded(self, engine: Engine) -> Self:
         """Return it in memory, if it takes so small a share of the budget that this pays."""
+        if self.stream or self.update:
+            return self
         return replace(self, source=load_if_cheap(self.source, engine))
 
     def route(self, demand: Demand, engine: Engine, tiled_cols: int) -> Route:

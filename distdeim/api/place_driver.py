@@ -48,6 +48,7 @@ class _PlaceFromSnapshots(Problem[Network]):
     def __init__(self, snapshots: object, options: PlaceOptions, settings: Settings) -> None:
         options = replace(options, transforming=replace(options.transforming, center="rows"))
         solving = options.solving
+        self._may_be_incremental = solving.n_iter is None
         if solving.n_iter is None:
             solving = replace(solving, n_iter=_ITERATIONS + 1 if options.modes else _ITERATIONS)
         if solving.n_oversamples is None:
@@ -78,7 +79,9 @@ class _PlaceFromSnapshots(Problem[Network]):
     def plan(self, engine: Engine) -> Plan:
         # The start of dask-ml depends on the chunks, and the sensors must not.
         plan = naming_the_cause(
-            lambda matrix: plan_svd(matrix, [self._rank], engine, dask_ml=False),
+            lambda matrix: plan_svd(
+                matrix, [self._rank], engine, dask_ml=False, incremental=self._may_be_incremental
+            ),
             self._input.loaded(engine),
         )
         self._placement.validation_bytes(self._rank, self.source.data.dtype, engine.memory)
@@ -95,6 +98,8 @@ class _PlaceFromSnapshots(Problem[Network]):
             if len(masked_rows := missing.flipped(route.transposed).rows):
                 self._placement.require_room(masked_rows)
             matrix, start = PreprocessedMatrix(loaded, job, plan, opened, missing), None
+            if plan.solver.name == "incremental":  # Its pass has found what is missing.
+                self._placement.require_room(matrix.missing.rows)
             if plan.solver.name == "exact" and matrix.operator.is_euclidean:
                 start = partial(wide_gram_start, matrix.operator, plan.solver)
             return opened.matrix, matrix, matrix.svd(self._rank, job.checkpoints, start)

@@ -9,15 +9,17 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain, combinations
 from typing import NamedTuple
 
 from dask.utils import format_bytes
 
 from distdeim.api.matrix_input import MatrixInput, MatrixOptions
-from distdeim.errors import withholding_warnings
-from distdeim.linalg.routes import Route
-from distdeim.linalg.solvers import Solver, choose_solver
+from distdeim.errors import InputError, withholding_warnings
+from distdeim.linalg.incremental_svd import needs_first_pass
+from distdeim.linalg.routes import Route, columns_instead, route_by_columns
+from distdeim.linalg.solvers import Solver, choose_solver, incremental_solver
 from distdeim.options import CurOptions, SolverOptions, SvdOptions
 from distdeim.preprocessing import diagonal, fitting_passes, is_mass, options_needing_whole_rows
 from distdeim.runtime.engine import Engine
@@ -80,20 +82,27 @@ class Plan:
 
     @property
     def parts(self) -> int:
+        if self.route.batched:
+            return self.route.batched.layout.runs
         rows, _ = self.route.oriented(*self.route.source.shape)
         return -(-rows // self.route.layout.part_rows)
+
+    @property
+    def working_bytes(self) -> int:
+        """The bytes that each worker needs during a pass."""
+        return (self.route.batched or self.route).layout.working_bytes
 
     def as_dict(self) -> dict[str, int | str]:
         """Return ``info["plan"]`` of the result."""
         layout = self.route.layout
         return {
             "memory": self.memory,
-            "working_bytes": layout.working_bytes,
+            "working_bytes": self.working_bytes,
             "kept_bytes": self.kept_bytes,
             "scratch_bytes": self.scratch_bytes,
             "passes": self.passes,
             "workers": self.workers,
-            "threads": layout.threads,
+            "threads": (self.route.batched or self.route).layout.threads,
             "parts": self.parts,
             "slab_rows": layout.slab_rows,
             "transposed": self.route.transposed,
@@ -104,7 +113,7 @@ class Plan:
         }
 
     def __str__(self) -> str:
-        working_bytes = self.route.layout.working_bytes
+        working_bytes = self.working_bytes
         return (
             f"{self.passes} passes in {self.parts} parts; of {format_bytes(self.memory)} a worker, "
             f"{format_bytes(working_bytes)} for a pass; {format_bytes(self.kept_bytes)} kept in "
@@ -120,13 +129,16 @@ def plan_svd(
     *,
     dask_ml: bool = True,
     earlier: Solver | None = None,
+    incremental: bool = False,
 ) -> Plan:
     """Plan an SVD for the first of some descending ranks that fits.
 
-    ``dask_ml`` says whether ``auto`` may take dask-ml. A search for a rank keeps the solver of its
-    ``earlier`` plan.
+    ``dask_ml`` and ``incremental`` say whether ``auto`` may take those solvers. A search for a rank
+    keeps the solver of its ``earlier`` plan.
     """
     asked, weights = matrix.options.solver, matrix.known.weights
+    if asked == "incremental":
+        return _plan_incremental(matrix, ranks[0], engine, 0)
     first = earlier or _choose_solver(matrix, asked, ranks[0], engine)
     if asked == "auto" and first.name == "dask-ml" and not dask_ml:
         first = replace(first, name="streaming")
@@ -139,7 +151,10 @@ def plan_svd(
         plan = _plan_passes(matrix, solver, k, engine, _Work(solver.sketch_size, 0, tiled_cols))
         return replace(plan, passes=plan.passes + 1) if refits else plan
 
-    return _first_that_fits(plan_rank, ranks)
+    by_rows = partial(_first_that_fits, plan_rank, ranks)
+    if asked != "auto" or not incremental or first.name == "dask-ml":
+        return by_rows()
+    return _by_columns_if_better(matrix, by_rows, matrix.options.solving, ranks[0], engine, 0)
 
 
 def plan_cur(matrix: MatrixInput[CurOptions], ranks: Sequence[int], engine: Engine) -> Plan:
@@ -155,7 +170,113 @@ def plan_cur(matrix: MatrixInput[CurOptions], ranks: Sequence[int], engine: Engi
                 solver = replace(solver, block_rows=0)
         return _plan_cur_rank(matrix, solver, k, engine, tiles=tiles)
 
-    return _first_that_fits(plan_rank, ranks)
+    options, k = matrix.options, ranks[0]
+    by_rows = partial(_first_that_fits, plan_rank, ranks)
+    # These make many passes, or passes that need whole rows.
+    needing_rows = {
+        "tol": options.tol is not None,
+        "refine=True": options.refine,
+        "a mass matrix as weights": is_mass(matrix.known.weights),
+    }
+    if options.svd == "incremental":
+        if option := next((label for label, used in needing_rows.items() if used), None):
+            raise InputError(
+                f"svd='incremental' does not combine with {option}. Leave one out, or compute the "
+                "SVD first and pass it as svd."
+            )
+        return _plan_incremental(matrix, k, engine, 1)
+    is_free = options.svd == "auto" and options.solving.n_iter is None
+    may_change = (is_free and method_of(options.selecting).uses_svd) or matrix.svd is not None
+    if not may_change or any(needing_rows.values()):
+        return by_rows()
+    # The picks need a good subspace, but not the last digits of its singular values.
+    extra = k // 2 if options.solving.n_oversamples is None else options.solving.n_oversamples
+    solving = replace(options.solving, n_oversamples=extra)
+    return _by_columns_if_better(matrix, by_rows, solving, k, engine, 1)
+
+
+def _by_columns_if_better(
+    matrix: MatrixInput[MatrixOptions],
+    plan_by_rows: Callable[[], Plan],
+    solving: SolverOptions,
+    k: int,
+    engine: Engine,
+    more_passes: int,
+) -> Plan:
+    """Return the plan in blocks of rows or in tiles, unless the storage favours whole columns."""
+    transforming = matrix.options.transforming
+    by_rows = None
+    with suppress(MemoryRefusal):
+        by_rows = plan_by_rows()
+    # The incremental solver has factors only for the rows of the matrix as it is cut.
+    has_factors = transforming.scale is not None or transforming.weights is not None
+    suits = not transforming.gaps and not (matrix.transposed and has_factors)
+    is_cheap = by_rows and by_rows.solver.name == "exact" and not by_rows.route.copies_input
+    if suits and not is_cheap:
+        solver = incremental_solver(solving, k, matrix.highest_rank, "")
+        usual, size = by_rows.route if by_rows else None, solver.sketch_size
+        route = columns_instead(usual, matrix.source, matrix.transposed, size, engine)
+        if route and _fits_mass(matrix, route):
+            return _plan_batches(matrix, solver, route, k, engine, more_passes)
+    return by_rows or plan_by_rows()
+
+
+def _fits_mass(matrix: MatrixInput[MatrixOptions], route: Route) -> bool:
+    """A mass matrix reads scattered rows of the modes and of a batch, so both must be in memory."""
+    assert route.batched is not None
+    layout = route.batched.layout
+    return not is_mass(matrix.known.weights) or layout.keeps_run
+
+
+def _plan_incremental(
+    matrix: MatrixInput[MatrixOptions], k: int, engine: Engine, more_passes: int
+) -> Plan:
+    """Plan the incremental solver where it is asked for. It then adds the input's own columns."""
+    source, transforming, update = matrix.source, matrix.options.transforming, matrix.update
+    refused = {
+        "gaps='fill'": transforming.gaps,
+        "a LinearOperator": matrix.is_matrix_free,
+        "a sparse matrix": not update and stored_entries(source.data) is not None,
+    }
+    if cause := next((label for label, applies in refused.items() if applies), None):
+        remedy = "Store the snapshots" if matrix.stream else "Leave the solver out"
+        raise InputError(f"The solver 'incremental' does not combine with {cause}. {remedy}.")
+    if matrix.stream and not update and needs_first_pass(transforming):
+        raise InputError(
+            f"scale={transforming.scale!r} needs all the snapshots beforehand, but an iterator "
+            "gives them once. Scale them yourself, or start with stored snapshots and update that."
+        )
+    reason = "" if matrix.stream or update else "The solver 'incremental' was asked for."
+    solver = incremental_solver(matrix.options.solving, k, matrix.highest_rank, reason)
+    earlier = (update.rows, update.svd.U[0].dtype) if update else (None, None)
+    route = route_by_columns(source, False, solver.sketch_size, engine, *earlier)
+    if not _fits_mass(matrix, route):
+        assert route.batched is not None
+        needed = engine.memory + route.batched.layout.scratch_bytes
+        what = f"With a mass matrix as weights, the incremental solver on {source.name}"
+        raise refusal(what, needed, engine.memory, "lower k")
+    return _plan_batches(matrix, solver, route, k, engine, more_passes)
+
+
+def _plan_batches(
+    matrix: MatrixInput[MatrixOptions],
+    solver: Solver,
+    route: Route,
+    k: int,
+    engine: Engine,
+    passes: int,
+) -> Plan:
+    assert route.batched is not None
+    algorithm = str(solver)
+    if matrix.svd is not None:
+        algorithm, solver = "the given SVD", replace(_NO_SOLVER, sketch_size=k)
+    else:
+        fits_first = needs_first_pass(matrix.options.transforming) and not matrix.update
+        passes += 2 if fits_first else 1
+    factor_bytes = route.batched.rows * k * route.batched.dtype.itemsize
+    plan = Plan.of(algorithm, route, engine, passes, [factor_bytes])
+    scratch_bytes = plan.scratch_bytes + route.batched.layout.scratch_bytes
+    return replace(plan, scratch_bytes=scratch_bytes, why=solver.reason, solver=solver, rank=k)
 
 
 def _first_that_fits(plan_rank: Callable[[int, bool], Plan], ranks: Sequence[int]) -> Plan:
@@ -273,7 +394,7 @@ def _costly_options(matrix: MatrixInput[MatrixOptions]) -> dict[str, str]:
     """Return the options of a call that need much memory or whole rows, as a message shows them."""
     options, found = matrix.options, {}
     for name in ("svd", "solver"):
-        if getattr(options, name, None) in ("exact", "dask-ml"):
+        if getattr(options, name, None) in ("exact", "dask-ml", "incremental"):
             found[name] = f"{name}={getattr(options, name)!r}"
     if isinstance(options, CurOptions) and not method_of(options.selecting).uses_svd:
         found["method"] = f"method={options.selecting.method!r}"
@@ -298,7 +419,7 @@ def naming_the_cause(
         return plan(matrix)
     except MemoryRefusal as error:
         refused = error
-    costly = _costly_options(matrix)
+    costly = {} if matrix.stream or matrix.update else _costly_options(matrix)
     for culprits in chain(*(combinations(costly, count + 1) for count in range(len(costly)))):
         try:
             with withholding_warnings():

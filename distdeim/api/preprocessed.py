@@ -11,10 +11,13 @@ from distdeim.api.matrix_input import MatrixInput, MatrixOptions
 from distdeim.api.plan import Plan
 from distdeim.api.problem import apply_plan
 from distdeim.arrays import Array
-from distdeim.errors import warn
+from distdeim.errors import InputError, warn
 from distdeim.job import Job
 from distdeim.labels.axes import Stacked
+from distdeim.linalg.incremental import Truncation
+from distdeim.linalg.incremental_svd import IncrementalPass, incremental_pass
 from distdeim.linalg.one_pass import MeanProjection, sketch_and_centre
+from distdeim.linalg.range_finder import Limit
 from distdeim.linalg.rank import numerical_rank
 from distdeim.linalg.routes import OpenedInput
 from distdeim.linalg.solvers import Solver
@@ -29,13 +32,13 @@ from distdeim.linalg.svd import (
 from distdeim.linalg.vectors import conjugated
 from distdeim.preprocessing import Transformed
 from distdeim.preprocessing.gaps import RANK_FOR_TOL
-from distdeim.preprocessing.mask import retry_with_missing
+from distdeim.preprocessing.mask import overflow_error, retry_with_missing, warn_of_missing
 from distdeim.preprocessing.standardization import Means
 from distdeim.preprocessing.weights import bad_weight
 from distdeim.results.svd import SVD
 from distdeim.runtime.matrix import Matrix
 from distdeim.runtime.memory import MemoryRefusal
-from distdeim.runtime.missing import Missing
+from distdeim.runtime.missing import NOTHING_MISSING, Missing
 from distdeim.runtime.slabs import NonFiniteError, dense, double_dtype
 from distdeim.store.checkpoints import Checkpoints
 
@@ -57,9 +60,21 @@ def open_and_run(
         job.checkpoints = job.checkpoints.within("filled")
     if plan.solver.one_pass:
         job.checkpoints = job.checkpoints.within("sketch")
+    if plan.solver.name == "incremental":
+        job.checkpoints = job.checkpoints.within("incremental")
     if plan.scratch_bytes and job.settings.scratch is not None:
         job.space.scratch.create((1, 1), (1, 1), np.dtype(float))  # Fail now if it is unusable.
     opened, route = plan.route.open(job), plan.route
+    if route.batched:  # The incremental solver finds what is missing, or a given SVD knows it.
+        try:
+            return work(opened, NOTHING_MISSING)
+        except NonFiniteError:
+            if matrix.svd is None:
+                raise overflow_error(route.source) from None
+            raise InputError(
+                f"{route.source.name} holds NaN or infinity, but the SVD was made without. Pass "
+                "the SVD of this matrix."
+            ) from None
     return retry_with_missing(
         lambda raw, missing: work(replace(opened, matrix=raw), missing),
         opened.matrix,
@@ -90,7 +105,6 @@ class PreprocessedMatrix(Generic[MatrixOptions]):
         self.plan = plan
         #: The input's missing rows and columns. ``data.missing`` has them as the matrix is cut.
         self.missing = missing.flipped(plan.route.transposed)
-        self._refuse_missing_weights(opened.matrix)
         source, options = matrix.source, matrix.options
         ends = source.shape[:1]
         if isinstance(source.row_axis, Stacked):
@@ -111,10 +125,38 @@ class PreprocessedMatrix(Generic[MatrixOptions]):
         self._centring_waits = (
             plan.solver.one_pass and not plan.route.tiling and options.transforming.only_centring
         )
+        #: What the incremental solver has found, until ``svd`` has made the vectors from it.
+        self._incremental: IncrementalPass | None = None
+        if plan.solver.name == "incremental":
+            data = self._read_incrementally(data)
+        self._refuse_missing_weights(opened.matrix)
         self._set_data(data, transform=not self._centring_waits)
         #: The last SVD, without its large U. A search for a rank continues from it.
         self.last_svd: TruncatedSvd | None = None
         self._lapack_vectors: Array | None = None
+
+    def _read_incrementally(self, data: Transformed) -> Transformed:
+        """Make the incremental solver's pass, and return the data with all that it has fitted."""
+        matrix, batched, options = self.input, self._opened.batched, self.input.options
+        assert batched is not None
+        cap, most = options.k or matrix.highest_rank, batched.layout.most_modes
+        truncation = Truncation(self.solver.sketch_size, options.tol, cap, most)
+        earlier = (matrix.update.svd, matrix.update.cols) if matrix.update else (None, None)
+        found = self._incremental = incremental_pass(
+            data, options.transforming, batched, truncation, self.job, matrix.source, *earlier
+        )
+        self.missing = found.missing.flipped(data.transposed)
+        if not matrix.update:
+            warn_of_missing(matrix.source, self.missing)
+        # An iterator or an update shows only now how many columns there are.
+        whole = replace(data.with_gaps, shape=(batched.rows, len(found.columns.right)))
+        return replace(data, with_gaps=whole, missing=found.missing, fitted=found.fitted)
+
+    def incremental_svd(self, k: int, *, spare: bool) -> tuple[TruncatedSvd, float, Limit | None]:
+        """Return what ``IncrementalPass.svd`` does, and free the rest of the pass."""
+        found, self._incremental = self._incremental, None
+        assert found is not None
+        return found.svd(self.operator, k, spare=spare)
 
     def _set_data(self, data: Transformed, *, transform: bool = True) -> None:
         """Fit the transforms that are not fitted yet, which takes passes, and make the operator."""
@@ -126,7 +168,7 @@ class PreprocessedMatrix(Generic[MatrixOptions]):
         rows = np.setdiff1d(self.input.weightless, self.missing.rows)
         if not len(rows):
             return
-        if not self.missing:
+        if not self.missing and not self._opened.batched:
             # Any column of the input would show the NaN of a masked row.
             probe = np.zeros(1, np.int64) if self.plan.route.transposed else rows[:1]
             if np.isnan(dense(raw.take(probe))).any():
@@ -164,6 +206,8 @@ class PreprocessedMatrix(Generic[MatrixOptions]):
         solver, A, earlier = self.solver, self.operator, self.last_svd
         if self.input.svd is not None:
             svd = self._from_given_svd(self.input.svd, k)
+        elif solver.name == "incremental":
+            svd = self.incremental_svd(k, spare=False)[0]
         elif self._centring_waits:
             svd = self._centre_and_decompose(k, checkpoints)
         else:
@@ -220,7 +264,7 @@ class PreprocessedMatrix(Generic[MatrixOptions]):
         return {
             "solver": solver,
             "n_iter": self.solver.n_iter,
-            "n_oversamples": self.solver.sketch_size - self.ceiling,
+            "n_oversamples": max(self.solver.sketch_size - self.ceiling, 0),
             "shape": list(self.input.source.shape),
             **self.data.fitted.report,
             **self.input.products(),

@@ -27,7 +27,7 @@ from distdeim.runtime.layout import in_memory
 from distdeim.runtime.locations import is_url, redact
 from distdeim.runtime.missing import NOTHING_MISSING, Missing
 from distdeim.runtime.slabs import MatrixFree
-from distdeim.runtime.source import Source, changed_input_error
+from distdeim.runtime.source import ColumnStream, Source, changed_input_error
 from distdeim.runtime.workspace import Scratch
 from distdeim.store.checkpoints import Checkpoints
 from distdeim.version import __version__
@@ -120,7 +120,7 @@ def apply_plan(job: Job, plan: Plan) -> None:
 
 
 def _new_job(problem: Problem[Result]) -> Job:
-    return Job(problem.settings, local=isinstance(problem.source.data, MatrixFree))
+    return Job(problem.settings, local=isinstance(problem.source.data, MatrixFree | ColumnStream))
 
 
 def _costs(job: Job, seconds: float) -> dict[str, object]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -48,6 +48,9 @@ def select(basis: Paths, **given: object) -> None:
 @click.command()
 @flags.paths("matrix")
 @flags.of(SvdOptions)
+@click.option(
+    "--update", is_flag=True, help="Add the files that --out has not used yet, or start --out."
+)
 @flags.storing
 def svd(matrix: Paths, **given: object) -> None:
     """Compute the k leading singular values and vectors.
@@ -205,6 +208,7 @@ COMMANDS = [select, svd, cur, place, predict, info, convert, run]
 
 def _compute(task: str, data: Paths, given: dict[str, Any], norms: Sequence[str] = ()) -> None:
     """Call the public function ``task`` with the ``given`` flags, and print its result."""
+    updates = given.pop("update", False)
     if task in ("svd", "cur") and given["k"] is None and given["tol"] is None:
         raise click.UsageError("Missing option '-k' or '--tol'.")
     from distdeim.cli import report
@@ -218,7 +222,7 @@ def _compute(task: str, data: Paths, given: dict[str, Any], norms: Sequence[str]
     protected = [*read, given["out"], given.get("svd"), *files_among(*per_row)]
     report.check_export(export, given["overwrite"], as_json, protected)
     with job_options(given) as options:
-        result = getattr(distdeim, task)(data, **options)
+        result = _update(data, options) if updates else getattr(distdeim, task)(data, **options)
         if task == "cur" and math.prod(result._origin.shape) <= _QUICK_ENTRIES:
             norms = [*norms, "fro"]
         try:
@@ -228,6 +232,13 @@ def _compute(task: str, data: Paths, given: dict[str, Any], norms: Sequence[str]
                 note_resumable(stop, "The result is stored.")
             raise
     report.deliver(result, as_json, export, given["out"])
+
+
+def _update(data: Paths, options: Mapping[str, object]) -> Result:
+    from distdeim.api.update_driver import update_store
+    from distdeim.job import Settings
+
+    return update_store(data, SvdOptions.among(options), Settings.among(options))
 
 
 def _measure(result: Result, norms: Sequence[str]) -> None:

@@ -57,7 +57,7 @@ def joined_source(listing: Listing, request: ReadRequest) -> Source:
     # For each key, the first file that holds it, with all the keys of that file.
     holders: dict[str, tuple[File, frozenset[str]]] = {}
     warnings = []
-    opened = _map_files(partial(_open, request), files, remote)
+    opened = map_files(partial(_open, request), files, remote)
     for file, finder, (raws, withheld) in zip(files, listing.finders, opened, strict=True):
         warnings += withheld
         for key, (raw, version) in raws.items():
@@ -258,11 +258,11 @@ class _VariableFiles:
             _warn_of_odd_names([each.file for each in self._columns if each.finder == 0])
 
         def fingerprint(compute: Compute | None = None) -> str:
-            found = list(_map_files(current, stamps, remote))
+            found = list(map_files(current, stamps, remote))
             return digest(found if all(found) else matrix_stamp(data), settings)
 
         def changed() -> bool:
-            same = _map_files(lambda pair: current(pair[0]) == pair[1], versions, remote)
+            same = map_files(lambda pair: current(pair[0]) == pair[1], versions, remote)
             try:
                 return not all(same)  # A file that has appeared since does not count as a change.
             except (OSError, InputError):
@@ -371,7 +371,7 @@ def _warn_of_odd_names(files: Sequence[File]) -> None:
             )
 
 
-def _map_files(call: Callable[[T], R], items: Iterable[T], remote: bool) -> Iterator[R]:
+def map_files(call: Callable[[T], R], items: Iterable[T], remote: bool) -> Iterator[R]:
     """Map in order. Remote files are handled a few at a time, so that their latencies overlap."""
     if not remote:
         yield from map(call, items)
@@ -425,7 +425,7 @@ class JoinedFiles(BlockMatrix):
             block.check_visible()
 
     def _map(self, call: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
-        return _map_files(call, items, self._remote)
+        return map_files(call, items, self._remote)
 
     @functools.cached_property
     def _packed(self) -> bytes:

@@ -1,7 +1,7 @@
 """Open inputs that are Python objects. No library is imported just to recognise its types."""
 
 import posixpath
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -125,6 +125,11 @@ def _dense(data: object) -> Array:
         raise InputError(
             f"The {type(data).__name__} is not a matrix: {cause}. Pass a two-dimensional array."
         ) from None
+    if isinstance(data, Iterator):
+        raise InputError(
+            f"A {type(data).__name__} can be read only once, which is enough only for svd and "
+            "SVD.update. Pass its SVD, or store its snapshots."
+        )
     if array.ndim == 0 and array.dtype.kind not in "biufc":
         raise InputError(
             f"An object of type {type(data).__name__} is not a matrix. Pass a path or URL, a list "

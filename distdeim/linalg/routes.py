@@ -1,15 +1,19 @@
-"""How a job reads its matrix (in row blocks, in tiles or by products), and with which operator."""
+"""How a job reads its matrix (by rows, by columns, in tiles or by products), and its operator."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from itertools import starmap
 from operator import attrgetter
-from typing import TypeVar
+from typing import TypeVar, cast
 
+import numpy as np
 from dask.utils import format_bytes
 
+from distdeim.arrays import DType, Indices, is_dask
+from distdeim.errors import warning_filter_lock
 from distdeim.job import Job
+from distdeim.linalg.column_blocks import ColumnBlockOperator
 from distdeim.linalg.mass import MassOperator
 from distdeim.linalg.operator import Operator
 from distdeim.linalg.row_blocks import MatrixFreeOperator, RowBlockOperator
@@ -17,15 +21,28 @@ from distdeim.linalg.tiles import TiledOperator
 from distdeim.options import TransformOptions
 from distdeim.preprocessing import Fitted, Transformed, options_needing_whole_rows
 from distdeim.preprocessing.weights import is_mass
+from distdeim.runtime.batch_layout import plan_batches
+from distdeim.runtime.batches import BatchedMatrix, Readable
+from distdeim.runtime.dask_blocks import DaskBlocks
 from distdeim.runtime.engine import Engine
-from distdeim.runtime.layout import Demand, Layout, plan_layout
-from distdeim.runtime.matrix import Matrix
+from distdeim.runtime.layout import (
+    Demand,
+    Layout,
+    chunk_shape,
+    in_memory,
+    plan_layout,
+    stored_entries,
+)
+from distdeim.runtime.matrix import Matrix, RowStorage
 from distdeim.runtime.memory import MemoryRefusal
-from distdeim.runtime.slabs import MatrixFree
-from distdeim.runtime.source import Source
+from distdeim.runtime.opening import rechunked, transpose
+from distdeim.runtime.slabs import MatrixFree, double_dtype, result_dtype
+from distdeim.runtime.source import LazyMatrix, Source
 from distdeim.runtime.tiling import Tiling, plan_tiles
 
 T = TypeVar("T")
+#: A copy costs about this many times the work of a pass by columns, but keeps every worker busy.
+_MOST_WORKERS_PER_RUN = 4
 
 
 @dataclass(frozen=True)
@@ -40,12 +57,16 @@ class Route:
     tiling: Tiling | None = None
     #: Why it takes tiles or a copy, as a sentence for the plan.
     reason: str = ""
+    #: How it is read in batches of whole columns. ``layout`` is then that of the tall factors.
+    batched: BatchedMatrix | None = None
 
     def __str__(self) -> str:
         if isinstance(self.source.data, MatrixFree):
             return "by products with the operator"
         if self.tiling:
             return "in tiles"
+        if self.batched:
+            return "in batches of rows" if self.transposed else "in batches of columns"
         return "in blocks of columns" if self.transposed else "in blocks of rows"
 
     @property
@@ -68,7 +89,20 @@ class Route:
     def open(self, job: Job) -> OpenedInput:
         if self.tiling:
             return OpenedInput(*self.tiling.open(self.source, self.transposed, job.space))
+        if self.batched:
+            return self._open_batches(self.batched, job)
         return OpenedInput(job.open_input(self.source, self.transposed, self.layout))
+
+    def _open_batches(self, batched: BatchedMatrix, job: Job) -> OpenedInput:
+        data, cols = batched.data, batched.data.shape[1]
+        job.space.scratch.require_room(batched.layout.scratch_bytes, "The incremental solver")
+        if chunks := self.layout.rechunk_window:
+            data = rechunked(data, cols, chunks, chunks, job.space)
+        elif isinstance(data, LazyMatrix):
+            job.engine.require_visible(data.check_visible, self.source.name)
+        rows = RowStorage(data, band_rows=self.layout.slab_rows, is_source=True)
+        matrix = Matrix(job.space, self.layout, rows, (batched.rows, cols), batched.dtype)
+        return OpenedInput(matrix, batched=replace(batched, data=data), job=job)
 
 
 def _cut_alike(first: Layout, second: Layout) -> bool:
@@ -102,6 +136,69 @@ def choose_route(
     return route
 
 
+def route_by_columns(
+    source: Source,
+    transposed: bool,
+    modes: int,
+    engine: Engine,
+    rows: Indices | None = None,
+    dtype: DType | None = None,
+) -> Route:
+    """Return the route in batches of columns that keeps so many modes, or raise ``MemoryRefusal``.
+
+    ``rows`` are the source's rows to read, and ``dtype`` that of any earlier modes.
+    """
+    with warning_filter_lock:
+        data = transpose(source.data) if transposed else source.data
+        data = (DaskBlocks.of(data) or data) if is_dask(data) else data
+    own = result_dtype(data.dtype)
+    dtype = own if dtype is None else np.result_type(own, dtype)
+    batches = plan_batches(data, dtype, source.name, modes, engine)
+    # A Dask array that is left here is replaced by its copy when the route is opened.
+    batched = BatchedMatrix(cast(Readable, data), batches, dtype, order=rows)
+    factor = Source(np.broadcast_to(dtype.type(), (batched.rows, modes)), source.name, str)
+    summary_bytes = modes * modes * double_dtype(dtype).itemsize
+    layout = plan_layout(factor, False, Demand(modes, modes, summary_bytes), engine)
+    layout = replace(layout, batch_cols=batches.batch_cols)
+    if not is_dask(data):
+        return Route(source, transposed, layout, batched=batched)
+    reason = "The blocks of the Dask array share work, so it is copied to scratch first."
+    layout = replace(layout, rechunk_window=chunk_shape(data))
+    return Route(source, transposed, layout, reason=reason, batched=batched)
+
+
+def columns_instead(
+    by_rows: Route | None, source: Source, transposed: bool, modes: int, engine: Engine
+) -> Route | None:
+    """Return the route by columns if the storage favours it. ``by_rows`` is None if refused.
+
+    Blocks of rows would copy a matrix that is stored by columns, or decode it all in one task.
+    """
+    data, (rows, cols) = source.data, source.shape[::-1] if transposed else source.shape
+    if in_memory(data) or stored_entries(data) is not None:
+        return None
+    chunk_cols = chunk_shape(data)[0 if transposed else 1]
+    fits_uncopied = by_rows is not None and not by_rows.copies_input
+    if 2 * chunk_cols > cols or (
+        fits_uncopied and by_rows and 2 * by_rows.layout.band_rows <= rows
+    ):
+        return None
+    try:
+        route = route_by_columns(source, transposed, modes, engine)
+    except MemoryRefusal:
+        return None
+    assert route.batched is not None
+    batches, nbytes = route.batched.layout, rows * cols * route.batched.dtype.itemsize
+    most_scratch = nbytes // (8 if fits_uncopied else 2)
+    idles = engine.workers > _MOST_WORKERS_PER_RUN * batches.runs
+    if route.copies_input or idles or not batches.holds_vectors:
+        return None
+    if batches.scratch_bytes > most_scratch:
+        return None
+    side = "rows" if transposed else "columns"
+    return replace(route, reason=f"The input is stored by {side}, and is read in that order.")
+
+
 def route_with_transforms(
     source: Source,
     transposed: bool,
@@ -127,6 +224,9 @@ class OpenedInput:
     matrix: Matrix
     #: Its transpose, which is opened too if it is in tiles.
     transpose: Matrix | None = None
+    #: The same matrix in batches of columns, if the route reads those, and the job that does.
+    batched: BatchedMatrix | None = None
+    job: Job | None = None
 
     def operator(self, data: Transformed, options: TransformOptions, name: str) -> Operator:
         """Return the operator of this input, given its matrix with the fitted transforms."""
@@ -134,6 +234,8 @@ class OpenedInput:
         if self.transpose is not None:
             transpose = data.transposed_view(self.transpose, options)
             return TiledOperator(matrix, name, removed, transpose)
+        if self.batched and self.job:
+            return ColumnBlockOperator(matrix, name, removed, self.batched, self.job)
         if is_mass(data.fitted.weights):
             return MassOperator(matrix, name, removed, data.fitted.weights)
         if matrix.is_matrix_free:

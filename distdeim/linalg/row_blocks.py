@@ -162,7 +162,22 @@ class RowBlockOperator(Operator):
             C, (qr, norm, pieces, _) = matrix.map(
                 step, *arguments, cols=len(cols), dtype=matrix.dtype, **merging, **placing
             )
-        r_factor, projection, measured = self._on_columns(cols, qr, norm, estimate)
+        on_columns = self._on_columns(cols, qr, norm, estimate)
+        in_single = estimate is not None and matrix.dtype == np.float32
+        return self._fetched(C, candidates, pieces, right, on_columns, target, in_single)
+
+    def _fetched(
+        self,
+        C: Matrix | SparseArray,
+        candidates: Indices,
+        pieces: Sequence[Slab],
+        right: Matrix | None,
+        on_columns: tuple[Array, Matrix, float | None],
+        target: Destination | None = None,
+        in_single: bool = False,
+    ) -> FetchedColumns:
+        """Finish ``fetch``, given the candidate rows in pieces, and what ``_on_columns`` gave."""
+        (r_factor, projection, norm), scaling = on_columns, split_scaling(self.matrix)[1]
         products = np.empty((len(candidates), 0))
         if right is not None:
             weights = scaling.cols.applied(right.gather())
@@ -173,14 +188,13 @@ class RowBlockOperator(Operator):
         def with_rows(rows: Indices) -> Cross:
             R = _take(pieces, np.searchsorted(candidates, rows))
             dense_rows = self._right(
-                slabs.dense(R).T.astype(slabs.double_dtype(matrix.dtype), copy=False)
+                slabs.dense(R).T.astype(slabs.double_dtype(self.dtype), copy=False)
             )
-            R = R.astype(matrix.dtype, copy=False)
+            R = R.astype(self.dtype, copy=False)
             R_transposed = self._right(R.T) if isinstance(R, np.ndarray) else R.T
             adjoint_rows = scaled_adjoint(dense_rows, scaling, rows)
-            projected = Projected(r_factor, projection, adjoint_rows, measured)
-            in_single = estimate is not None and matrix.dtype == np.float32
-            return Cross(C, R_transposed, dense_rows, projected, target, in_single)
+            projected = Projected(r_factor, projection, adjoint_rows, norm)
+            return Cross(C, R_transposed, dense_rows, projected, target or {}, in_single)
 
         return FetchedColumns(products, with_rows)
 
@@ -322,7 +336,7 @@ def _fetch_whitened(
     return _Fetched(sums, norm, [slab[slabs.within(candidates, start, len(slab))]], [])
 
 
-def _take(pieces: list[Slab], positions: Indices) -> DenseOrSparse:
+def _take(pieces: Sequence[Slab], positions: Indices) -> DenseOrSparse:
     """Return some rows of the stack of these pieces, without forming all of that stack."""
     ascending, order = np.unique(positions, return_inverse=True)
     taken, first = [], 0

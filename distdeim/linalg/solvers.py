@@ -23,13 +23,15 @@ _CHEAP_FLOPS = 4e9
 _EXACT_COPIES = 64
 #: For fewer entries, single precision saves only milliseconds.
 _FEWEST_IN_SINGLE = 2**22
+#: With fewer spare modes, the incremental solver loses those that grow late.
+_FEWEST_SPARE = 20
 
 
 @dataclass(frozen=True)
 class Solver:
     """A solver, settled for one matrix and one rank k."""
 
-    #: "exact", "dask-ml", "streaming", or "none" for a job that computes no SVD.
+    #: "exact", "dask-ml", "streaming", "incremental", or "none" for a job that computes no SVD.
     name: str
     seed: int
     #: The number of vectors that it iterates on, which is more than k where the matrix allows.
@@ -65,6 +67,8 @@ class Solver:
         return self.iterations + 1 if self.name in ("exact", "dask-ml") else self.iterations
 
     def __str__(self) -> str:
+        if self.name == "incremental":
+            return "incremental SVD"
         if self.name == "exact":
             return "exact SVD by Lanczos" if self.lanczos else "exact SVD"
         if self.one_pass:
@@ -95,6 +99,18 @@ class Solver:
         fits = summaries_alive(engine.threads) * 4 * height * cols <= engine.memory // 4
         sketch = Solver("streaming", self.seed, size, one_pass=True, reason=self.reason)
         return replace(sketch, block_rows=height) if suits and pays and fits else sketch
+
+
+def incremental_size(k: int) -> int:
+    """Return how many modes the incremental solver keeps, so that the first k are accurate."""
+    return 2 * k + _FEWEST_SPARE
+
+
+def incremental_solver(options: SolverOptions, k: int, most: int, reason: str) -> Solver:
+    """Return the incremental solver for a matrix whose rank is at most ``most``."""
+    extra = options.n_oversamples
+    size = incremental_size(k) if extra is None else k + max(extra, _FEWEST_SPARE)
+    return Solver("incremental", options.seed, min(size, most), reason=reason)
 
 
 def choose_solver(

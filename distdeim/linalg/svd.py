@@ -1,5 +1,7 @@
 """The truncated SVD: from the range finder's triplets to U and V, and back to the input's units."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -17,7 +19,7 @@ from distdeim.linalg.tsqr import cholesky_step
 from distdeim.linalg.vectors import ONE_STEP_CONDITION, gram_of_slab
 from distdeim.runtime.lazy_arrays import block_length
 from distdeim.runtime.matrix import Matrix
-from distdeim.runtime.scaling import ScaleFactors
+from distdeim.runtime.scaling import ScaleFactors, split_scaling
 from distdeim.runtime.slabs import zero_rows
 from distdeim.runtime.tasks import add
 from distdeim.store.checkpoints import Checkpoints
@@ -40,6 +42,9 @@ class TruncatedSvd:
     precision: str = "double"
     #: The Frobenius norm of A, or zero if the solver has not measured it.
     norm: float = 0.0
+    #: For an update: the further modes that the solver found, and the norm of all that it dropped.
+    spare: TruncatedSvd | None = None
+    dropped: float | None = None
 
     @property
     def rank(self) -> int:
@@ -175,8 +180,11 @@ def inverse_transform(
     rows, cols = scaling.rows, scaling.cols
     _require_in_range(rows, svd.U)
     _require_in_range(cols, svd.V)
-    U, V = rows.applied_to(svd.U, ScaleFactors.undone), cols.applied_to(svd.V, ScaleFactors.undone)
-    if rows.negligible_weight is not None:
+    # The incremental solver's U is a view of one that is in the input's units.
+    U, is_view = split_scaling(svd.U)
+    U = U if is_view else rows.applied_to(U, ScaleFactors.undone)
+    V = cols.applied_to(svd.V, ScaleFactors.undone)
+    if rows.negligible_weight is not None and not is_view:
         U = _refitted(U, rows, plain.apply(cols.applied_to(svd.V), _REFITTING), svd.s)
     if cols.negligible_weight is not None:
         V = _refitted(V, cols, plain.apply_adjoint(rows.applied_to(svd.U), _REFITTING), svd.s)

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from distdeim.arrays import Array, DenseOrSparse, Indices, Slab, random_rows
+from distdeim.arrays import Array, Indices, Slab, random_rows
 from distdeim.linalg.operator import (
     Coordinates,
     Cross,
@@ -38,7 +38,7 @@ from distdeim.preprocessing.transform import Removed
 from distdeim.runtime import slabs
 from distdeim.runtime.matrix import Matrix, copy_rows
 from distdeim.runtime.scaling import Scaling, split_scaling
-from distdeim.runtime.source import LazyMatrix
+from distdeim.runtime.source import ColumnRange, LazyMatrix
 from distdeim.runtime.tasks import Strip, chained, copy_columns, fieldwise, hypot, tiles_of
 
 
@@ -154,7 +154,8 @@ class TiledOperator(Operator):
             )
             dense_rows = both.leading(len(rows))
             assert isinstance(both.rows.data, LazyMatrix)
-            projection = conjugated(both.alike(_LastColumns(both.rows.data, basis.shape[1])))
+            products_of_basis = ColumnRange(both.rows.data, len(rows), basis.shape[1])
+            projection = conjugated(both.alike(products_of_basis))
             adjoint_rows = scaled_adjoint(dense_rows, scaling, rows)
             projected = Projected(r_factor, projection, adjoint_rows, norm)
             if not sparse:
@@ -164,21 +165,6 @@ class TiledOperator(Operator):
             return Cross(sparse_C, R_transposed, dense_rows, projected)
 
         return FetchedColumns(products, with_rows)
-
-
-class _LastColumns(LazyMatrix):
-    """A view of the last columns of a stored matrix."""
-
-    def __init__(self, whole: LazyMatrix, count: int) -> None:
-        self._whole, self._first = whole, whole.shape[1] - count
-        self.shape, self.chunks = (whole.shape[0], count), (whole.chunks[0], count)
-        self.dtype = whole.dtype
-
-    def read(self, rows: slice, cols: slice) -> DenseOrSparse:
-        return self._whole.read(rows, slice(self._first + cols.start, self._first + cols.stop))
-
-    def check_visible(self) -> None:
-        self._whole.check_visible()
 
 
 def _factor(vectors: Matrix, matrix: Matrix) -> StoredFactor:

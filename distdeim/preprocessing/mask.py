@@ -27,7 +27,7 @@ def masked(matrix: Matrix, missing: Missing) -> Matrix:
     return replace(matrix.then(_zero_nan), unchecked=False) if missing else matrix
 
 
-def _overflow(source: Source) -> InputError:
+def overflow_error(source: Source) -> InputError:
     return InputError(f"The values of {source.name} overflow. Scale it down.")
 
 
@@ -49,7 +49,7 @@ def retry_with_missing(
             return run(matrix, NOTHING_MISSING)
         except NonFiniteError:
             if matrix.is_matrix_free:  # A LinearOperator has no missing values.
-                raise _overflow(source) from None
+                raise overflow_error(source) from None
         # This is outside the handler, whose traceback holds the arrays of the first attempt.
         missing = find_missing(matrix, source, transposed, fill)
         checkpoints.remember("missing", vars(missing))
@@ -58,13 +58,17 @@ def retry_with_missing(
     try:
         outcome = run(matrix, missing)
     except NonFiniteError:
-        raise _overflow(source) from None
-    given = missing.flipped(transposed)
-    sides = zip((given.rows, given.cols), source.shape, ("rows", "columns"), strict=True)
+        raise overflow_error(source) from None
+    warn_of_missing(source, missing.flipped(transposed))
+    return outcome
+
+
+def warn_of_missing(source: Source, missing: Missing) -> None:
+    """Say how many rows and columns of the input were left out, if any were."""
+    sides = zip((missing.rows, missing.cols), source.shape, ("rows", "columns"), strict=True)
     counts = " and ".join(
         f"{len(absent)} of {size} {side}" for absent, size, side in sides if len(absent)
     )
     if counts:
         message = f"Left out {counts} of {source.name}, which are missing throughout."
         warn(message + source.range_note, "gaps")
-    return outcome

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -46,7 +47,8 @@ class SubtractMeans(Transform):
         data = replace(data, centred=axis)
         if axis == 0:
             return data.then(partial(_subtract_column_means, np.asarray(data.fitted.mean)))
-        if data.with_gaps.rows.tile_cols or data.with_gaps.is_matrix_free:
+        in_pieces = data.with_gaps.rows.tile_cols or data.with_gaps.layout.batch_cols
+        if in_pieces or data.with_gaps.is_matrix_free:
             return data.then(partial(_subtract_row_means, np.asarray(data.fitted.mean)))
         return data.then(partial(_centre_rows, _present_count(data, axis), bool(data.missing)))
 
@@ -383,13 +385,28 @@ def _for_each_row(data: Transformed, totals: Vector) -> Vector:
     return lazy_arrays.from_formula(data.ends[-1], divisor_of, memory)
 
 
+def _rounding_of(dtype: DType) -> float:
+    return 4 * float(np.finfo(dtype.name).eps)
+
+
+def standard_deviations(found: Moments, dtype: DType) -> Array:
+    """Return the divisors that standardise rows or columns of this type, given their moments."""
+    step = _ScaleStep(None, VectorOutput("scale"), (), False, _rounding_of(dtype), None)
+    return step.of(found, 0)[1]
+
+
 def find_scales(
-    data: Transformed, side: str | None, *, and_means: bool = False, prior: ScalePrior | None = None
+    data: Transformed,
+    side: str | None,
+    *,
+    and_means: bool = False,
+    prior: ScalePrior | None = None,
+    measure: Callable[[], Moments] | None = None,
 ) -> tuple[Vector, Vector | None]:
     """Return the divisors of ``scale=side``, and if asked the means of the same side.
 
     They come from a checkpoint or from one pass over the known values. Divisors that rest on few
-    values are drawn towards a ``prior``.
+    values are drawn towards a ``prior``. ``measure`` makes that pass in another way than by rows.
     """
     axis = data.axis_of(side)
     of_variables = side == "variables"
@@ -402,10 +419,12 @@ def find_scales(
         divisors=None if of_variables else VectorOutput.along(data, name, axis, np.dtype(float)),
         ends=data.ends,
         about_zero=data.centred not in (None, axis),
-        rounding=4 * float(np.finfo(matrix.dtype.name).eps),
+        rounding=_rounding_of(matrix.dtype),
         prior=prior,
     )
-    if axis == 0:
+    if measure:
+        means, divisors, totals = step.of(measure(), 0)
+    elif axis == 0:
         columns = matrix.reduce(_of_columns, merge=Moments.merged, stage=_STAGE)
         means, divisors, totals = step.of(columns, 0)
     else:

@@ -106,7 +106,7 @@ class CUR(Result, WithTransforms):
         k, length = self._product.shape
         cols = self.rows if self._transposed else self.cols  # Of the matrix as it is cut.
         demand = error_demand(length, k, self._product.dtype)
-        with reopened(self, given, demand, k) as (job, A, scaling):
+        with reopened(self, given, demand, k, by_columns=norm == "fro") as (job, A, scaling):
             product = A.right_vectors(job.open_array(self._product.T, "M R", here=True))
             product = scaled_product(product, scaling, cols)
             return relative_error(A, cols, product, norm, self._quality.norm)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
 from distdeim.arrays import Vector
@@ -12,14 +12,22 @@ from distdeim.io.objects import check_adjoint, open_if_operator
 from distdeim.job import Job
 from distdeim.labels.axes import NamedArray
 from distdeim.linalg.operator import Operator
-from distdeim.linalg.routes import route_with_transforms
+from distdeim.linalg.routes import columns_instead, route_with_transforms
 from distdeim.options import TransformOptions
-from distdeim.preprocessing import TRANSFORMS, Fitted, Inverse, Transformed, inverse_of
+from distdeim.preprocessing import (
+    TRANSFORMS,
+    Fitted,
+    Inverse,
+    Transformed,
+    inverse_of,
+    options_needing_whole_rows,
+)
 from distdeim.preprocessing.filling import Filling
 from distdeim.preprocessing.transform import Weights
 from distdeim.results.base import Result, read_factor
 from distdeim.results.origin import Origin
 from distdeim.runtime.layout import Demand
+from distdeim.runtime.memory import MemoryRefusal
 from distdeim.runtime.opening import load_if_cheap
 from distdeim.runtime.scaling import Scaling
 from distdeim.runtime.slabs import MatrixFree, NonFiniteError
@@ -62,11 +70,12 @@ class WithTransforms:
 
 @contextmanager
 def reopened(
-    result: Result, given: object, demand: Demand, tiled_cols: int
+    result: Result, given: object, demand: Demand, tiled_cols: int, by_columns: bool = False
 ) -> Iterator[tuple[Job, Operator, Scaling]]:
     """Yield a job, the operator of a result's input as it was transformed, and its scaling.
 
-    ``given`` is the matrix that the caller passed, if any. ``choose_route`` explains the rest.
+    ``given`` is the matrix that the caller passed, if any. ``by_columns`` says that the caller's
+    pass can also go by whole columns. ``choose_route`` explains the rest.
     """
     assert isinstance(result, WithTransforms)
     origin, transposed = result._origin, result.info["plan"]["transposed"]
@@ -76,9 +85,13 @@ def reopened(
         origin.refuse_reordered(source, "the result")
     with Job(settings, local=isinstance(source.data, MatrixFree)) as job:
         source = load_if_cheap(source, job.engine)
-        route = route_with_transforms(
-            source, transposed, demand, job.engine, tiled_cols, options, fitted
-        )
+        arguments = source, transposed, demand, job.engine, tiled_cols, options, fitted
+        route = None
+        with suppress(MemoryRefusal):
+            route = route_with_transforms(*arguments)
+        if by_columns and not options_needing_whole_rows(options, fitted):
+            route = columns_instead(route, source, transposed, tiled_cols, job.engine) or route
+        route = route or route_with_transforms(*arguments)
         job.apply_layout(source, route.layout)
         if isinstance(source.data, MatrixFree):
             check_adjoint(source.data)

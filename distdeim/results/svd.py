@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from distdeim.arrays import NO_ROWS, Array, Vector
+from distdeim.arrays import NO_ROWS, Array, Factor, Vector
 from distdeim.display import summary
 from distdeim.display.plots import Layer
 from distdeim.display.tables import Table
@@ -32,6 +32,9 @@ from distdeim.runtime.source import Source
 if TYPE_CHECKING:
     from distdeim.store.result_format import StoredResult
 
+#: The name and the dimensions of each stored array of spare vectors.
+SPARE_U, SPARE_V = ("spare_U", ("row", "spare_mode")), ("spare_V", ("col", "spare_mode"))
+
 
 class SVD(Result, WithTransforms):
     """A truncated singular value decomposition: A − mean ≈ U diag(s) Vᴴ."""
@@ -39,6 +42,13 @@ class SVD(Result, WithTransforms):
     _kind = "svd"
     #: The Frobenius norm of the matrix as it was transformed. An older result does not know it.
     _norm: float | None = None
+    #: What ``update`` needs, and only the incremental solver leaves: the vectors of the further
+    #: singular values if there are any, and the Frobenius norm of what all the modes leave out.
+    _spare_U: Factor | None = None
+    _spare_V: Factor | None = None
+    _dropped: float | None = None
+    #: The stamp of each file that was used, by its location, if the input was read from files.
+    _files: dict[str, str] | None = None
 
     def __init__(
         self,
@@ -108,6 +118,63 @@ class SVD(Result, WithTransforms):
         basis = self._modal_basis()
         return basis.own_fields(self.V) if coefficients is None else basis.fields(coefficients)
 
+    def update(
+        self,
+        new: object,
+        *,
+        key: str | Sequence[str] | None = None,
+        memory: int | str | None = None,
+        client: object = None,
+        out: str | os.PathLike[str] | None = None,
+        overwrite: bool = False,
+        scratch: str | os.PathLike[str] | None = None,
+        storage_options: Mapping[str, object] | None = None,
+        progress: bool | None = None,
+    ) -> SVD:
+        """Return the SVD of the earlier snapshots and some new ones, reading only the new ones.
+
+        The rank or the tolerance, the weights and the scales stay as they are, and the means take
+        in the new snapshots. This SVD does not change, and neither does its store, unless that
+        store is ``out`` and ``overwrite`` is set. It is then replaced once the new result is whole.
+
+        Parameters
+        ----------
+        new
+            One snapshot or many, in any form that ``transform`` takes, or an iterator of them. Of
+            several files, those that the SVD has used already are skipped.
+        key
+            The names of the variables in ``new``, if they differ from the input's.
+        memory, client, out, overwrite, scratch, storage_options, progress
+            As for ``distdeim.select``.
+
+        Returns
+        -------
+        SVD
+            Its V has a row for each earlier snapshot, and then one for each new snapshot.
+
+        Raises
+        ------
+        InputError
+            If a file that was used has changed, if a time is repeated, if the new snapshots have
+            other rows or another mask, or if this SVD filled gaps.
+
+        Warns
+        -----
+        DistdeimWarning
+            If this SVD has no spare modes, which only the incremental solver keeps.
+
+        Examples
+        --------
+        >>> dec = distdeim.svd(A[:, :100], 5, solver="incremental", center="rows")
+        >>> dec.update(A[:, 100:]).V.shape == (A.shape[1], 5)
+        True
+        """
+        from distdeim.api.update_driver import update
+
+        storage_options = storage_options or self._origin.settings.storage_options
+        settings = Settings(memory, client, out, overwrite, scratch, storage_options, progress)
+        return update(self, new, key, settings)
+
     def _evidence(self, origin: Origin) -> Evidence:
         ratios = self._explained()
         single = self.U.real.dtype == np.float32
@@ -146,16 +213,23 @@ class SVD(Result, WithTransforms):
             "s": (self.s, ("mode",)),
             "V": (self.V, ("col", "mode")),
             "spectrum": (self._values, ("estimate",)),
+            SPARE_U[0]: (self._spare_U, SPARE_U[1]),
+            SPARE_V[0]: (self._spare_V, SPARE_V[1]),
         }
-        return arrays | self._transform_state(), {"norm": self._norm}
+        attrs = {"norm": self._norm, "dropped": self._dropped, "files": self._files}
+        return arrays | self._transform_state(), attrs
 
     @classmethod
     def _from_stored(cls, stored: StoredResult, origin: Origin) -> Self:
         vectors = read_factor(stored, "U", origin), read_factor(stored, "V", origin)
         values, norm = stored.read("spectrum"), stored.attrs.get("norm")
-        return cls(
-            vectors, values, norm, stored_fitted(stored, origin), origin, stored.attrs["info"]
-        )
+        fitted, attrs = stored_fitted(stored, origin), stored.attrs
+        svd = cls(vectors, values, norm, fitted, origin, attrs["info"])
+        svd._dropped, svd._files = attrs.get("dropped"), attrs.get("files")
+        if SPARE_U[0] in stored:
+            svd._spare_U = read_factor(stored, SPARE_U[0], origin)
+            svd._spare_V = read_factor(stored, SPARE_V[0], origin)
+        return svd
 
 
 def is_svd(basis: object, settings: Settings) -> bool:

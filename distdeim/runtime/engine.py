@@ -211,6 +211,7 @@ class Engine(ABC):
         inputs: Graph | None = None,
         hold: bool = False,
         fan_in: int = 8,
+        same_tree: bool = False,
         tick: Tick | None = None,
     ) -> tuple[Result, list[object]]:
         """Call ``function`` on each tuple of arguments, and merge the results in order up a tree.
@@ -218,7 +219,7 @@ class Engine(ABC):
         With ``hold``, ``function`` returns a pair. The first item stays on the worker, and a handle
         to it is returned; only the second item is merged. ``inputs`` is the graph of any task
         references among the arguments. Neighbours on one worker merge first, unless a single merge
-        takes all results.
+        takes all results, or ``same_tree`` asks for a tree that does not depend on the workers.
         """
         token = uuid.uuid4().hex
         graph: Graph = dict(inputs or {})
@@ -251,7 +252,7 @@ class Engine(ABC):
             return level[0]
 
         homes = self.assign(graph, leaves)
-        if len(level) > fan_in and any(homes):
+        if len(level) > fan_in and any(homes) and not same_tree:
             runs = groupby(zip(homes, level, strict=True), itemgetter(0))
             level = [tree([key for _, key in run]) for _, run in runs]
         self.counts.rounds += 1

@@ -60,6 +60,8 @@ class Layout:
     rechunk_window: tuple[int, int] | None = None
     #: The width of a tile if the columns are cut too, and otherwise zero.
     tile_cols: int = 0
+    #: The width of a batch if passes go by whole columns, and otherwise zero.
+    batch_cols: int = 0
 
     def scratch_rows(self, row_bytes: int) -> int:
         """Return the height of a scratch chunk: whole slabs, enough to be worth a file.

@@ -104,18 +104,23 @@ def find_missing(matrix: Matrix, source: Source, transposed: bool, fill: bool | 
     elif fault is None and missing and not can_mask:
         row, col = (int(side[0]) if len(side) else 0 for side in (missing.rows, missing.cols))
         fault = (row, col, "NaN")
-    name = source.name
     if fault is not None:
         row, col, kind = fault
-        if transposed:
-            row, col = col, row
         what = "NaN (a missing value)" if kind == "NaN" and missing else kind
-        where = f"row {row}, column {col}{_labels(source, row, col)}"
-        remedy = "Fill it in, or mask the whole row."
+        filling = ""
         if kind == "NaN" and fill is not None and can_mask:
-            dense = " a dense matrix and" if matrix.sparse else ""
-            remedy += f" To have scattered gaps filled, pass{dense} gaps='fill'."
-        raise InputError(f"{name} holds {what} at {where}. {remedy}{source.range_note}")
+            filling = f"pass{' a dense matrix and' if matrix.sparse else ''} gaps='fill'"
+        raise entry_error(source, *((col, row) if transposed else (row, col)), what, filling)
     if not missing:
+        name = source.name
         raise InputError(f"The values of {name} are so large that they overflow. Scale it down.")
     return missing
+
+
+def entry_error(source: Source, row: int, col: int, what: str, filling: str) -> InputError:
+    """Return the error for an unusable entry. ``filling`` says how to have it filled, if it can."""
+    where = f"row {row}, column {col}{_labels(source, row, col)}"
+    remedy = "Fill it in, or mask the whole row."
+    if filling:
+        remedy += f" To have scattered gaps filled, {filling}."
+    return InputError(f"{source.name} holds {what} at {where}. {remedy}{source.range_note}")

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from distdeim.runtime.zarr_chunks import ZarrMatrix
 
 
-def _transpose(data: MatrixData) -> Any:
+def transpose(data: MatrixData) -> Any:
     if isinstance(data, LazyMatrix):
         return Transposed(data)
     if not is_dask(data):
@@ -33,7 +33,7 @@ def _transpose(data: MatrixData) -> Any:
     import dask.array as da
 
     sparse = stored_entries(data) is not None
-    return da.blockwise(_transpose, "ji", data, "ij", meta=data._meta) if sparse else data.T
+    return da.blockwise(transpose, "ji", data, "ij", meta=data._meta) if sparse else data.T
 
 
 def load_if_cheap(source: Source, engine: Engine) -> Source:
@@ -71,7 +71,7 @@ def open_matrix(
     """Return the first ``cols`` columns of the source, or of its transpose, cut as planned."""
     engine = space.engine
     with warning_filter_lock:
-        data: MatrixData = _transpose(source.data) if transposed else source.data
+        data: MatrixData = transpose(source.data) if transposed else source.data
     shape = (data.shape[0], cols)
     sparse = stored_entries(data) is not None
     if isinstance(data, LazyMatrix):
@@ -147,7 +147,9 @@ def rechunked(
     """Copy the leading columns to scratch, a window at a time, in chunks that divide a window."""
     height, width = window
     total = data.shape[0]
-    target = space.new_scratch((total, cols), chunks, result_dtype(data.dtype))
+    dtype = result_dtype(data.dtype)
+    space.scratch.require_room(total * cols * dtype.itemsize, "A copy of the input in other chunks")
+    target = space.new_scratch((total, cols), chunks, dtype)
     windows = [
         (slice(row, min(row + height, total)), slice(col, min(col + width, cols)))
         for row in range(0, total, height)

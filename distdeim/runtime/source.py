@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from distdeim.arrays import DenseOrSparse, DType
+from distdeim.arrays import Array, DenseOrSparse, DType
 from distdeim.errors import InputError
 from distdeim.labels.axes import Axis, Places
 from distdeim.runtime.slabs import MatrixFree
@@ -40,6 +40,11 @@ class LazyMatrix(ABC):
         """Whether the files are memory-mapped, so that a read costs only the pages it touches."""
         return False
 
+    def column_edges(self, low: int, high: int) -> list[int]:
+        """Return the edges of the chunks that hold the columns from ``low`` to ``high``."""
+        width = self.chunks[1]
+        return [min(edge, self.shape[1]) for edge in range(low - low % width, high + width, width)]
+
     @abstractmethod
     def read(self, rows: slice, cols: slice) -> DenseOrSparse:
         """Return a window, with NaN for missing values. Both slices have a start and a stop."""
@@ -63,6 +68,48 @@ class Transposed(LazyMatrix):
 
     def check_visible(self) -> None:
         self._inner.check_visible()
+
+
+class ColumnRange(LazyMatrix):
+    """A view of some consecutive columns of a matrix in storage."""
+
+    def __init__(self, whole: LazyMatrix, first: int, count: int) -> None:
+        self._whole, self._first = whole, first
+        self.shape, self.chunks = (whole.shape[0], count), (whole.chunks[0], count)
+        self.dtype = whole.dtype
+
+    def read(self, rows: slice, cols: slice) -> DenseOrSparse:
+        return self._whole.read(rows, slice(self._first + cols.start, self._first + cols.stop))
+
+    def check_visible(self) -> None:
+        self._whole.check_visible()
+
+
+class ColumnStream(LazyMatrix):
+    """Columns that go by once, a block at a time. Its shape counts those that have gone by."""
+
+    def __init__(self, blocks: Iterator[Array], shape: tuple[int, int], dtype: DType) -> None:
+        self.shape, self.chunks, self.dtype = shape, (shape[0], 1), dtype
+        self._blocks = blocks
+        self._rest: Array | None = None
+
+    def take(self, count: int) -> Iterator[Array]:
+        """Yield the next ``count`` columns in pieces. Use each piece before taking the next."""
+        while count:
+            block = next(self._blocks, None) if self._rest is None else self._rest
+            if block is None:
+                return
+            piece = block[:, :count]
+            self._rest = block[:, count:] if block.shape[1] > count else None
+            count -= piece.shape[1]
+            self.shape = self.shape[0], self.shape[1] + piece.shape[1]
+            yield piece
+
+    def read(self, rows: slice, cols: slice) -> DenseOrSparse:
+        raise InputError("The snapshots were read once, and not kept. Store them in a file.")
+
+    def check_visible(self) -> None:
+        """Only the process that has the iterator reads it."""
 
 
 #: The forms that an opened input can take. A sparse array is a canonical SciPy ``csr_array``.

@@ -5,13 +5,16 @@ from __future__ import annotations
 import atexit
 import contextlib
 import os
+import shutil
 import sys
 import tempfile
 import uuid
 import weakref
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING
 
+from dask.utils import format_bytes
 from numpy.typing import DTypeLike
 
 from distdeim.errors import InputError, StorageError, abbreviated
@@ -23,6 +26,12 @@ from distdeim.runtime.progress import Progress
 
 if TYPE_CHECKING:
     from distdeim.runtime.zarr_chunks import ZarrMatrix
+
+
+def existing_folder(path: str | None) -> Path:
+    """Return the nearest folder that exists at or above a local path, or the temporary folder."""
+    folder = Path(path or tempfile.gettempdir())
+    return next(each for each in (folder, *folder.parents) if each.exists())
 
 
 class Scratch:
@@ -70,6 +79,17 @@ class Scratch:
         matrix = ZarrMatrix(array, name, whole=True)
         self._arrays[key] = weakref.ref(matrix)
         return matrix
+
+    def require_room(self, size: int, purpose: str) -> None:
+        """Raise if the disk lacks so many bytes, before a long job fills it. A URL is trusted."""
+        if locations.is_url(self.parent):
+            return
+        folder = existing_folder(self.parent)
+        if size > (free := shutil.disk_usage(folder).free):
+            raise StorageError(
+                f"{purpose} needs {format_bytes(size)} of scratch, but '{folder}' has "
+                f"{format_bytes(free)} free. Pass a larger disk as scratch, or raise memory."
+            )
 
     def outlive(self, matrix: ZarrMatrix) -> None:
         """Let an array outlive the job for as long as it is referred to, since a result reads it.
@@ -130,14 +150,17 @@ class Workspace:
     progress: Progress
     #: The bytes still free for matrices kept in memory, over all workers.
     spare_bytes: int = 0
+    #: The bytes that those matrices take.
+    reserved_bytes: int = 0
 
     def reserve(self, owner: object, size: int) -> None:
         """Count ``size`` bytes as taken for as long as ``owner`` lives."""
-        self.spare_bytes -= size
+        self._release(-size)
         weakref.finalize(owner, self._release, size)
 
     def _release(self, size: int) -> None:
         self.spare_bytes += size
+        self.reserved_bytes -= size
 
     def new_scratch(
         self, shape: tuple[int, int], chunks: tuple[int, int], dtype: DTypeLike, dense: bool = True

@@ -394,6 +394,12 @@ def read_result(path: Location, storage_options: StorageOptions = None) -> Store
     return StoredResult(folder, header)
 
 
+def is_finished(path: Location, storage_options: StorageOptions = None) -> bool:
+    """Whether a job has stored its result at ``path``. That result may be damaged."""
+    fields = read_raw_header(Folder(path, storage_options))
+    return fields is not None and fields.get("state") != "running"
+
+
 def result_kind(path: Location, storage_options: StorageOptions = None) -> str | None:
     """Return the kind of result at ``path``, finished or not, or None if it is anything else."""
     try:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -144,6 +144,56 @@ def store(
 
     name = "{}-{}x{}-in-{}x{}".format(kind, *shape, *chunks)
     return _cached(folder / f"{name}-{dtype}.zarr".replace("-float64", ""), write)
+
+
+def _field_steps(steps: int, side: int) -> Iterator[np.ndarray]:
+    """Yield 50 steps at a time of a field near 280: 200 modes that fall like 1/j, above noise."""
+    x = np.linspace(0, np.pi, side, dtype=np.float32)
+    waves = sorted(np.ndindex(20, 20), key=lambda ij: np.hypot(*ij))[:200]
+    patterns = [np.outer(np.cos((i + 1) * x), np.cos((j + 1) * x)).ravel() for i, j in waves]
+    patterns, mean = np.array(patterns), np.repeat(270 + 15 * np.sin(x), side)
+    for low in range(0, steps, 50):
+        rng, count = np.random.default_rng([5, low]), min(50, steps - low)
+        weights = 10 * rng.standard_normal((count, 200)) / np.arange(1, 201)
+        noise = rng.random((count, side * side), np.float32) - np.float32(0.5)
+        block = weights.astype(np.float32) @ patterns + np.float32(0.3) * noise + mean
+        yield block.reshape(count, side, side)
+
+
+def field_store(folder: Path, steps: int, side: int) -> str:
+    """Return that field as a Zarr array with a chunk for each step, and the default compression."""
+
+    def write(path: Path) -> None:
+        import zarr
+
+        shape, names = (steps, side, side), ("time", "y", "x")
+        target = zarr.create_array(
+            path, shape=shape, chunks=(1, side, side), dtype="float32", dimension_names=names
+        )
+        for number, block in enumerate(_field_steps(steps, side)):
+            target[50 * number : 50 * number + len(block)] = block
+
+    return _cached(folder / f"field-{steps}x{side}x{side}.zarr", write)
+
+
+def field_files(folder: Path, steps: int, side: int) -> str:
+    """Return the same field as a folder of NetCDF-4 files of 50 steps, shuffled and deflated."""
+
+    def write(path: Path) -> None:
+        import netCDF4
+
+        path.mkdir()
+        for number, block in enumerate(_field_steps(steps, side)):
+            with netCDF4.Dataset(path / f"part{number:03}.nc", "w") as file:
+                times = 50 * number + np.arange(len(block))
+                for name, values in {"time": times, "y": range(side), "x": range(side)}.items():
+                    file.createDimension(name, len(values))
+                    file.createVariable(name, "f8", [name])[:] = values
+                file["time"].units = "hours since 2000-01-01"
+                storage = {"compression": "zlib", "complevel": 1, "chunksizes": (1, side, side)}
+                file.createVariable("T", "f4", ["time", "y", "x"], **storage)[:] = block
+
+    return _cached(folder / f"field-{steps}x{side}x{side}", write)
 
 
 def sparse(folder: Path, rows: int, cols: int, entries: int) -> str:

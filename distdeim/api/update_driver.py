@@ -1,0 +1,262 @@
+"""A call of ``SVD.update``, and of ``distdeim svd --update``."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from distdeim.api.matrix_input import MatrixInput, Update, describe_svd
+from distdeim.api.plan import Plan
+from distdeim.api.problem import run
+from distdeim.api.svd_driver import SvdProblem
+from distdeim.arrays import Indices
+from distdeim.errors import InputError, logger, warn, withholding_warnings
+from distdeim.io import open_source
+from distdeim.io.appending import LabelledColumns, SnapshotStream, appended_labels, is_iterator
+from distdeim.io.files import File, short_names
+from distdeim.io.snapshots import Snapshots
+from distdeim.io.used_files import listed_files, stamps_of, unseen_files
+from distdeim.job import Job, Settings
+from distdeim.labels.axes import Axis
+from distdeim.linalg.incremental_svd import EarlierSvd
+from distdeim.linalg.solvers import incremental_size
+from distdeim.options import ReadOptions, SolverOptions, SvdOptions, TransformOptions
+from distdeim.preprocessing import Fitted
+from distdeim.preprocessing.weights import checked_weights
+from distdeim.results.origin import Origin
+from distdeim.results.svd import SVD
+from distdeim.runtime.layout import in_memory
+from distdeim.runtime.locations import absolute, redact
+from distdeim.runtime.missing import NOTHING_MISSING, Missing
+from distdeim.runtime.slabs import frobenius
+from distdeim.runtime.source import Source
+from distdeim.store.result_format import is_finished
+
+_AGAIN = "Compute it again from all the snapshots."
+
+
+def update(svd: SVD, new: object, key: str | Sequence[str] | None, settings: Settings) -> SVD:
+    """Return the SVD of the earlier and the new snapshots. Files that were used are skipped."""
+    files, used = listed_files(new, settings.storage_options), svd._files
+    if not files:
+        return run(UpdateProblem(svd, new, key, settings, used))
+    unseen, stamps = unseen_files(files, used or {})
+    if len(unseen) < len(files):
+        return _add_files(svd, unseen, stamps, key, settings)
+    return run(UpdateProblem(svd, new, key, settings, None if used is None else stamps))
+
+
+def update_store(matrix: object, options: SvdOptions, settings: Settings) -> SVD:
+    """Add the files that the SVD in the output has not used, or start that SVD."""
+    if settings.out is None:
+        raise InputError("update needs out, the store to start or to add to. Pass that too.")
+    if options.solver not in ("auto", "incremental"):
+        raise InputError(
+            f"update needs the incremental solver, not {options.solver!r}. Leave it out."
+        )
+    # This replaces only what it has read, or the checkpoints of a start with fewer files.
+    replacing = replace(settings, overwrite=True)
+    if settings.overwrite or not is_finished(settings.out, settings.storage_options):
+        options = replace(options, solver="incremental")
+        return run(SvdProblem(matrix, options, replacing, will_grow=True))
+    svd, name = SVD._open(settings.out, settings), f"'{redact(settings.out)}'"
+    if not isinstance(svd, SVD):
+        raise InputError(f"{name} holds a {svd._kind}, not an SVD. Choose another output.")
+    files = listed_files(matrix, settings.storage_options)
+    used = svd._files if svd._files is not None else _leading_files(svd, files, options, name)
+    unseen, stamps = unseen_files(files, used)
+    _require_same_options(svd, options, (unseen or files)[0], settings, name)
+    return _add_files(svd, unseen, stamps, None, replacing, sort=True)
+
+
+def _add_files(
+    svd: SVD,
+    unseen: list[File],
+    stamps: dict[str, str],
+    key: str | Sequence[str] | None,
+    settings: Settings,
+    *,
+    sort: bool = False,
+) -> SVD:
+    if unseen:
+        paths = [file.location for file in unseen]
+        return run(UpdateProblem(svd, paths, key, settings, stamps, sort=sort))
+    logger.info("The SVD has used all of these files already")
+    if settings.out is not None and not _is_own_store(svd, settings):
+        svd.save(
+            settings.out, overwrite=settings.overwrite, storage_options=settings.storage_options
+        )
+    return svd
+
+
+def _is_own_store(svd: SVD, settings: Settings) -> bool:
+    paths = svd._stored_at, settings.out
+    return None not in paths and len({absolute(str(path)).rstrip("/") for path in paths}) == 1
+
+
+def _leading_files(svd: SVD, files: list[File], options: SvdOptions, name: str) -> dict[str, str]:
+    """Return the stamps of the files that a store without a list of them has used."""
+    address = svd._origin.address
+    leading = files[: address.get("joined", {}).get("count", 1)]
+    paths = [file.location for file in leading] if "joined" in address else leading[0].location
+    storage = options.reading.storage_options
+    with withholding_warnings():
+        stamps = stamps_of(leading)
+        source = open_source(paths, ReadOptions.among({**address, "storage_options": storage}))
+    if source.fingerprint() != address.get("fingerprint"):
+        raise InputError(
+            f"{name} does not list its files, and the first {len(leading)} of these do not give "
+            f"its fingerprint, so it is not known which are new. {_AGAIN} Or name the new ones to "
+            "its method update, in Python."
+        )
+    return stamps
+
+
+def _require_same_options(
+    svd: SVD, given: SvdOptions, file: File, settings: Settings, name: str
+) -> None:
+    """Refuse an option that differs from the stored one. Options that are left out are kept."""
+    stored = _options_of(svd, ReadOptions())
+    made = {**svd._origin.address, **svd.info, "k": stored.k}
+    asked = {"k": given.k, "tol": given.tol, **given.transforming.used()}
+    if (key := given.reading.key) is not None:
+        keys = [each.strip() for each in key.split(",")] if isinstance(key, str) else list(key)
+        asked["key"] = keys if len(keys) > 1 else keys[0]
+    if given.transforming.weights is not None:
+        with withholding_warnings():
+            source = Snapshots.open([file.location], svd._origin, None, settings.storage_options)
+            weights, reading = given.transforming.weights, given.reading
+            asked["weights"] = checked_weights(weights, source.source, reading, settings.budget)[1]
+    for option, value in asked.items():
+        if value is not None and value != made.get(option):
+            raise InputError(
+                f"{name} was made with {option}={made.get(option)!r}, not {value!r}, and an update "
+                "cannot change that. Leave it out, or pass overwrite to start again."
+            )
+
+
+def _options_of(svd: SVD, reading: ReadOptions) -> SvdOptions:
+    """Return the options with which an update continues an SVD."""
+    info = svd.info
+    # Without the total variance the error is not known, so the rank stays as it is.
+    tol = None if svd._norm is None else info.get("tol")
+    k, extra = info["requested_k"], info.get("n_oversamples") or 0
+    if tol is not None:
+        k, extra = info.get("max_k"), None
+    elif k + extra <= incremental_size(k):
+        extra = None
+    solving = SolverOptions(info["seed"], None, extra)
+    return SvdOptions(k, "incremental", solving, TransformOptions.among(info), reading, tol)
+
+
+def _as_earlier(svd: SVD) -> EarlierSvd:
+    U, V, dropped = [svd.U], [svd.V], svd._dropped
+    if svd._spare_U is not None and svd._spare_V is not None:
+        U, V = [svd.U, svd._spare_U], [svd.V, svd._spare_V]
+    values = svd._values[: sum(vectors.shape[1] for vectors in U)]
+    if dropped is None:
+        captured = frobenius(values) / (svd._norm or math.inf)
+        dropped = (svd._norm or 0) * math.sqrt(max(1 - captured**2, 0))
+    return EarlierSvd(U, V, values, dropped, svd._fitted, svd._origin.missing)
+
+
+class UpdateProblem(SvdProblem):
+    """Its source holds only the new snapshots. ``files`` are the stamps of all files, if known."""
+
+    def __init__(
+        self,
+        svd: SVD,
+        new: object,
+        key: str | Sequence[str] | None,
+        settings: Settings,
+        files: dict[str, str] | None,
+        *,
+        sort: bool = False,
+    ) -> None:
+        if svd.info.get("gaps"):
+            raise InputError(f"An SVD whose gaps were filled cannot be updated. {_AGAIN}")
+        self._svd, origin = svd, svd._origin
+        reading = ReadOptions(key, storage_options=settings.storage_options)
+        stream, rows, self._labels, cols = None, None, None, None
+        if is_iterator(new):
+            stream = SnapshotStream(new, reading, origin)
+            source = stream.source
+        else:
+            snapshots = Snapshots.open(new, origin, key, settings.storage_options)
+            source, rows = snapshots.source, snapshots.order
+            self._labels, cols = self._appended([LabelledColumns.of(source)], sort)
+        if svd._dropped is None:
+            warn(
+                "The SVD has no spare modes, because an earlier release or another solver than "
+                "'incremental' made it. All that its own modes leave out of the earlier snapshots "
+                "is lost, so the last modes of the update are less accurate."
+            )
+        matrix = MatrixInput(
+            source,
+            _options_of(svd, reading),
+            eager=in_memory(svd.U) and (stream is not None or in_memory(source.data)),
+            known=Fitted(weights=svd.weights),
+            weighting={"weights": svd.info["weights"]} if "weights" in svd.info else {},
+            update=Update(_as_earlier(svd), rows, cols),
+            stream=stream,
+        )
+        self._set_up(matrix, settings, files)
+        self.also_reads = tuple(origin.locations())
+        if not (_is_own_store(svd, settings) and settings.overwrite):
+            self.also_reads += (svd._stored_at,)
+
+    def _appended(
+        self, parts: list[LabelledColumns], sort: bool
+    ) -> tuple[Axis | None, Indices | None]:
+        origin = self._svd._origin
+        earlier = LabelledColumns("the SVD", origin.shape[1], origin.col_axis, origin.attrs or {})
+        return appended_labels([earlier, *parts], sort=sort)
+
+    def request(self) -> dict[str, object]:
+        return {**super().request(), "updates": describe_svd(self._svd)}
+
+    def origin(self, source: Source, missing: Missing = NOTHING_MISSING) -> Origin:
+        """Describe all snapshots. No path reads them again, because earlier ones may be gone."""
+        origin, stream = self._svd._origin, self.input.stream
+        shape = origin.shape[0], origin.shape[1] + source.shape[1]
+        axis = self._labels
+        if stream and stream.labels:
+            axis, order = self._appended(stream.labels, sort=False)
+            axis = axis if order is None or (np.diff(order) > 0).all() else None
+        by_file = origin.col_axis and origin.col_axis.names == ("file",)
+        if by_file and self._files and len(self._files) == shape[1]:
+            axis = Axis(("file",), (np.array(short_names(list(self._files))[1]),))
+        kept = {name: origin.address.get(name) for name in ("key", "row_dims", "csv")}
+        return replace(
+            origin,
+            shape=shape,
+            col_axis=axis,
+            missing=missing,
+            address={**kept, "path": None},
+            source=None,
+            settings=replace(self.settings, out=None, overwrite=False),
+        )
+
+    def solve(self, job: Job, plan: Plan) -> SVD:
+        if _is_own_store(self._svd, self.settings):
+            self._reopen()
+        updated = super().solve(job, plan)
+        if self._svd._norm is None:
+            updated._norm = None
+        return updated
+
+    def _reopen(self) -> None:
+        """Open the store again, now that the job has claimed it and moved any staged arrays."""
+        assert self.settings.out is not None
+        assert self.input.update is not None
+        with withholding_warnings():
+            stored = SVD._open(self.settings.out, self.settings)
+        if not isinstance(stored, SVD) or describe_svd(stored) != describe_svd(self._svd):
+            raise InputError(
+                f"'{redact(self.settings.out)}' was replaced after it was opened. Run the update "
+                "again."
+            )
+        self.input = replace(self.input, update=self.input.update._replace(svd=_as_earlier(stored)))
