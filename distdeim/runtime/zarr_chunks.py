@@ -1,4 +1,4 @@
-"""Read and write windows of a two-dimensional Zarr array.
+"""Read boxes of a Zarr array, and write windows of a two-dimensional one.
 
 Plain local stores are decoded in the calling thread, straight into the result. zarr's own
 pipeline copies each chunk twice and decodes on threads of its own, outside the memory plan.
@@ -8,12 +8,13 @@ Every other store goes through zarr.
 from __future__ import annotations
 
 import asyncio
+import math
 import mmap
 import os
 import posixpath
 import uuid
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -30,6 +31,7 @@ from zarr.storage import FsspecStore, LocalStore, StorePath, WrapperStore
 
 from distdeim.arrays import Array
 from distdeim.errors import StorageError
+from distdeim.runtime.chunk_grid import overlaps
 from distdeim.runtime.engine import recycled_buffer
 from distdeim.runtime.locations import describe
 from distdeim.runtime.source import LazyMatrix
@@ -45,14 +47,14 @@ _READING: weakref.WeakValueDictionary[str, asyncio.Lock] = weakref.WeakValueDict
 class _Files:
     """How the chunks of a plain local array lie on disk."""
 
-    pattern: tuple[str, str]  # The path up to the row number, and the separator.
+    pattern: tuple[str, str]  # The path up to the chunk's first number, and the separator.
     compressor: str | None
     order: Literal["C", "F"]
     fill: complex
 
-    def path(self, row: int, col: int) -> str:
+    def path(self, position: tuple[int, ...]) -> str:
         prefix, separator = self.pattern
-        return f"{prefix}{row}{separator}{col}"
+        return prefix + separator.join(map(str, position))
 
 
 def _plain_files(array: zarr.Array[Any]) -> _Files | None:
@@ -74,19 +76,10 @@ def _plain_files(array: zarr.Array[Any]) -> _Files | None:
         compressors = [codec["name"] for codec in others]
     if len(compressors) > 1 or not set(compressors) <= set(_COMPRESSORS):
         return None
-    origin = array.metadata.encode_chunk_key((0, 0))
-    prefix = os.path.join(store.root.absolute(), array.path, origin[:-3])
+    origin = array.metadata.encode_chunk_key((0,) * array.ndim)
+    prefix = os.path.join(store.root.absolute(), array.path, origin[: 1 - 2 * array.ndim])
     fill = 0 if array.fill_value is None else array.fill_value
     return _Files((prefix, origin[-2]), compressors[0] if compressors else None, order, fill)
-
-
-def _overlaps(window: slice, size: int) -> Iterator[tuple[int, slice, slice]]:
-    """Yield each chunk that a window meets, and their overlap in the chunk and in the window."""
-    for chunk in range(window.start // size, -(-window.stop // size)):
-        first = chunk * size
-        low, high = max(window.start, first), min(window.stop, first + size)
-        in_window = slice(low - window.start, high - window.start)
-        yield chunk, slice(low - first, high - first), in_window
 
 
 def _metadata_file(array: zarr.Array[Any]) -> str:
@@ -117,28 +110,88 @@ def requiring_all_chunks(array: zarr.Array[Any]) -> zarr.Array[Any]:
     return zarr.Array.from_dict(place, array.metadata.to_dict())
 
 
-class ZarrMatrix(LazyMatrix):
-    """A two-dimensional Zarr array. ``name`` is its path in messages, free of secrets.
+class ZarrReader:
+    """Reads boxes of a numeric Zarr array that has two or more dimensions.
 
-    ``whole`` says that every chunk was written, so that a missing file is an error.
+    ``name`` is its path in messages, free of secrets. ``whole`` says that every chunk was written,
+    so that a missing file is an error.
     """
-
-    #: Whether the array will be flushed to disk. Each write then starts the flush of its chunk.
-    durable = False
-    #: Called whenever this object is pickled, since the copy may outlive it.
-    on_copy: Callable[[], object] | None = None
 
     def __init__(self, array: zarr.Array[Any], name: str, *, whole: bool = False) -> None:
         self.name, self._whole = name, whole
-        self.shape = (array.shape[0], array.shape[1])
+        self.shape, self.chunks = tuple(array.shape), tuple(array.chunks)
         self.dtype = np.dtype(array.dtype)
-        self.chunks = (array.chunks[0], array.chunks[1])
         self._marker = _metadata_file(array)
         self._files = _plain_files(array)
         # With plain files, the folder's path replaces the array, since it unpickles much faster.
         self._array: Any = array
         if self._files:
             self._array = Path(array.store.root, array.path).absolute()  # type: ignore[attr-defined]
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the chunks are local files that are decoded without zarr."""
+        return self._files is not None
+
+    def check_visible(self) -> None:
+        if not self._files:
+            check_stored(self._array, self.name)
+        elif not (self._array / self._marker).exists():
+            raise FileNotFoundError(f"{self.name} does not exist")
+
+    def read_box(self, box: tuple[slice, ...]) -> Array:
+        """Return the values in a box. Each slice has a start and a stop."""
+        if self._files:
+            return self._read_files(self._files, box)
+        return np.asarray((requiring_all_chunks(self._array) if self._whole else self._array)[box])
+
+    def _read_files(self, files: _Files, box: tuple[slice, ...]) -> Array:
+        parts = list(overlaps(box, self.chunks))
+        if len(parts) == 1:
+            return self._decode(files, files.path(parts[0].position))[parts[0].in_chunk]
+        values = np.empty([span.stop - span.start for span in box], self.dtype, order=files.order)
+        for position, in_chunk, in_box in parts:
+            path, target = files.path(position), values[in_box]
+            if files.compressor and target.shape == self.chunks and target.flags[files.order]:
+                self._decode(files, path, target)
+            else:
+                target[...] = self._decode(files, path)[in_chunk]
+        return values
+
+    def _decode(self, files: _Files, path: str, out: Array | None = None) -> Array:
+        """Return one chunk. A compressed one is decoded into ``out``, if that is given."""
+        if out is None and files.compressor:
+            size = math.prod(self.chunks) * self.dtype.itemsize
+            out = recycled_buffer(size).view(self.dtype).reshape(self.chunks, order=files.order)
+        try:
+            with open(path, "rb") as file:
+                if out is None:
+                    pages = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+                    return np.frombuffer(pages, self.dtype).reshape(self.chunks, order=files.order)
+                encoded = _contents(file)
+            _decompress(files.compressor, encoded, out)
+        except FileNotFoundError:
+            # Zarr leaves out chunks that hold only the fill value, but not the whole array.
+            self.check_visible()
+            if self._whole:
+                raise StorageError(f"The chunk '{path}' is missing.") from None
+            if out is None:
+                return np.broadcast_to(np.asarray(files.fill, self.dtype), self.chunks)
+            out[...] = files.fill
+        except (OSError, RuntimeError, ValueError) as error:
+            raise StorageError(f"The chunk '{path}' is corrupt or unreadable: {error}") from error
+        return out
+
+
+class ZarrMatrix(ZarrReader, LazyMatrix):
+    """A two-dimensional Zarr array, which can also be written."""
+
+    shape: tuple[int, int]
+    chunks: tuple[int, int]
+    #: Whether the array will be flushed to disk. Each write then starts the flush of its chunk.
+    durable = False
+    #: Called whenever this object is pickled, since the copy may outlive it.
+    on_copy: Callable[[], object] | None = None
 
     def __getstate__(self) -> dict[str, object]:
         if self.on_copy:
@@ -149,18 +202,9 @@ class ZarrMatrix(LazyMatrix):
     def mapped(self) -> bool:
         return self._files is not None and self._files.compressor is None
 
-    def check_visible(self) -> None:
-        if not self._files:
-            check_stored(self._array, self.name)
-        elif not (self._array / self._marker).exists():
-            raise FileNotFoundError(f"{self.name} does not exist")
-
     def read(self, rows: slice, cols: slice) -> Array:
         try:
-            if self._files:
-                return self._read_files(self._files, rows, cols)
-            array = requiring_all_chunks(self._array) if self._whole else self._array
-            return np.asarray(array[rows, cols])
+            return self.read_box((rows, cols))
         except MemoryError:
             raise
         except Exception as error:  # Each codec and store fails with a type of its own.
@@ -185,70 +229,26 @@ class ZarrMatrix(LazyMatrix):
         except OSError as error:
             raise StorageError(f"Cannot write to {self.name}: {describe(error)}") from None
 
-    def _read_files(self, files: _Files, rows: slice, cols: slice) -> Array:
-        overlaps = [
-            (files.path(row, col), (chunk_rows, chunk_cols), (out_rows, out_cols))
-            for row, chunk_rows, out_rows in _overlaps(rows, self.chunks[0])
-            for col, chunk_cols, out_cols in _overlaps(cols, self.chunks[1])
-        ]
-        if len(overlaps) == 1:
-            path, inside, _ = overlaps[0]
-            return self._decode(files, path)[inside]
-        shape = (rows.stop - rows.start, cols.stop - cols.start)
-        window = np.empty(shape, self.dtype, order=files.order)
-        for path, inside, outside in overlaps:
-            target = window[outside]
-            if files.compressor and target.shape == self.chunks and target.flags[files.order]:
-                self._decode(files, path, target)
-            else:
-                target[...] = self._decode(files, path)[inside]
-        return window
-
-    def _decode(self, files: _Files, path: str, out: Array | None = None) -> Array:
-        """Return one chunk. A compressed one is decoded into ``out``, if that is given."""
-        if out is None and files.compressor:
-            size = self.chunks[0] * self.chunks[1] * self.dtype.itemsize
-            out = recycled_buffer(size).view(self.dtype).reshape(self.chunks, order=files.order)
-        try:
-            with open(path, "rb") as file:
-                if out is None:
-                    pages = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-                    return np.frombuffer(pages, self.dtype).reshape(self.chunks, order=files.order)
-                encoded = _contents(file)
-            _decompress(files.compressor, encoded, out)
-        except FileNotFoundError:
-            # Zarr leaves out chunks that hold only the fill value, but not the whole array.
-            self.check_visible()
-            if self._whole:
-                raise StorageError(f"The chunk '{path}' is missing.") from None
-            if out is None:
-                return np.broadcast_to(np.asarray(files.fill, self.dtype), self.chunks)
-            out[...] = files.fill
-        except (OSError, RuntimeError, ValueError) as error:
-            raise StorageError(f"The chunk '{path}' is corrupt or unreadable: {error}") from error
-        return out
-
     def _write_files(self, files: _Files, rows: slice, cols: slice, values: Array) -> None:
-        for row, chunk_rows, in_rows in _overlaps(rows, self.chunks[0]):
-            for col, chunk_cols, in_cols in _overlaps(cols, self.chunks[1]):
-                chunk = values[in_rows, in_cols]
-                if chunk.shape != self.chunks:
-                    padded = np.zeros(self.chunks, self.dtype, order=files.order)
-                    padded[chunk_rows, chunk_cols] = chunk
-                    chunk = padded
-                chunk = np.asarray(chunk, self.dtype, order=files.order)
-                path = Path(files.path(row, col))
-                if path.parent != self._array:
-                    # Never the array's own folder: a late task must not revive removed scratch.
-                    path.parent.parent.mkdir(exist_ok=True)
-                    path.parent.mkdir(exist_ok=True)
-                partial = path.with_name(f"{path.name}.{uuid.uuid4().hex}.partial")
-                with open(partial, "wb") as file:
-                    file.write(chunk.reshape(-1, order=files.order).data)
-                    if self.durable:
-                        with suppress(AttributeError, OSError):  # Start the flush, without waiting.
-                            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-                partial.replace(path)
+        for position, in_chunk, in_box in overlaps((rows, cols), self.chunks):
+            chunk = values[in_box]
+            if chunk.shape != self.chunks:
+                padded = np.zeros(self.chunks, self.dtype, order=files.order)
+                padded[in_chunk] = chunk
+                chunk = padded
+            chunk = np.asarray(chunk, self.dtype, order=files.order)
+            path = Path(files.path(position))
+            if path.parent != self._array:
+                # Never the array's own folder: a late task must not revive removed scratch.
+                path.parent.parent.mkdir(exist_ok=True)
+                path.parent.mkdir(exist_ok=True)
+            partial = path.with_name(f"{path.name}.{uuid.uuid4().hex}.partial")
+            with open(partial, "wb") as file:
+                file.write(chunk.reshape(-1, order=files.order).data)
+                if self.durable:
+                    with suppress(AttributeError, OSError):  # Start the flush, without waiting.
+                        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+            partial.replace(path)
 
 
 def _contents(file: BinaryIO) -> Array:

@@ -33,7 +33,7 @@ from distdeim.io.reader_interface import RawInput, ReadRequest
 from distdeim.io.stored_arrays import Box, StoredArray
 from distdeim.runtime.folder import zarr_store
 from distdeim.runtime.locations import describe, is_on_web, redact
-from distdeim.runtime.zarr_chunks import ZarrMatrix, check_stored, requiring_all_chunks
+from distdeim.runtime.zarr_chunks import ZarrMatrix, ZarrReader, check_stored, requiring_all_chunks
 
 #: How far above an array its labels may be, as for AnnData's ``layers/counts``.
 _MAX_ASCENT = 2
@@ -43,12 +43,19 @@ _Members = dict[str, ZipInfo]
 class _ZarrArray(StoredArray):
     """A Zarr array. If it is ``whole``, a missing chunk is an error and not the fill value."""
 
+    #: Reads plain files of more than two dimensions. Older pickles lack this attribute.
+    _reader: ZarrReader | None = None
+
     def __init__(self, array: zarr.Array[Any], name: str, whole: bool) -> None:
         self.shape, self.dtype, self.chunks = array.shape, np.dtype(array.dtype), array.chunks
         self._name, self._whole = name, whole
         self._array: Any = array
         if array.ndim == 2 and self.dtype.kind in "biufc":
             self.matrix, self._array = ZarrMatrix(array, name, whole=whole), None
+        elif array.ndim > 2 and self.dtype.kind in "biufc":
+            reader = ZarrReader(array, name, whole=whole)
+            if reader.is_plain:
+                self._reader, self._array = reader, None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Restore a pickle. The first release kept the array or the matrix as ``_source``."""
@@ -61,12 +68,15 @@ class _ZarrArray(StoredArray):
     def read(self, box: Box) -> Array:
         if self.matrix:
             return np.asarray(self.matrix.read(*box))
+        if self._reader:
+            return self._reader.read_box(box)
         if isinstance(self._array.store, LocalStore):  # A deleted store would read as fill values.
             self.check_visible()
         return np.asarray((requiring_all_chunks(self._array) if self._whole else self._array)[box])
 
     def check_visible(self) -> None:
-        return self.matrix.check_visible() if self.matrix else check_stored(self._array, self._name)
+        reader = self.matrix or self._reader
+        return reader.check_visible() if reader else check_stored(self._array, self._name)
 
 
 class _ZarrTree(Tree):
