@@ -18,6 +18,7 @@ from distdeim.arrays import Array, DType
 from distdeim.errors import InputError
 from distdeim.io.files import File
 from distdeim.io.fingerprints import digest, local_stamp
+from distdeim.io.formats.hdf5_chunks import has_chunk_table, read_box, read_by_table
 from distdeim.io.formats.tree_search import tree_input
 from distdeim.io.formats.trees import MAX_DEPTH, Node, Tree, UnreadableError
 from distdeim.io.limits import Shape, require
@@ -127,6 +128,8 @@ class Hdf5Array(StoredArray):
 
     #: The first release pickled a loaded dataset without this attribute.
     _file: File | None = None
+    #: Whether reads can bypass h5py. Older pickles lack this attribute.
+    _has_table = False
 
     def __init__(self, file: File | None, path: str, dataset: Any, shape: Shape = ()) -> None:
         """Where ``shape`` exceeds the dataset's own, reads are padded with NetCDF's fill value."""
@@ -138,6 +141,7 @@ class Hdf5Array(StoredArray):
         own = os.path.abspath(file.location if file else dataset.file.filename)
         #: The other files that the dataset reads, through links or as a virtual dataset.
         self.others = sorted({*map(os.path.abspath, source_files(dataset))} - {own})
+        self._has_table = bool(file and file.local and not self.others) and has_chunk_table(dataset)
 
     def check_visible(self) -> None:
         for file in [self._file, *map(File.at, self.others)] if self._file else []:
@@ -146,6 +150,10 @@ class Hdf5Array(StoredArray):
     def read(self, box: Box) -> Array:
         if self._file is None:
             return self._numbers(np.asarray(self._values)[box])
+        if self._has_table:
+            values = read_by_table(self._file.location, self._path, self._extent, box)
+            if values is not None:
+                return self._numbers(values)
         if self.others:
             self.check_visible()
         with open_hdf5(self._file) as handle:
@@ -153,7 +161,7 @@ class Hdf5Array(StoredArray):
             if dataset.shape != self._extent:
                 raise OSError(f"its shape changed from {self._extent} to {dataset.shape}")
             _load_filters(dataset, self._file.name)
-            values = self._numbers(np.asarray(dataset[box]))
+            values = self._numbers(read_box(dataset, box))
             padding = [(0, x.stop - x.start - n) for x, n in zip(box, values.shape, strict=True)]
             if not np.any(padding):
                 return values
