@@ -51,9 +51,12 @@ class Packing:
 
     def __call__(self, stored: Array) -> Array:
         values = stored.view(stored.dtype.str.translate(_OTHER_SIGN)) if self.unsigned else stored
-        values = values.astype(self.dtype) if self.recodes else values
-        for marker in self.markers:
-            values[stored == marker] = np.nan
+        missing = [found for marker in self.markers if (found := stored == marker).any()]
+        if self.recodes:  # Most NetCDF variables have a marker that never occurs, and need no copy.
+            changes = bool(missing) or (self.scale, self.offset) != (1, 0)
+            values = values.astype(self.dtype, copy=changes)
+        for found in missing:
+            values[found] = np.nan
         if self.scale != 1:
             values *= self.scale
         if self.offset != 0:

@@ -65,9 +65,7 @@ class BlockMatrix(LazyMatrix):
         shape = along.stop - along.start, within.stop - within.start
         pieces = self._pieces(along, within) if all(shape) else iter(())
         if self.nnz is None:
-            window = np.empty(shape, self.dtype)
-            for places, piece in pieces:
-                window[places] = piece
+            window = self._assembled(pieces, shape)
             return window.T if self._axis else window
         from scipy.sparse import csr_array, vstack
 
@@ -78,6 +76,17 @@ class BlockMatrix(LazyMatrix):
             lines = lines[np.argsort(np.concatenate([places for places, _ in found]))]
         sparse_window: DenseOrSparse = lines.T.tocsr() if self._axis else lines
         return sparse_window
+
+    def _assembled(self, pieces: Iterator[_Piece], shape: tuple[int, int]) -> Array:
+        """Join dense pieces in C order. A single piece in that order is not copied."""
+        window = None
+        for places, piece in pieces:
+            if isinstance(places, slice) and piece.shape == shape:
+                window = np.require(piece, self.dtype, ["C", "W", "E"])
+            else:
+                window = np.empty(shape, self.dtype) if window is None else window
+                window[places] = piece
+        return np.empty(shape, self.dtype) if window is None else window
 
     def _pieces(self, along: slice, within: slice) -> Iterator[_Piece]:
         """Yield runs of lines from one block each: their positions in the window, and the lines.
