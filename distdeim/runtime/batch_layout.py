@@ -80,6 +80,7 @@ def plan_batches(
     runs, batch_cols = (1, modes) if is_stream else _runs_and_batch(cols, modes)
     block_rows = 2048 if rows >= 2**16 else 512
     chunk_rows, chunk_cols = (1, batch_cols) if in_memory(data) else chunk_shape(data)
+    chunk_cols = max(chunk_cols, 1)  # A stream has no columns yet.
     item, precise = dtype.itemsize, double_dtype(dtype).itemsize
     chunk_bytes = chunk_rows * chunk_cols * max(item, data.dtype.itemsize)
     block_bytes = _BLOCK_COPIES * min(rows, block_rows) * 2 * modes * precise

@@ -7,9 +7,21 @@ from pathlib import Path
 
 import click
 
-from workflows.benchmarks import costs, in_memory, many_files, others, out_of_core, sensors, text
+from workflows.benchmarks import (
+    costs,
+    in_memory,
+    many_files,
+    others,
+    out_of_core,
+    sensors,
+    text,
+    time_steps,
+)
 
 SUITES = {
+    "steps": time_steps.steps,
+    "peers": time_steps.peers,
+    "growth": time_steps.growth,
     "memory": in_memory.in_memory,
     "cur": in_memory.cur,
     "stores": out_of_core.stores,

@@ -5,6 +5,7 @@
 
 from __future__ import annotations
 
+import importlib
 import json
 import mmap
 import os
@@ -290,7 +291,9 @@ def _resident_bytes(field: str) -> int:
 
 def main(name: str, options: dict[str, Any]) -> dict[str, Any]:
     errors = options.pop("errors", [])
-    with contextmanager(globals()[name])(**options) as call:
+    module, _, name = name.rpartition(".")
+    home = vars(importlib.import_module(f"workflows.benchmarks.{module}")) if module else globals()
+    with contextmanager(home[name])(**options) as call:
         before, started = _resident_bytes("VmRSS"), time.perf_counter()
         result = call()
         record = {"seconds": time.perf_counter() - started, "before": before}

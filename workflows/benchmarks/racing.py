@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).parents[2]
-#: A contender's name in ``contenders.py``, and its options.
+#: A contender's name, after its module unless that is ``contenders``, and its options.
 Entry = tuple[str, dict[str, Any]]
 Record = dict[str, Any]
 #: Some machines hold OpenBLAS to an older kernel with these, which would slow LAPACK alone.
