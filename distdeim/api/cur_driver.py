@@ -107,6 +107,8 @@ def _fetch(
     small differences of errors.
     """
     (rows, cols), A = choice.skeleton, prepared.operator
+    if hints.destination and prepared.last_svd:
+        hints = hints._replace(in_single=prepared.last_svd.precision == "single")
     if choice.shortlist is None:
         return choice, A.fetch(cols, np.sort(rows), None, hints).with_rows(rows)
     assert isinstance(picker, SvdPicker)

@@ -66,12 +66,16 @@ class ColumnBlockOperator(RowBlockOperator):
         C = self._take(plain, cols, self.dtype)
         scaled_columns = C.then(replace(scaling, cols=scaling.cols.among(cols)))
         basis, r_factor = orthonormalize(scaled_columns if scaling else C)
-        work = _Projecting(plain.reading(), scaling, self._for_tasks(basis), candidates)
-        del basis
+        if hints.in_single:
+            basis = basis.copy(dtype=self._batched.dtype, spill=basis.stored)
+        factor = self._for_tasks(basis)
+        factor = replace(factor, reading=replace(factor.reading, as_stored=hints.in_single))
+        work = _Projecting(plain.reading(), scaling, factor, candidates)
+        del basis, factor
         found = self._batched.reduce(self.matrix.space, work, _side_by_side, "Computing the core")
         slabs.require_finite(found.projection)
         on_columns = r_factor, self._adjoint(found.projection), found.norm
-        return self._fetched(C, candidates, [found.rows], right, on_columns)
+        return self._fetched(C, candidates, [found.rows], right, on_columns, None, hints.in_single)
 
     def skeleton_residual(self, cols: Indices, product: Matrix) -> float:
         C = self._for_tasks(self._take(self.matrix, cols, slabs.double_dtype(self.dtype)))
@@ -116,8 +120,11 @@ class _Projecting:
     def _of_block(self, raw: RawBatch, rows: slice) -> _Projection:
         tile = slabs.dense(self.reading.finish(raw.block(rows), rows, raw.cols))
         kept_rows = tile[slabs.within(self.candidates, rows.start, len(tile))]
-        tile = self.scaling(tile, rows, raw.cols)
-        return _Projection(self.basis.rows(rows).conj().T @ tile, kept_rows, slabs.frobenius(tile))
+        # The tile is rounded to the precision of the basis only after the means have come off.
+        basis = self.basis.rows(rows)
+        tile = self.scaling(tile, rows, raw.cols).astype(basis.dtype, copy=False)
+        product = (tile.T @ basis.conj()).T.astype(slabs.double_dtype(basis.dtype), copy=False)
+        return _Projection(product, kept_rows, slabs.frobenius(tile))
 
 
 def _residual_norms(

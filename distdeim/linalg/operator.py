@@ -69,12 +69,14 @@ class Cross:
 
 
 class FetchHints(NamedTuple):
-    """What may make ``Operator.fetch`` cheaper. An operator is free to ignore both hints."""
+    """What may make ``Operator.fetch`` cheaper. An operator is free to ignore any hint."""
 
     #: Says where the user will read a matrix like C, so that C is written only once.
     destination: Callable[[Matrix], Destination] | None = None
     #: An approximation of the R factor of C.
     estimate: Array | None = None
+    #: Whether the input's single precision has sufficed for all of the SVD.
+    in_single: bool = False
 
 
 class FetchedColumns(NamedTuple):

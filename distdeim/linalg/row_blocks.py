@@ -142,7 +142,7 @@ class RowBlockOperator(Operator):
     ) -> FetchedColumns:
         """One pass copies C, projects A on it, and keeps the candidate rows as it goes by."""
         matrix, scaling = split_scaling(self.matrix)
-        destination, estimate = hints
+        destination, estimate, _ = hints
         step: Callable[..., _Fetched] = _fetch
         operand: Scaling | Array = scaling
         merge_qr = tsqr.merge_projections
