@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 from distdeim.arrays import NO_ROWS, Indices
-from distdeim.errors import InputError
+from distdeim.errors import InputError, withholding_warnings
 from distdeim.io import open_source
 from distdeim.io.files import locations_read
 from distdeim.io.flattening import as_source
@@ -91,7 +91,22 @@ class Origin:
             return False
         if self.source is not None:
             return self.source.has_changed()
-        return other.watched and other.fingerprint() != self.address.get("fingerprint")
+        return other.watched and not self.has_fingerprint_of(other, self._given)
+
+    def has_fingerprint_of(self, source: Source, paths: object) -> bool:
+        """Whether ``source``, which was opened from ``paths``, is the input as it was then."""
+        address, storage = self.address, self.settings.storage_options
+        expected, dims = address.get("fingerprint"), address.get("row_dims")
+        if source.fingerprint() == expected:
+            return True
+        if "joined" not in address or not isinstance(dims, list):
+            return False
+        # That of joined files depends on the type of row_dims too, but only a list is stored.
+        forms = [dims[0], tuple(dims), dims] if len(dims) == 1 else [tuple(dims), dims]
+        reading = ReadOptions.among({**address, "storage_options": storage})
+        with withholding_warnings():
+            opened = (open_source(paths, replace(reading, row_dims=form)) for form in forms)
+            return any(each.fingerprint() == expected for each in opened)
 
     def __getstate__(self) -> dict[str, object]:
         """Pickle as ``save`` stores: a file by its address, and without the client."""
@@ -150,7 +165,7 @@ class Origin:
                     source = open_source(self._given, reading)
             except InputError as error:
                 raise InputError(f"{error} If the input has moved, pass it as {option}=.") from None
-            if source.fingerprint() != address.get("fingerprint"):
+            if not self.has_fingerprint_of(source, self._given):
                 raise _changed(source, option)
         elif getattr(given, "shape", None) == self.shape:
             # The shape of a square matrix does not show whether it is still to be transposed.
