@@ -15,7 +15,13 @@ from distdeim.api.svd_driver import SvdProblem
 from distdeim.arrays import Indices
 from distdeim.errors import InputError, logger, warn, withholding_warnings
 from distdeim.io import open_source
-from distdeim.io.appending import LabelledColumns, SnapshotStream, appended_labels, is_iterator
+from distdeim.io.appending import (
+    LabelledColumns,
+    SnapshotStream,
+    appended_labels,
+    is_iterator,
+    with_time_dimension,
+)
 from distdeim.io.files import File, short_names
 from distdeim.io.snapshots import Snapshots
 from distdeim.io.used_files import listed_files, stamps_of, unseen_files
@@ -106,7 +112,7 @@ def _leading_files(svd: SVD, files: list[File], options: SvdOptions, name: str) 
     with withholding_warnings():
         stamps = stamps_of(leading)
         source = open_source(paths, ReadOptions.among({**address, "storage_options": storage}))
-    if source.fingerprint() != address.get("fingerprint"):
+    if not svd._origin.has_fingerprint_of(source, paths):
         raise InputError(
             f"{name} does not list its files, and the first {len(leading)} of these do not give "
             f"its fingerprint, so it is not known which are new. {_AGAIN} Or name the new ones to "
@@ -185,7 +191,9 @@ class UpdateProblem(SvdProblem):
             stream = SnapshotStream(new, reading, origin)
             source = stream.source
         else:
-            snapshots = Snapshots.open(new, origin, key, settings.storage_options)
+            snapshots = Snapshots.open(
+                with_time_dimension(new), origin, key, settings.storage_options
+            )
             source, rows = snapshots.source, snapshots.order
             self._labels, cols = self._appended([LabelledColumns.of(source)], sort)
         if svd._dropped is None:

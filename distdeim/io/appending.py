@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 
-from distdeim.arrays import Array, DType, Indices, is_dask
+from distdeim.arrays import Array, DType, Indices, is_dask, is_instance
 from distdeim.errors import InputError, warn
 from distdeim.io import open_source
 from distdeim.io.files import File, is_paths
@@ -28,6 +28,7 @@ from distdeim.io.reader_interface import ReadRequest
 from distdeim.io.snapshots import KnownInput, Snapshots
 from distdeim.io.stacking import own_row_dims, stack
 from distdeim.labels.axes import Attributes, Axis, Places
+from distdeim.labels.times import is_time
 from distdeim.labels.units import in_units_of, same_calendar
 from distdeim.options import ReadOptions
 from distdeim.runtime.layout import chunk_shape
@@ -112,6 +113,20 @@ class _FirstItem:
         return self.source.places(side)
 
 
+def with_time_dimension(item: Any) -> Any:
+    """Give an xarray field at one time a dimension for that time, which then labels its column."""
+    if not is_instance(item, "xarray", "DataArray", "Dataset"):
+        return item
+    times = {
+        name: each.ndim
+        for name, each in item.coords.items()
+        if is_time(str(name), each.attrs, np.atleast_1d(each))
+    }
+    if not times or any(times.values()):
+        return item
+    return item.expand_dims("time" if "time" in times else next(iter(times)))
+
+
 def _open_first(item: object, reading: ReadOptions) -> Source:
     """A vector, or a field at one time, is a snapshot. Any other matrix is a block of columns."""
     if is_paths(item):
@@ -140,6 +155,7 @@ class SnapshotStream:
     ) -> None:
         self._key = reading.key if known else None
         self._storage = reading.storage_options
+        items = map(with_time_dimension, items)
         try:
             item = next(items)
         except StopIteration:

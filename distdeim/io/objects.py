@@ -128,7 +128,8 @@ def _dense(data: object) -> Array:
     if isinstance(data, Iterator):
         raise InputError(
             f"A {type(data).__name__} can be read only once, which is enough only for svd and "
-            "SVD.update. Pass its SVD, or store its snapshots."
+            "SVD.update. Pass its SVD, or store its snapshots. If it yields paths, pass a list of "
+            "them."
         )
     if array.ndim == 0 and array.dtype.kind not in "biufc":
         raise InputError(

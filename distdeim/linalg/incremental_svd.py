@@ -191,7 +191,9 @@ def incremental_pass(
         fitted = replace(fitted, mean=columns.means)
     if merger.in_pass.scales_cols:
         fitted = replace(fitted, scale=columns.divisors)
-    left = job.open_tall(svd.left, "the modes", max(len(svd.values), 1))
+    # A matrix of zeros has no modes, and is refused once its rank is known.
+    modes = svd.left if len(svd.values) else np.zeros((batched.rows, 1), batched.dtype)
+    left = job.open_tall(modes, "the modes", max(len(svd.values), 1))
     missing_rows = np.flatnonzero(svd.mask.rows) if svd.mask.rows.any() else NO_ROWS
     return IncrementalPass(
         left, r_factor, columns, svd.dropped, svd.precision, truncation, fitted, missing_rows

@@ -153,7 +153,8 @@ def test_a_matrix_chunked_by_columns_is_copied_to_files_of_several_slabs(tmp_pat
         return made[-1]
 
     monkeypatch.setattr(Workspace, "new_scratch", noting)
-    found = distdeim.svd(stored(tmp_path / "A", values, (2**15, 1)), 3, memory="16MB")
+    path = stored(tmp_path / "A", values, (2**15, 1))
+    found = distdeim.svd(path, 3, solver="streaming", memory="16MB")
     assert found.info["plan"]["rechunk"]
     assert made[0].chunks[0] >= 4 * found.info["plan"]["slab_rows"]
     np.testing.assert_allclose(found.s, np.linalg.svdvals(values)[:3], rtol=1e-5)

@@ -4,16 +4,20 @@ import json
 import multiprocessing
 import os
 import random
+import shutil
 import signal
 import sys
 import time
 
+import numpy as np
 import psutil
 import pytest
 
 import distdeim
+from distdeim.cli import main
 from distdeim.runtime.cluster import ClusterEngine
 from tests.faults.problem import OPTIONS, assert_same_picks
+from tests.incremental.steps import assert_same_svd, product, weather, write_files
 from tests.matrices import orthonormal, stored
 from tests.sensors.plain import Dense, snapshots
 
@@ -36,7 +40,10 @@ def doomed_job(path, options, journal, limit):
             os.write(descriptor, f"{event} {arguments[event == 'os.rename']}\n".encode())
 
     sys.addaudithook(audit)
-    (distdeim.place if "count" in options else distdeim.cur)(path, **options)
+    if "command" in options:
+        main([*options["command"].split(), path], standalone_mode=False)
+    else:
+        (distdeim.place if "count" in options else distdeim.cur)(path, **options)
 
 
 def attempt(path, options, journal, limit=float("inf")):
@@ -86,6 +93,44 @@ def test_a_job_killed_at_seeded_points_resumes_and_repeats_no_finished_step(
     assert "unfinished" in found
     assert not [message for message in found if "damaged" in message]
     assert "complete" in found or engine == "cluster"
+
+
+@pytest.mark.parametrize("updating", [False, True], ids=["job", "update"])
+def test_a_killed_incremental_svd_resumes_and_leaves_any_earlier_one_whole(tmp_path, updating):
+    values, first, earlier = weather(1000), tmp_path / "first.zarr", None
+
+    def run(out, limit=float("inf")):
+        command = f"svd -k 2 --center rows --update --out {out}"
+        return attempt(pattern, {"command": command}, out.with_suffix(".journal"), limit)
+
+    def output(name):
+        return shutil.copytree(first, tmp_path / name) if updating else tmp_path / name
+
+    pattern = write_files(tmp_path / "run", values[:, :200], 200)
+    if updating:
+        assert run(first)[0] == 0
+        earlier = distdeim.load(first)
+    write_files(tmp_path / "run", values[:, 200:], 200, 200)
+    status, undisturbed = run(output("undisturbed.zarr"))
+    expected = distdeim.load(tmp_path / "undisturbed.zarr")
+    assert (status, len(expected.V)) == (0, 1000)
+    assert steps_done(undisturbed) >= 4
+
+    chance, lengths, points = random.Random(4), set(), 14
+    for point in range(points):
+        limit = 1 + int((point + chance.random()) / points * (len(undisturbed) - 2))
+        out = output(f"killed-at-{limit}.zarr")
+        assert run(out, limit)[0] == -signal.SIGKILL
+        if updating:
+            left = distdeim.load(out)
+            lengths.add(len(left.V))
+            whole = earlier if len(left.V) == 200 else expected
+            np.testing.assert_allclose(product(left), product(whole), atol=1e-9)
+        status, both = run(out)
+        assert status == 0
+        assert steps_done(both) <= steps_done(undisturbed) + 1, limit
+        assert_same_svd(distdeim.load(out), expected)
+    assert lengths == ({200, 1000} if updating else set())
 
 
 def test_a_resume_removes_the_scratch_of_a_killed_job(tmp_path, machine):

@@ -16,6 +16,7 @@ from tests.sensors.plain import snapshots
 
 A = with_spectrum(400, 50, np.logspace(0, -3, 50))
 WITH_GAPS = np.where(np.arange(400)[:, None] % 7 == 0, np.nan, A)
+LONG = with_spectrum(400, 1800, 0.9 ** np.arange(100))
 SPARSE = scipy.sparse.random_array((300, 120), density=0.1, rng=0, format="csr")
 U = orthonormal(900, 48)
 STREAMING = {"k": 12, "b": 2, "svd": "streaming"}
@@ -43,6 +44,8 @@ SLOW = {
     "pivoted-qr": ("cur", A, {"k": 12, "method": "pivoted-qr"}),
     "svd": ("svd", A, {"k": 5, "solver": "streaming", "n_iter": 3}),
     "svd to tol": ("svd", with_spectrum(400, 200, 0.9 ** np.arange(200)), GROWING),
+    "incremental": ("svd", LONG, {"k": 3, "solver": "incremental", "center": "rows"}),
+    "incremental cur": ("cur", LONG, {"k": 3, "svd": "incremental", **WEIGHTED}),
     "scales and weights": ("cur", WITH_GAPS, STREAMING | WEIGHTED),
     "scaled variables": ("svd", A, {"k": 5, "center": "rows", "scale": "variables"}),
     "long scales": ("svd", gaussian(150_000, 4), {"k": 2, "memory": "2MB", "scale": "rows"}),
