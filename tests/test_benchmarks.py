@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import zarr
 
-from workflows.benchmarks import contenders, problems, racing
+from workflows.benchmarks import contenders, field_contenders, problems, racing, step_costs
 
 
 def test_only_the_benchmarks_processes_lose_the_pins_of_openblas(monkeypatch):
@@ -37,3 +37,20 @@ def test_the_librla_recipe_gives_the_best_core_in_the_inputs_precision(tmp_path,
     best = np.linalg.pinv(C) @ A @ np.linalg.pinv(R)
     error = np.linalg.norm(A - C @ best @ R) / np.linalg.norm(A)
     assert factors.error("fro") == pytest.approx(error, rel=1e-4)
+
+
+def test_the_predicted_job_by_time_step_is_planned_in_one_pass_without_a_copy():
+    plan = step_costs.plan(step_costs.HUGE)
+    assert (plan.solver.name, plan.passes, plan.parts) == ("incremental", 1, 1024)
+    assert not plan.route.copies_input
+
+
+@pytest.mark.parametrize("write", [problems.field_store, problems.field_files])
+def test_the_floor_decodes_each_step_of_a_field(tmp_path, write):
+    path = write(tmp_path, 100, 12)
+    read = field_contenders._zstd_steps if ".zarr" in path else field_contenders._deflated_steps
+    steps, size, decode = read(path)
+    decoded = np.empty((steps, size), np.float32)
+    for step, out in enumerate(decoded):
+        decode(step, out)
+    np.testing.assert_array_equal(decoded, np.concatenate(list(field_contenders._batches(path))))

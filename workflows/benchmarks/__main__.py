@@ -14,6 +14,7 @@ from workflows.benchmarks import (
     others,
     out_of_core,
     sensors,
+    step_costs,
     text,
     time_steps,
 )
@@ -34,6 +35,7 @@ SUITES = {
     "rebuilding": sensors.rebuilding,
     "start": others.start,
     "costs": costs.costs,
+    "step-costs": step_costs.costs,
     "huge": out_of_core.huge,
 }
 

@@ -102,13 +102,13 @@ class Model:
         return Costs(self.rounds, self.tasks_per_part * parts, sent, seconds)
 
 
-class _Unwritten(LazyMatrix):
+class Unwritten(LazyMatrix):
     """A stored matrix, as far as a plan looks at it."""
 
-    def __init__(self, case: Case) -> None:
-        self.shape, self.dtype = (case.rows, case.cols), np.dtype(float)
-        self.chunks = (case.chunk_rows or 1000, case.cols)
-        self.nnz = None if case.chunk_rows else case.entries
+    def __init__(
+        self, shape: tuple[int, int], chunks: tuple[int, int], dtype: type, nnz: int | None = None
+    ) -> None:
+        self.shape, self.chunks, self.dtype, self.nnz = shape, chunks, np.dtype(dtype), nnz
 
     def read(self, rows: slice, cols: slice) -> Any:
         raise OSError("It has no values")
@@ -119,7 +119,9 @@ class _Unwritten(LazyMatrix):
 
 def plan(case: Case) -> Plan:
     """Return the plan of a default ``cur`` on single-threaded workers with a budget of 2 GiB."""
-    source = Source(_Unwritten(case), str(case), str, path="unwritten")
+    chunks, nnz = (case.chunk_rows or 1000, case.cols), None if case.chunk_rows else case.entries
+    data = Unwritten((case.rows, case.cols), chunks, float, nnz)
+    source = Source(data, str(case), str, path="unwritten")
     settings = Settings("2GiB", PlannedEngine(case.workers, 1, 2**32))
     return dry_run(CurProblem(source, CurOptions(K), settings))[0]
 
