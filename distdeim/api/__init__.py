@@ -134,15 +134,20 @@ def svd(
     matrix
         A path or URL; a glob, folder or list of files, which are joined along the columns; a
         NumPy, SciPy sparse, Zarr, Dask, xarray, pandas or AnnData object; or a ``LinearOperator``.
+        Or an iterator, which is read once. Each of its items is a snapshot or a block of columns;
+        if they are plain arrays on a grid, name all of their dimensions in ``row_dims``.
     tol
         Return the lowest rank whose relative Frobenius error is at most this. k is then
         optional, and is the cap.
     solver
         ``"exact"`` (LAPACK, or Lanczos if sparse), the randomized ``"dask-ml"`` or
-        ``"streaming"``, or ``"auto"``.
+        ``"streaming"``, ``"incremental"``, or ``"auto"``. The incremental solver reads the columns
+        once, in their order, and keeps the spare modes that ``SVD.update`` needs. ``"auto"`` takes
+        it for an iterator, and for a large matrix that is stored by time step.
     seed, n_iter, n_oversamples
         For the randomized solvers: the seed, the power iterations (default 2), each one pass,
-        and the extra vectors (default k / 2, at least 20).
+        and the extra vectors (default k / 2, at least 20). The incremental solver takes only
+        ``n_oversamples`` (default k + 20, and never below 20).
     gaps
         ``"fill"`` fills scattered NaN from a low-rank model, in about 15 passes. ``info`` has
         its ``held_out_error``.
@@ -203,7 +208,7 @@ def cur(
     """Factor A ≈ C M R, where C is k columns of A, R is k rows, and M = C⁺ A R⁺.
 
     The rows are selected from the left singular vectors and the columns from the right ones.
-    With a randomized solver that takes two passes over the matrix in all.
+    With a randomized or the incremental solver, that takes two passes over the matrix in all.
     If the numerical rank is below k, it warns and returns that rank.
 
     Parameters

@@ -16,6 +16,7 @@ from tests.matrices import with_spectrum
 SMALL = with_spectrum(40, 30, 0.5 ** np.arange(30))
 LARGE = with_spectrum(520, 450, 0.5 ** np.arange(60))
 TILES = "a budget that needs tiles"
+INCREMENTAL = '`svd="incremental"`'
 
 
 def mass(rows):
@@ -29,6 +30,7 @@ FEATURES = {
     "a `LinearOperator`": lambda A: {"matrix": aslinearoperator(A)},
     '`svd="exact"`': lambda A: {"svd": "exact"},
     '`svd="dask-ml"`': lambda A: {"svd": "dask-ml"},
+    INCREMENTAL: lambda A: {"svd": "incremental"},
     '`method="pivoted-qr"`': lambda A: {"method": "pivoted-qr"},
     "`tol`": lambda A: {"tol": 0.1},
     "`refine`": lambda A: {"refine": True},
@@ -53,7 +55,8 @@ def documented():
 def is_refused(pair):
     values = LARGE if TILES in pair else SMALL
     first, second = (FEATURES[name](values) for name in pair)
-    if first.keys() & second.keys():
+    # The incremental solver holds no whole rows, so it never needs tiles.
+    if first.keys() & second.keys() or set(pair) == {TILES, INCREMENTAL}:
         return False
     try:
         with warnings.catch_warnings(action="ignore", category=distdeim.DistdeimWarning):

@@ -9,6 +9,7 @@ import scipy.sparse
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from numpy.linalg import norm
 from scipy.sparse.linalg import aslinearoperator
 
 import distdeim
@@ -174,21 +175,54 @@ REAL_FIELDS = {
 }
 
 
+def real_fields(data):
+    """Yield each field as a matrix, without its land."""
+    for read in REAL_FIELDS.values():
+        field = read(data)
+        values = field.reshape(len(field), -1).T
+        yield values[~np.isnan(values).any(axis=1)]
+
+
+def svd_losses(data):
+    """Return the errors of the values and of the projections, of one run and of twelve updates."""
+    losses = []
+    for values in real_fields(data):
+        centred = values - values.mean(axis=1, keepdims=True, dtype=float)
+        exact = np.linalg.svdvals(centred)
+        for k in (10, 30):
+            first, *later = np.array_split(values, 13, axis=1)
+            with warnings.catch_warnings(action="ignore", category=DistdeimWarning):
+                updated = distdeim.svd(iter([first]), k, center="rows")
+                for part in later:
+                    updated = updated.update(part)
+            both, best = (incremental(values, k, center="rows"), updated), norm(exact[k:])
+            worst = [np.abs(found.s / exact[:k] - 1).max() for found in both]
+            losses.append([worst, [norm(centred - product(found)) / best for found in both]])
+    return np.array(losses).transpose(1, 2, 0)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", REAL_FIELDS)
-def test_on_real_fields_one_run_and_twelve_updates_are_nearly_best(data, name):
-    field = REAL_FIELDS[name](data)
-    values = field.reshape(len(field), -1).T
-    values = values[~np.isnan(values).any(axis=1)]
-    centred = values - values.mean(axis=1, keepdims=True, dtype=float)
-    exact = np.linalg.svdvals(centred)
-    for k in (10, 30):
-        first, *later = np.array_split(values, 13, axis=1)
-        with warnings.catch_warnings(action="ignore", category=DistdeimWarning):
-            updated = distdeim.svd(iter([first]), k, center="rows")
-            for part in later:
-                updated = updated.update(part)
-        for found in (incremental(values, k, center="rows"), updated):
-            np.testing.assert_allclose(found.s, exact[:k], rtol=0.01)
-            error = np.linalg.norm(centred - product(found))
-            assert error <= 1.002 * np.linalg.norm(exact[k:])
+def test_on_real_fields_one_run_and_twelve_updates_are_nearly_best(data):
+    of_values, of_projections = svd_losses(data)
+    assert of_values.max() <= 0.01
+    assert of_projections.max() <= 1.002
+
+
+def cur_losses(data):
+    """Return the errors over those from the exact SVD: by time step, and by one sketch."""
+    losses = []
+    for values in real_fields(data):
+        for k in (10, 20, 30):
+            # These are the spare modes that ``auto`` keeps for a CUR.
+            routes = {"svd": "incremental", "n_oversamples": k // 2}, {"svd": "streaming"}
+            exact = distdeim.cur(values, k, center="rows", svd="exact").error("fro")
+            errors = [distdeim.cur(values, k, center="rows", **x).error("fro") for x in routes]
+            losses.append(np.array(errors) / exact)
+    return np.array(losses).T
+
+
+@pytest.mark.slow
+def test_on_real_fields_cur_is_as_accurate_as_from_one_sketch(data):
+    by_step, by_sketch = cur_losses(data)
+    assert by_step.mean() <= by_sketch.mean() + 0.01
+    assert by_step.max() <= 1.07
