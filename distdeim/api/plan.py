@@ -23,7 +23,8 @@ from distdeim.linalg.solvers import Solver, choose_solver, incremental_solver
 from distdeim.options import CurOptions, SolverOptions, SvdOptions
 from distdeim.preprocessing import diagonal, fitting_passes, is_mass, options_needing_whole_rows
 from distdeim.runtime.engine import Engine
-from distdeim.runtime.layout import in_memory, stored_entries
+from distdeim.runtime.layout import chunk_shape, in_memory, stored_entries
+from distdeim.runtime.lazy_arrays import blocks_of
 from distdeim.runtime.memory import MemoryRefusal, refusal
 from distdeim.runtime.scaling import negligible_weight
 from distdeim.runtime.slabs import double_dtype, result_dtype
@@ -33,6 +34,10 @@ from distdeim.skeleton.tolerance import MOST_PER_PASS
 
 #: The solver of a job that computes no SVD.
 _NO_SOLVER = Solver("none", 0, 0)
+#: Beyond this weight or its reciprocal, ordinary values may leave the range of single precision.
+_LARGEST_WEIGHT = 1e30
+#: With fewer chunks, reading one of them again costs too large a share of a pass.
+_FEWEST_CHUNKS = 16
 
 
 @dataclass(frozen=True)
@@ -316,8 +321,20 @@ def _cur_solver(matrix: MatrixInput[CurOptions], k: int, engine: Engine) -> Solv
     )
     if needs_range_finder:
         return solver
-    # A mean that is not known yet, or a large factor, would use up single precision's digits.
-    return solver.in_one_pass(k, matrix.source, engine, single=not options.transforming.used())
+    return solver.in_one_pass(k, matrix.source, engine, single=_may_use_single(matrix))
+
+
+def _may_use_single(matrix: MatrixInput[CurOptions]) -> bool:
+    """Whether the transforms let a sketch try single precision without a pass in vain."""
+    transforming, weights = matrix.options.transforming, diagonal(matrix.known.weights)
+    if weights is not None:
+        largest = max(float(block.max()) for block in blocks_of(weights))
+        return 1 / _LARGEST_WEIGHT < largest < _LARGEST_WEIGHT
+    if transforming.only_centring and (transforming.center == "columns") != matrix.transposed:
+        # The sketch first reads one row, to stand in for the means.
+        chunk_rows = chunk_shape(matrix.source.data)[matrix.transposed]
+        return chunk_rows * _FEWEST_CHUNKS <= matrix.shape[0]
+    return True
 
 
 class _Work(NamedTuple):

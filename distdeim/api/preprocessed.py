@@ -235,7 +235,7 @@ class PreprocessedMatrix(Generic[MatrixOptions]):
             return finished
         means = Means.accumulator(data, str(self.input.options.transforming.center))
         triplets, sums = sketch_and_centre(
-            data.matrix, self.solver, MeanProjection(means, data.missing)
+            data.matrix, self.solver, k, MeanProjection(means, data.missing)
         )
         self._set_data(data.knowing(mean=means.finish(sums, data)))
         rank = numerical_rank(self.operator, triplets, k)

@@ -1,7 +1,8 @@
 """The sketch of a default ``cur``: one read, with no power iteration and no test matrix to send.
 
 Its V is as good as after half a power iteration. Its U is rougher, and serves to shortlist rows.
-The sketch is in single precision where that is safe. In double precision it can find the means on
+The sketch is in single precision where that is safe. Means, scales and weights are then applied in
+double precision, before the rows are rounded. In either precision the sketch can find the means on
 its way, so that centring costs no pass.
 
 Single precision must round alike on any chunking, or the picks would differ. So the rows are
@@ -11,7 +12,7 @@ travel up the reduction tree until they meet.
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import groupby
@@ -20,7 +21,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from distdeim.arrays import Array, Slab, aligned_empty, random_rows, squares
+from distdeim.arrays import Array, Indices, Slab, aligned_empty, random_rows, squares
 from distdeim.linalg.sketches import Sketch, Triplets, singular_triplets
 from distdeim.linalg.solvers import Solver
 from distdeim.linalg.tsqr import (
@@ -34,7 +35,7 @@ from distdeim.preprocessing.standardization import Means
 from distdeim.runtime.engine import stop_if_cancelled
 from distdeim.runtime.matrix import Matrix, as_stored, lean
 from distdeim.runtime.missing import Missing
-from distdeim.runtime.slabs import require_finite, times, within
+from distdeim.runtime.slabs import dense, require_finite, times, within, zero_rows
 from distdeim.runtime.tasks import add, fieldwise
 
 _STAGE = "SVD: pass 1 of 1"
@@ -83,10 +84,12 @@ class MeanProjection:
 
 
 def sketch_and_centre(
-    matrix: Matrix, solver: Solver, centring: MeanProjection
+    matrix: Matrix, solver: Solver, k: int, centring: MeanProjection
 ) -> tuple[Triplets, Array]:
     """Return the triplets of the centred matrix, and the sums that give its means."""
     matrix = replace(matrix, unchecked=False)
+    if solver.in_single and (found := _centre_in_single(matrix, solver, k, centring)):
+        return found
     sample, (r_factor, projection), sums = _sketch_in_double(matrix, solver, centring)
     centring.centre_right_vectors(projection.T)
     first = 1 if centring.of_columns else 0
@@ -146,6 +149,8 @@ class BlockSums:
     blocks: int = 0
     blocks_in_double: int = 0
     pieces: list[_Piece] = field(default_factory=list)
+    #: What ``centre`` took from the mean of the diagonal of ``gram``. It was rounded with the rest.
+    removed: float = 0.0
 
     def add_block(self, rows: Array, sample: Array) -> None:
         precise = sample.astype(np.float64)
@@ -163,9 +168,15 @@ class BlockSums:
             if sample[-1].any():  # The matrix's last block may merely be too short.
                 self.blocks_in_double += 1
 
+    def centre(self, count: int, sample_means: Array, means: Array) -> None:
+        """Turn these into the sums of Y and A less their column means, over ``count`` rows."""
+        self.gram -= count * np.outer(sample_means, sample_means)
+        self.product -= count * np.outer(sample_means, means)
+        self.removed = count * float(squares(sample_means).mean())
+
     def triplets(self, sample: Matrix, k: int) -> Triplets | None:
         """Return the first k triplets, or None if they do not stand clear of rounding errors."""
-        size = float(self.gram.diagonal().mean())
+        size = float(self.gram.diagonal().mean()) + self.removed
         if not 1e-50 < size < 1e60:
             return None
         values, vectors = np.linalg.eigh(self.gram)
@@ -197,6 +208,80 @@ def sketch_in_single(matrix: Matrix, size: int, seed: int, height: int) -> tuple
     )
 
 
+def _centre_in_single(
+    matrix: Matrix, solver: Solver, k: int, centring: MeanProjection
+) -> tuple[Triplets, Array] | None:
+    """Do the work of ``sketch_and_centre``, or return None if single precision is too rough.
+
+    A row's mean is known as soon as the row is read. The columns' means are not, so the first row
+    is subtracted in their place. That leaves means of the size of the anomalies, and those are
+    subtracted from the sums afterwards.
+    """
+    means, absent = centring.means, centring.missing.rows
+    total, height, shift = matrix.shape[0], solver.block_rows, None
+    if centring.of_columns:
+        shift = dense(matrix.take(np.setdiff1d(np.arange(len(absent) + 1), absent)[:1]))[0]
+        require_finite(shift)
+    arguments = solver.seed, height, total, centring, shift
+    merge = fieldwise(partial(_merge_blocks, height, total), means.merge, add, add)
+    merging = in_pairs(merge, _STAGE)
+    sample, (sums, totals, of_sample, of_rounded) = matrix.map(
+        _centre_blocks, *arguments, cols=solver.sketch_size, dtype=np.float32, order="C", **merging
+    )
+    if shift is not None:
+        if not (np.isfinite(sums.gram).all() and np.isfinite(totals).all()):
+            return None
+        sums.centre(means.count, of_sample / means.count, of_rounded / means.count)
+        sample = sample.then(partial(_centre_sample, of_sample / means.count, absent))
+    triplets = sums.triplets(sample, k)
+    return None if triplets is None else (triplets, totals)
+
+
+def _centre_sample(
+    means: Array, absent: Indices, slab: Slab, rows: slice | Indices, cols: slice
+) -> Array:
+    centred = dense(slab) - means
+    return zero_rows(absent, centred, rows, cols) if len(absent) else centred
+
+
+@lean
+@as_stored
+def _centre_blocks(
+    slab: Array,
+    start: int,
+    seed: int,
+    height: int,
+    total: int,
+    centring: MeanProjection,
+    shift: Array | None,
+    *,
+    out: Array,
+) -> tuple[BlockSums, Array, Array, Array]:
+    """Sketch the slab less its row means, or else less ``shift``.
+
+    Also return the sums for the means, and with a shift the column sums of Y and of the rounded
+    rows. Only sums of the very values that were multiplied cancel in ``BlockSums.centre``.
+    """
+    of_sample, of_rounded = np.zeros(out.shape[1]), np.zeros(slab.shape[1])
+    means, missing = centring.means, centring.missing
+    with np.errstate(all="ignore"):
+        totals = slab.sum(axis=means.axis, dtype=np.float64)
+    offsets = np.broadcast_to(totals[:, None] / means.count if shift is None else shift, slab.shape)
+
+    def write(rows: slice, block: Array) -> None:
+        np.subtract(slab[rows], offsets[rows], out=block)  # This rounds only the difference.
+        block[within(missing.rows, start + rows.start, len(block))] = 0
+        block[:, missing.cols] = 0
+        if shift is not None:
+            of_rounded[:] += block.sum(axis=0, dtype=np.float64)
+
+    sums = _sketch_blocks(slab, start, seed, height, total, write, out=out)
+    if shift is not None:
+        with np.errstate(all="ignore"):
+            of_sample = out.sum(axis=0, dtype=np.float64)
+    return sums, means.of_sums(totals, start), of_sample, of_rounded
+
+
 def _new_block(height: int, cols: int) -> Array:
     return aligned_empty((height, cols), np.float32, "C")
 
@@ -220,8 +305,16 @@ def _is_whole_block(low: int, high: int, height: int, total: int) -> bool:
 @lean
 @as_stored
 def _sketch_blocks(
-    slab: Array, start: int, seed: int, height: int, total: int, *, out: Array
+    slab: Array,
+    start: int,
+    seed: int,
+    height: int,
+    total: int,
+    write: Callable[[slice, Array], None] | None = None,
+    *,
+    out: Array,
 ) -> BlockSums:
+    """``write(rows, block)`` puts some rows of the slab in a block, in place of a plain copy."""
     cols, size, stop = slab.shape[1], out.shape[1], start + len(slab)
     test_matrix = random_rows(np.arange(cols), size, seed, np.float32)
     sums = BlockSums(np.zeros((size, size)), np.zeros((size, cols)))
@@ -231,7 +324,12 @@ def _sketch_blocks(
         low, high = max(top, start), min(top + height, stop)
         in_slab, in_block = slice(low - start, high - start), slice(low - top, high - top)
         with np.errstate(all="ignore"):
-            np.matmul(_fill_block(rows, [(low, slab[in_slab])]), test_matrix, out=sample)
+            rows[: in_block.start] = rows[in_block.stop :] = 0
+            if write:
+                write(in_slab, rows[in_block])
+            else:
+                rows[in_block] = slab[in_slab]
+            np.matmul(rows, test_matrix, out=sample)
             out[in_slab] = sample[in_block]
             if _is_whole_block(low, high, height, total):
                 sums.add_block(rows, sample)

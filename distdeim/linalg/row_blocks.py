@@ -144,12 +144,11 @@ class RowBlockOperator(Operator):
         matrix, scaling = split_scaling(self.matrix)
         destination, estimate, _ = hints
         step: Callable[..., _Fetched] = _fetch
-        operand: Scaling | Array = scaling
+        arguments: tuple[object, ...] = cols, candidates, scaling
         merge_qr = tsqr.merge_projections
         if estimate is not None:
             step, merge_qr = _fetch_whitened, _add_products
-            operand = solve_triangular(estimate, np.eye(len(cols)))
-        arguments = cols, candidates, operand
+            arguments += (solve_triangular(estimate, np.eye(len(cols))),)
         merging = tsqr.in_pairs(fieldwise(merge_qr, hypot, chained, chained), "Computing the core")
         target = Destination()
         C: Matrix | SparseArray
@@ -163,7 +162,7 @@ class RowBlockOperator(Operator):
                 step, *arguments, cols=len(cols), dtype=matrix.dtype, **merging, **placing
             )
         on_columns = self._on_columns(cols, qr, norm, estimate)
-        in_single = estimate is not None and matrix.dtype == np.float32
+        in_single = estimate is not None and matrix.dtype == np.float32 and not scaling
         return self._fetched(C, candidates, pieces, right, on_columns, target, in_single)
 
     def _fetched(
@@ -318,22 +317,34 @@ def _fetch(
 
 @as_stored
 def _fetch_whitened(
-    slab: Array, start: int, cols: Indices, candidates: Indices, weights: Array, *, out: Array
+    slab: Array,
+    start: int,
+    cols: Indices,
+    candidates: Indices,
+    scaling: Scaling,
+    weights: Array,
+    *,
+    out: Array,
 ) -> _Fetched:
-    """The same for a real dense matrix without scales, where Y = C ``weights`` is near orthonormal.
+    """The same for a real dense matrix, whose scaled C times ``weights`` is near orthonormal.
 
-    Such a slab needs no QR factorization, and can be multiplied in its own precision.
+    Such a slab needs no QR factorization. Without scales, it is multiplied in its own precision.
     """
-    slab = slab.astype(out.dtype, copy=False)
+    slab, columns = slab.astype(np.float64 if scaling else out.dtype, copy=False), out
+    kept_rows = slab[slabs.within(candidates, start, len(slab))]
+    if scaling:
+        out[...] = slab[:, cols]
+        slab = scaling(slab, slice(start, start + len(slab)))
+        columns = np.empty(out.shape)
     norm, height = 0.0, max(1, _CACHE_BYTES // slab[0].nbytes)
     for low in range(0, len(slab), height):
         norm = math.hypot(norm, slabs.frobenius(slab[low : low + height]))
-        out[low : low + height] = slab[low : low + height, cols]
-    basis = (out @ weights).astype(out.dtype, copy=False)
+        columns[low : low + height] = slab[low : low + height, cols]
+    basis = (columns @ weights).astype(columns.dtype, copy=False)
     precise = basis.astype(np.float64, copy=False)
     product = slabs.adjoint_times(basis, slab).astype(np.float64, copy=False)
     sums = QRProjection(precise.T @ precise, product)
-    return _Fetched(sums, norm, [slab[slabs.within(candidates, start, len(slab))]], [])
+    return _Fetched(sums, norm, [kept_rows], [])
 
 
 def _take(pieces: Sequence[Slab], positions: Indices) -> DenseOrSparse:

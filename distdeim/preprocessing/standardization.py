@@ -137,7 +137,10 @@ class Means:
 
     def of_slab(self, slab: Any, start: int) -> Array:
         """Return a slab's column sums, or else its row means, which are already final."""
-        sums = np.asarray(slab.sum(axis=self.axis))
+        return self.of_sums(np.asarray(slab.sum(axis=self.axis)), start)
+
+    def of_sums(self, sums: Array, start: int) -> Array:
+        """Return what ``of_slab`` does, given the slab's sums along ``axis``."""
         return sums if self.axis == 0 else self.output.put(sums / self.count, start)
 
     def merge(self, sums: list[Array]) -> Array:

@@ -74,7 +74,8 @@ def test_a_store_of_one_chunk_is_read_twice_whatever_its_mean(tmp_path, single, 
     array, reads = watched(tmp_path, values, values.shape)
     found = distdeim.cur(array, 8, center=center, **SKETCH)
     assert reads() == found.info["passes"] == found.info["plan"]["passes"] == 2
-    assert found.info["precision"] == ("double" if center else "single")
+    needs_a_row = center == ("columns" if shape == "tall" else "rows")
+    assert found.info["precision"] == ("double" if needs_a_row else "single")
     assert_is_cur_of(found, centred(values, center), 1e-8)
     assert found.error("fro") < 1.1 * distdeim.cur(values, 8, center=center).error("fro")
 
