@@ -135,6 +135,7 @@ class BatchedMatrix:
         )
         if isinstance(outcome, NonFiniteError):
             raise outcome
+        summary: Summary
         summary, counts = outcome
         engine.counts.passes += counts.passes
         engine.counts.scratch_bytes += counts.scratch_bytes
