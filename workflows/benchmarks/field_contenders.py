@@ -14,6 +14,7 @@ import numpy as np
 Timed = Iterator[Callable[[], Any]]
 #: The steps that a plain pass or a peer takes at a time.
 STEPS = 100
+DIMS = ("time", "y", "x")
 
 
 def _as_xarray(path: str) -> Any:
@@ -22,7 +23,8 @@ def _as_xarray(path: str) -> Any:
     import xarray as xr
 
     if path.endswith(".zarr"):
-        return xr.DataArray(da.from_zarr(path, chunks=(STEPS, -1, -1)), dims=("time", "y", "x"))
+        values = da.from_zarr(path, chunks=(STEPS, -1, -1))
+        return xr.DataArray(values, list(zip(DIMS, map(np.arange, values.shape), strict=True)))
     return xr.open_mfdataset(f"{path}/*.nc", chunks={"time": STEPS})["T"]
 
 
