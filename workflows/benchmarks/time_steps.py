@@ -79,13 +79,12 @@ def peers(folder: Path, repeats: int) -> Iterator[Table]:
         entries |= {label: (f"field_contenders.{name}", options) for label, name in PEERS.items()}
         runs = race(entries, 1)
         for label, run in runs.items():
-            ours = label == "distdeim"
             projection, values = run["errors"]
             cells = {
                 "Time over distdeim's": over(runs, label, "distdeim"),
                 "Peak, MiB": f"{_added_mib(run):.0f}",
                 "Projection error over the optimum": f"{projection:.5f}",
-                "Worst singular value": Ratio(100 * values, 1 if ours else None, 1, "%"),
+                "Worst singular value": f"{100 * values:.2g} %",
             }
             table.add([layout, label], cells)
     yield table
