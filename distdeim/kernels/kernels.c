@@ -55,7 +55,8 @@ INLINE double highest(vector v) { return larger(larger(v[0], v[1]), larger(v[2],
 
 /* ---- out = A W, with the columns of out contiguous ---------------------------------------- */
 
-enum { GROUP = 3 * LANES };
+/* GROUP columns of W are packed together. The others say how many rows ahead A is prefetched. */
+enum { GROUP = 3 * LANES, AHEAD_BY_ROWS = 8, AHEAD_BY_COLUMNS = 64 };
 
 /* The number of rows of W that matter to some of its columns, which are few in a triangle. */
 INLINE size depth(size inner, const double *weights, size cols, size first, size count) {
@@ -75,16 +76,23 @@ INLINE size above_identity(size inner, const double *weights, size cols) {
     return inner - cols;
 }
 
-/* Four rows of A times some vectors of packed weights, plus any `added` entries of those rows. */
+/* Four rows of A times some vectors of packed weights, plus any `added` entries of those rows.
+ * Prefetches are spread over the loop, since a burst of them would stall the arithmetic. */
 INLINE void four_rows(const int vectors, size inner, const double *a, size stride,
                       const double *weights, size cols, const double *added, double *out,
                       size out_stride) {
     vector sums[4][3] = {0};
-    for (size c = 0; c < inner; c++, weights += GROUP)
+    if (added)
+        UNROLLED(int r = 0; r < 4; r++)
+            UNROLLED(int j = 0; j < LANES * vectors; j += 8)
+                __builtin_prefetch(added + (AHEAD_BY_ROWS + r) * stride + j + 4, 0, 2);
+    for (size c = 0; c < inner; c++, weights += GROUP) {
+        __builtin_prefetch(a + (AHEAD_BY_ROWS + (c & 3)) * stride + c, 0, 2);
         UNROLLED(int r = 0; r < 4; r++) {
             vector entry = spread(a[r * stride + c]);
             UNROLLED(int v = 0; v < vectors; v++) sums[r][v] += entry * load(weights + LANES * v);
         }
+    }
     UNROLLED(int j = 0; j < LANES * vectors; j++) if (j < cols) {
         const int v = j / LANES, l = j % LANES;
         four column = {sums[0][v][l], sums[1][v][l], sums[2][v][l], sums[3][v][l]};
@@ -106,13 +114,9 @@ KERNEL void multiply_rows(size rows, size inner, size cols, const double *a, siz
             for (size j = GROUP * g; j < GROUP * g + GROUP; j++)
                 work[(g * inner + c) * GROUP + j % GROUP] = j < cols ? weights[c * cols + j] : 0;
     }
-    const size ahead = inner > 128 ? 4 : 16, share = (inner + groups - 1) / groups;
     for (size next = 0; next < rows; next += 4) {
         const size i = least(next, rows - 4);
         for (size g = 0; g < groups; g++) {
-            for (size r = i + ahead; r < least(i + ahead + 4, rows); r++)
-                for (size c = g * share; c < least((g + 1) * share, inner) + 7; c += 8)
-                    __builtin_prefetch(a + r * stride + c, 0, 2);
             const double *from = a + i * stride, *packed = work + g * inner * GROUP;
             const double *added = above < inner ? from + above + GROUP * g : NULL;
             double *to = out + GROUP * g * out_stride + i;
@@ -134,7 +138,8 @@ INLINE void two_vectors(const int width, size inner, const double *a, size strid
                         size out_stride) {
     vector sums[6][2] = {0};
     for (size c = 0; c < inner; c++, a += stride, weights += cols) {
-        UNROLLED(int line = 0; line < 2 * LANES; line += 8) __builtin_prefetch(a + 32 + line, 0, 2);
+        UNROLLED(int line = 0; line < 2 * LANES; line += 8)
+            __builtin_prefetch(a + AHEAD_BY_COLUMNS + line, 0, 2);
         const vector top = load(a), bottom = load(a + LANES);
         UNROLLED(int j = 0; j < width; j++) {
             sums[j][0] += spread(weights[j]) * top;
@@ -145,7 +150,7 @@ INLINE void two_vectors(const int width, size inner, const double *a, size strid
         if (added) {
             const double *from = added + j * stride;
             UNROLLED(int line = 0; line < 2 * LANES; line += 8)
-                __builtin_prefetch(from + 32 + line, 0, 2);
+                __builtin_prefetch(from + AHEAD_BY_COLUMNS + line, 0, 2);
             sums[j][0] += load(from), sums[j][1] += load(from + LANES);
         }
         store(out + j * out_stride, sums[j][0]);
