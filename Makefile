@@ -60,6 +60,6 @@ bench: $(VENV)/installed-bench
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/installed-%: pyproject.toml distdeim/kernels/kernels.c | $(BIN)/python
+$(VENV)/installed-%: pyproject.toml $(wildcard distdeim/kernels/*.c) | $(BIN)/python
 	$(BIN)/python $(INSTALL) --editable ".$(if $(filter base,$*),,[$*])"
 	touch $@

@@ -22,10 +22,8 @@ class KernelsHook(BuildHookInterface):
         source = Path(self.root, "distdeim", "kernels", "kernels.c")
         self._folder = tempfile.mkdtemp()
         # The checksum keeps a library from an older source from being loaded.
-        checksum, compiler = (
-            zlib.crc32(source.read_bytes()),
-            shlex.split(os.environ.get("CC", "cc")),
-        )
+        checksum = zlib.crc32(b"".join(map(Path.read_bytes, sorted(source.parent.glob("*.c")))))
+        compiler = shlex.split(os.environ.get("CC", "cc"))
         for lanes in (4, 8):
             built = Path(self._folder, f"libkernels-{checksum:08x}-{lanes}.so")
             try:

@@ -9,7 +9,7 @@ from pathlib import Path
 from distdeim.arrays import Array
 
 _TYPES = {"n": ctypes.c_ssize_t, "p": ctypes.c_void_p, "d": ctypes.c_double}
-#: The argument types of each function in ``kernels.c``: n is a size, p a pointer and d a double.
+#: The argument types of each C function: n is a size, p a pointer and d a double.
 _SIGNATURES = {
     "multiply_rows": "nnnpnppnp",
     "multiply_columns": "nnnpnppn",
@@ -26,9 +26,10 @@ _SIGNATURES = {
 def load(lanes: int) -> ctypes.CDLL | None:
     """Return the library for vectors of this many doubles, if it was built and can run here."""
     try:
-        source = Path(__file__).with_name("kernels.c")
-        checksum = zlib.crc32(source.read_bytes())  # As in hatch_build.py.
-        library = ctypes.CDLL(str(source.with_name(f"libkernels-{checksum:08x}-{lanes}.so")))
+        folder = Path(__file__).parent
+        # The checksum is computed as in hatch_build.py.
+        checksum = zlib.crc32(b"".join(map(Path.read_bytes, sorted(folder.glob("*.c")))))
+        library = ctypes.CDLL(str(folder / f"libkernels-{checksum:08x}-{lanes}.so"))
         for name, letters in _SIGNATURES.items():
             function = getattr(library, name)
             function.argtypes, function.restype = [_TYPES[letter] for letter in letters], None

@@ -8,7 +8,7 @@ import numpy as np
 from distdeim.arrays import Array, Indices, squared_norms, squares
 from distdeim.kernels.library import compiled, stride_along
 
-#: The rows in a tile. ``kernels.c`` has the same number.
+#: The rows in a tile. ``scores.c`` has the same number.
 TILE = 32
 _CACHED_ENTRIES = 2**17
 #: The kernel keeps a tile, and a few numbers for each column of the weights, on the stack.
