@@ -25,6 +25,29 @@ KERNEL void exchange(size rows, size width, double *b, size stride, size col,
     }
 }
 
+/* Make the best exchange for as long as its coefficient reaches `bar`, `most` times at most. B has
+ * a tile of rows at least, and the inverse of the picked rows lies below it. `tops` gets each of
+ * those coefficients, and `inverses` the columns of the inverse before its exchange. */
+KERNEL void maxvol(size rows, size width, double *b, size stride, double bar, double tied,
+                   size most, long long *picks, double *tops, double *inverses, double *maxima) {
+    double update[width], top;
+    memset(update, 0, sizeof update);
+    for (size done = 0, col = 0;; done++) {
+        exchange(rows + width, width, b, stride, col, update, maxima);
+        for (size l = 0; l < width; maxima[picks[l++]] = 1)
+            for (size c = 0; c < width; c++) b[c * stride + picks[l]] = c == l;
+        const size row = first_largest(rows, maxima, tied, &top);
+        if (done == most || !(bar <= top && top < INFINITY)) return;
+        for (col = 0; col < width - 1 && fabs(b[col * stride + row]) < tied * top;) col++;
+        for (size c = 0; c < width; c++, inverses += width) {
+            memcpy(inverses, b + c * stride + rows, sizeof update);
+            update[c] = b[c * stride + row] / b[col * stride + row];
+        }
+        update[col] -= 1 / b[col * stride + row];
+        picks[col] = row, tops[done] = top;
+    }
+}
+
 /* Subtract a multiple of `update` from one row, and return its largest magnitude. */
 INLINE double exchange_row(size width, const double *from, double pivot, const double *update,
                            double *to) {

@@ -4,6 +4,7 @@ import numpy as np
 
 from distdeim.arrays import Array, Indices, aligned_empty
 from distdeim.kernels.library import compiled, stride_along
+from distdeim.kernels.scores import TILE
 
 _CACHED_ENTRIES = 2**15
 
@@ -19,6 +20,26 @@ def exchanged_maxima(coefficients: Array, col: int, update: Array) -> Array:
     where = (coefficients.ctypes.data, stride, col, update.ctypes.data, maxima.ctypes.data)
     library.exchange(*coefficients.shape, *where)
     return maxima
+
+
+def first_exchanges(
+    work: Array, picks: Indices, bar: float, tied: float, most: int
+) -> tuple[Array, Array, Array]:
+    """Begin MaxVol on ``work``, which stacks B on X[t]⁻¹, and update it and the picks in place.
+
+    A kernel makes up to ``most`` exchanges whose coefficients reach ``bar``, and the caller makes
+    the rest. Return those coefficients, X[t]⁻¹ before each, and each row's largest magnitude.
+    """
+    rows, width = len(work) - len(picks), len(picks)
+    library, stride = compiled(), stride_along(work, 0)
+    tops, inverses = np.zeros(most), np.empty((most, width, width))
+    if library is None or stride is None or rows < TILE:
+        return tops[:0], inverses[:0], exchanged_maxima(work, 0, np.zeros(width))
+    maxima = np.empty(len(work))
+    where = (each.ctypes.data for each in (picks, tops, inverses, maxima))
+    library.maxvol(rows, width, work.ctypes.data, stride, bar, tied, most, *where)
+    done = np.count_nonzero(tops)
+    return tops[:done], inverses[:done].transpose(0, 2, 1), maxima
 
 
 def chain_maxima(old: Array, cols: Indices, updates: Array, kept: int, out: Array) -> Array:

@@ -16,7 +16,9 @@ _SIGNATURES = {
     "count_words": "npnp",
     "exchange": "nnpnnpp",
     "exchange_chain": "nnpnnnpppnpp",
+    "lu_rows": "nnpndpnpp",
     "mapped_norms": "nnpnpp",
+    "maxvol": "nnpnddnpppp",
     "pivot_rows": "nnpnnddpppppp",
     "tile_peaks": "nnpnnppnppdpp",
 }

@@ -4,13 +4,19 @@
 
 enum { TILE = 32, PIECES = TILE / LANES };
 
-/* The squared products of a tile's rows with one line of weights. */
-INLINE void squared_products(size width, const double *tile, size stride, const double *line,
-                             vector *out) {
-    vector sums[PIECES] = {0};
+/* Add the products of a tile's rows with one line of weights to `sums`. */
+INLINE void add_products(size width, const double *tile, size stride, const double *line,
+                         vector *sums) {
     for (size c = 0; c < width; c++)
         UNROLLED(int p = 0; p < PIECES; p++)
             sums[p] += spread(line[c]) * load(tile + c * stride + LANES * p);
+}
+
+/* The squares of those products. */
+INLINE void squared_products(size width, const double *tile, size stride, const double *line,
+                             vector *out) {
+    vector sums[PIECES] = {0};
+    add_products(width, tile, stride, line, sums);
     UNROLLED(int p = 0; p < PIECES; p++) out[p] = sums[p] * sums[p];
 }
 
@@ -192,5 +198,52 @@ KERNEL void pivot_rows(size rows, size width, const double *block, size stride, 
         picks[j] = row, tops[j] = top, scores[row] = -INFINITY;
         for (size c = 0; c < width; c++) basis[j * width + c] = block[c * stride + row];
         orthonormalise(width, j, basis);
+    }
+}
+
+/* ---- LU of a narrow block with partial pivoting --------------------------------------------- */
+
+INLINE double largest_modulus(const double *tile) {
+    vector moduli[PIECES];
+    UNROLLED(int p = 0; p < PIECES; p++)
+        moduli[p] = upper(load(tile + LANES * p), -load(tile + LANES * p));
+    return peak(moduli);
+}
+
+/* Set `top` to the largest modulus of a tile of values or more, and return the first that ties. */
+INLINE size first_largest(size count, const double *values, double tied, double *top) {
+    size lead = 0;
+    double high = 0;
+    for (size next = 0; next < count; next += TILE) {
+        const double own = largest_modulus(values + least(next, count - TILE));
+        if (own * tied > high) lead = least(next, count - TILE); /* No earlier value can tie. */
+        high = larger(high, own);
+    }
+    while (lead < count - 1 && fabs(values[lead]) < tied * high) lead++;
+    return *top = high, lead;
+}
+
+/* Each line of `work` gets a column's residual, and after it the weights that give that residual,
+ * which must be zero at first. There is a tile of rows at least. */
+KERNEL void lu_rows(size rows, size width, const double *block, size stride, double tied,
+                    double *work, size work_stride, long long *picks, double *tops) {
+    for (size j = 0; j < width; j++, block += stride) {
+        double *line = work + j * work_stride, steps[width];
+        for (size l = 0; l < j; l++) {
+            const double *earlier = work + l * work_stride;
+            double entry = block[picks[l]];
+            for (size c = 0; c < l; c++) entry += steps[c] * work[c * work_stride + picks[l]];
+            steps[l] = -entry / earlier[picks[l]];
+            for (size c = 0; c <= l; c++) line[rows + c] += steps[l] * earlier[rows + c];
+        }
+        for (size next = 0; next < rows; next += TILE) {
+            const size i = least(next, rows - TILE);
+            vector sums[PIECES];
+            UNROLLED(int p = 0; p < PIECES; p++) sums[p] = load(block + i + LANES * p);
+            add_products(j, work + i, work_stride, steps, sums);
+            UNROLLED(int p = 0; p < PIECES; p++) store(line + i + LANES * p, sums[p]);
+        }
+        for (size l = 0; l < j; l++) line[picks[l]] = 0;
+        line[rows + j] = 1, picks[j] = first_largest(rows, line, tied, tops + j);
     }
 }

@@ -48,6 +48,22 @@ def pivot_rows(
     return picks[done:stop], tops[done:stop], lines[:stop]
 
 
+def lu_rows(block: Array, work: Array, tied: float) -> tuple[Indices, Array] | None:
+    """Return the pivots of LU and their moduli. ``work`` is filled as by ``eliminate``.
+
+    The result is None if no kernel applies, or if it meets a value that is not finite.
+    """
+    (rows, width), library, stride = block.shape, compiled(), stride_along(block, 0)
+    if library is None or stride is None or rows < TILE or width > _MOST_WIDTH:
+        return None
+    picks, tops = np.empty(width, np.int64), np.empty(width)
+    work[:, rows:] = 0
+    results = work.ctypes.data, stride_along(work, 1), picks.ctypes.data, tops.ctypes.data
+    library.lu_rows(rows, width, block.ctypes.data, stride, tied, *results)
+    # Every column enters the last residual.
+    return (picks, tops) if np.isfinite(work[-1]).all() else None
+
+
 def mapped_norms(block: Array, r_factor: Array) -> Array:
     """Return the squared norms of the rows of ``block @ r_factor``, an upper triangle."""
     library, stride = compiled(), stride_along(block, 0)

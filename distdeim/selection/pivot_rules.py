@@ -15,10 +15,10 @@ from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from distdeim.arrays import Array, Indices, squared_norms, squares
-from distdeim.kernels.exchanges import exchanged_maxima
+from distdeim.arrays import Array, Indices, aligned_empty, squared_norms, squares
+from distdeim.kernels.exchanges import exchanged_maxima, first_exchanges
 from distdeim.kernels.products import tall_product
-from distdeim.kernels.scores import pivot_rows, squared_scores, tile_peaks
+from distdeim.kernels.scores import lu_rows, pivot_rows, squared_scores, tile_peaks
 from distdeim.runtime.slabs import NonFiniteError
 
 #: Magnitudes within this relative distance are tied, and the smallest index wins. BLAS rounds
@@ -35,6 +35,8 @@ STALE = 1 / 32
 #: their scores between passes, so MaxVol certifies only its final state for them.
 MAX_TOURNAMENT_WIDTH = 20
 _SPARE_ROWS = 32
+#: A narrow block seldom takes more exchanges than this.
+_COMPILED_EXCHANGES = 32
 
 
 def first_largest(scores: Array, tied: float = 1 - TIE) -> tuple[int, float]:
@@ -174,6 +176,24 @@ def decision_of(steps: list[LUStep], picked: int, next_width: int = 0) -> Decisi
     return Decision(picks, tops, Certificate(weights), next_width)
 
 
+def _work_for(rows: Array) -> Array:
+    """Return a ``work`` array for ``eliminate``, each of whose rows starts on a cache line."""
+    length = sum(rows.shape)
+    return aligned_empty((rows.shape[1], length + -length % 8), rows.dtype, "C")[:, :length]
+
+
+def _lu_decision(rows: Array, roundoff: Roundoff, work: Array) -> Decision:
+    """Take all steps of ``eliminate``. A kernel does, unless some pivot is only roundoff."""
+    count, width = rows.shape
+    if compiled := lu_rows(rows, work, 1 - TIE):
+        (picks, tops), weights = compiled, work[:, count:]
+        errors = np.maximum(roundoff.inherited[:width], roundoff.relative * np.abs(rows[picks]))
+        levels = np.sqrt(squared_norms(weights * np.maximum.accumulate(errors)))
+        if (tops > np.maximum(levels, TINY)).all():
+            return Decision(picks, tops, Certificate(weights.T / tops))
+    return decision_of(list(eliminate(rows, roundoff, work)), width)
+
+
 @dataclass(frozen=True)
 class LURule:
     """One DEIM step for each column. These are the pivots of LU with partial pivoting."""
@@ -181,7 +201,7 @@ class LURule:
     roundoff: Roundoff
 
     def decide(self, rows: Array) -> Decision:
-        return decision_of(list(eliminate(rows, self.roundoff)), rows.shape[1])
+        return _lu_decision(rows, self.roundoff, _work_for(rows))
 
 
 @dataclass(frozen=True)
@@ -383,16 +403,18 @@ class MaxVolRule:
 
     def decide(self, rows: Array) -> Decision:
         count, width = rows.shape
-        factor = np.empty((width, count + width), rows.dtype)
-        start = decision_of(list(eliminate(rows, self.roundoff, factor)), width)
+        factor = _work_for(rows)
+        start = _lu_decision(rows, self.roundoff, factor)
         picks, bar = start.picks, exchange_bar(self.delta)
         if len(picks) < width:
             return start
         # ``work`` stacks B on X[t]⁻¹, as both undergo the same updates. B is computed from the
         # factor L, which is better conditioned than X.
-        work = tall_product(factor.T, np.linalg.inv(factor.T[picks]))
-        weights, tops = [start.certificate.weights], list(start.winning_scores)
-        maxima, identity = exchanged_maxima(work, 0, np.zeros(width)), np.eye(width)
+        work = tall_product(factor.T, np.linalg.inv(factor.T[picks]), _work_for(rows).T)
+        most = _COMPILED_EXCHANGES if width <= MAX_TOURNAMENT_WIDTH else 0
+        won, inverses, maxima = first_exchanges(work, picks, bar, 1 - TIE, most)
+        weights = [start.certificate.weights, *(inverses / won[:, None, None])]
+        tops, identity = [*start.winning_scores, *won], np.eye(width)
         while True:
             # Rounding must never get a picked row picked again.
             work[picks], maxima[picks] = identity, 1

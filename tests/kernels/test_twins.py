@@ -13,7 +13,9 @@ from distdeim.kernels.library import _SIGNATURES, compiled, load
 from distdeim.kernels.products import adjoint_product, tall_product
 from distdeim.kernels.scores import TILE, mapped_norms, tile_peaks
 from distdeim.kernels.words import plain_words
-from distdeim.selection.pivot_rules import QRRule, Roundoff
+from distdeim.runtime.slabs import NonFiniteError
+from distdeim.selection.pivot_rules import LURule, MaxVolRule, QRRule, Roundoff
+from tests import serial
 from tests.matrices import gaussian, orthonormal
 
 ROWS, SEEDS = st.integers(1, 200), st.integers(0, 999)
@@ -99,6 +101,48 @@ def test_qr_pivots_are_lapacks_and_the_first_of_equal_rows(rows, width, decay, c
     np.testing.assert_allclose(decision.winning_scores[sure], triangle.diagonal()[sure] ** 2)
     directions = decision.certificate.weights
     np.testing.assert_allclose(directions.T @ directions, np.eye(width), atol=1e-12)
+
+
+@pytest.mark.runs("lu_rows")
+@settings(max_examples=100)
+@given(st.integers(20, 300), st.integers(1, 20), st.floats(0.5, 1), st.integers(1, 3), SEEDS)
+def test_lu_pivots_are_lapacks_and_the_first_of_equal_rows(rows, width, decay, copies, seed):
+    block = gaussian(rows, width, seed) * decay ** np.arange(width) @ orthonormal(width, width)
+    order, lower, upper = scipy.linalg.lu(block, p_indices=True)
+    rule = LURule(Roundoff(np.zeros(width), 1e-15))
+    decision = rule.decide(framed(np.tile(block, (copies, 1)), "F"))
+    np.testing.assert_array_equal(decision.picks, np.argsort(order)[:width])
+    np.testing.assert_allclose(decision.winning_scores, np.abs(upper.diagonal()))
+    np.testing.assert_allclose(decision.certificate.ratios(block.T), lower[order].T ** 2, atol=1e-7)
+
+
+@pytest.mark.runs("lu_rows")
+@pytest.mark.parametrize("row", [0, 40, 99])
+def test_lu_takes_the_first_tied_row_and_neither_roundoff_nor_nan(row):
+    block, rule = framed(gaussian(101, 3), "F"), LURule(Roundoff(np.zeros(3), 1e-13))
+    block[[row, 100], 0] = -9, 9 + 1e-13
+    assert rule.decide(block).picks[0] == row
+    for dependent in (block[:, 0] / 3, 0):
+        block[:, 1] = dependent
+        assert list(rule.decide(block).picks) == serial.lu_pivots(block[:, ::2])
+    block[:, 1], block[row + 1, 2] = np.arange(101), np.nan
+    with pytest.raises(NonFiniteError):
+        rule.decide(block)
+
+
+@pytest.mark.runs("lu_rows", "multiply_columns", "maxvol", "exchange")
+@pytest.mark.parametrize("most", [1, 4])
+def test_maxvol_is_the_same_however_many_exchanges_are_compiled(monkeypatch, most):
+    monkeypatch.setattr("distdeim.selection.pivot_rules._COMPILED_EXCHANGES", most)
+    for seed, width in enumerate(range(1, 24)):
+        block = gaussian(30 + 17 * seed, width, seed)
+        rule = MaxVolRule(Roundoff(np.zeros(width), 1e-15), 0.01)
+        decision = rule.decide(framed(np.tile(block, (2, 1)), "F"))
+        assert list(decision.picks) == serial.maxvol_pivots(block, 0.01)
+        twin = rule.decide(block.astype(complex))  # No kernel takes complex numbers.
+        np.testing.assert_allclose(decision.winning_scores, twin.winning_scores)
+        found, expected = decision.certificate.weights, twin.certificate.weights
+        np.testing.assert_allclose(found, expected, atol=1e-10)
 
 
 @pytest.mark.runs("tile_peaks")
