@@ -185,7 +185,9 @@ class Panels:
         if self._panel_width == self._k or done + self._width >= self._k:
             self._panel = None
         elif done == 0 and not (self.base.matrix.stored or self.base.pending):
-            # Nothing has been picked yet, so the first panel is a view of the basis.
+            # Nothing has been picked yet, so the first panel is a view of the basis. A view is slow
+            # to read, so it takes the odd blocks, and all later panels have the full width.
+            stop = (self._k - 1) % self._panel_width // self._width * self._width + self._width
             self._panel = ResidualColumns(self.base.matrix.leading(stop), 0, self.base.roundoff)
         else:
             self._panel = None  # Free the old panel before the new one is allocated.
