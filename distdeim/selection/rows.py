@@ -215,10 +215,12 @@ def _prepare(basis: Matrix, exclude: Indices, schedule: Schedule) -> tuple[Matri
 def _copy_usable(
     slab: Slab, start: int, exclude: Indices, direction: Array, *, out: Array
 ) -> float:
-    probe_squares = conditioning.probe(slab, start, direction)
+    copy_rows(slab, start, out=out)
+    # The copy is likelier to be in the cache, but in single precision it would need a temporary.
+    probed = out if out.dtype == double_dtype(out.dtype) else slab
+    probe_squares = conditioning.probe(probed, start, direction)
     if not math.isfinite(probe_squares):  # Fail before the remaining slabs are copied in vain.
         require_finite(dense(slab))
-    copy_rows(slab, start, out=out)
     out[within(exclude, start, len(out))] = 0
     return probe_squares
 
