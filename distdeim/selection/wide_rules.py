@@ -37,7 +37,7 @@ _GUESSES, _ENOUGH = 16, 6
 _STALE_SPARSE = 1e-6
 #: How many rows a chunk sends for each guess.
 _EACH = 32
-_BATCH_ENTRIES = 2**16
+_BATCH_ENTRIES = 2**17
 #: How many exchanges of MaxVol the driver guesses.
 _FEWEST_GUESSES, _MOST_GUESSES = 8, 32
 
