@@ -40,6 +40,13 @@ def lapack_qr(path: str) -> Timed:
     yield lambda: qr(basis.T, mode="r", pivoting=True)
 
 
+def one_product(path: str, cols: int) -> Timed:
+    """Multiply the basis by a matrix with this many columns, into memory that is in use already."""
+    basis = np.load(path)
+    weights, out = np.ones((basis.shape[1], cols)), np.ones((len(basis), cols))
+    yield lambda: np.matmul(basis, weights, out=out)
+
+
 def teneva_maxvol(path: str) -> Timed:
     from teneva import maxvol
 

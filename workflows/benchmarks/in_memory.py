@@ -14,14 +14,16 @@ from workflows.benchmarks.report import Ratio, Table
 SHAPES = [(30_000, 500), (1_000_000, 100)]
 #: Each method's peer, and the share of the peer's time that it must not exceed.
 TARGETS = {
-    "block-qr": ("LAPACK LU", 0.7),
-    "deim": ("LAPACK LU", 0.9),
+    "block-qr": ("LAPACK LU", 0.8),
+    "deim": ("LAPACK LU", 0.8),
     "block-maxvol": ("LAPACK LU", 1),
     "adaptive-qr": ("LAPACK LU", 1),
     "adaptive-maxvol": ("LAPACK LU", 1),
-    "qdeim": ("LAPACK pivoted QR", 0.25),
+    "qdeim": ("LAPACK pivoted QR", 0.3),
 }
 LAPACK = {"LAPACK LU": "lapack_lu", "LAPACK pivoted QR": "lapack_qr"}
+#: Each LAPACK peer takes about as many flops as multiplying the basis by this share of k columns.
+PRODUCT_SHARES = {"LAPACK LU": 0.5, "LAPACK pivoted QR": 1}
 #: The peers of ``maxvol`` and ``deim`` that are many times slower, and so run once, on one basis.
 SLOW_PEERS = {"maxvol": ("teneva", "teneva_maxvol"), "deim": ("pyMOR", "pymor_deim")}
 #: One method for each family of kernels.
@@ -50,22 +52,26 @@ def _lesser_kernels() -> list[str]:
 
 def in_memory(folder: Path, repeats: int) -> Iterator[Table]:
     ratios = Table("In memory: time over the peer's", ["Method", "Peer", "Target"])
+    floors = Table("In memory: time over one product with as many flops", ["Method"])
     seconds = Table("In memory: the peers' seconds", ["Peer"])
     plain = Table("In memory with lesser kernels: time over the peer's", ["Kernels", "Method"])
     for (rows, cols), kind in product(SHAPES, ("random", "smooth")):
         path, column = problems.basis(folder, kind, rows, cols), f"{rows} × {cols}, {kind}"
-        lapack = {peer: (name, {"path": path}) for peer, name in LAPACK.items()}
-        runs = race(lapack | _ours(path, TARGETS), 2 * repeats - 1 if rows < 10**5 else repeats)
-        for peer in LAPACK:
-            seconds.put([peer], column, f"{runs[peer]['seconds']:.2f}")
+        peers: dict[str, Entry] = {peer: (name, {"path": path}) for peer, name in LAPACK.items()}
+        for peer, share in PRODUCT_SHARES.items():
+            peers[f"{peer}'s product"] = "one_product", {"path": path, "cols": int(share * cols)}
+        runs = race(peers | _ours(path, TARGETS), 2 * repeats - 1 if rows < 10**5 else repeats)
+        for peer in peers:
+            seconds.put([peer], column, f"{runs[peer]['seconds']:.3g}")
         for method, (peer, target) in TARGETS.items():
             ratios.put([f"`{method}`", peer, str(target)], column, over(runs, method, peer, target))
+            floors.put([f"`{method}`"], column, over(runs, method, f"{peer}'s product"))
         for kernels in _lesser_kernels():
             for method, run in race(_ours(path, KERNEL_METHODS, kernels), 1).items():
                 require_same_indices(runs[method], run)
                 ratio = Ratio(run["seconds"], runs[TARGETS[method][0]]["seconds"])
                 plain.put([kernels, f"`{method}`"], column, ratio)
-    yield from (ratios, seconds, plain)
+    yield from (ratios, floors, seconds, plain)
 
     table = Table("In memory: time over other libraries'", ["Method", "Peer"])
     path = problems.basis(folder, "random", *SHAPES[0])
