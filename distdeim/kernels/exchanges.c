@@ -1,6 +1,5 @@
 /* MaxVol exchanges. */
 
-
 /* B -= outer(B[:, col], update) for contiguous columns, and each row's largest magnitude. */
 KERNEL void exchange(size rows, size width, double *b, size stride, size col,
                      const double *update, double *maxima) {

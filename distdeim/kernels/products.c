@@ -1,6 +1,5 @@
 /* out = A W, with the columns of out contiguous. */
 
-
 /* GROUP columns of W are packed together. The others say how many rows ahead A is prefetched. */
 enum { GROUP = 3 * LANES, AHEAD_BY_ROWS = 8, AHEAD_BY_COLUMNS = 64 };
 
