@@ -357,7 +357,8 @@ class QRRule:
         picks: list[int] = []
         tops: list[float] = []
         while len(picks) < width:
-            residuals = Span(basis).residual(rows)
+            # One product with the projector is several times faster than two with the basis.
+            residuals = tall_product(rows, Span(basis).residual(np.eye(width))) if picks else rows
             scores = squared_norms(residuals)
             scores[picks] = -np.inf
             best = first_largest(scores)[0]

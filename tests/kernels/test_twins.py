@@ -88,7 +88,7 @@ def test_mapped_norms_are_those_of_the_product(rows, width, seed):
     np.testing.assert_allclose(found, ((block @ triangle) ** 2).sum(axis=1), atol=1e-12)
 
 
-@pytest.mark.runs("pivot_rows")
+@pytest.mark.runs("pivot_rows", "multiply_columns")
 @settings(max_examples=100)
 @given(st.integers(20, 300), st.integers(1, 20), st.floats(0.3, 1), st.integers(1, 3), SEEDS)
 def test_qr_pivots_are_lapacks_and_the_first_of_equal_rows(rows, width, decay, copies, seed):
