@@ -36,6 +36,8 @@ class StoredArray(ABC):
     chunks: Shape
     #: A faster reader, if there is one, for a matrix that is used as it is stored.
     matrix: LazyMatrix | None = None
+    #: Whether a read waits for requests over a network.
+    distant = False
 
     @abstractmethod
     def read(self, box: Box) -> Array:
@@ -124,6 +126,7 @@ class Flattened(LazyMatrix):
         self.shape = (math.prod(self._grids[0]), math.prod(self._grids[1]))
         self.dtype = packing.dtype if packing else stored.dtype.newbyteorder("=")
         self.chunks = _flat_chunk(stored, rows), _flat_chunk(stored, cols)
+        self.distant = stored.distant
 
     @property
     def stored(self) -> StoredArray:

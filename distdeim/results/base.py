@@ -183,7 +183,7 @@ class Result(ABC):
             path, self._kind, request, overwrite=overwrite, storage_options=options, inputs=inputs
         )
         with output, Job(Settings(usual.memory, usual.client, progress=usual.progress)) as job:
-            job.output = output
+            job.write_to(output)
             output.commit(self._write(job))
 
     def _write(self, job: Job) -> dict[str, object]:
@@ -225,6 +225,7 @@ class Result(ABC):
 
     @classmethod
     def _load(cls, stored: StoredResult, origin: Origin) -> Self:
+        stored.fetch_small_arrays()
         result = cls._from_stored(stored, origin)
         result._stored_at = stored.path
         result._revision = stored.revision

@@ -6,23 +6,24 @@ import errno
 import os
 import shutil
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
 from distdeim.errors import InputError, StorageError
-from distdeim.runtime import locations
-from distdeim.runtime.locations import Location, StorageOptions
+from distdeim.runtime import locations, s3
+from distdeim.runtime.locations import REQUESTS_AT_ONCE, Location, StorageOptions
 
 if TYPE_CHECKING:
     from zarr.abc.store import Store
 
 _UNUSABLE = (PermissionError, NotADirectoryError, FileExistsError, FileNotFoundError)
-#: How many requests to storage may wait at once.
+#: How many operations on a disk may wait at once.
 _OVERLAPPED = 16
 Item = TypeVar("Item")
+Value = TypeVar("Value")
 
 
 class StorageDenied(StorageError):
@@ -34,6 +35,9 @@ class Folder:
 
     #: The folder's place on this machine, or None on an object store.
     local: Path | None = None
+    #: Whether each operation is a request over a network, so that it pays to overlap them.
+    distant = False
+    _on_s3 = False
 
     def __init__(self, path: Location, storage_options: StorageOptions = None) -> None:
         self.path = locations.absolute(path)
@@ -45,6 +49,8 @@ class Folder:
             self._root = root.rstrip("/")
             if isinstance(self._fs.protocol, tuple) and "file" in self._fs.protocol:
                 self.local = Path(root)
+            self.distant = bool(self._fs.async_impl)
+            self._on_s3 = self.distant and "s3" in self._fs.protocol
         else:
             self.local = Path(self.path)
 
@@ -59,6 +65,12 @@ class Folder:
     def join(self, key: str) -> str:
         """Return the path or URL of a key."""
         return str(self.local / key) if self.local else locations.join_url(self.path, key)
+
+    def each(self, call: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
+        """Return the result of a call for each item. On an object store the calls overlap."""
+        if not self.distant:
+            return [call(item) for item in items]
+        return _overlap(call, list(items), 1, REQUESTS_AT_ONCE)
 
     def get(self, key: str) -> bytes | None:
         """Return a file's contents, or None if there is no such file."""
@@ -85,6 +97,10 @@ class Folder:
                 _sync(target.parent)
             finally:
                 partial.unlink(missing_ok=True)
+
+    def put_all(self, files: Mapping[str, bytes]) -> None:
+        """Write several files, in no particular order."""
+        self.each(lambda key: self.put(key, files[key]), files)
 
     def put_new(self, key: str, contents: bytes) -> bool:
         """Write a file unless it exists. Return whether it now holds these contents."""
@@ -128,6 +144,9 @@ class Folder:
         with self.naming("list", key), suppress(FileNotFoundError, NotADirectoryError):
             if self.local:
                 return sorted(os.listdir(self.local / key))
+            if self._on_s3:
+                entries = dict(s3.listing(self._fs, self._remote(key), deep=False))
+                return sorted(entries.keys() - {""})
             prefix = self._remote(key) + "/"
             found = self._fs.ls(prefix[:-1], detail=False)
             names = {path.removeprefix(prefix).strip("/") for path in found if prefix in path}
@@ -139,6 +158,8 @@ class Folder:
         with self.naming("list", key):
             if self.local:
                 return dict(_local_sizes(self.local / key, ""))
+            if self._on_s3:
+                return dict(s3.listing(self._fs, self._remote(key), deep=True))
             prefix = self._remote(key) + "/"
             return {
                 path.removeprefix(prefix): int(details["size"])
@@ -170,7 +191,9 @@ class Folder:
                 _remove_tree(self.local / key)
                 return
             # ``rm`` would take brackets and asterisks in the user's path for a pattern.
-            _overlap(self.remove_file, [f"{key}/{name}" for name in self.sizes(key)])
+            keys = [f"{key}/{name}" for name in self.sizes(key)]
+            if not (self._on_s3 and s3.delete(self._fs, [*map(self._remote, keys)])):
+                _overlap(self.remove_file, keys)
             self.remove_if_empty(key)
 
     def remove_many(self, key: str) -> None:
@@ -197,13 +220,8 @@ class Folder:
                 (self.local / source).rename(self.local / target)
                 _sync((self.local / target).parent)
                 return
-            keys = [(f"{source}/{name}", f"{target}/{name}") for name in self.sizes(source)]
-            if self._fs.async_impl:
-                paths = [(self._remote(old), self._remote(new)) for old, new in keys]
-                _overlap(lambda pair: self._fs.cp_file(*pair), paths)
-            else:
-                for old, new in keys:
-                    self._pipe(new, self._fs.cat_file(self._remote(old)))
+            files = self.sizes(source)
+            self.each(lambda x: self._copy(f"{source}/{x}", f"{target}/{x}", files[x]), files)
 
     @contextmanager
     def naming(self, verb: str, key: str) -> Iterator[None]:
@@ -226,6 +244,14 @@ class Folder:
         self._fs.invalidate_cache()  # Other processes write here too.
         return "/".join(filter(None, [self._root, key]))
 
+    def _copy(self, source: str, target: str, size: int) -> None:
+        if self._on_s3 and size <= s3.LARGEST_COPY:
+            s3.copy(self._fs, self._remote(source), self._remote(target))
+        elif self.distant:
+            self._fs.cp_file(self._remote(source), self._remote(target))
+        else:
+            self._pipe(target, self._fs.cat_file(self._remote(source)))
+
     def _pipe(self, key: str, contents: bytes, **options: str) -> None:
         path = self._remote(key)
         if not self._fs.async_impl:
@@ -233,12 +259,19 @@ class Folder:
         self._fs.pipe_file(path, contents, **options)
 
 
-def _overlap(call: Callable[[Item], object], items: list[Item], serial_up_to: int = 0) -> None:
+def _overlap(
+    call: Callable[[Item], Value],
+    items: list[Item],
+    serial_up_to: int = 0,
+    threads: int = _OVERLAPPED,
+) -> list[Value]:
     """Call a function on each item, on threads if there are more than ``serial_up_to`` items."""
-    with ThreadPoolExecutor(_OVERLAPPED) as pool:
+    values: list[Value] = []
+    with ThreadPoolExecutor(threads) as pool:
         apply = map if len(items) <= serial_up_to else pool.map
         for low in range(0, len(items), 1024):  # In batches, since a waiting call takes 2 kB.
-            list(apply(call, items[low : low + 1024]))
+            values += apply(call, items[low : low + 1024])
+    return values
 
 
 def _sync(path: Path) -> None:

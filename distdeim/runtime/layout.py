@@ -4,7 +4,7 @@ A task reads its *part* one *band* at a time, aligned to the store's chunks, and
 *slab* of the band at a time. Its memory therefore depends on neither the part nor the matrix.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -26,6 +26,9 @@ _SLAB_COPIES = 4
 _FEWEST_JOINED = 3
 #: Beyond this size, the time to make, open and remove a file no longer matters.
 _FILE_BYTES = 2**20
+#: How far a thread reads ahead in an object store. That is a tenth of a second's work or more.
+_AHEAD_BYTES = 64 * 2**20
+_MOST_BANDS_AHEAD = 16
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,8 @@ class Layout:
     rechunk_window: tuple[int, int] | None = None
     #: The width of a tile if the columns are cut too, and otherwise zero.
     tile_cols: int = 0
+    #: How many further bands a task fetches while it computes on one.
+    bands_ahead: int = 0
 
     def scratch_rows(self, row_bytes: int) -> int:
         """Return the height of a scratch chunk: whole slabs, enough to be worth a file.
@@ -138,6 +143,16 @@ def summaries_alive(threads: int) -> int:
 def spare_bytes(engine: Engine, working: int, workers: int) -> int:
     """Return the bytes that passes leave free in all, less a margin for unevenly spread parts."""
     return max(0, int((engine.memory - working) * workers * (0.75 if engine.remote else 0.95)))
+
+
+def _reading_ahead(layout: Layout, band_bytes: int, engine: Engine) -> Layout:
+    """Give up to half of the memory that a layout leaves to bands that are fetched ahead."""
+    each = 2 * band_bytes * layout.threads  # A band exists encoded and decoded.
+    room = (engine.memory - layout.working_bytes) // (2 * each)
+    bands = min(-(-_AHEAD_BYTES // band_bytes), _MOST_BANDS_AHEAD, room)
+    working = layout.working_bytes + bands * each
+    spare = min(layout.spare_bytes, spare_bytes(engine, working, engine.workers))
+    return replace(layout, bands_ahead=bands, working_bytes=working, spare_bytes=spare)
 
 
 def plan_layout(source: Source, transposed: bool, demand: Demand, engine: Engine) -> Layout:
@@ -222,6 +237,8 @@ def plan_layout(source: Source, transposed: bool, demand: Demand, engine: Engine
     for threads, rechunk, share, size in tries:
         layout = candidate(threads, size, rechunk)
         if layout.working_bytes <= share * engine.memory:
+            if isinstance(data, LazyMatrix) and data.distant and not rechunk:
+                return _reading_ahead(layout, layout.band_rows * read_row, engine)
             return layout
         needs.append(layout.working_bytes)
     shape = " x ".join(map(str, source.shape))

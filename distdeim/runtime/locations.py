@@ -16,6 +16,9 @@ if TYPE_CHECKING:
 Location: TypeAlias = "str | os.PathLike[str]"
 StorageOptions: TypeAlias = "Mapping[str, Any] | None"
 
+#: How many requests to an object store one operation may have under way.
+REQUESTS_AT_ONCE = 32
+
 _SCHEME = r"[A-Za-z][A-Za-z0-9+.-]+://"
 _URL = re.compile(rf"(\w+::)*{_SCHEME}")
 # Secret keys hold slashes, so after "user:" (but not "host:80/") all up to the last "@" goes.
@@ -133,8 +136,11 @@ def fsspec_arguments(
     # hide them.
     own.setdefault("use_listings_cache", False)
     if protocol in ("s3", "s3a"):
-        retries = {"retries": {"max_attempts": 5, "mode": "standard"}}
-        own["config_kwargs"] = retries | dict(own.get("config_kwargs") or {})
+        retries = {"max_attempts": 5, "mode": "standard"}
+        config = {"retries": retries, "max_pool_connections": 4 * REQUESTS_AT_ONCE}
+        own["config_kwargs"] = config | dict(own.get("config_kwargs") or {})
+        if folder:  # Otherwise s3fs asks for the size of each chunk, in case it is worth splitting.
+            own.setdefault("max_concurrency", 1)
     elif protocol in ("http", "https") and query and (folder or not wrappers):
         # Chunk names are appended to the path, so the query has to travel apart from it. A cache
         # tells single files apart by their whole URL, so their URLs keep the query.

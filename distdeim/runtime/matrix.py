@@ -244,7 +244,8 @@ class Matrix:
         """Return how a pass that starts now reads this matrix."""
         unchecked = self.unchecked and self.space.engine.counts.passes < 1
         band_rows = self.rows.band_rows if self.stored else 1
-        return Reading(self.shape[1], band_rows, self.transforms, unchecked, self.rows.tile_cols)
+        reading = Reading(self.shape[1], band_rows, self.transforms, unchecked, self.rows.tile_cols)
+        return replace(reading, ahead=self.layout.bands_ahead) if self.rows.is_source else reading
 
     def holder(self, part: int) -> tuple[object, int]:
         """Return a part's ``Holder``, or Dask's reference to it, and the holder's first row."""

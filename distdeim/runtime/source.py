@@ -34,6 +34,8 @@ class LazyMatrix(ABC):
     nnz: int | None = None
     #: Whether the matrix lies in many files, so that each pass has to open them all.
     scattered = False
+    #: Whether a read waits for requests over a network, so that passes should read ahead.
+    distant = False
 
     @property
     def mapped(self) -> bool:
@@ -56,6 +58,7 @@ class Transposed(LazyMatrix):
         self._inner = inner
         self.shape, self.chunks = inner.shape[::-1], inner.chunks[::-1]
         self.dtype, self.nnz = inner.dtype, inner.nnz
+        self.distant = inner.distant
 
     def read(self, rows: slice, cols: slice) -> DenseOrSparse:
         window = self._inner.read(cols, rows).T

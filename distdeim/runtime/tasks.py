@@ -19,6 +19,7 @@ import numpy as np
 from distdeim.arrays import Array, DenseOrSparse, DType, Indices, Slab, aligned_empty
 from distdeim.runtime import slabs
 from distdeim.runtime.engine import single_threaded, stop_if_cancelled
+from distdeim.runtime.read_ahead import read_ahead
 from distdeim.runtime.slabs import MatrixFree, NonFiniteError, SlabTransform
 from distdeim.runtime.source import LazyMatrix
 
@@ -88,6 +89,8 @@ class Reading:
     tile_cols: int = 0
     #: Whether slabs keep their dtype, unless a transform needs double precision.
     as_stored: bool = False
+    #: How many further bands are fetched while one is in use.
+    ahead: int = 0
 
     def window(self, holder: Holder, origin: int, low: int, high: int) -> RawSlab:
         """Return rows ``low`` to ``high`` as they are stored."""
@@ -121,13 +124,14 @@ class Reading:
     ) -> Iterator[Slab | Strip]:
         """Yield rows ``low`` to ``high`` in slabs of this height, decoding a band at a time."""
         band_rows = max(self.band_rows, height)
-        for start in range(low, high, band_rows):
-            stop = min(start + band_rows, high)
+        spans = [(start, min(start + band_rows, high)) for start in range(low, high, band_rows)]
+        bands = read_ahead((partial(self.window, holder, origin, *x) for x in spans), self.ahead)
+        for start, stop in spans:
             if self.tile_cols:
                 read = partial(self.tile, holder, origin, slice(start, stop))
                 yield Strip((stop - start, self.cols), self.tile_cols, read)
                 continue
-            band = self.window(holder, origin, start, stop)
+            band = next(bands)
             for top in range(0, stop - start, height):
                 rows = slice(start + top, min(start + top + height, stop))
                 yield self.finish(_slice_rows(band, top, top + height, self.cols), rows)
@@ -253,12 +257,17 @@ def take_rows(reading: Reading, rows: Indices, holder: Holder, origin: int = 0) 
     """Return some rows. From storage they must ascend, and each of their chunks is decoded once."""
     if not isinstance(holder, LazyMatrix):
         return slabs.stack([reading.finish(holder[rows - origin, : reading.cols], rows)])
-    pieces = []
-    for group in np.split(rows, np.flatnonzero(np.diff(rows // holder.chunks[0])) + 1):
-        stop_if_cancelled()
+
+    def fetch(group: Indices) -> RawSlab:
         first, stop = int(group[0]), int(group[-1]) + 1
-        raw = reading.window(holder, 0, first, stop)[group - first, :]
-        pieces.append(reading.finish(raw, group))
+        return reading.window(holder, 0, first, stop)[group - first, :]
+
+    groups = np.split(rows, np.flatnonzero(np.diff(rows // holder.chunks[0])) + 1)
+    fetched = read_ahead((partial(fetch, group) for group in groups), reading.ahead)
+    pieces = []
+    for group in groups:
+        stop_if_cancelled()
+        pieces.append(reading.finish(next(fetched), group))
     return slabs.stack(pieces)
 
 

@@ -26,7 +26,7 @@ from fsspec import AbstractFileSystem
 from zarr.abc.store import ByteRequest, RangeByteRequest, Store, SuffixByteRequest
 from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.core.sync import sync
-from zarr.storage import FsspecStore, LocalStore, StorePath, WrapperStore
+from zarr.storage import FsspecStore, LocalStore, ObjectStore, StorePath, WrapperStore
 
 from distdeim.arrays import Array
 from distdeim.errors import StorageError
@@ -93,6 +93,14 @@ def _metadata_file(array: zarr.Array[Any]) -> str:
     return "zarr.json" if array.metadata.zarr_format == 3 else ".zarray"
 
 
+def is_distant(array: zarr.Array[Any]) -> bool:
+    """Whether each chunk is a request over a network. fsspec makes those asynchronously."""
+    store = array.store
+    if isinstance(store, FsspecStore):
+        return not hasattr(store.fs, "sync_fs")
+    return isinstance(store, ObjectStore)
+
+
 def check_stored(array: zarr.Array[Any], name: str) -> None:
     """Raise unless this process sees an array. zarr would read a lost one as its fill value."""
     if not sync((array.store_path / _metadata_file(array)).exists()):
@@ -127,13 +135,15 @@ class ZarrMatrix(LazyMatrix):
     durable = False
     #: Called whenever this object is pickled, since the copy may outlive it.
     on_copy: Callable[[], object] | None = None
+    #: Called with this array, and the rows and columns that were written, after each write.
+    on_write: Callable[[ZarrMatrix, slice, slice], object] | None = None
 
     def __init__(self, array: zarr.Array[Any], name: str, *, whole: bool = False) -> None:
         self.name, self._whole = name, whole
         self.shape = (array.shape[0], array.shape[1])
         self.dtype = np.dtype(array.dtype)
         self.chunks = (array.chunks[0], array.chunks[1])
-        self._marker = _metadata_file(array)
+        self._marker, self.distant = _metadata_file(array), is_distant(array)
         self._files = _plain_files(array)
         # With plain files, the folder's path replaces the array, since it unpickles much faster.
         self._array: Any = array
@@ -143,7 +153,7 @@ class ZarrMatrix(LazyMatrix):
     def __getstate__(self) -> dict[str, object]:
         if self.on_copy:
             self.on_copy()
-        return {**vars(self), "on_copy": None}
+        return {**vars(self), "on_copy": None, "on_write": None}
 
     @property
     def mapped(self) -> bool:
@@ -184,6 +194,8 @@ class ZarrMatrix(LazyMatrix):
                 array.with_config({"write_empty_chunks": True})[rows, cols] = values
         except OSError as error:
             raise StorageError(f"Cannot write to {self.name}: {describe(error)}") from None
+        if self.on_write:
+            self.on_write(self, rows, cols)
 
     def _read_files(self, files: _Files, rows: slice, cols: slice) -> Array:
         overlaps = [

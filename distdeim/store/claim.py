@@ -53,6 +53,8 @@ class Claim:
             self._wait_until_abandoned(f"{CLAIMS}/{earlier[-1]}")
         self._number = earlier[-1] + 1 if earlier else 0
         self._key = f"{CLAIMS}/{self._number}"
+        #: When the last two heartbeats on an object store began.
+        self._beats = (time.time(),) * 2
         if not folder.put_new(self._key, self._contents()):
             raise _in_use_error(self._folder, {})
         self._heartbeat = threading.Thread(target=self._keep_beating, name="claim", daemon=True)
@@ -71,15 +73,25 @@ class Claim:
 
     def held(self) -> bool:
         """Whether the claim still stands. A job that was frozen for long may have lost it."""
-        if _claim_numbers(self._folder)[-1:] != [self._number]:
-            return False
-        # Numbers restart once every claim is released, so the token is compared too. The record is
-        # unreadable only during a heartbeat.
-        record = _parse(self._folder.get(self._key))
-        return bool(record.get("token", self._record["token"]) == self._record["token"])
+        if _claim_numbers(self._folder)[-1:] == [self._number]:
+            # Numbers restart once every claim is released, so the token is compared too. The record
+            # is unreadable only during a heartbeat.
+            record = _parse(self._folder.get(self._key))
+            if record.get("token", self._record["token"]) == self._record["token"]:
+                return True
+        self._beats = (0.0, 0.0)
+        return False
 
-    def check(self) -> None:
-        if not self.held():
+    def _within_lease(self) -> bool:
+        """Whether no other job can have found this claim abandoned, which takes no request to tell.
+
+        One recent heartbeat would not do: after a long pause, it may have come just too late.
+        """
+        return not self._folder.local and 0 <= time.time() - self._beats[0] < LEASE_SECONDS / 2
+
+    def check(self, *, trust_lease: bool = False) -> None:
+        """Raise if the claim is lost. ``trust_lease`` leaves it to the heartbeat to notice that."""
+        if not (trust_lease and self._within_lease()) and not self.held():
             raise StorageError(
                 f"{self._folder.name} was removed or taken over by another job while this one "
                 "was running. Run it again once the output is free."
@@ -90,7 +102,7 @@ class Claim:
         self._heartbeat.join(5)
         try:
             with suppress(StorageError):
-                if self.held():
+                if self._within_lease() or self.held():
                     self._folder.remove_file(self._key)
         finally:
             if self._descriptor is not None:
@@ -107,7 +119,9 @@ class Claim:
             os.lseek(self._descriptor, 0, os.SEEK_SET)
             os.write(self._descriptor, self._contents())
         elif not self._folder.local and self.held() and not self._stopped.is_set():
+            began = time.time()
             self._folder.put(self._key, self._contents())
+            self._beats = (self._beats[1], began)
 
     def _keep_beating(self) -> None:
         while not self._stopped.wait(HEARTBEAT_SECONDS):

@@ -3,6 +3,9 @@
 Until ``commit``, everything is written below the work folder, so an older result stays intact.
 ``commit`` replaces the header, which makes the new result the valid one, and then moves the arrays
 into place. If that move is interrupted, the next job to open the output finishes it.
+
+An object store can move an array only by copying it, and each request takes long. Small arrays
+therefore wait in memory for ``commit``. If there is no older result, they go straight into place.
 """
 
 from __future__ import annotations
@@ -14,6 +17,7 @@ import zipfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from io import BytesIO
+from itertools import chain
 from typing import Any, Literal
 
 import numpy as np
@@ -24,9 +28,13 @@ from distdeim.arrays import Array
 from distdeim.errors import InputError, StorageError, abbreviated, logger, note_resumable
 from distdeim.runtime.folder import Folder
 from distdeim.runtime.locations import StorageOptions
+from distdeim.runtime.uploads import Uploads
 from distdeim.store import result_format, work_folder
 from distdeim.store.claim import refuse_if_claimed
 from distdeim.store.result_format import WORK, Header, Sizes, faulty_chunk, read_raw_header
+
+#: The most bytes of a result that wait in memory for the commit to an object store.
+_WAITING_BYTES = 8 * 2**20
 
 
 class Output(work_folder.ClaimedFolder):
@@ -58,7 +66,17 @@ class Output(work_folder.ClaimedFolder):
         self.scratch_path = self.folder.join(f"{work_folder.SCRATCH}/{uuid.uuid4().hex[:12]}")
         #: The ``run`` of the last job in this folder, if that job was stopped before tidying up.
         self.stopped_run: str | None = None
+        self.uploads = Uploads()
         self._members: set[str] = set()
+        #: The files of the members that are not staged yet, by their names within each member.
+        self._waiting: dict[str, dict[str, bytes]] = {}
+        #: The checkpoints that this attempt has made. Unless it has resumed, there are no others.
+        self._checkpoints: set[str] = set()
+        self._resumed = False
+        #: The header's fields as ``_inspect`` last read them, or None if there was no header.
+        self._found: dict[str, object] | None = None
+        #: Whether the folder has no result, not even a damaged one, that must outlast a failure.
+        self._vacant = False
         #: The checkpoint arrays that have not been flushed to disk yet.
         self._unsynced: list[str] = []
 
@@ -73,14 +91,15 @@ class Output(work_folder.ClaimedFolder):
         if self.finished:
             return "finished"
         refuse_if_claimed(self.folder)
-        earlier = self._resumable(result)
+        earlier = self._resumable(work_folder.last_job(self.folder), result)
         if earlier and not result_format.job_difference(self._header, earlier):
             return "resumes"
         return "replaces" if result or earlier else "new"
 
     def recall(self, name: str) -> dict[str, Array] | None:
         """Return a checkpoint, or None if there is none or it fails its checksum."""
-        if (contents := self.folder.get(self._checkpoint_key(name) + ".npz")) is None:
+        key = self._checkpoint_key(name) + ".npz"
+        if not self._may_hold(key) or (contents := self.folder.get(key)) is None:
             return None
         try:
             with np.load(BytesIO(contents), allow_pickle=False) as archive:
@@ -96,24 +115,31 @@ class Output(work_folder.ClaimedFolder):
             for key, value in arrays.items():
                 with archive.open(f"{key}.npy", "w", force_zip64=True) as member:
                     np.save(member, np.asarray(value), allow_pickle=False)
-        self._check_claim()
-        while self._unsynced:  # This checkpoint may record that those arrays are complete.
+        self.uploads.wait()  # This checkpoint may record that arrays are complete.
+        self._check_claim(trust_lease=True)
+        while self._unsynced:
             self.folder.sync(self._unsynced.pop())
-        self.folder.put(self._checkpoint_key(name) + ".npz", buffer.getvalue(), via=WORK)
+        key = self._checkpoint_key(name) + ".npz"
+        self._checkpoints.add(key)
+        self.folder.put(key, buffer.getvalue(), via=WORK)
 
     def checkpoint_array(
         self, name: str, shape: Sizes, chunks: Sizes, dtype: DTypeLike
     ) -> zarr.Array[Any]:
         """Create or replace an array for workers to fill, kept until the result is stored."""
-        self._check_claim()
         key = self._checkpoint_key(name)
+        if key in self._checkpoints:
+            self.uploads.wait()  # A late chunk of the earlier array must not enter the new one.
+        self._check_claim(trust_lease=True)
+        self._checkpoints.add(key)
         dims = [f"axis_{axis}" for axis in range(len(shape))]
         self._unsynced.append(key)
         return result_format.create_array(self.folder, key, shape, chunks, dtype, dims)
 
     def recall_array(self, name: str) -> zarr.Array[Any] | None:
         """Return an array from ``checkpoint_array`` if all its chunks are there."""
-        key = self._checkpoint_key(name)
+        if not self._may_hold(key := self._checkpoint_key(name)):
+            return None
         array = result_format.open_array(self.folder, key, read_only=False)
         return None if array is None or faulty_chunk(array, self.folder.sizes(key)) else array
 
@@ -126,10 +152,17 @@ class Output(work_folder.ClaimedFolder):
 
     def write(self, name: str, value: object, dims: Sequence[str]) -> None:
         """Add a NumPy or SciPy sparse array to the result."""
+        is_new = name not in self._members
+        key = self._add_member(name)
         if hasattr(value, "tocsr"):
-            result_format.write_sparse(self.folder, self._add_member(name), value, dims)
+            result_format.write_sparse(self.folder, key, value, dims)
+            return
+        array = np.asarray(value)
+        waiting = sum(map(len, self._waiting_files().values()))
+        if is_new and not self.folder.local and waiting + array.nbytes <= _WAITING_BYTES:
+            self._waiting[name] = result_format.encode_dense(array, dims)
         else:
-            result_format.write_dense(self.folder, self._add_member(name), np.asarray(value), dims)
+            result_format.write_dense(self.folder, key, array, dims)
 
     def write_vector(
         self, name: str, blocks: Iterable[Array], like: Any, dims: Sequence[str]
@@ -144,25 +177,63 @@ class Output(work_folder.ClaimedFolder):
 
     def discard(self) -> None:
         """Remove this job's checkpoints, which no later attempt may use."""
+        self.uploads.wait()
         self._check_claim()
         work_folder.clear(self.folder)
+        self._checkpoints.clear()
 
     def commit(self, attrs: Mapping[str, object]) -> None:
         """Make the arrays from ``create`` and ``write`` the result."""
         folder = self.folder
-        manifest = dict(item for name in sorted(self._members) for item in self._entries(name))
-        folder.sync(self._header.staging)
+        self.uploads.wait()
+        entries = folder.each(lambda name: list(self._entries(name)), sorted(self._members))
+        header = replace(self._header, attrs=dict(attrs), manifest=dict(chain(*entries)))
+        if self._vacant and not folder.local:
+            self._commit_in_place(header)
+        else:
+            self._commit_staged(header)
+        self._committed = True
+
+    def _commit_in_place(self, header: Header) -> None:
+        """Put the arrays in place while the state is "running", and then mark them complete."""
+        folder, files = self.folder, self._waiting_files()
+        self._check_claim()
+        # If this job is killed now, the manifest tells the next job which arrays to remove.
+        result_format.write_header(folder, replace(self._header, manifest=header.manifest))
+        folder.put_all(files)
+        staged = sorted(self._members - self._waiting.keys())
+        folder.each(lambda name: folder.publish(f"{header.staging}/{name}", name), staged)
+        self._check_claim(trust_lease=True)
+        work_folder.mark_complete(folder, header, files)
+
+    def _commit_staged(self, header: Header) -> None:
+        """Replace the older result by one write of the header, and then move the arrays."""
+        folder = self.folder
+        if self._waiting:
+            self._check_claim(trust_lease=True)
+            if self._resumed:  # An earlier attempt may have staged other chunks.
+                folder.each(folder.remove, [f"{header.staging}/{name}" for name in self._waiting])
+            folder.put_all(self._waiting_files(f"{header.staging}/"))
+        folder.sync(header.staging)
         self._check_claim()
         old = result_format.parse_header(read_raw_header(folder) or {})
         obsolete = sorted(old.members - self._members) if old else []
         folder.put(f"{WORK}/{self._header.run}/obsolete.json", json.dumps(obsolete).encode())
-        header = replace(self._header, state="staged", attrs=dict(attrs), manifest=manifest)
+        header = replace(header, state="staged")
         result_format.write_header(folder, header)
         work_folder.complete_staged(folder, header)
-        self._committed = True
+
+    def _waiting_files(self, prefix: str = "") -> dict[str, bytes]:
+        """Return the files that wait for the commit, by their keys below ``prefix``."""
+        members = self._waiting.items()
+        return {f"{prefix}{name}/{x}": files[x] for name, files in members for x in files}
 
     def _entries(self, name: str) -> Iterator[tuple[str, dict[str, int]]]:
         """Check that a staged array is whole, and yield its manifest entries (three if sparse)."""
+        if name in self._waiting:
+            chunks = [len(x) for file, x in self._waiting[name].items() if file != "zarr.json"]
+            yield name, {"chunks": len(chunks), "bytes": sum(chunks)}
+            return
         folder, staging = self.folder, self._header.staging
         files = folder.sizes(f"{staging}/{name}")
         for leftover in (file for file in files if file.endswith(".partial")):
@@ -187,7 +258,8 @@ class Output(work_folder.ClaimedFolder):
         """
         folder = self.folder
         self.finished = False
-        if (fields := read_raw_header(folder)) is None:
+        self._found = fields = read_raw_header(folder)
+        if fields is None:
             work_folder.refuse_foreign(folder)
             return None
         result_format.refuse_newer(folder, fields)
@@ -209,9 +281,8 @@ class Output(work_folder.ClaimedFolder):
                 f"Pass overwrite to {remedy}, or choose another output."
             )
 
-    def _resumable(self, result: Header | None) -> Header | None:
-        """Return the stopped job whose checkpoints are here. Raise if they are in the way."""
-        earlier = work_folder.last_job(self.folder)
+    def _resumable(self, earlier: Header | None, result: Header | None) -> Header | None:
+        """Return the ``earlier`` job if it has left checkpoints. Raise if they are in the way."""
         if not earlier or (result and earlier.run == result.run):
             return None
         if not work_folder.has_progress(self.folder, earlier):
@@ -230,10 +301,11 @@ class Output(work_folder.ClaimedFolder):
         result = self._inspect()
         if result and result.state == "staged":
             work_folder.complete_staged(self.folder, result)
-        earlier = self._resumable(result)
+        last = work_folder.last_job(folder)
+        earlier = self._resumable(last, result)
         if earlier and self.finished:
             return
-        if last := work_folder.last_job(self.folder):
+        if last:
             self.stopped_run = str(last.run)
         if earlier and not result_format.job_difference(self._header, earlier):
             logger.info("Resuming from the checkpoints in %s", folder.name)
@@ -244,6 +316,7 @@ class Output(work_folder.ClaimedFolder):
                     folder.name,
                 )
             self._header = header = replace(header, run=earlier.run)
+            self._resumed = True
             work_folder.remove_scratch(self.folder)
         else:
             work_folder.clear(self.folder)
@@ -253,20 +326,33 @@ class Output(work_folder.ClaimedFolder):
         job: dict[str, object] = {"kind": header.kind, "request": header.request, "run": header.run}
         job["checkpoint_version"] = work_folder.CHECKPOINT_VERSION
         folder.put(f"{WORK}/zarr.json", result_format.group_document(job))
-        if read_raw_header(folder) is None or work_folder.stored_state(folder) == "running":
+        self._vacant = self._found is None or self._found.get("state") == "running"
+        if self._vacant:
+            self._remove_unfinished(self._found or {})
             result_format.write_header(folder, header)
 
     def _tidy(self, error: BaseException | None) -> None:
         folder = self.folder
-        staged = work_folder.stored_state(folder) == "staged"
+        fields = {} if self._committed else read_raw_header(folder) or {}
+        staged = fields.get("state") == "staged"
         if not self._committed and (staged or work_folder.has_progress(folder, self._header)):
             work_folder.remove_scratch(folder)
             if error:
                 note_resumable(error, f"Checkpoints are kept in {folder.name}.")
             return
         work_folder.clear(folder)
-        if work_folder.stored_state(folder) == "running":
+        if fields.get("state") == "running":
+            self._remove_unfinished(fields)
             folder.remove_file("zarr.json")
+
+    def _remove_unfinished(self, fields: dict[str, object]) -> None:
+        """Remove the arrays that a job put in place, given the "running" header that it left."""
+        if unfinished := result_format.parse_header(fields):
+            self.folder.each(self.folder.remove, sorted(unfinished.members))
+
+    def _may_hold(self, key: str) -> bool:
+        """Whether a checkpoint may exist, which saves asking an object store for most of them."""
+        return self._resumed or key in self._checkpoints
 
     def _checkpoint_key(self, name: str) -> str:
         return f"{WORK}/{self._header.run}/checkpoints/{name}"
@@ -275,6 +361,9 @@ class Output(work_folder.ClaimedFolder):
         """Register an array of the result, and return the key at which to stage it."""
         if not result_format.is_member_name(name):
             raise ValueError(f"{name!r} cannot name an array of a result")
-        self._check_claim()
+        if name in self._members:
+            self.uploads.wait()  # A late chunk of the earlier array must not enter the new one.
+        self._check_claim(trust_lease=True)
         self._members.add(name)
+        self._waiting.pop(name, None)
         return f"{self._header.staging}/{name}"

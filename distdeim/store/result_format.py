@@ -20,6 +20,7 @@ import zarr
 from numpy.typing import DTypeLike
 from zarr.abc.codec import BytesBytesCodec
 from zarr.codecs import Crc32cCodec
+from zarr.core.buffer import Buffer
 from zarr.storage import MemoryStore, StorePath
 
 from distdeim.arrays import Array, Factor
@@ -38,6 +39,8 @@ _FINGERPRINTS = ("input", "sample")
 #: The shape of an array, or of its chunks.
 Sizes = Sequence[int]
 CHUNK_BYTES = 16 * 2**20
+#: Up to this size, an array takes less time to arrive from an object store than to be asked for.
+_SMALL_BYTES = 2**20
 SPARSE_VECTORS = ("data", "indices", "indptr")
 
 
@@ -185,9 +188,24 @@ def create_array(
 ) -> zarr.Array[Any]:
     """Replace whatever is at ``key`` with an array that has no chunks yet."""
     # Made in memory first, because zarr would also write a header for every folder above it.
-    documents: dict[str, Any] = {}
-    zarr.create_array(
-        MemoryStore(documents),
+    files: dict[str, Buffer] = {}
+    _array_in_memory(files, shape, chunks, dtype, dims, codec)
+    document = files["zarr.json"].to_bytes()
+    folder.remove(key)
+    folder.put(f"{key}/zarr.json", document)
+    return _array(folder, key, document, read_only=False)
+
+
+def _array_in_memory(
+    files: dict[str, Buffer],
+    shape: Sizes,
+    chunks: Sizes,
+    dtype: DTypeLike,
+    dims: Sequence[str],
+    codec: BytesBytesCodec | None,
+) -> zarr.Array[Any]:
+    return zarr.create_array(
+        MemoryStore(files),
         shape=tuple(int(size) for size in shape),
         chunks=tuple(max(1, int(size)) for size in chunks),
         dtype=dtype,
@@ -195,11 +213,8 @@ def create_array(
         dimension_names=tuple(dims),
         chunk_key_encoding={"name": "default", "separator": "."},
         zarr_format=3,
+        config={"write_empty_chunks": True},
     )
-    document = documents["zarr.json"].to_bytes()
-    folder.remove(key)
-    folder.put(f"{key}/zarr.json", document)
-    return _array(folder, key, document, read_only=False)
 
 
 def open_array(folder: Folder, key: str, *, read_only: bool) -> zarr.Array[Any] | None:
@@ -220,6 +235,25 @@ def _array(folder: Folder, key: str, document: bytes, *, read_only: bool) -> zar
 
 def write_dense(folder: Folder, key: str, value: Array, dims: Sequence[str]) -> None:
     """Store an array from memory, in chunks along its longest dimension."""
+    value, chunks, dtype, codec = _as_stored(value)
+    array = create_array(folder, key, value.shape, chunks, dtype, dims, codec)
+    if value.size:
+        with folder.naming("write", key):
+            array[...] = value
+
+
+def encode_dense(value: Array, dims: Sequence[str]) -> dict[str, bytes]:
+    """Return the files that ``write_dense`` would write, by their names within the array."""
+    value, chunks, dtype, codec = _as_stored(value)
+    files: dict[str, Buffer] = {}
+    array = _array_in_memory(files, value.shape, chunks, dtype, dims, codec)
+    if value.size:
+        array[...] = value
+    return {name: contents.to_bytes() for name, contents in files.items()}
+
+
+def _as_stored(value: Array) -> tuple[Array, Sizes, DTypeLike, BytesBytesCodec | None]:
+    """Return an array's values as zarr takes them, with its chunks, its type and its checksum."""
     if value.dtype.kind == "S":
         value = np.char.decode(value, "utf-8", "replace")
     text = value.dtype.kind in "UOT"
@@ -230,14 +264,10 @@ def write_dense(folder: Folder, key: str, value: Array, dims: Sequence[str]) -> 
     # A large factor gets no checksum, so that it can be memory-mapped like one that workers wrote.
     checksum = text or value.ndim != 2 or value.nbytes <= CHUNK_BYTES
     dtype = str if text else value.dtype.newbyteorder("=")
-    codec = Crc32cCodec() if checksum else None
-    array = create_array(folder, key, value.shape, chunks, dtype, dims, codec)
     if text:
         strings = [str(item).encode(errors="replace").decode() for item in value.flat]
         value = np.array(strings, np.dtypes.StringDType()).reshape(value.shape)
-    if value.size:
-        with folder.naming("write", key):
-            array[...] = value
+    return value, chunks, dtype, Crc32cCodec() if checksum else None
 
 
 def create_sparse(folder: Folder, key: str, form: str, shape: Sizes, **more: object) -> None:
@@ -307,7 +337,9 @@ class StoredResult:
         if header.state == "staged":  # Its job stopped while moving the arrays into place.
             for name in header.members & set(folder.names(header.staging)):
                 self._keys[name] = f"{header.staging}/{name}"
-        self._arrays = {key: self._verify(key, entry) for key, entry in header.manifest.items()}
+        arrays = folder.each(lambda item: self._verify(*item), header.manifest.items())
+        self._arrays = dict(zip(header.manifest, arrays, strict=True))
+        self._fetched: dict[str, Array] = {}
 
     def __contains__(self, name: object) -> bool:
         return name in self._keys
@@ -322,8 +354,16 @@ class StoredResult:
             raise InputError(f"{self._folder.name} holds no array {name!r}. It has {names}.")
         return self._arrays[name]
 
+    def fetch_small_arrays(self) -> None:
+        """Fetch the small arrays from an object store all at once, for ``read`` to return."""
+        if self._folder.distant:
+            keys = [key for key, array in self._arrays.items() if array.nbytes <= _SMALL_BYTES]
+            self._fetched = dict(zip(keys, self._folder.each(self.read, keys), strict=True))
+
     def read(self, name: str) -> Any:
         """Return a NumPy array, or a SciPy sparse array if it was stored as one."""
+        if name in self._fetched:
+            return self._fetched.pop(name)
         if self.is_sparse(name):
             return self._read_sparse(name)
         array = self.array(name)

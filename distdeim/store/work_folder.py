@@ -7,7 +7,7 @@ arrays. It is removed once the result is complete.
 import json
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -17,7 +17,7 @@ from distdeim.errors import InputError, StorageError
 from distdeim.runtime.folder import Folder, StorageDenied
 from distdeim.runtime.locations import absolute, is_url, redact, split_query
 from distdeim.store.claim import Claim
-from distdeim.store.result_format import WORK, Header, is_member_name, read_raw_header, write_header
+from distdeim.store.result_format import WORK, Header, is_member_name, write_header
 
 SCRATCH = f"{WORK}/scratch"
 #: Raise this when a step stops using its earlier checkpoints, so that a resumed job says so.
@@ -49,19 +49,13 @@ def needs_tidying(folder: Folder, result: Header) -> bool:
     return writable and (earlier is None or earlier.run == result.run)
 
 
-def stored_state(folder: Folder) -> object:
-    """Return the header's state. In the state "running", the header describes no result yet."""
-    return (read_raw_header(folder) or {}).get("state")
-
-
 def publish_staged(
     folder: Folder, staging: str, members: Iterable[str], obsolete: Iterable[str]
 ) -> None:
     """Remove obsolete arrays and move staged ones into place. It can be repeated if interrupted."""
-    for name in filter(is_member_name, obsolete):
-        folder.remove(name)
-    for name in sorted(set(members) & set(folder.names(staging))):
-        folder.publish(f"{staging}/{name}", name)
+    folder.each(folder.remove, filter(is_member_name, obsolete))
+    staged = sorted(set(members) & set(folder.names(staging)))
+    folder.each(lambda name: folder.publish(f"{staging}/{name}", name), staged)
 
 
 def complete_staged(folder: Folder, header: Header) -> None:
@@ -70,26 +64,39 @@ def complete_staged(folder: Folder, header: Header) -> None:
     with suppress(ValueError, TypeError):
         obsolete = list(json.loads(folder.get(f"{WORK}/{header.run}/obsolete.json") or b"[]"))
     publish_staged(folder, header.staging, header.members, obsolete)
+    mark_complete(folder, header, {})
+
+
+def mark_complete(folder: Folder, header: Header, at_hand: Mapping[str, bytes]) -> None:
+    """Write the final header. Files that are ``at_hand`` are not read again for it."""
+    keys = sorted(header.members | set(header.manifest))
+    files = [f"{key}/zarr.json" for key in keys]
+    documents = folder.each(lambda file: at_hand.get(file) or folder.get(file), files)
     metadata = {}
-    for key in sorted(header.members | set(header.manifest)):
+    for key, document in zip(keys, documents, strict=True):
         with suppress(ValueError):  # Readers of a damaged result will say so.
-            metadata[key] = json.loads(folder.get(f"{key}/zarr.json") or b"")
+            metadata[key] = json.loads(document or b"")
     write_header(folder, replace(header, state="complete"), metadata)
 
 
 def remove_scratch(folder: Folder) -> None:
     folder.remove(SCRATCH)
-    for name in folder.names(WORK):
+    _remove_partial_files(folder, folder.names(WORK))
+
+
+def _remove_partial_files(folder: Folder, names: Iterable[str]) -> None:
+    for name in names:
         if name.endswith(".partial"):
             folder.remove_file(f"{WORK}/{name}")
 
 
 def clear(folder: Folder) -> None:
     """Remove everything in the work folder except the claims."""
-    # The description goes first: without it, nothing else here is ever reused.
-    folder.remove_file(f"{WORK}/zarr.json")
-    remove_scratch(folder)
-    for name in folder.names(WORK):
+    names = folder.names(WORK)
+    if "zarr.json" in names:  # The description goes first: without it, nothing else is ever reused.
+        folder.remove_file(f"{WORK}/zarr.json")
+    _remove_partial_files(folder, names)
+    for name in names:
         if name.isalnum() and name != "claims":
             folder.remove(f"{WORK}/{name}")
 
@@ -149,10 +156,10 @@ class ClaimedFolder(ABC):
             if self._new_folder:
                 self.folder.remove_if_empty("")
 
-    def _check_claim(self) -> None:
+    def _check_claim(self, *, trust_lease: bool = False) -> None:
         if self._claim is None or not self._started or self._committed:
             raise RuntimeError(f"{self.folder.name} is not open for writing")
-        self._claim.check()
+        self._claim.check(trust_lease=trust_lease)
 
 
 def _refuse_unwritable(folder: Folder) -> None:

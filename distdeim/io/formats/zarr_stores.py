@@ -33,7 +33,7 @@ from distdeim.io.reader_interface import RawInput, ReadRequest
 from distdeim.io.stored_arrays import Box, StoredArray
 from distdeim.runtime.folder import zarr_store
 from distdeim.runtime.locations import describe, is_on_web, redact
-from distdeim.runtime.zarr_chunks import ZarrMatrix, check_stored, requiring_all_chunks
+from distdeim.runtime.zarr_chunks import ZarrMatrix, check_stored, is_distant, requiring_all_chunks
 
 #: How far above an array its labels may be, as for AnnData's ``layers/counts``.
 _MAX_ASCENT = 2
@@ -47,6 +47,7 @@ class _ZarrArray(StoredArray):
         self.shape, self.dtype, self.chunks = array.shape, np.dtype(array.dtype), array.chunks
         self._name, self._whole = name, whole
         self._array: Any = array
+        self.distant = is_distant(array)
         if array.ndim == 2 and self.dtype.kind in "biufc":
             self.matrix, self._array = ZarrMatrix(array, name, whole=whole), None
 
