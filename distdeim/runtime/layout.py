@@ -63,6 +63,8 @@ class Layout:
     rechunk_window: tuple[int, int] | None = None
     #: The width of a tile if the columns are cut too, and otherwise zero.
     tile_cols: int = 0
+    #: The width of a batch if passes go by whole columns, and otherwise zero.
+    batch_cols: int = 0
     #: How many further bands a task fetches while it computes on one.
     bands_ahead: int = 0
 
