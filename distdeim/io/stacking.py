@@ -54,6 +54,7 @@ class BlockMatrix(LazyMatrix):
                 chunks[axis] = length  # These sparse blocks can be cut only along the other axis.
         self.chunks = int(chunks[0]), int(chunks[1])
         self.scattered = any(getattr(block, "scattered", False) for block in blocks)
+        self.distant = any(getattr(block, "distant", False) for block in blocks)
 
     def check_visible(self) -> None:
         for block in self._blocks:

@@ -10,9 +10,10 @@ from dataclasses import dataclass
 from distdeim.arrays import DType
 from distdeim.runtime.engine import Engine
 from distdeim.runtime.layout import chunk_shape, in_memory
+from distdeim.runtime.locations import REQUESTS_AT_ONCE
 from distdeim.runtime.memory import refusal
 from distdeim.runtime.slabs import double_dtype
-from distdeim.runtime.source import ColumnStream, MatrixData
+from distdeim.runtime.source import ColumnStream, LazyMatrix, MatrixData
 
 #: A run has at least this many batches, so that its modes are small beside its columns.
 _RUN_BATCHES = 8
@@ -42,6 +43,8 @@ class BatchLayout:
     window: tuple[int, int]
     #: The threads that work on one run.
     threads: int
+    #: The threads that read its windows. An object store gets more, since they mostly wait.
+    readers: int
     #: The bytes that one run may hold in tall arrays. What exceeds them goes to a file.
     tall_bytes: int
     #: Whether there is room to read the next batch during the work on this one.
@@ -100,6 +103,12 @@ def plan_batches(
         raise refusal(what, fixed * at_once, engine.memory, remedy)
     down = min(chunks, -(-rows // chunk_rows))
     window = down * chunk_rows, min(chunks // down, -(-batch_cols // chunk_cols)) * chunk_cols
+    readers = threads
+    if isinstance(data, LazyMatrix) and data.distant:
+        reader_bytes = _WINDOW_COPIES * chunks * chunk_bytes
+        room = min(memory // 8, memory - fixed) // reader_bytes
+        readers += min(max(REQUESTS_AT_ONCE // chunks - threads, 0), room)
+        fixed += (readers - threads) * reader_bytes
 
     own_cols = cols // runs if engine.remote else cols
     vector_bytes = (_COLUMN_VECTORS * rows + _RIGHT_COPIES * own_cols * modes) * precise
@@ -128,6 +137,7 @@ def plan_batches(
         block_rows,
         window,
         threads,
+        readers,
         tall_bytes=free - finished_bytes * (keeps_run and engine.remote),
         reads_ahead=reads_ahead,
         keeps_run=keeps_run,

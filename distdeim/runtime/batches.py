@@ -185,7 +185,7 @@ class BatchReader:
         self._engine = ThreadEngine(1, self.layout.threads)
         self._engine.counts = self._counts = counts
         # These threads are not the engine's, so that waiting for storage holds up no computation.
-        self._readers = ThreadPoolExecutor(self.layout.threads, "distdeim-read")
+        self._readers = ThreadPoolExecutor(self.layout.readers, "distdeim-read")
         self._held: _Filling | None = None
         self._spare: Tall | None = None
 

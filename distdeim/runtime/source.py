@@ -79,7 +79,7 @@ class ColumnRange(LazyMatrix):
     def __init__(self, whole: LazyMatrix, first: int, count: int) -> None:
         self._whole, self._first = whole, first
         self.shape, self.chunks = (whole.shape[0], count), (whole.chunks[0], count)
-        self.dtype = whole.dtype
+        self.dtype, self.distant = whole.dtype, whole.distant
 
     def read(self, rows: slice, cols: slice) -> DenseOrSparse:
         return self._whole.read(rows, slice(self._first + cols.start, self._first + cols.stop))

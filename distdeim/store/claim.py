@@ -102,7 +102,7 @@ class Claim:
         self._heartbeat.join(5)
         try:
             with suppress(StorageError):
-                if self._within_lease() or self.held():
+                if self.held():
                     self._folder.remove_file(self._key)
         finally:
             if self._descriptor is not None:
