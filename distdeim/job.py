@@ -22,7 +22,6 @@ from distdeim.runtime.memory import local_budget, parse_memory
 from distdeim.runtime.opening import open_matrix
 from distdeim.runtime.progress import Progress
 from distdeim.runtime.source import LazyMatrix, Source
-from distdeim.runtime.uploads import Uploads
 from distdeim.runtime.workspace import Scratch, Workspace, open_engine
 from distdeim.store.checkpoints import Checkpoints
 
@@ -79,19 +78,12 @@ class Job:
         self.space = self._local_space = Workspace(self.engine, scratch, progress)
         self._running = ExitStack()  # Tasks must stop before their files go.
         self._running.callback(lambda: self.space.scratch.close())
-        self._uploads = Uploads(self.space)
-        self._running.callback(self._uploads.close)
         self._running.enter_context(single_threaded())
         self._running.enter_context(self.engine)
         return self
 
     def __exit__(self, *exception: object) -> None:
         self._running.close()
-
-    def write_to(self, output: Output) -> None:
-        """Keep the checkpoints and the result in an output that has been claimed."""
-        self.output, self.checkpoints = output, Checkpoints(output)
-        output.uploads = self._uploads
 
     def apply_layout(self, source: Source, layout: Layout) -> None:
         """Take the threads and the spare memory that a layout of the input leaves."""
@@ -153,17 +145,14 @@ class Job:
         if transposed:
             shape, chunks = (shape[1], shape[0]), (chunks[1], chunks[0])
         # A task fills its rows in the order of the chunks: columns in scratch, rows in the output.
-        in_scratch: Literal["C", "F"] = "C" if transposed else "F"
         if self.output is None:
             target = self.space.new_scratch(shape, chunks, like.dtype)
-            return Destination(into=target, transposed=transposed, order=in_scratch)
+            return Destination(into=target, transposed=transposed, order="C" if transposed else "F")
         where = f"'{locations.redact(self.output.path)}'"
         target = ZarrMatrix(self.output.create(name, shape, chunks, like.dtype, dims), where)
         target.durable = True
         self.engine.require_visible(target.check_visible, where)
         self.written.add(name)
-        if (copy := self.output.uploads.behind(target)) is not target:
-            return Destination(into=copy, transposed=transposed, order=in_scratch)
         return Destination(into=target, transposed=transposed, order="F" if transposed else "C")
 
     def open_written(self, destination: Destination) -> Factor:

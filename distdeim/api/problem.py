@@ -29,6 +29,7 @@ from distdeim.runtime.missing import NOTHING_MISSING, Missing
 from distdeim.runtime.slabs import MatrixFree
 from distdeim.runtime.source import ColumnStream, Source, changed_input_error
 from distdeim.runtime.workspace import Scratch
+from distdeim.store.checkpoints import Checkpoints
 from distdeim.version import __version__
 
 if TYPE_CHECKING:
@@ -163,7 +164,7 @@ def _output(problem: Problem[Result], source: Source, fingerprint: str) -> Outpu
 
 def _work_in(job: Job, output: Output) -> None:
     """Give the job the output for its checkpoints, and perhaps for its scratch."""
-    job.write_to(output)
+    job.output, job.checkpoints = output, Checkpoints(output)
     space, options = job.space, job.settings.storage_options
     # Scratch in the output is shared with the workers, and the next attempt can remove it.
     if job.settings.scratch is None and (job.engine.remote or not is_url(output.path)):

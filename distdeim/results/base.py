@@ -183,7 +183,7 @@ class Result(ABC):
             path, self._kind, request, overwrite=overwrite, storage_options=options, inputs=inputs
         )
         with output, Job(Settings(usual.memory, usual.client, progress=usual.progress)) as job:
-            job.write_to(output)
+            job.output = output
             output.commit(self._write(job))
 
     def _write(self, job: Job) -> dict[str, object]:

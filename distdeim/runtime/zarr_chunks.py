@@ -200,13 +200,11 @@ class ZarrMatrix(ZarrReader, LazyMatrix):
     durable = False
     #: Called whenever this object is pickled, since the copy may outlive it.
     on_copy: Callable[[], object] | None = None
-    #: Called with this array, and the rows and columns that were written, after each write.
-    on_write: Callable[[ZarrMatrix, slice, slice], object] | None = None
 
     def __getstate__(self) -> dict[str, object]:
         if self.on_copy:
             self.on_copy()
-        return {**vars(self), "on_copy": None, "on_write": None}
+        return {**vars(self), "on_copy": None}
 
     @property
     def mapped(self) -> bool:
@@ -238,8 +236,6 @@ class ZarrMatrix(ZarrReader, LazyMatrix):
                 array.with_config({"write_empty_chunks": True})[rows, cols] = values
         except OSError as error:
             raise StorageError(f"Cannot write to {self.name}: {describe(error)}") from None
-        if self.on_write:
-            self.on_write(self, rows, cols)
 
     def _write_files(self, files: _Files, rows: slice, cols: slice, values: Array) -> None:
         for position, in_chunk, in_box in overlaps((rows, cols), self.chunks):

@@ -48,8 +48,7 @@ class Checkpoints:
         """
         if not self.output:
             return None
-        array = self.output.checkpoint_array(self.prefix + name, shape, chunks, dtype)
-        return self.output.uploads.behind(self._wrap(array))
+        return self._wrap(self.output.checkpoint_array(self.prefix + name, shape, chunks, dtype))
 
     def recall_matrix(self, name: str) -> ZarrMatrix | None:
         """Return an array from ``new_matrix``, or None unless all of its chunks are there."""

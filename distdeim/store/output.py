@@ -28,7 +28,6 @@ from distdeim.arrays import Array
 from distdeim.errors import InputError, StorageError, abbreviated, logger, note_resumable
 from distdeim.runtime.folder import Folder
 from distdeim.runtime.locations import StorageOptions
-from distdeim.runtime.uploads import Uploads
 from distdeim.store import result_format, work_folder
 from distdeim.store.claim import refuse_if_claimed
 from distdeim.store.result_format import WORK, Header, Sizes, faulty_chunk, read_raw_header
@@ -66,7 +65,6 @@ class Output(work_folder.ClaimedFolder):
         self.scratch_path = self.folder.join(f"{work_folder.SCRATCH}/{uuid.uuid4().hex[:12]}")
         #: The ``run`` of the last job in this folder, if that job was stopped before tidying up.
         self.stopped_run: str | None = None
-        self.uploads = Uploads()
         self._members: set[str] = set()
         #: The files of the members that are not staged yet, by their names within each member.
         self._waiting: dict[str, dict[str, bytes]] = {}
@@ -115,9 +113,8 @@ class Output(work_folder.ClaimedFolder):
             for key, value in arrays.items():
                 with archive.open(f"{key}.npy", "w", force_zip64=True) as member:
                     np.save(member, np.asarray(value), allow_pickle=False)
-        self.uploads.wait()  # This checkpoint may record that arrays are complete.
         self._check_claim(trust_lease=True)
-        while self._unsynced:
+        while self._unsynced:  # This checkpoint may record that those arrays are complete.
             self.folder.sync(self._unsynced.pop())
         key = self._checkpoint_key(name) + ".npz"
         self._checkpoints.add(key)
@@ -127,10 +124,8 @@ class Output(work_folder.ClaimedFolder):
         self, name: str, shape: Sizes, chunks: Sizes, dtype: DTypeLike
     ) -> zarr.Array[Any]:
         """Create or replace an array for workers to fill, kept until the result is stored."""
-        key = self._checkpoint_key(name)
-        if key in self._checkpoints:
-            self.uploads.wait()  # A late chunk of the earlier array must not enter the new one.
         self._check_claim(trust_lease=True)
+        key = self._checkpoint_key(name)
         self._checkpoints.add(key)
         dims = [f"axis_{axis}" for axis in range(len(shape))]
         self._unsynced.append(key)
@@ -177,7 +172,6 @@ class Output(work_folder.ClaimedFolder):
 
     def discard(self) -> None:
         """Remove this job's checkpoints, which no later attempt may use."""
-        self.uploads.wait()
         self._check_claim()
         work_folder.clear(self.folder)
         self._checkpoints.clear()
@@ -185,7 +179,6 @@ class Output(work_folder.ClaimedFolder):
     def commit(self, attrs: Mapping[str, object]) -> None:
         """Make the arrays from ``create`` and ``write`` the result."""
         folder = self.folder
-        self.uploads.wait()
         entries = folder.each(lambda name: list(self._entries(name)), sorted(self._members))
         header = replace(self._header, attrs=dict(attrs), manifest=dict(chain(*entries)))
         if self._vacant and not folder.local:
@@ -361,8 +354,6 @@ class Output(work_folder.ClaimedFolder):
         """Register an array of the result, and return the key at which to stage it."""
         if not result_format.is_member_name(name):
             raise ValueError(f"{name!r} cannot name an array of a result")
-        if name in self._members:
-            self.uploads.wait()  # A late chunk of the earlier array must not enter the new one.
         self._check_claim(trust_lease=True)
         self._members.add(name)
         self._waiting.pop(name, None)
