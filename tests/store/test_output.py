@@ -9,15 +9,18 @@ import pytest
 from distdeim.errors import InputError, StorageError
 from distdeim.runtime.folder import Folder
 from distdeim.store.output import Output
-from distdeim.store.result_format import read_result
+from distdeim.store.result_format import read_raw_header, read_result
 
 REQUEST = {"k": 3, "include": (1, 2), "input": "abc"}
 OTHER = {**REQUEST, "k": 4}
 
 
-@pytest.fixture(params=["disk", "memory"])
+@pytest.fixture(params=["disk", "memory", pytest.param("s3", marks=pytest.mark.slow)])
 def out(request, tmp_path):
     path = tmp_path / "out.zarr"
+    if request.param == "s3":
+        request.getfixturevalue("s3")
+        return "s3://bucket/out.zarr"
     return str(path) if request.param == "disk" else f"memory:/{path}"
 
 
@@ -217,8 +220,8 @@ class Killed(BaseException):
     pass
 
 
-@pytest.mark.slow
-def test_a_kill_between_any_two_writes_leaves_the_old_result_or_the_new(out, monkeypatch):
+@pytest.fixture
+def remaining(monkeypatch):
     """After the n-th change to storage no other gets through, as if the process had died."""
     remaining = [np.inf]
 
@@ -234,6 +237,33 @@ def test_a_kill_between_any_two_writes_leaves_the_old_result_or_the_new(out, mon
     for name in ("put", "remove", "remove_file", "publish"):
         monkeypatch.setattr(Folder, name, mortal(getattr(Folder, name)))
     monkeypatch.setattr("distdeim.store.claim._is_alive", lambda *_: False)
+    return remaining
+
+
+@pytest.mark.slow
+def test_a_kill_during_the_first_result_leaves_all_of_it_or_nothing_of_it(out, remaining):
+    seen = set()
+    for survives in itertools.count():
+        place, remaining[0] = f"{out}{survives}", survives
+        try:
+            finish(place)
+            break
+        except Killed:
+            remaining[0] = np.inf
+        state = (read_raw_header(Folder(place)) or {}).get("state")
+        seen.add(state)
+        if state in ("staged", "complete"):
+            assert read_result(place).read("old").tolist() == [1, 1]
+        else:
+            with pytest.raises(InputError):
+                read_result(place)
+        finish(place, OTHER, value=2, extra="new", overwrite=True)
+        assert Folder(place).names() == ["indices", "new", "zarr.json"]
+    assert {"running", "complete"} <= seen
+
+
+@pytest.mark.slow
+def test_a_kill_between_any_two_writes_leaves_the_old_result_or_the_new(out, remaining):
     seen = set()
     for survives in itertools.count():
         finish(out, overwrite=True)

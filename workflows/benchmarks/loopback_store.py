@@ -30,7 +30,8 @@ class LoopbackStore(ThreadingHTTPServer):
         self.latency = latency
         #: The contents and the version of each object.
         self.objects: dict[str, tuple[bytes, str]] = {}
-        self.methods: list[str] = []
+        #: The method and the key of each request so far.
+        self.requests: list[tuple[str, str]] = []
 
     @property
     def options(self) -> dict[str, object]:
@@ -38,6 +39,12 @@ class LoopbackStore(ThreadingHTTPServer):
         endpoint = f"http://127.0.0.1:{self.server_port}"
         region = {"region_name": "us-east-1"}
         return {"key": "none", "secret": "none", "endpoint_url": endpoint, "client_kwargs": region}
+
+    def admit(self, method: str, key: str) -> bool:
+        """Count and delay a request. A test replaces this method to refuse some requests."""
+        self.requests.append((method, key))
+        time.sleep(self.latency)
+        return True
 
     def put(self, key: str, contents: bytes) -> None:
         self.objects[key] = contents, f'"{uuid.uuid4().hex}"'
@@ -50,7 +57,7 @@ class LoopbackStore(ThreadingHTTPServer):
 @contextmanager
 def serving(latency: float) -> Iterator[LoopbackStore]:
     with LoopbackStore(latency) as store:
-        threading.Thread(target=store.serve_forever, daemon=True).start()
+        threading.Thread(target=store.serve_forever, args=[0.02], daemon=True).start()
         try:
             yield store
         finally:
@@ -69,9 +76,9 @@ class _Request(BaseHTTPRequestHandler):
         store, url = self.server, urlsplit(self.path)
         key = _key(url.path)
         body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
-        store.methods.append(self.command)
-        time.sleep(store.latency)
-        if self.command == "PUT":
+        if not store.admit(self.command, key):
+            self._answer(403, b"<Error><Code>AccessDenied</Code></Error>")
+        elif self.command == "PUT":
             self._put(key, body)
         elif self.command in ("DELETE", "POST"):
             named = ElementTree.fromstring(body).iterfind(".//{*}Key") if body else []
@@ -85,7 +92,7 @@ class _Request(BaseHTTPRequestHandler):
         else:
             self._answer(404, b"<Error><Code>NoSuchKey</Code></Error>")
 
-    do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = _serve  # noqa: N815
+    do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = _serve
 
     def _put(self, key: str, body: bytes) -> None:
         store, source = self.server, self.headers.get("x-amz-copy-source")
