@@ -15,6 +15,7 @@ from workflows.benchmarks import (
     others,
     out_of_core,
     sensors,
+    step_costs,
     text,
     time_steps,
 )
@@ -36,6 +37,7 @@ SUITES = {
     "rebuilding": sensors.rebuilding,
     "start": others.start,
     "costs": costs.costs,
+    "step-costs": step_costs.costs,
     "huge": out_of_core.huge,
 }
 
