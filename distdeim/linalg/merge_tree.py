@@ -20,6 +20,7 @@ from distdeim.linalg.incremental import Columns, Merger, PartialSvd
 from distdeim.preprocessing.batches import Mask
 from distdeim.runtime.batches import BatchedMatrix, BatchReader, BatchWork
 from distdeim.runtime.engine import Counts
+from distdeim.runtime.locations import REQUESTS_AT_ONCE
 from distdeim.runtime.progress import Tick, unwatched
 from distdeim.runtime.source import ColumnRange, ColumnStream, Transposed
 from distdeim.runtime.tall import Tall, TallFile, window
@@ -70,7 +71,7 @@ def find_modes(
             while not done & count:  # This subtree is the right half of a larger one.
                 svd = merger.merge(reader, _writable(reader, stack.pop()), svd)
                 count *= 2
-            _remember(checkpoints, count, svd)
+            _remember(checkpoints, count, svd, reader.space.free_bytes)
             # Only a single run waits in memory, so that memory does not grow with the columns.
             if done < runs and (count > 1 or not matrix.layout.keeps_run):
                 svd = _in_file(reader, svd)
@@ -174,7 +175,7 @@ def _for_sending(svd: PartialSvd, shelf: _Shelf | None) -> PartialSvd:
     return replace(svd, left=window(svd.left, rows, cols))
 
 
-def _remember(checkpoints: Checkpoints, runs: int, svd: PartialSvd) -> None:
+def _remember(checkpoints: Checkpoints, runs: int, svd: PartialSvd, free_bytes: int) -> None:
     """Checkpoint a subtree. It replaces the last one of its size, which has been merged since."""
     if checkpoints.output is None or svd.mask is None or not len(svd.values):
         return
@@ -184,7 +185,10 @@ def _remember(checkpoints: Checkpoints, runs: int, svd: PartialSvd) -> None:
     stored = checkpoints.new_matrix(name, (cols, svd.left.shape[0]), (cols, height), svd.left.dtype)
     assert stored is not None
     stored.durable = True
-    for rows in _bands(svd, height):
+    # zarr overlaps the requests of one write. It holds each chunk as given, reordered and encoded.
+    room = free_bytes // (3 * height * cols * stored.dtype.itemsize)
+    at_once = max(1, min(room, REQUESTS_AT_ONCE)) if stored.distant else 1
+    for rows in _bands(svd, at_once * height):
         stored.write(0, rows.start, window(svd.left, rows, slice(0, cols)).T)
     arrays: dict[str, ArrayLike] = {
         "span": (svd.first, svd.stop),

@@ -77,6 +77,20 @@ def test_a_failed_upload_leaves_the_old_result_and_the_job_resumes(s3, tmp_path,
     assert_array_equal(new.C, A[:, new.cols])
 
 
+@pytest.mark.slow
+def test_an_incremental_svd_resumes_from_its_checkpoint_in_the_store(s3, tmp_path):
+    A = gaussian(40_000, 8) @ gaussian(8, 400, 1)
+    path = stored(tmp_path / "A.zarr", A.astype(np.float32), (40_000, 10))
+    s3.admit = lambda method, key: not (method == "PUT" and "runs-2/" in key)
+    with pytest.raises(StorageError, match="Cannot write"):
+        distdeim.svd(path, 5, solver="incremental", out=OUT)
+    del s3.admit
+    resumed = distdeim.svd(path, 5, solver="incremental", out=OUT)
+    assert resumed.info["passes"] < 1
+    expected = distdeim.svd(path, 5, solver="incremental")
+    np.testing.assert_allclose(resumed.U, expected.U, atol=1e-6)
+
+
 def test_a_second_job_is_refused_while_the_first_holds_the_claim(s3, monkeypatch):
     monkeypatch.setattr(claim, "HEARTBEAT_SECONDS", 0.05)
     with Output(OUT, "svd", {}), pytest.raises(InputError, match="in use by another job"):
