@@ -119,7 +119,12 @@ def form_vectors(
     # U has no more digits than the sample that it is made from.
     dtype = A.dtype if triplets.precision == "double" else sample.dtype
     into = checkpoints.new_matrix("U", (A.shape[0], rank), (sample.layout.slab_rows, rank), dtype)
-    U = sample.times(weights * phases, dtype=dtype, into=into, spill=right.stored)
+    fits = not right.stored and A.shape[0] * rank * dtype.itemsize <= sample.space.spare_bytes
+    if into is not None and into.distant and fits:  # Later passes then make no requests for U.
+        U = sample.times(weights * phases, dtype=dtype)
+        U.copy(into=into, order="C")
+    else:
+        U = sample.times(weights * phases, dtype=dtype, into=into, spill=right.stored)
     into = None
     if not right.small:
         chunks = (right.layout.slab_rows, rank)
