@@ -225,6 +225,7 @@ class Result(ABC):
 
     @classmethod
     def _load(cls, stored: StoredResult, origin: Origin) -> Self:
+        stored.fetch_small_arrays()
         result = cls._from_stored(stored, origin)
         result._stored_at = stored.path
         result._revision = stored.revision

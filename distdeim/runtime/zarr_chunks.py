@@ -27,7 +27,7 @@ from fsspec import AbstractFileSystem
 from zarr.abc.store import ByteRequest, RangeByteRequest, Store, SuffixByteRequest
 from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.core.sync import sync
-from zarr.storage import FsspecStore, LocalStore, StorePath, WrapperStore
+from zarr.storage import FsspecStore, LocalStore, ObjectStore, StorePath, WrapperStore
 
 from distdeim.arrays import Array
 from distdeim.errors import StorageError
@@ -86,6 +86,14 @@ def _metadata_file(array: zarr.Array[Any]) -> str:
     return "zarr.json" if array.metadata.zarr_format == 3 else ".zarray"
 
 
+def is_distant(array: zarr.Array[Any]) -> bool:
+    """Whether each chunk is a request over a network. fsspec makes those asynchronously."""
+    store = array.store
+    if isinstance(store, FsspecStore):
+        return not hasattr(store.fs, "sync_fs")
+    return isinstance(store, ObjectStore)
+
+
 def check_stored(array: zarr.Array[Any], name: str) -> None:
     """Raise unless this process sees an array. zarr would read a lost one as its fill value."""
     if not sync((array.store_path / _metadata_file(array)).exists()):
@@ -121,7 +129,7 @@ class ZarrReader:
         self.name, self._whole = name, whole
         self.shape, self.chunks = tuple(array.shape), tuple(array.chunks)
         self.dtype = np.dtype(array.dtype)
-        self._marker = _metadata_file(array)
+        self._marker, self.distant = _metadata_file(array), is_distant(array)
         self._files = _plain_files(array)
         # With plain files, the folder's path replaces the array, since it unpickles much faster.
         self._array: Any = array
