@@ -116,6 +116,7 @@ class SvdProblem(Problem[SVD]):
             info["max_k"] = self.options.k
         result = SVD((U, V), svd.s, svd.norm or None, matrix.data.fitted, origin, info)
         result._files, result._dropped = self._files, svd.dropped
+        result._lists_first_files = self._files is not None
         if svd.dropped is not None:
             info["precision"] = svd.precision
         if svd.spare:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -22,12 +23,12 @@ from distdeim.io.appending import (
     is_iterator,
     with_time_dimension,
 )
-from distdeim.io.files import File, short_names
+from distdeim.io.files import File, file_name, short_names
 from distdeim.io.snapshots import Snapshots
 from distdeim.io.used_files import listed_files, stamps_of, unseen_files
 from distdeim.job import Job, Settings
 from distdeim.labels.axes import Axis
-from distdeim.linalg.incremental_svd import EarlierSvd
+from distdeim.linalg.incremental_svd import EarlierSvd, needs_first_pass
 from distdeim.linalg.solvers import incremental_size
 from distdeim.options import ReadOptions, SolverOptions, SvdOptions, TransformOptions
 from distdeim.preprocessing import Fitted
@@ -41,6 +42,7 @@ from distdeim.runtime.slabs import frobenius
 from distdeim.runtime.source import Source
 from distdeim.store.result_format import is_finished
 
+_FEWEST_FOR_SCALES = 10
 _AGAIN = "Compute it again from all the snapshots."
 
 
@@ -49,10 +51,13 @@ def update(svd: SVD, new: object, key: str | Sequence[str] | None, settings: Set
     files, used = listed_files(new, settings.storage_options), svd._files
     if not files:
         return run(UpdateProblem(svd, new, key, settings, used))
+    if used is None:
+        with suppress(InputError):  # The new files need not begin with the earlier ones.
+            used = _leading_files(svd, files, settings, "The SVD")
     unseen, stamps = unseen_files(files, used or {})
     if len(unseen) < len(files):
         return _add_files(svd, unseen, stamps, key, settings)
-    return run(UpdateProblem(svd, new, key, settings, None if used is None else stamps))
+    return run(UpdateProblem(svd, new, key, settings, stamps))
 
 
 def update_store(matrix: object, options: SvdOptions, settings: Settings) -> SVD:
@@ -67,15 +72,32 @@ def update_store(matrix: object, options: SvdOptions, settings: Settings) -> SVD
     replacing = replace(settings, overwrite=True)
     if settings.overwrite or not is_finished(settings.out, settings.storage_options):
         options = replace(options, solver="incremental")
-        return run(SvdProblem(matrix, options, replacing, will_grow=True))
+        problem = SvdProblem(matrix, options, replacing, will_grow=True)
+        _check_first_snapshots(problem.source, options.transforming)
+        return run(problem)
     svd, name = SVD._open(settings.out, settings), f"'{redact(settings.out)}'"
     if not isinstance(svd, SVD):
         raise InputError(f"{name} holds a {svd._kind}, not an SVD. Choose another output.")
     files = listed_files(matrix, settings.storage_options)
-    used = svd._files if svd._files is not None else _leading_files(svd, files, options, name)
+    used = svd._files if svd._lists_first_files else None
+    used = _leading_files(svd, files, settings, name) if used is None else used
     unseen, stamps = unseen_files(files, used)
     _require_same_options(svd, options, (unseen or files)[0], settings, name)
-    return _add_files(svd, unseen, stamps, None, replacing, sort=True)
+    return _add_files(svd, unseen, stamps, None, replacing)
+
+
+def _check_first_snapshots(source: Source, options: TransformOptions) -> None:
+    count = source.shape[1]
+    if count == 1 and options.center == "rows":
+        raise InputError(
+            f"{source.name} holds one snapshot, of which centring leaves nothing. Start the store "
+            "once there are two."
+        )
+    if count < _FEWEST_FOR_SCALES and needs_first_pass(options):
+        warn(
+            f"The scales rest on only {count} snapshot(s), and updates keep them. Start again "
+            "with overwrite once there are more."
+        )
 
 
 def _add_files(
@@ -84,12 +106,11 @@ def _add_files(
     stamps: dict[str, str],
     key: str | Sequence[str] | None,
     settings: Settings,
-    *,
-    sort: bool = False,
 ) -> SVD:
+    """Add some of the files that were listed. Each takes its place in time among the others."""
     if unseen:
         paths = [file.location for file in unseen]
-        return run(UpdateProblem(svd, paths, key, settings, stamps, sort=sort))
+        return run(UpdateProblem(svd, paths, key, settings, stamps, sort=True))
     logger.info("The SVD has used all of these files already")
     if settings.out is not None and not _is_own_store(svd, settings):
         svd.save(
@@ -103,16 +124,18 @@ def _is_own_store(svd: SVD, settings: Settings) -> bool:
     return None not in paths and len({absolute(str(path)).rstrip("/") for path in paths}) == 1
 
 
-def _leading_files(svd: SVD, files: list[File], options: SvdOptions, name: str) -> dict[str, str]:
+def _leading_files(svd: SVD, files: list[File], settings: Settings, name: str) -> dict[str, str]:
     """Return the stamps of the files that a store without a list of them has used."""
     address = svd._origin.address
     leading = files[: address.get("joined", {}).get("count", 1)]
     paths = [file.location for file in leading] if "joined" in address else leading[0].location
-    storage = options.reading.storage_options
+    reading = ReadOptions.among({**address, "storage_options": settings.storage_options})
+    # Only the fingerprint of joined files covers their names.
+    named = "joined" in address or file_name(address.get("path") or "") == file_name(str(paths))
     with withholding_warnings():
         stamps = stamps_of(leading)
-        source = open_source(paths, ReadOptions.among({**address, "storage_options": storage}))
-    if not svd._origin.has_fingerprint_of(source, paths):
+        source = open_source(paths, reading) if named else None
+    if source is None or not svd._origin.has_fingerprint_of(source, paths):
         raise InputError(
             f"{name} does not list its files, and the first {len(leading)} of these do not give "
             f"its fingerprint, so it is not known which are new. {_AGAIN} Or name the new ones to "
@@ -170,7 +193,7 @@ def _as_earlier(svd: SVD) -> EarlierSvd:
 
 
 class UpdateProblem(SvdProblem):
-    """Its source holds only the new snapshots. ``files`` are the stamps of all files, if known."""
+    """Its source holds only the new snapshots. ``files`` are the stamps of all known files."""
 
     def __init__(
         self,
@@ -185,6 +208,8 @@ class UpdateProblem(SvdProblem):
         if svd.info.get("gaps"):
             raise InputError(f"An SVD whose gaps were filled cannot be updated. {_AGAIN}")
         self._svd, origin = svd, svd._origin
+        #: Whether the fingerprint has shown which files an SVD without a list of them has used.
+        self._recognised = sort and svd._files is None
         reading = ReadOptions(key, storage_options=settings.storage_options)
         stream, rows, self._labels, cols = None, None, None, None
         if is_iterator(new):
@@ -254,6 +279,7 @@ class UpdateProblem(SvdProblem):
         updated = super().solve(job, plan)
         if self._svd._norm is None:
             updated._norm = None
+        updated._lists_first_files = self._svd._lists_first_files or self._recognised
         return updated
 
     def _reopen(self) -> None:

@@ -14,7 +14,6 @@ import numpy as np
 
 from distdeim.arrays import Array, DType, Indices, is_dask, is_instance
 from distdeim.errors import InputError, warn
-from distdeim.io import open_source
 from distdeim.io.files import File, is_paths
 from distdeim.io.flattening import as_source
 from distdeim.io.joined_columns import (
@@ -127,10 +126,19 @@ def with_time_dimension(item: Any) -> Any:
     return item.expand_dims("time" if "time" in times else next(iter(times)))
 
 
+def _snapshots_among(items: Iterator[object]) -> Iterator[object]:
+    """Skip empty blocks. Paths are refused, since a glob yields them in no particular order."""
+    for item in items:
+        if is_paths(item):
+            raise InputError(
+                f"{_NAME.capitalize()} yields paths. Pass a pattern, or a list of them."
+            )
+        if 0 not in getattr(item, "shape", ()):
+            yield with_time_dimension(item)
+
+
 def _open_first(item: object, reading: ReadOptions) -> Source:
     """A vector, or a field at one time, is a snapshot. Any other matrix is a block of columns."""
-    if is_paths(item):
-        return open_source(item if isinstance(item, list | tuple) else [item], reading)
     request = ReadRequest.of(reading)
     raws = request.each(partial(object_input, item))
     sources = []
@@ -155,7 +163,7 @@ class SnapshotStream:
     ) -> None:
         self._key = reading.key if known else None
         self._storage = reading.storage_options
-        items = map(with_time_dimension, items)
+        items = _snapshots_among(items)
         try:
             item = next(items)
         except StopIteration:

@@ -127,7 +127,7 @@ def _dense(data: object) -> Array:
         ) from None
     if isinstance(data, Iterator):
         raise InputError(
-            f"A {type(data).__name__} can be read only once, which is enough only for svd and "
+            f"The {type(data).__name__} can be read only once, which is enough only for svd and "
             "SVD.update. Pass its SVD, or store its snapshots. If it yields paths, pass a list of "
             "them."
         )

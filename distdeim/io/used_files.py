@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections import Counter
 from collections.abc import Mapping, Sequence
 
 from distdeim.errors import InputError
@@ -56,22 +57,27 @@ def unseen_files(files: Sequence[File], used: UsedFiles) -> tuple[list[File], di
     for location in used:
         if location not in stamps:
             absent.setdefault(file_name(location), []).append(location)
+    # The files of one archive often share a stamp, so only a unique one suggests a renaming.
+    counts = Counter(used.values())
+    gone = {x: [old] for old, x in used.items() if x and counts[x] == 1 and old not in stamps}
     unseen, moved = [], {}
     for file in files:
         location = redact(file.location)
         stamp, namesakes = stamps[location], absent.get(file_name(location), [])
+        renamed = gone.get(stamp, [])
         if location in used:
             if stamp != used[location]:
                 raise InputError(
                     f"{file.name} has changed since the SVD used it, and its snapshots cannot be "
-                    "taken out again. Restore it, or compute the SVD again."
+                    "taken out again. Restore it, or compute the SVD again. If it has only grown, "
+                    "pass its new part to the method update, in Python."
                 )
         elif same := [other for other in namesakes if stamp and used[other] == stamp]:
             moved[same[0]] = location
-        elif namesakes:
+        elif namesakes or renamed:
             raise InputError(
-                f"{file.name} may be a copy of '{namesakes[0]}', which the SVD has used. If it is "
-                "new, list both files, or give it another name."
+                f"{file.name} may be a copy of '{(namesakes or renamed)[0]}', which the SVD has "
+                "used. Leave it out, or if it is new, give it another name and modification time."
             )
         else:
             unseen.append(file)

@@ -250,5 +250,5 @@ def _entry_error(
         )
     row = entry.row if order is None else int(order[entry.row])
     place = (entry.col, row) if transposed else (row, entry.col)
-    filling = "pass gaps='fill' to another solver than 'incremental'"
+    filling = "pass gaps='fill' with the default solver"
     return entry_error(source, *place, entry.kind, filling * (may_fill and entry.kind == "NaN"))

@@ -49,6 +49,8 @@ class SVD(Result, WithTransforms):
     _dropped: float | None = None
     #: The stamp of each file that was used, by its location, if the input was read from files.
     _files: dict[str, str] | None = None
+    #: Whether those include the files of the first snapshots, and not only those of updates.
+    _lists_first_files = False
 
     def __init__(
         self,
@@ -133,9 +135,10 @@ class SVD(Result, WithTransforms):
     ) -> SVD:
         """Return the SVD of the earlier snapshots and some new ones, reading only the new ones.
 
-        The rank or the tolerance, the weights and the scales stay as they are, and the means take
-        in the new snapshots. This SVD does not change, and neither does its store, unless that
-        store is ``out`` and ``overwrite`` is set. It is then replaced once the new result is whole.
+        The rank or the tolerance, the weights and the scales stay as they are. The means take in
+        the new snapshots, unless the scales of the columns rest on them. This SVD does not change,
+        and neither does its store, unless that store is ``out`` and ``overwrite`` is set. It is
+        then replaced once the new result is whole.
 
         Parameters
         ----------
@@ -150,7 +153,8 @@ class SVD(Result, WithTransforms):
         Returns
         -------
         SVD
-            Its V has a row for each earlier snapshot, and then one for each new snapshot.
+            Its V has a row for each earlier snapshot, and then one for each new snapshot. If
+            ``new`` also lists files that were used, all rows are sorted by their times.
 
         Raises
         ------
@@ -216,7 +220,8 @@ class SVD(Result, WithTransforms):
             SPARE_U[0]: (self._spare_U, SPARE_U[1]),
             SPARE_V[0]: (self._spare_V, SPARE_V[1]),
         }
-        attrs = {"norm": self._norm, "dropped": self._dropped, "files": self._files}
+        files = {"files": self._files, "lists_first_files": self._lists_first_files}
+        attrs = {"norm": self._norm, "dropped": self._dropped, **files}
         return arrays | self._transform_state(), attrs
 
     @classmethod
@@ -226,6 +231,7 @@ class SVD(Result, WithTransforms):
         fitted, attrs = stored_fitted(stored, origin), stored.attrs
         svd = cls(vectors, values, norm, fitted, origin, attrs["info"])
         svd._dropped, svd._files = attrs.get("dropped"), attrs.get("files")
+        svd._lists_first_files = attrs.get("lists_first_files", False)
         if SPARE_U[0] in stored:
             svd._spare_U = read_factor(stored, SPARE_U[0], origin)
             svd._spare_V = read_factor(stored, SPARE_V[0], origin)

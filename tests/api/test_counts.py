@@ -154,7 +154,7 @@ def test_a_matrix_chunked_by_columns_is_copied_to_files_of_several_slabs(tmp_pat
 
     monkeypatch.setattr(Workspace, "new_scratch", noting)
     path = stored(tmp_path / "A", values, (2**15, 1))
-    found = distdeim.svd(path, 3, solver="streaming", memory="16MB")
+    found = distdeim.svd(path, 3, solver="exact", memory="16MB")
     assert found.info["plan"]["rechunk"]
     assert made[0].chunks[0] >= 4 * found.info["plan"]["slab_rows"]
     np.testing.assert_allclose(found.s, np.linalg.svdvals(values)[:3], rtol=1e-5)

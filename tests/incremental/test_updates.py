@@ -45,7 +45,7 @@ def contents(folder):
 def test_an_iterator_gives_one_answer_however_its_snapshots_are_grouped():
     singly = distdeim.svd(iter(A.T), K, center="rows")
     assert_is_nearly_best(singly, A, center="rows")
-    blocks = iter(np.split(A, [1, 4, 100, 101], axis=1))
+    blocks = iter(np.split(A, [0, 1, 4, 4, 100, 101], axis=1))
     assert_same_svd(distdeim.svd(blocks, K, center="rows"), singly)
 
 
@@ -91,6 +91,7 @@ def test_the_svd_of_an_iterator_is_stored_and_places_sensors(tmp_path):
     ("items", "options", "message"),
     [
         ([], {}, "The iterator is empty"),
+        ([Path("a.npy")], {}, "yields paths. Pass a pattern"),
         ([A[:, 0], A[1:, 1]], {}, "Item 1 of the iterator"),
         ([A[:, 0], A[:, 1] * 1j], {}, "is complex, but the first is real"),
         (A.T, {"scale": "rows"}, "needs all the snapshots beforehand"),
@@ -213,6 +214,35 @@ def test_a_file_that_comes_late_takes_its_place_in_time(command, tmp_path):
     assert_is_nearly_best(distdeim.load("modes.zarr"), A, center="rows")
 
 
+def test_update_sorts_a_late_file_too(tmp_path):
+    pattern, late = write_files(tmp_path, A, 65), tmp_path / "0065.nc"
+    os.rename(late, tmp_path / "late")
+    first = distdeim.svd(pattern, K, **CENTRED)
+    os.rename(tmp_path / "late", late)
+    assert_is_nearly_best(first.update(pattern), A, center="rows")
+
+
+def test_no_file_without_times_counts_twice(command):
+    os.mkdir("run")
+    for number, part in enumerate(np.split(A[:, 20:], 4, axis=1)):
+        np.save(f"run/{number}.npy", part)
+        os.utime(f"run/{number}.npy", (number, number))
+    found = distdeim.svd(A[:, :20], K, **CENTRED).update("run/[01].npy").update("run/*.npy")
+    assert_is_nearly_best(found.update("run/*.npy"), A, center="rows")
+    found.save("modes.zarr")
+    assert "does not list its files" in command(UPDATE.replace(".nc", ".npy"), 2).output
+    os.rename("run/0.npy", "run/old.npy")
+    with pytest.raises(InputError, match=r"old\.npy' may be a copy of '.*0\.npy'"):
+        found.update("run/*.npy")
+
+
+def test_a_start_from_too_few_snapshots_is_pointed_out(command, tmp_path):
+    write_files(tmp_path / "run", A[:, :1], 1)
+    assert "holds one snapshot, of which centring leaves nothing" in command(UPDATE, 2).output
+    write_files(tmp_path / "run", A[:, 1:8], 7, 1)
+    assert "scales rest on only 8" in command(f"{UPDATE} --scale rows").output
+
+
 def test_a_refused_update_names_the_cause_and_leaves_the_store_whole(command, tmp_path):
     run = tmp_path / "run"
     write_files(run, A[:, :100], 50)
@@ -257,9 +287,13 @@ def test_the_command_updates_the_store_of_a_release_only_if_its_fingerprint_fits
     new.to_netcdf("in/days/part2.nc", engine="h5netcdf")
     earlier = distdeim.load("svd-joined.zarr")
     expected = Plain(np.hstack([product(earlier), new.values.reshape(16, -1).T])).s[:3]
+    with pytest.warns(DistdeimWarning, match="no spare modes"):
+        np.testing.assert_allclose(earlier.update("in/days/*.nc").s, expected)
     line = "svd 'in/days/{}.nc' -k 3 --out svd-joined.zarr --update"
     assert "do not give its fingerprint" in command(line.format("part[12]"), 2).output
     assert "no spare modes" in command(line.format("*")).output
     found = distdeim.load("svd-joined.zarr")
     assert len(found.V) == 32
     np.testing.assert_allclose(found.s, expected)
+    command(line.format("*"))
+    assert len(distdeim.load("svd-joined.zarr").V) == 32
