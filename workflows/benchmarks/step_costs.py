@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,7 +18,7 @@ from distdeim.options import SvdOptions, TransformOptions
 from distdeim.runtime.engine import PlannedEngine
 from distdeim.runtime.source import Source
 from workflows.benchmarks import problems
-from workflows.benchmarks.costs import CORES, FITTED, Unwritten
+from workflows.benchmarks.costs import CORES, Unwritten
 from workflows.benchmarks.racing import Record, run_once
 from workflows.benchmarks.report import Table
 from workflows.benchmarks.time_steps import K, field_job
@@ -36,40 +35,28 @@ class Case(NamedTuple):
     def cells(self) -> int:
         return self.side**2
 
-    def entries_in_turn(self, runs: int, cores: int) -> float:
-        """What one core works through: its runs, and a merge at each level of the tree.
+    def terms(self, runs: int, cores: int) -> list[float]:
+        """Return 1, the columns that one core works through, and the entries in those.
 
-        A merge costs about as much as a batch, which has as many columns as there are modes.
+        A core has its runs, and a merge at each level of the tree. A merge costs about as much as
+        a batch, which has as many columns as there are modes.
         """
-        return self.cells * (self.steps / runs * -(-runs // cores) + MODES * math.log2(runs))
+        columns = self.steps / runs * -(-runs // cores) + MODES * math.log2(runs)
+        return [1, columns, columns * self.cells]
 
-    def most_sent(self, runs: int) -> int:
-        """Each merge fetches the modes of at most one of its sides from another worker."""
-        return (runs - 1) * self.cells * (4 * MODES + 8)
+    def most_sent(self, runs: int) -> float:
+        """Each merge fetches at most one side from another worker: its B, means, mask and V."""
+        right = math.log2(runs) * self.steps / 2 * 8 * (MODES + 4)
+        return (runs - 1) * self.cells * (4 * MODES + 9) + right
 
     def __str__(self) -> str:
         return f"{self.steps} × {self.side} × {self.side}"
 
 
-CASES = [Case(160, 2000, 2), Case(500, 2000, 2), Case(160, 20_000, 2), Case(160, 20_000, 4)]
+FITTED = [Case(160, 2000, 2), Case(500, 2000, 2), Case(160, 20_000, 2)]
+CHECKED = [Case(300, 8000, 2), Case(300, 8000, 4)]
 #: 10 TB in single precision.
 HUGE = Case(1581, 1_000_000, 1000)
-
-
-@dataclass(frozen=True)
-class Model:
-    fixed_seconds: float
-    core_seconds_per_entry: float
-
-    @classmethod
-    def fitted(cls, cases: list[Case], records: list[Record]) -> Model:
-        pairs = zip(cases, records, strict=True)
-        entries = [case.entries_in_turn(_runs(record), CORES) for case, record in pairs]
-        slope, fixed = np.polyfit(entries, [record["seconds"] for record in records], 1)
-        return cls(fixed, slope)
-
-    def seconds(self, case: Case, runs: int, cores: int) -> float:
-        return self.fixed_seconds + self.core_seconds_per_entry * case.entries_in_turn(runs, cores)
 
 
 def _runs(record: Record) -> int:
@@ -85,22 +72,25 @@ def plan(case: Case) -> Plan:
 
 
 def costs(folder: Path, repeats: int) -> Iterator[Table]:
-    paths = [problems.field_store(folder, case.steps, case.side) for case in CASES]
-    pairs = zip(paths, CASES, strict=True)
-    records = [run_once(field_job("svd", path, workers=case.workers)) for path, case in pairs]
-    model = Model.fitted(CASES[:FITTED], records[:FITTED])
-    title = f"By time step, measured (and modelled by {model})"
+    records = {}
+    for case in FITTED + CHECKED:
+        path = problems.field_store(folder, case.steps, case.side)
+        records[case] = run_once(field_job("svd", path, workers=case.workers))
+    terms = [case.terms(_runs(records[case]), CORES) for case in FITTED]
+    constants = np.linalg.solve(terms, [records[case]["seconds"] for case in FITTED])
+    title = "By time step: {:.3g} s, {:.3g} s a column and {:.3g} s an entry".format(*constants)
     checks = Table(title, ["Field", "Workers", "Used to"])
-    for number, (case, record) in enumerate(zip(CASES, records, strict=True)):
+    for case, record in records.items():
         info, runs = record["info"], _runs(record)
         sent = info["bytes_between_workers"] / 1e6, case.most_sent(runs) / 1e6
+        modelled = constants @ case.terms(runs, CORES)
         cells = {
             "Runs": runs,
             "Tasks": info["tasks"],
             "MB between workers (at most)": "{:.0f} ({:.0f})".format(*sent),
-            "Seconds": f"{record['seconds']:.1f} ({model.seconds(case, runs, CORES):.1f})",
+            "Seconds (modelled)": f"{record['seconds']:.1f} ({modelled:.1f})",
         }
-        checks.add([str(case), str(case.workers), "fit" if number < FITTED else "check"], cells)
+        checks.add([str(case), str(case.workers), "fit" if case in FITTED else "check"], cells)
     yield checks
 
     planned, prediction = plan(HUGE), Table("A prediction, not run", ["Field"])
@@ -109,7 +99,7 @@ def costs(folder: Path, repeats: int) -> Iterator[Table]:
         "Runs": planned.parts,
         "GB between workers, at most": f"{HUGE.most_sent(planned.parts) / 1e9:.0f}",
         "GB of scratch": f"{planned.scratch_bytes / 1e9:.0f}",
-        "Seconds of computing": f"{model.seconds(HUGE, planned.parts, HUGE.workers):.0f}",
+        "Seconds of computing": f"{constants @ HUGE.terms(planned.parts, HUGE.workers):.0f}",
     }
     prediction.add([str(HUGE)], cells)
     yield prediction
