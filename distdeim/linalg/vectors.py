@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,7 +20,9 @@ from distdeim.runtime.matrix import Matrix, copy_rows, multiply
 from distdeim.runtime.slabs import Shifted
 from distdeim.runtime.source import LazyMatrix, Transposed
 from distdeim.runtime.tasks import Reading, add, take_rows
-from distdeim.runtime.zarr_chunks import ZarrMatrix
+
+if TYPE_CHECKING:
+    from distdeim.runtime.zarr_chunks import ZarrMatrix
 
 #: Whitened vectors are orthonormal to about as many rounding errors as their condition number was.
 #: Above this number, they are orthonormalized once more.
