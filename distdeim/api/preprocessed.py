@@ -30,6 +30,7 @@ from distdeim.linalg.svd import (
     truncated_svd,
 )
 from distdeim.linalg.vectors import conjugated
+from distdeim.options import CurOptions
 from distdeim.preprocessing import Transformed
 from distdeim.preprocessing.gaps import RANK_FOR_TOL
 from distdeim.preprocessing.mask import overflow_error, retry_with_missing, warn_of_missing
@@ -142,9 +143,9 @@ class PreprocessedMatrix(Generic[MatrixOptions]):
         cap, most = options.k or matrix.highest_rank, batched.layout.most_modes
         truncation = Truncation(self.solver.sketch_size, options.tol, cap, most)
         earlier = (matrix.update.svd, matrix.update.cols) if matrix.update else (None, None)
-        found = self._incremental = incremental_pass(
-            data, options.transforming, batched, truncation, self.job, matrix.source, *earlier
-        )
+        problem = data, options.transforming, batched, truncation, self.job, matrix.source
+        rough = isinstance(options, CurOptions)
+        found = self._incremental = incremental_pass(*problem, *earlier, rough=rough)
         self.missing = found.missing.flipped(data.transposed)
         if not matrix.update:
             warn_of_missing(matrix.source, self.missing)

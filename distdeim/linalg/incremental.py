@@ -242,6 +242,8 @@ class Merger:
     truncation: Truncation
     in_pass: InPass
     product: RowProduct
+    #: Whether the modes serve only to select from, so that double input may be merged in single.
+    rough: bool = False
 
     def decompose(self, reader: BatchReader, cols: slice, mask: Mask | None = None) -> PartialSvd:
         """Read some columns, or as many as a stream has, and return their partial SVD."""
@@ -320,6 +322,9 @@ class Merger:
         """
         own, old = stack.reader.matrix.dtype, stack.old.values
         precise = double_dtype(own)
+        # With fewer modes, the rounding errors could later pass for further ones.
+        if self.rough and own == np.float64 and len(old) >= self.truncation.size:
+            own = np.dtype(np.float32)
         if not basis.size:
             return np.empty(0), np.empty((len(basis), 0), precise)
         trusted = stack.new_cols > 0 and _resolves(own, old, len(old))

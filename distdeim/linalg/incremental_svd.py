@@ -163,15 +163,18 @@ def incremental_pass(
     source: Source,
     earlier: EarlierSvd | None = None,
     col_order: Indices | None = None,
+    *,
+    rough: bool = False,
 ) -> IncrementalPass:
     """Decompose a matrix, to which no transform has been applied yet.
 
     With ``earlier``, that SVD's columns come first, its scales stay, and ``col_order`` may reorder
-    all columns afterwards.
+    all columns afterwards. ``rough`` is that of ``Merger``.
     """
     try:
         fitted = earlier.fitted if earlier else _fit_beforehand(data, options, batched)
-        merger = Merger(truncation, _in_pass(data, options, fitted), _product(options, fitted))
+        in_pass, product = _in_pass(data, options, fitted), _product(options, fitted)
+        merger = Merger(truncation, in_pass, product, rough)
         mask = earlier.mask() if earlier else None
         svd = find_modes(batched, merger, job.space, data.checkpoints, mask)
         with BatchReader(batched.within(job.space), 0, job.engine.counts) as reader:

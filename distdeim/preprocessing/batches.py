@@ -127,11 +127,12 @@ class Batch:
     def fill(self, rows: slice | Indices, out: Array) -> None:
         """Write some rows to ``out``, in its precision, with zeros where they are masked.
 
-        The batch's own row means are rounded to that precision. The merge removes what that leaves.
+        For input in single precision, the row means are rounded too. The merge removes the rest.
         """
         block = self._stored(rows)
         if self.row_means is not None:
-            np.subtract(block, self.row_means[rows, None].astype(out.dtype), out=out)
+            means = self.row_means[rows, None].astype(np.result_type(block, out))
+            np.subtract(block, means, out=out)
         elif self._fixed_means is not None:
             np.subtract(block, self._fixed_means[rows, None], out=out)
         elif self._col_means is not None:

@@ -226,3 +226,19 @@ def test_on_real_fields_cur_is_as_accurate_as_from_one_sketch(data):
     by_step, by_sketch = cur_losses(data)
     assert by_step.mean() <= by_sketch.mean() + 0.01
     assert by_step.max() <= 1.07
+
+
+@pytest.mark.parametrize(
+    ("values", "precision"),
+    [
+        (A + 1e9, "mixed"),
+        (A * 1e60, "double"),
+        (with_spectrum(240, 300, np.logspace(0, -10, 40)), "double"),
+    ],
+    ids=["large mean", "huge", "steep"],
+)
+def test_cur_merges_double_input_in_single_precision_only_where_that_is_safe(values, precision):
+    found = distdeim.cur(values, 12, svd="incremental", center="rows")
+    assert found.info["precision"] == precision
+    exact = distdeim.cur(values, 12, svd="exact", center="rows")
+    assert found.error("fro") <= 1.05 * exact.error("fro")
