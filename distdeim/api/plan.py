@@ -118,11 +118,10 @@ class Plan:
         }
 
     def __str__(self) -> str:
-        working_bytes = self.working_bytes
         return (
             f"{self.passes} passes in {self.parts} parts; of {format_bytes(self.memory)} a worker, "
-            f"{format_bytes(working_bytes)} for a pass; {format_bytes(self.kept_bytes)} kept in "
-            f"memory, {format_bytes(self.scratch_bytes)} in scratch. "
+            f"{format_bytes(self.working_bytes)} for a pass; {format_bytes(self.kept_bytes)} kept "
+            f"in memory, {format_bytes(self.scratch_bytes)} in scratch. "
             f"Route: {self.description}. {self.reason}"
         ).strip()
 
@@ -190,9 +189,10 @@ def plan_cur(matrix: MatrixInput[CurOptions], ranks: Sequence[int], engine: Engi
                 "SVD first and pass it as svd."
             )
         return _plan_incremental(matrix, k, engine, 1)
-    is_free = options.svd == "auto" and options.solving.n_iter is None
-    may_change = (is_free and method_of(options.selecting).uses_svd) or matrix.svd is not None
-    if not may_change or any(needing_rows.values()):
+    is_automatic = options.svd == "auto" and options.solving.n_iter is None
+    may_be_incremental = is_automatic and method_of(options.selecting).uses_svd
+    may_read_columns = may_be_incremental or matrix.svd is not None
+    if not may_read_columns or any(needing_rows.values()):
         return by_rows()
     # The picks need a good subspace, but not the last digits of its singular values.
     extra = k // 2 if options.solving.n_oversamples is None else options.solving.n_oversamples
@@ -223,7 +223,7 @@ def _by_columns_if_better(
         route = columns_instead(usual, matrix.source, matrix.transposed, size, engine)
         if route and _fits_mass(matrix, route):
             return _plan_batches(matrix, solver, route, k, engine, more_passes)
-    return by_rows or plan_by_rows()
+    return by_rows or plan_by_rows()  # A refused plan raises its error again.
 
 
 def _fits_mass(matrix: MatrixInput[MatrixOptions], route: Route) -> bool:

@@ -2,14 +2,12 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from distdeim.api.matrix_input import MatrixInput
 from distdeim.api.plan import Plan, naming_the_cause, plan_svd
 from distdeim.api.preprocessed import PreprocessedMatrix, open_and_run
 from distdeim.api.problem import Problem
 from distdeim.errors import InputError, warn
-from distdeim.io.appending import appended_labels, is_iterator
+from distdeim.io.appending import is_iterator, labels_as_given
 from distdeim.io.used_files import stamps_of_source
 from distdeim.job import Job, Settings
 from distdeim.linalg.routes import OpenedInput
@@ -63,20 +61,19 @@ class SvdProblem(Problem[SVD]):
             return origin
         axis = None
         try:
-            axis, order = appended_labels(stream.labels)
-            axis = axis if order is None or (np.diff(order) > 0).all() else None
+            axis = labels_as_given(stream.labels)
         except InputError as error:  # The snapshots are gone, so the modes are worth keeping.
             warn(f"The labels of the columns are left out. {error}")
         dims = origin.dims[0], axis.names[0] if axis and not axis.grid else origin.dims[1]
         return replace(origin, source=None, col_axis=axis, dims=dims)
 
     def plan(self, engine: Engine) -> Plan:
-        tol, is_free = self.options.tol, self.options.solving.n_iter is None
+        tol, may_be_incremental = self.options.tol, self.options.solving.n_iter is None
         ranks = [self.cap] if tol is None else _ceilings_to_try(min(_FIRST_CEILING, self.cap), 0)
         # In a search, dask-ml's start would only be one more pass.
         return naming_the_cause(
             lambda matrix: plan_svd(
-                matrix, ranks, engine, dask_ml=tol is None, incremental=is_free
+                matrix, ranks, engine, dask_ml=tol is None, incremental=may_be_incremental
             ),
             self.input.loaded(engine),
         )

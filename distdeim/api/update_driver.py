@@ -13,7 +13,6 @@ from distdeim.api.matrix_input import MatrixInput, Update, describe_svd
 from distdeim.api.plan import Plan
 from distdeim.api.problem import run
 from distdeim.api.svd_driver import SvdProblem
-from distdeim.arrays import Indices
 from distdeim.errors import InputError, logger, warn, withholding_warnings
 from distdeim.io import open_source
 from distdeim.io.appending import (
@@ -21,6 +20,7 @@ from distdeim.io.appending import (
     SnapshotStream,
     appended_labels,
     is_iterator,
+    labels_as_given,
     with_time_dimension,
 )
 from distdeim.io.files import File, file_name, short_names
@@ -110,7 +110,7 @@ def _add_files(
     """Add some of the files that were listed. Each takes its place in time among the others."""
     if unseen:
         paths = [file.location for file in unseen]
-        return run(UpdateProblem(svd, paths, key, settings, stamps, sort=True))
+        return run(UpdateProblem(svd, paths, key, settings, stamps, lists_used_files=True))
     logger.info("The SVD has used all of these files already")
     if settings.out is not None and not _is_own_store(svd, settings):
         svd.save(
@@ -193,7 +193,11 @@ def _as_earlier(svd: SVD) -> EarlierSvd:
 
 
 class UpdateProblem(SvdProblem):
-    """Its source holds only the new snapshots. ``files`` are the stamps of all known files."""
+    """Its source holds only the new snapshots. ``files`` are the stamps of all known files.
+
+    ``lists_used_files`` says that the caller listed the new files together with used ones. All
+    columns are then sorted by time.
+    """
 
     def __init__(
         self,
@@ -203,13 +207,14 @@ class UpdateProblem(SvdProblem):
         settings: Settings,
         files: dict[str, str] | None,
         *,
-        sort: bool = False,
+        lists_used_files: bool = False,
     ) -> None:
         if svd.info.get("gaps"):
             raise InputError(f"An SVD whose gaps were filled cannot be updated. {_AGAIN}")
         self._svd, origin = svd, svd._origin
-        #: Whether the fingerprint has shown which files an SVD without a list of them has used.
-        self._recognised = sort and svd._files is None
+        # If an SVD has no list of files, only its fingerprint can have shown the used ones.
+        recognised = lists_used_files and svd._files is None
+        self._lists_first_files = svd._lists_first_files or recognised
         reading = ReadOptions(key, storage_options=settings.storage_options)
         stream, rows, self._labels, cols = None, None, None, None
         if is_iterator(new):
@@ -220,7 +225,8 @@ class UpdateProblem(SvdProblem):
                 with_time_dimension(new), origin, key, settings.storage_options
             )
             source, rows = snapshots.source, snapshots.order
-            self._labels, cols = self._appended([LabelledColumns.of(source)], sort)
+            parts = [self._earlier_columns, LabelledColumns.of(source)]
+            self._labels, cols = appended_labels(parts, sort=lists_used_files)
         if svd._dropped is None:
             warn(
                 "The SVD has no spare modes, because an earlier release or another solver than "
@@ -241,12 +247,10 @@ class UpdateProblem(SvdProblem):
         if not (_is_own_store(svd, settings) and settings.overwrite):
             self.also_reads += (svd._stored_at,)
 
-    def _appended(
-        self, parts: list[LabelledColumns], sort: bool
-    ) -> tuple[Axis | None, Indices | None]:
+    @property
+    def _earlier_columns(self) -> LabelledColumns:
         origin = self._svd._origin
-        earlier = LabelledColumns("the SVD", origin.shape[1], origin.col_axis, origin.attrs or {})
-        return appended_labels([earlier, *parts], sort=sort)
+        return LabelledColumns("the SVD", origin.shape[1], origin.col_axis, origin.attrs or {})
 
     def request(self) -> dict[str, object]:
         return {**super().request(), "updates": describe_svd(self._svd)}
@@ -257,8 +261,7 @@ class UpdateProblem(SvdProblem):
         shape = origin.shape[0], origin.shape[1] + source.shape[1]
         axis = self._labels
         if stream and stream.labels:
-            axis, order = self._appended(stream.labels, sort=False)
-            axis = axis if order is None or (np.diff(order) > 0).all() else None
+            axis = labels_as_given([self._earlier_columns, *stream.labels])
         by_file = origin.col_axis and origin.col_axis.names == ("file",)
         if by_file and self._files and len(self._files) == shape[1]:
             axis = Axis(("file",), (np.array(short_names(list(self._files))[1]),))
@@ -279,7 +282,7 @@ class UpdateProblem(SvdProblem):
         updated = super().solve(job, plan)
         if self._svd._norm is None:
             updated._norm = None
-        updated._lists_first_files = self._svd._lists_first_files or self._recognised
+        updated._lists_first_files = self._lists_first_files
         return updated
 
     def _reopen(self) -> None:

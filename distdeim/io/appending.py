@@ -79,6 +79,12 @@ def appended_labels(
     return (axis, order) if axis and axis.names != ("file",) else (None, None)
 
 
+def labels_as_given(parts: Sequence[LabelledColumns]) -> Axis | None:
+    """Return the labels of columns that stay in their order, or None if joining would sort them."""
+    axis, order = appended_labels(parts)
+    return axis if order is None or (np.diff(order) > 0).all() else None
+
+
 def _in_units_of(part: LabelledColumns, first: LabelledColumns) -> Axis:
     assert part.axis is not None
     converted = []

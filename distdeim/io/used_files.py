@@ -59,12 +59,15 @@ def unseen_files(files: Sequence[File], used: UsedFiles) -> tuple[list[File], di
             absent.setdefault(file_name(location), []).append(location)
     # The files of one archive often share a stamp, so only a unique one suggests a renaming.
     counts = Counter(used.values())
-    gone = {x: [old] for old, x in used.items() if x and counts[x] == 1 and old not in stamps}
+    absent_by_stamp = {
+        stamp: location
+        for location, stamp in used.items()
+        if stamp and counts[stamp] == 1 and location not in stamps
+    }
     unseen, moved = [], {}
     for file in files:
         location = redact(file.location)
         stamp, namesakes = stamps[location], absent.get(file_name(location), [])
-        renamed = gone.get(stamp, [])
         if location in used:
             if stamp != used[location]:
                 raise InputError(
@@ -74,9 +77,10 @@ def unseen_files(files: Sequence[File], used: UsedFiles) -> tuple[list[File], di
                 )
         elif same := [other for other in namesakes if stamp and used[other] == stamp]:
             moved[same[0]] = location
-        elif namesakes or renamed:
+        elif namesakes or stamp in absent_by_stamp:
+            original = namesakes[0] if namesakes else absent_by_stamp[stamp]
             raise InputError(
-                f"{file.name} may be a copy of '{(namesakes or renamed)[0]}', which the SVD has "
+                f"{file.name} may be a copy of '{original}', which the SVD has "
                 "used. Leave it out, or if it is new, give it another name and modification time."
             )
         else:

@@ -155,7 +155,8 @@ class Workspace:
 
     def reserve(self, owner: object, size: int) -> None:
         """Count ``size`` bytes as taken for as long as ``owner`` lives."""
-        self._release(-size)
+        self.spare_bytes -= size
+        self.reserved_bytes += size
         weakref.finalize(owner, self._release, size)
 
     def _release(self, size: int) -> None:
