@@ -7,7 +7,7 @@ INSTALL := -m pip install --quiet --no-compile
 # The tests start hundreds of interpreters. Without bytecode, each would compile the package again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-slow-parallel test-slow-serial lint bench
+.PHONY: demo test test-slow test-slow-parallel test-slow-serial lint docs bench
 .PHONY: install-oldest install-newest test-oldest test-newest
 
 demo: $(VENV)/installed-base
@@ -53,6 +53,9 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict distdeim
 	$(BIN)/lint-imports --no-cache
+
+docs: $(VENV)/installed-docs
+	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet docs build/docs
 
 bench: $(VENV)/installed-bench
 	$(BIN)/python -m workflows.benchmarks $(ARGS)

@@ -1,0 +1,1 @@
+"""The descriptions of the parameters that several public functions share."""
