@@ -13,6 +13,7 @@ copyright = author
 release = version = distdeim.__version__
 
 extensions = [
+    "api_links",
     "myst_nb",
     "numpydoc",
     "sphinx.ext.autodoc",
@@ -35,3 +36,7 @@ numpydoc_show_class_members = False
 html_theme = "pydata_sphinx_theme"
 html_title = f"distdeim {version}"
 html_static_path = ["_static"]
+html_css_files = ["site.css"]
+html_show_sourcelink = False
+html_theme_options = {"header_links_before_dropdown": 6, "navbar_align": "left"}
+html_sidebars = {"index": [], "contributing": []}

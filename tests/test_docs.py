@@ -1,40 +1,55 @@
 """The examples of the README and the manual run, and their links lead somewhere."""
 
+import os
 import re
 import subprocess
 import sys
+import textwrap
 from pathlib import Path
 from urllib.parse import unquote
 
 import pytest
 
 ROOT = Path(__file__).parents[1]
-MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-FOLDERS = ("cluster", "notebooks", "workflows")
+MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+FOLDERS = ("cluster", "workflows")
 PAGES = MANUAL + [page for folder in FOLDERS for page in sorted(ROOT.glob(f"{folder}/**/*.md"))]
 FENCE = re.compile(r"^( *)```(\w*)[^\n]*\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
 
 
 def name(page):
-    return str(page.relative_to(ROOT))
+    return page.relative_to(ROOT).as_posix()
+
+
+def statements(language, code):
+    """Return the Python lines that do what a reader does with a block, or none for a fragment."""
+    if language == "python":
+        return code.splitlines()
+    if language == "sh":
+        return [f"__import__('subprocess').run(['bash', '-ec', {code!r}], check=True)"]
+    if language == "toml" and (named := re.match(r"# (\S+\.toml)\n", code)):
+        return [f"__import__('pathlib').Path({named[1]!r}).write_text({code!r}, 'utf-8')"]
+    return []
 
 
 def script(text):
-    """Return a page's Python blocks as one program, with the line numbers of the page."""
+    """Return a page's examples as one program, with the line numbers of the page."""
     lines = [""] * (text.count("\n") + 1)
     for block in FENCE.finditer(text):
-        if block[2] == "python":
-            first = text.count("\n", 0, block.start(3))
-            for number, line in enumerate(block[3].splitlines(), first):
-                lines[number] = line.removeprefix(block[1])
+        first = text.count("\n", 0, block.start(3))
+        for number, line in enumerate(statements(block[2], textwrap.dedent(block[3])), first):
+            lines[number] = line
     return "\n".join(lines)
 
 
 def run(text, folder):
     """Run a page as a reader would at the prompt, in a process of its own."""
-    prelude = "import matplotlib; matplotlib.use('agg'); " if "plot" in text else ""
-    command = [sys.executable, "-c", prelude + script(text)]
-    return subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=600)
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    environment = {**os.environ, "MPLBACKEND": "agg", "PATH": path}
+    command = [sys.executable, "-c", script(text)]
+    return subprocess.run(
+        command, cwd=folder, env=environment, capture_output=True, text=True, timeout=600
+    )
 
 
 def anchors(page):
@@ -73,9 +88,18 @@ def test_relative_links_lead_to_a_file_and_a_heading(page):
     assert broken_links(page) == []
 
 
-def test_the_readme_links_to_every_page_of_the_manual():
-    readme = MANUAL[0].read_text("utf-8")
-    assert [name(page) for page in MANUAL[1:] if f"({name(page)}" not in readme] == []
+@pytest.mark.parametrize("index", sorted(ROOT.glob("docs/*/index.md")), ids=name)
+def test_each_page_can_be_reached_from_the_readme_without_the_site(index):
+    assert f"({name(index)})" in MANUAL[0].read_text("utf-8")
+    pages = {page.name for page in index.parent.iterdir() if page.suffix in (".md", ".ipynb")}
+    assert pages - set(re.findall(r"\]\(([^)#]+)", index.read_text("utf-8"))) == {"index.md"}
+
+
+@pytest.mark.skipif(os.name == "nt", reason="The manual's commands are for a POSIX shell.")
+def test_commands_and_job_files_are_run_with_the_python(tmp_path):
+    text = "```toml\n# a.toml\nk = 1\n```\n```sh\ncp a.toml b.toml\nfalse\ncp a.toml c.toml\n```\n"
+    assert run(text, tmp_path).returncode != 0
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a.toml", "b.toml"]
 
 
 def test_a_failing_example_is_reported_at_its_line(tmp_path):

@@ -8,7 +8,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 every_notebook = pytest.mark.parametrize(
-    "path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem
+    "path", sorted(ROOT.glob("docs/tutorials/*.ipynb")), ids=lambda path: path.stem
 )
 
 

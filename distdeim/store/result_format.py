@@ -1,7 +1,8 @@
 """The format of a stored result: its header, its arrays, and the checks on opening it.
 
 The header is the root ``zarr.json``. Replacing that one file is what changes a result's state. Its
-*manifest* lists the number and the total size of each array's chunks. See docs/format.md.
+*manifest* lists the number and the total size of each array's chunks.
+See docs/reference/stored-format.md.
 """
 
 from __future__ import annotations
@@ -46,7 +47,7 @@ SPARSE_VECTORS = ("data", "indices", "indptr")
 
 @dataclass(frozen=True)
 class Header:
-    """What a result says about itself. docs/format.md describes the fields."""
+    """What a result says about itself. docs/reference/stored-format.md describes the fields."""
 
     kind: str
     state: Literal["running", "staged", "complete"]

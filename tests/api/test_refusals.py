@@ -44,7 +44,7 @@ FEATURES = {
 
 
 def documented():
-    manual = (Path(__file__).parents[2] / "docs" / "reference.md").read_text()
+    manual = (Path(__file__).parents[2] / "docs/reference/limits.md").read_text("utf-8")
     section = manual.split("## Refused combinations")[1].split("\n## ")[0]
     lines = [line.split(" | ") for line in re.findall(r"^\| (.*) \|$", section, re.M)][1:]
     return {

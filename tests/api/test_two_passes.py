@@ -38,7 +38,7 @@ def picks(result):
 
 
 def plain_two_passes(A, k, b, method, seed=0):
-    """The scheme of docs/how-it-works.md, on a whole array."""
+    """The scheme of docs/explanation/svd.md, on a whole array."""
     directions = random_rows(np.arange(A.shape[1]), 4 * -(-(k + 20) // 4), seed)
     Q = np.linalg.qr(A @ directions).Q
     left, s, Vh = np.linalg.svd(Q.conj().T @ A, full_matrices=False)

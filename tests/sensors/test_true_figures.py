@@ -1,6 +1,6 @@
 """Each figure that a network reports is true of fresh snapshots, or comes with a warning.
 
-The tolerances are those of docs/sensors.md.
+The tolerances are those of docs/explanation/accuracy.md.
 """
 
 import itertools

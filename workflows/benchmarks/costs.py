@@ -1,4 +1,4 @@
-"""The cost model of docs/performance.md: fitted to two runs of a shape, checked on others."""
+"""The model of docs/explanation/cost-model.md: fitted to two runs, and checked on others."""
 
 from __future__ import annotations
 
