@@ -20,6 +20,7 @@ from distdeim.display.text import printable, readable_cells
 from distdeim.errors import warn
 from distdeim.labels.axes import Axis, Places, Stacked
 from distdeim.labels.times import are_dates, is_time, time_labels
+from distdeim.options import PlaceOptions
 from distdeim.runtime.locations import redact
 from distdeim.runtime.missing import Missing
 
@@ -62,7 +63,8 @@ def job_facts(info: Mapping[str, Any], accuracy: dict[str, str], uses_b: bool) -
     """Return the facts about what a job did, with the given facts on its ``accuracy``."""
     method = [
         info.get("method"),
-        f"b = {info['b']}" if uses_b else "",
+        # A network records b only if it is not the default.
+        f"b = {info.get('b', PlaceOptions.b)}" if uses_b else "",
         "one tournament a block" if info.get("exact") is False else "",
         counted(info["extra"], "extra row") if info.get("extra") else "",
         f"tol = {info['tol']:g}" if info.get("tol") else "",
