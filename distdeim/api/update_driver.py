@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -24,6 +24,7 @@ from distdeim.io.appending import (
     with_time_dimension,
 )
 from distdeim.io.files import File, file_name, short_names
+from distdeim.io.flattening import listed_dims
 from distdeim.io.snapshots import Snapshots
 from distdeim.io.used_files import listed_files, stamps_of, unseen_files
 from distdeim.job import Job, Settings
@@ -60,29 +61,32 @@ def update(svd: SVD, new: object, key: str | Sequence[str] | None, settings: Set
     return run(UpdateProblem(svd, new, key, settings, stamps))
 
 
-def update_store(matrix: object, options: SvdOptions, settings: Settings) -> SVD:
-    """Add the files that the SVD in the output has not used, or start that SVD."""
+def update_store(matrix: object, given: Mapping[str, object], settings: Settings) -> SVD:
+    """Add the files that the SVD in the output has not used, or start that SVD.
+
+    ``given`` holds the options of ``svd`` that the caller named. Only a start needs k or tol.
+    """
     if settings.out is None:
         raise InputError("update needs out, the store to start or to add to. Pass that too.")
-    if options.solver not in ("auto", "incremental"):
-        raise InputError(
-            f"update needs the incremental solver, not {options.solver!r}. Leave it out."
-        )
+    if (solver := given.get("solver", "auto")) not in ("auto", "incremental"):
+        raise InputError(f"update needs the incremental solver, not {solver!r}. Leave it out.")
     # This replaces only what it has read, or the checkpoints of a start with fewer files.
-    replacing = replace(settings, overwrite=True)
+    replacing, name = replace(settings, overwrite=True), f"'{redact(settings.out)}'"
     if settings.overwrite or not is_finished(settings.out, settings.storage_options):
-        options = replace(options, solver="incremental")
+        if given.get("k") is None and given.get("tol") is None:
+            raise InputError(f"A new SVD is started in {name}, and needs a rank. Pass k or tol.")
+        options = SvdOptions.among({**given, "solver": "incremental"})
         problem = SvdProblem(matrix, options, replacing, will_grow=True)
         _check_first_snapshots(problem.source, options.transforming)
         return run(problem)
-    svd, name = SVD._open(settings.out, settings), f"'{redact(settings.out)}'"
+    svd = SVD._open(settings.out, settings)
     if not isinstance(svd, SVD):
         raise InputError(f"{name} holds a {svd._kind}, not an SVD. Choose another output.")
     files = listed_files(matrix, settings.storage_options)
     used = svd._files if svd._lists_first_files else None
     used = _leading_files(svd, files, settings, name) if used is None else used
     unseen, stamps = unseen_files(files, used)
-    _require_same_options(svd, options, (unseen or files)[0], settings, name)
+    _require_same_options(svd, given, (unseen or files)[0], settings, name)
     return _add_files(svd, unseen, stamps, None, replacing)
 
 
@@ -145,15 +149,21 @@ def _leading_files(svd: SVD, files: list[File], settings: Settings, name: str) -
 
 
 def _require_same_options(
-    svd: SVD, given: SvdOptions, file: File, settings: Settings, name: str
+    svd: SVD, named: Mapping[str, object], file: File, settings: Settings, name: str
 ) -> None:
     """Refuse an option that differs from the stored one. Options that are left out are kept."""
     stored = _options_of(svd, ReadOptions())
+    given = SvdOptions.among({"k": stored.k, "tol": stored.tol, **named})
     made = {**svd._origin.address, **svd.info, "k": stored.k}
     asked = {"k": given.k, "tol": given.tol, **given.transforming.used()}
     if (key := given.reading.key) is not None:
         keys = [each.strip() for each in key.split(",")] if isinstance(key, str) else list(key)
         asked["key"] = keys if len(keys) > 1 else keys[0]
+    dims = given.reading.row_dims
+    if dims is not None and not _gives_same_rows(svd._origin, given.reading, file):
+        asked["row_dims"], made["row_dims"] = listed_dims(dims, ()), _row_dims_of(svd._origin)
+    if (csv := given.reading.csv) and not _has_csv_settings(svd._origin, csv):
+        asked["csv"] = csv
     if given.transforming.weights is not None:
         with withholding_warnings():
             source = Snapshots.open([file.location], svd._origin, None, settings.storage_options)
@@ -165,6 +175,32 @@ def _require_same_options(
                 f"{name} was made with {option}={made.get(option)!r}, not {value!r}, and an update "
                 "cannot change that. Leave it out, or pass overwrite to start again."
             )
+
+
+def _row_dims_of(origin: Origin) -> list[str | int]:
+    """Return the dimensions that formed the rows: by name if they had names, or else by number."""
+    names = [dim for places in origin.places(0).unstacked for dim in places.dims]
+    return [*dict.fromkeys(names)] or listed_dims(origin.address.get("row_dims") or 0, ())
+
+
+def _gives_same_rows(origin: Origin, reading: ReadOptions, file: File) -> bool:
+    """Whether ``reading.row_dims`` means the stored dimensions, by their names or their numbers."""
+    recorded = listed_dims(origin.address.get("row_dims"), ())
+    if listed_dims(reading.row_dims, ()) in (recorded, _row_dims_of(origin)):
+        return True
+    others = {"row_dims": reading.row_dims, "storage_options": reading.storage_options}
+    with withholding_warnings():
+        rows = open_source([file.location], ReadOptions.among(origin.address | others)).places(0)
+    names = [places.dims for places in rows.unstacked]
+    return any(names) and names == [places.dims for places in origin.places(0).unstacked]
+
+
+def _has_csv_settings(origin: Origin, csv: Mapping[str, object]) -> bool:
+    """Whether the input was read with each of these settings, however its value was spelt."""
+    from distdeim.io.formats.delimited_parser import parse_options
+
+    stored = origin.address.get("csv") or {}
+    return parse_options({**stored, **csv}) == parse_options(stored)
 
 
 def _options_of(svd: SVD, reading: ReadOptions) -> SvdOptions:

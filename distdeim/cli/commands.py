@@ -6,13 +6,14 @@ import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_args
 
 import click
 
 import distdeim
 from distdeim.cli import flags
 from distdeim.cli.clusters import job_options
+from distdeim.cli.help import Command, Example
 from distdeim.errors import InputError, note_resumable
 from distdeim.options import (
     TASKS,
@@ -23,6 +24,7 @@ from distdeim.options import (
     SelectOptions,
     SvdOptions,
 )
+from distdeim.typing import CurMethod
 
 if TYPE_CHECKING:
     from distdeim.results.base import Result
@@ -31,78 +33,194 @@ Paths = str | list[str]
 
 #: Up to this many entries, a CUR's error is measured without being asked for.
 _QUICK_ENTRIES = 2**25
+#: What ``n_iter=None`` means to ``svd``. The solvers define it, but they import NumPy.
+_SVD_ITERATIONS = 2
+_METHOD_HELP = CurOptions.declared()["method"].help
+_KEY_HELP = ReadOptions.declared()["key"].help
 
 
-@click.command()
+@click.command(
+    cls=Command,
+    examples=[
+        Example(
+            "Select 20 points from a basis in Zarr, five at a time, and write them to a table:",
+            "distdeim select basis.zarr -k 20 -b 5 --export points.csv",
+        ),
+        Example(
+            "Select the classical DEIM points from the modes of a stored SVD:",
+            "distdeim select modes.zarr --method deim",
+        ),
+    ],
+)
 @flags.paths("basis")
-@flags.of(SelectOptions)
+@flags.of(
+    SelectOptions,
+    key={"help": f"{_KEY_HELP} If BASIS is a stored SVD, U is used, unless you pass 'V'."},
+)
+@flags.export("the indices and labels of the selected rows")
 @flags.storing
 def select(basis: Paths, **given: object) -> None:
-    """Select k rows of a basis, such as singular vectors.
+    """Select DEIM interpolation points from the rows of a basis.
 
-    BASIS is a path or URL, or the output of the svd command. For raw data, use cur.
+    BASIS has a column for each basis vector, the most important first, such as POD modes or
+    singular vectors. It is a path or URL in any format that 'cur' reads, or the output of 'svd'.
+    For raw data, use 'cur' instead.
+
+    The command prints the selected rows in pivot order, counted from 0. It also prints the error
+    constant eta, which bounds how much worse interpolation can be than the best fit in the basis.
     """
     _compute("select", basis, given)
 
 
-@click.command()
-@flags.paths("matrix")
-@flags.of(SvdOptions)
-@click.option(
-    "--update", is_flag=True, help="Add the files that --out has not used yet, or start --out."
+@click.command(
+    cls=Command,
+    examples=[
+        Example(
+            "Compute ten area-weighted EOFs of the variable sst, from a folder of NetCDF files:",
+            "distdeim svd monthly/ -k 10 --key sst --row-dims lat,lon --center rows "
+            "--weights coslat --out eofs.zarr",
+        ),
+        Example(
+            "Start an SVD, and run the same command again whenever new files have arrived:",
+            "distdeim svd 'monthly/*.nc' -k 10 --key sst --center rows --out growing.zarr --update",
+        ),
+    ],
 )
+@flags.paths("matrix")
+@flags.of(SvdOptions, n_iter={"default": _SVD_ITERATIONS})
+@flags.flag(
+    "--update",
+    section="job",
+    help="Add the files that the SVD in --out has not used yet, or start that SVD. An existing SVD "
+    "keeps its rank and its input and preprocessing flags, so you can leave them out; to change "
+    "them, start again with --overwrite. Updates use the incremental solver, and do not combine "
+    "with --gaps.",
+    is_flag=True,
+)
+@flags.export("the singular values")
 @flags.storing
 def svd(matrix: Paths, **given: object) -> None:
-    """Compute the k leading singular values and vectors.
+    """Compute a truncated SVD: POD modes, EOFs or principal components.
 
-    MATRIX is a path or URL, or many files: a folder, a quoted glob or a list. Pass --out to keep
-    the vectors for select or cur.
+    MATRIX is a path or URL in any format that 'cur' reads, such as NetCDF or Zarr. A folder, a
+    quoted glob or several paths are joined along the columns. For a field, the rows should be the
+    places and the columns the times. Run 'distdeim info MATRIX' to see its variables and their
+    dimensions.
+
+    The command prints the singular values and the explained variance. Pass --out to keep the modes
+    U and the time series V, which 'select', 'cur' and 'place' can then use. In Python,
+    'distdeim.load("eofs.zarr").to_xarray()' returns them on the grid of the input.
     """
     _compute("svd", matrix, given)
 
 
-@click.command()
+@click.command(
+    cls=Command,
+    examples=[
+        Example(
+            "Find the ten most representative rows and columns of a table:",
+            "distdeim cur ratings.csv -k 10 --center columns",
+        ),
+        Example(
+            "Factor a sparse matrix to a relative error of 5 %, within 2 GiB of memory:",
+            "distdeim cur counts.mtx --tol 0.05 --memory 2GiB --out cur.zarr",
+        ),
+    ],
+)
 @flags.paths("matrix")
-@flags.of(CurOptions)
-@flags.error
+@flags.of(
+    CurOptions,
+    method={
+        "choices": get_args(CurMethod),
+        "help": f"{_METHOD_HELP} 'pivoted-qr' pivots on the matrix itself, and computes no SVD.",
+    },
+)
+@flags.error(
+    "Measure the relative error in the spectral or the Frobenius norm, which takes more passes. "
+    "Repeat the flag for both. Without it, the Frobenius error is shown if the job has computed it "
+    f"anyway, or if the matrix has at most {_QUICK_ENTRIES:,} entries."
+)
+@flags.export("the indices and labels of the selected rows and columns")
 @flags.storing
 def cur(matrix: Paths, norms: Sequence[str], **given: object) -> None:
-    """Approximate a matrix by k of its rows and columns.
+    """Approximate a matrix by some of its own columns and rows (CUR).
 
-    MATRIX is a path or URL: Zarr, NumPy, HDF5, NetCDF, MATLAB, Matrix Market, AnnData, Parquet or
-    CSV. A folder, a quoted glob or a list of them is joined along the columns. Indices start at 0,
-    and errors are relative. Pass --out to keep C, M and R.
+    MATRIX is a path or URL of a dense or sparse matrix: Zarr, NumPy, SciPy, HDF5, NetCDF, MATLAB,
+    Matrix Market, AnnData, Parquet or CSV. A folder, a quoted glob or several paths are joined
+    along the columns.
+
+    The approximation is the product C M R, where C holds K columns of the matrix, R holds K rows,
+    and M is a small core matrix. The command prints the selected rows and columns, counted from 0.
+    Pass --out to keep the factors, which 'distdeim.load("cur.zarr")' opens in Python.
     """
     _compute("cur", matrix, given, norms)
 
 
-@click.command()
+@click.command(
+    cls=Command,
+    examples=[
+        Example(
+            "Place 12 sensors on a grid, and store the network and a table of its places:",
+            "distdeim place sst.nc -n 12 --row-dims lat,lon --weights coslat --out network.zarr "
+            "--export sensors.csv",
+        ),
+        Example(
+            "Extend the existing stations to 12, with at least 500 km between sensors:",
+            "distdeim place sst.nc -n 12 --row-dims lat,lon --include stations.csv --spacing 500km",
+        ),
+    ],
+)
 @flags.paths("snapshots")
-@flags.of(PlaceOptions)
+# The rows are always centred, so --center has nothing to choose.
+@flags.of(PlaceOptions, hidden=["center"])
+@flags.export("the places of the sensors")
 @flags.storing
 def place(snapshots: Paths, **given: object) -> None:
-    """Place sensors from which the whole field can be rebuilt.
+    """Place sensors from which a whole field can be reconstructed.
 
-    SNAPSHOTS has a row for each place and a column for each time, in any form that svd takes, or
-    is the output of svd. Pass --out to keep the network for predict.
+    SNAPSHOTS has a row for each place and a column for each time, in any form that 'svd' reads. The
+    time mean of each place is always subtracted. SNAPSHOTS can also be the output of 'svd'. In that
+    case, leave out the flags for the input, the preprocessing and the SVD.
+
+    The command prints the sensors in order of importance, with the relative cross-validation error
+    after each. Pass --out to keep the network for 'predict'.
     """
     if all(given[name] is None for name in ("count", "tol", "budget")):
         raise click.UsageError("Missing option '--count', '--tol' or '--budget'.")
     _compute("place", snapshots, given)
 
 
-@click.command()
+@click.command(
+    cls=Command,
+    examples=[
+        Example(
+            "See what a file holds, and which flags a job on it needs:", "distdeim info sst.nc"
+        ),
+        Example(
+            "Show a stored CUR factorization, and measure its error in the spectral norm:",
+            "distdeim info result.zarr --error 2",
+        ),
+    ],
+)
 @flags.paths("path")
-@flags.error
+@flags.error(
+    "If PATH is a stored CUR factorization, measure its relative error in the spectral or the "
+    "Frobenius norm. This reads the original matrix again. Repeat the flag for both norms."
+)
 @flags.of(ReadOptions)
-@flags.export
+@flags.export("the table of a stored result")
 @flags.running
 def info(
     path: Paths, norms: Sequence[str], export: str | None, as_json: bool, **given: Any
 ) -> None:
-    """Describe a stored result, or how an input is read.
+    """Describe an input or a stored result.
 
-    If PATH is no matrix without further options, list what it holds and name those options.
+    For an input, the command shows the shape and the labels of the matrix that a job would read.
+    If the input needs flags to be read as a matrix, the command lists what the input holds, and
+    names those flags.
+
+    For the output of 'select', 'svd', 'cur' or 'place', the command prints the summary again. It
+    computes nothing unless you pass --error, so the flags for running matter only then.
     """
     from distdeim.cli import report
     from distdeim.io import open_source
@@ -137,15 +255,32 @@ def info(
     report.deliver(result, as_json, export)
 
 
-@click.command()
+@click.command(
+    cls=Command,
+    examples=[
+        Example(
+            "Join one variable from a folder of NetCDF files into a matrix of places by times:",
+            "distdeim convert monthly/ sst.zarr --key sst --row-dims lat,lon",
+        )
+    ],
+)
 @flags.paths("matrix")
 @click.argument("out")
-@flags.of(ReadOptions)
+@flags.of(
+    ReadOptions,
+    key={
+        "help": "The one variable or array to convert, such as 'sst', if the input holds several."
+    },
+)
 @flags.running
 def convert(matrix: Paths, out: str, as_json: bool, **given: object) -> None:
-    """Copy any input to well-chunked Zarr.
+    """Copy an input to a Zarr store that later jobs read quickly.
 
-    OUT keeps the labels, and needs no --key, --row-dims or --csv. Sparse matrices stay sparse.
+    MATRIX is any input that 'cur' reads, and OUT is the path or URL of the new store. Conversion
+    pays if you will use the input more than once, and it is text or has a chunk for each time step.
+
+    The store keeps the labels, so a job on it needs no --key, --row-dims or --csv. A sparse matrix
+    stays sparse.
     """
     from distdeim.cli import report
     from distdeim.convert import convert
@@ -155,39 +290,82 @@ def convert(matrix: Paths, out: str, as_json: bool, **given: object) -> None:
     report.show_converted(converted, as_json)
 
 
-@click.command()
+@click.command(
+    cls=Command,
+    examples=[
+        Example(
+            "Reconstruct the field at each time for which the table has readings:",
+            "distdeim predict sensors.zarr readings.csv --out field.nc",
+        )
+    ],
+)
 @click.argument("network")
 @click.argument("readings")
-@click.option("--out", required=True, metavar="FILE", help="The field: a .nc or .csv file.")
-@click.option("--std/--no-std", default=True, help="Add the error's standard deviation (default).")
+@flags.flag(
+    "--out",
+    section="job",
+    help="Write the field to this NetCDF or CSV file, such as 'field.nc' or 'field.csv'. This flag "
+    "is required.",
+    required=True,
+    metavar="FILE",
+)
+@flags.flag(
+    "--std/--no-std",
+    section="job",
+    help="Also write the standard deviation of the error of each value. Its variable has the name "
+    "of the field, followed by _std.",
+    default=True,
+)
 @flags.of(ReadOptions, "csv", "storage_options")
 @flags.of(RunOptions, "memory", "overwrite")
-@flags.workers
+@flags.workers()
 @flags.as_json
 def predict(
     network: str, readings: str, out: str, std: bool, as_json: bool, **given: object
 ) -> None:
-    """Rebuild the whole field from the readings of sensors.
+    """Reconstruct the whole field from the readings of the sensors.
 
-    NETWORK is the output of place. READINGS is a table, such as that of place's --export with a
-    column of values for each time, or a NetCDF file. An empty cell is a dead sensor.
+    NETWORK is the store that 'place' wrote with --out. READINGS is a table or a NetCDF file. The
+    simplest table is the one that 'place' writes with --export, to which you add a column of
+    readings for each time. An empty cell marks a failed sensor, which the estimate for that time
+    leaves out.
     """
     from distdeim.cli.predict import predict_to_file
 
     predict_to_file(network, readings, out, given, std=std, as_json=as_json)
 
 
-@click.command(short_help="Run a batch job from a TOML file.")
+@click.command(
+    cls=Command,
+    examples=[
+        Example("Check a job, and see what it will need:", "distdeim run job.toml --dry-run"),
+        Example("Run the job, or resume it if it was stopped:", "distdeim run job.toml"),
+    ],
+)
 @click.argument("path", metavar="JOB.toml")
-@click.option("--dry-run", is_flag=True, help="Check the job and print its plan; write nothing.")
-@flags.workers
-@flags.overwrite
+@flags.flag(
+    "--dry-run",
+    section="job",
+    help="Check the job, and print its plan: the passes, the memory and the scratch space of each "
+    "step. Nothing is written, and no cluster is started.",
+    is_flag=True,
+)
+@flags.workers("They replace the cluster that the file describes.")
+@flags.of(
+    RunOptions,
+    "overwrite",
+    overwrite={"help": "Replace an earlier output, even if the job file does not set overwrite."},
+)
 @flags.as_json
 def run(path: str, dry_run: bool, workers: int | None, overwrite: bool, as_json: bool) -> None:
-    """Run the job that a TOML file describes, or resume it.
+    """Run or resume a batch job that a TOML file describes.
 
-    The file names the task, the input, the output, the options, any sweep and the cluster.
-    --workers replaces its cluster. Each stage is logged on stderr.
+    The file names the task (select, svd, cur or place), its input and its output, as in
+    'task = "cur"', 'input = "A.zarr"' and 'out = "cur.zarr"'. The table '[options]' holds the
+    arguments of the task, such as 'k = 20'. The optional tables '[sweep]' and '[cluster]' list
+    values to try, and describe a cluster such as SLURM.
+
+    Paths are relative to the file. Each stage is logged on stderr.
     """
     from distdeim.cli.jobfile import read_job
     from distdeim.cli.run import run_job, show_plan
@@ -209,7 +387,7 @@ COMMANDS = [select, svd, cur, place, predict, info, convert, run]
 def _compute(task: str, data: Paths, given: dict[str, Any], norms: Sequence[str] = ()) -> None:
     """Call the public function ``task`` with the ``given`` flags, and print its result."""
     updates = given.pop("update", False)
-    if task in ("svd", "cur") and given["k"] is None and given["tol"] is None:
+    if task in ("svd", "cur") and not updates and given["k"] is None and given["tol"] is None:
         raise click.UsageError("Missing option '-k' or '--tol'.")
     from distdeim.cli import report
     from distdeim.io.fields import files_among
@@ -238,7 +416,7 @@ def _update(data: Paths, options: Mapping[str, object]) -> Result:
     from distdeim.api.update_driver import update_store
     from distdeim.job import Settings
 
-    return update_store(data, SvdOptions.among(options), Settings.among(options))
+    return update_store(data, options, Settings.among(options))
 
 
 def _measure(result: Result, norms: Sequence[str]) -> None:

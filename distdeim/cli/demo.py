@@ -22,6 +22,7 @@ import distdeim
 from distdeim.checks import integer
 from distdeim.cli import flags
 from distdeim.cli.clusters import job_options
+from distdeim.cli.help import Command, Example
 from distdeim.cli.terminal import say, tell
 from distdeim.errors import InputError, abbreviated
 
@@ -38,25 +39,49 @@ _PUFFS = [(0.62, 0.0, 0.10, 1.0), (0.40, 2.2, 0.08, 0.8), (0.25, 4.3, 0.12, -0.6
 _CHUNK_BYTES = 4 * 2**20
 
 
-@click.command()
-@click.option("-k", "--k", default=40, metavar="K", help="How many rows and columns (40).")
-@click.option("--size", default="1GB", metavar="SIZE", help="The size of the matrix (1GB).")
-@click.option("--memory", default="128MiB", metavar="SIZE", help="Working memory (128MiB).")
-@click.option(
+@click.command(
+    cls=Command,
+    examples=[
+        Example(
+            "Factor a matrix of 100 MB within a budget of 32 MiB:",
+            "distdeim demo -k 20 --size 100MB --memory 32MiB",
+        )
+    ],
+)
+@flags.flag(
+    "-k",
+    "--k",
+    section="job",
+    help="The rank, which is the number of rows and of columns to select.",
+    default=40,
+    metavar="K",
+)
+@flags.flag("--size", section="job", help="The size of the matrix.", default="1GB", metavar="SIZE")
+@flags.flag(
+    "--memory",
+    section="running",
+    help="The memory budget. With --workers it applies to each worker.",
+    default="128MiB",
+    metavar="SIZE",
+)
+@flags.flag(
     "--scratch",
+    section="running",
+    help="Write the matrix into this existing folder. By default it goes into the system's "
+    "temporary folder.",
     type=click.Path(exists=True, file_okay=False, writable=True),
     metavar="PATH",
-    help="Where to keep the matrix meanwhile (the temporary folder).",
 )
-@flags.workers
+@flags.workers()
 @flags.progress
 @flags.verbose
 @flags.as_json
 def demo(k: int, size: str, scratch: str | None, as_json: bool, **given: Any) -> None:
-    """Factor a generated matrix that exceeds the memory budget.
+    """Try a CUR of a generated matrix that exceeds the memory budget.
 
     The matrix holds snapshots of a two-dimensional advection-diffusion equation. It is written to
-    a temporary Zarr store, which is removed at the end.
+    a temporary Zarr store, which is removed at the end. The command prints the error of the CUR
+    factorization and the peak memory.
     """
     # The job needs these libraries. Importing them now counts their memory apart from the job's.
     import dask.array  # noqa: F401

@@ -9,21 +9,24 @@ from __future__ import annotations
 import csv
 import json
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import MISSING
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import MISSING, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import click
 
+from distdeim.cli.help import Flag
 from distdeim.cli.terminal import log_to_stderr
-from distdeim.options import Form, Option, Options, RunOptions
+from distdeim.options import Form, Option, Options, RunOptions, Section
 
-Command = Callable[..., None]
-Decorator = Callable[[Command], Command]
+Callback = Callable[..., None]
+Decorator = Callable[[Callback], Callback]
 
 #: Storage options with such names stay text, even if they look like numbers.
 _CREDENTIAL = re.compile("key|secret|token|pass|user|name|account", re.IGNORECASE)
+#: Up to this many choices are spelt out as a flag's placeholder.
+_FEW_CHOICES = 3
 
 
 def _block_width(text: str) -> int | str:
@@ -125,7 +128,14 @@ _SYNTAX: dict[Form, _Syntax] = {
 }
 
 
-def _flag(name: str, option: Option) -> Decorator:
+def flag(*names: str, section: Section, help: str, **settings: Any) -> Decorator:
+    """Return a flag for this section of the help. ``settings`` are those of ``Flag``."""
+    settings.setdefault("shown_default", settings.get("default"))
+    return click.option(*names, cls=Flag, section=section, help=help, **settings)
+
+
+def _flag_of(name: str, option: Option, hidden: bool) -> Decorator:
+    assert option.section is not None
     syntax = _SYNTAX[option.form]
     spelt = name.replace("_", "-")
     negation = f"/--no-{spelt}" if option.form == "flag" and option.default is not False else ""
@@ -138,19 +148,30 @@ def _flag(name: str, option: Option) -> Decorator:
             return None
         return syntax.parse(given) if syntax.parse else given
 
-    declare = partial(click.option, *names, name, callback=parsed, help=option.help)
+    declare = partial(
+        flag,
+        *names,
+        name,
+        section=option.section,
+        help=option.help,
+        choices=option.choices,
+        shown_default=None if option.default is MISSING else option.default,
+        hidden=hidden,
+        callback=parsed,
+    )
     if option.form == "flag":
         return declare(is_flag=True, default=None)
+    spelt_out = "|".join(option.choices) if len(option.choices) <= _FEW_CHOICES else None
     return declare(
         type=syntax.click_type,
         multiple=syntax.repeatable,
         required=option.default is MISSING,
-        metavar=option.metavar or syntax.metavar,
+        metavar=option.metavar or spelt_out or syntax.metavar,
     )
 
 
 def _together(*decorators: Decorator) -> Decorator:
-    def decorate(command: Command) -> Command:
+    def decorate(command: Callback) -> Callback:
         for decorator in reversed(decorators):
             command = decorator(command)
         return command
@@ -158,10 +179,19 @@ def _together(*decorators: Decorator) -> Decorator:
     return decorate
 
 
-def of(kind: type[Options], *names: str) -> Decorator:
-    """Return a flag for each of the options, or for those named."""
+def of(
+    kind: type[Options], *names: str, hidden: Sequence[str] = (), **changes: Mapping[str, Any]
+) -> Decorator:
+    """Return a flag for each of the options, or for those named.
+
+    Where a shared option means something narrower to one command, ``changes`` replaces parts of its
+    declaration, such as the help. A ``hidden`` flag is accepted, but the help does not offer it.
+    """
     declared = kind.declared()
-    return _together(*(_flag(name, declared[name]) for name in names or declared))
+    declared |= {name: replace(declared[name], **parts) for name, parts in changes.items()}
+    return _together(
+        *(_flag_of(each, declared[each], each in hidden) for each in names or declared)
+    )
 
 
 def paths(name: str) -> Decorator:
@@ -178,28 +208,58 @@ def _start_log(ctx: click.Context, parameter: click.Parameter, wanted: bool) -> 
         ctx.find_root().with_resource(log_to_stderr())
 
 
-overwrite = of(RunOptions, "overwrite")
+def error(help: str) -> Decorator:
+    """Return the flag that measures a CUR's error."""
+    norms = ("2", "fro")
+    return flag(
+        "--error",
+        "norms",
+        section="job",
+        help=help,
+        type=click.Choice(norms),
+        choices=norms,
+        metavar="|".join(norms),
+        multiple=True,
+    )
+
+
+def export(table: str) -> Decorator:
+    """Return the flag that writes a result's table, which ``table`` describes."""
+    help = (
+        f"Write {table} to this CSV file. '-' prints the CSV in place of the summary. An existing "
+        "file needs --overwrite."
+    )
+    return flag("--export", section="job", help=help, metavar="FILE")
+
+
+def workers(help: str = "") -> Decorator:
+    """Return the flag that starts a local cluster. ``help`` is a further sentence about it."""
+    usual = (
+        "Start N Dask worker processes on this machine, which listen on loopback only. "
+        f"{help or 'By default the job runs on threads of this process.'}"
+    )
+    return flag("--workers", section="running", help=usual, type=int, metavar="N")
+
+
 progress = of(RunOptions, "progress")
-workers = click.option(
-    "--workers", type=int, metavar="N", help="Run on N local worker processes, not on threads."
+verbose = flag(
+    "-v",
+    "--verbose",
+    section="running",
+    help="Log the plan and each stage on stderr.",
+    is_flag=True,
+    expose_value=False,
+    callback=_start_log,
 )
-_VERBOSE = "Log the plan and each stage on stderr."
-verbose = click.option(
-    "-v", "--verbose", is_flag=True, expose_value=False, callback=_start_log, help=_VERBOSE
-)
-as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-export = click.option(
-    "--export", metavar="FILE", help="Write the table as CSV; '-' prints it instead of the summary."
-)
-error = click.option(
-    "--error",
-    "norms",
-    type=click.Choice(["2", "fro"]),
-    multiple=True,
-    help="Measure a CUR's relative error in this norm, with more passes over the input.",
+as_json = flag(
+    "--json",
+    "as_json",
+    section="job",
+    help="Print one JSON object in place of the summary.",
+    is_flag=True,
 )
 #: ``running`` has the flags of any command that makes passes, and ``storing`` adds a result's.
 _NOT_RUNNING = ("out", "scratch", "storage_options")
 _RUNNING = [name for name in RunOptions.declared() if name not in _NOT_RUNNING]
-running = _together(of(RunOptions, *_RUNNING), workers, verbose, as_json)
-storing = _together(of(RunOptions, "out", "scratch"), export, running)
+running = _together(of(RunOptions, *_RUNNING), workers(), verbose, as_json)
+storing = _together(of(RunOptions, "out", "scratch"), running)

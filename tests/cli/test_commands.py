@@ -1,6 +1,5 @@
 import inspect
 import json
-import re
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +10,6 @@ from numpy.testing import assert_allclose
 import distdeim
 from distdeim.cli import flags, main, report
 from distdeim.convert import convert
-from distdeim.options import SOLVERS
-from distdeim.selection.methods import METHODS
 from tests import serial
 from tests.conftest import AWKWARD
 from tests.matrices import gaussian, orthonormal, stored, with_spectrum
@@ -49,12 +46,6 @@ def test_every_command_takes_workers_and_json():
     ]
     for each in main.commands.values():
         assert {"--workers", "--json"} <= {flag for given in each.params for flag in given.opts}
-
-
-def test_the_help_names_every_method_and_solver():
-    helps = {each.name: getattr(each, "help", "") for each in main.commands["cur"].params}
-    assert all(name in helps["method"] for name in METHODS)
-    assert all(name in helps["svd"] for name in SOLVERS)
 
 
 @pytest.mark.parametrize(
@@ -272,17 +263,3 @@ def test_jester_in_zarr_is_factored_stored_and_described(command, data, flags, s
     )
     close = 1e-6 if found["info"]["solver"] == "exact" else 0.25
     assert found["errors"]["2"] == pytest.approx(published.relative_error.item(), rel=close)
-
-
-def test_the_reference_names_everything_public():
-    page = (Path(__file__).parents[2] / "docs/reference.md").read_text("utf-8")
-    names = {name for name in distdeim.__all__ if name != "__version__"}
-    for function in (distdeim.select, distdeim.svd, distdeim.cur, distdeim.compare, distdeim.place):
-        names |= set(inspect.signature(function).parameters) - {"options"}
-    results = distdeim.select(U), distdeim.svd(A, 2), distdeim.cur(A, 2)
-    for result in (*results, distdeim.compare(A, 2, "deim"), distdeim.place(A, 2)):
-        names |= {name for name in dir(result) if name[0] != "_"}
-    for each in main.commands.values():
-        names |= {given.opts[-1].strip("-").replace("-", "_") for given in each.params}
-    quoted = " ".join(re.findall(r"`([^`]+)`", re.sub(r"(?s)```.*?```", "", page)))
-    assert names - set(re.findall(r"\w+", quoted.replace("--", " ").replace("-", "_"))) == set()

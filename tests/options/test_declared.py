@@ -12,6 +12,7 @@ from click.testing import CliRunner
 import distdeim
 from distdeim import api
 from distdeim.cli import flags, main
+from distdeim.cli.help import Command
 from distdeim.cli.jobfile import read_job
 from distdeim.options import TASKS, CurOptions, RunOptions, TransformOptions, option
 from distdeim.preprocessing import TRANSFORMS
@@ -77,6 +78,21 @@ def test_a_new_option_gets_its_flag_and_its_key(tmp_path, monkeypatch):
     path.write_text(text + "most_rounds = 'five'")
     with pytest.raises(distdeim.InputError, match="most_rounds must be an integer"):
         read_job(path)
+
+
+def test_a_new_option_is_listed_in_the_help_with_its_choices_and_its_default():
+    @dataclass(frozen=True)
+    class WithTaper(TransformOptions):
+        taper: str = option("none", "text", "Taper the rows.", choices=("none", "hann"))
+        rounds: int = option(3, "integer", "Repeat it.", section="running")
+
+    command = click.command(cls=Command, examples=[])(flags.of(WithTaper)(lambda **given: None))
+    text = " ".join(CliRunner().invoke(command, ["--help"]).output.split())
+    preprocessing, running = text.partition("Preprocessing:")[2].split("Running:")
+    assert "--taper none|hann Taper the rows. Default: 'none'." in preprocessing
+    assert running == " --rounds N Repeat it. Default: 3."
+    with pytest.raises(distdeim.InputError, match="Pass one of: none, hann"):
+        WithTaper(taper="box")
 
 
 def test_a_new_option_enters_the_request_only_when_it_is_used():
