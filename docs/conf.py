@@ -13,6 +13,7 @@ copyright = author
 release = version = distdeim.__version__
 
 extensions = [
+    "command_help",
     "myst_nb",
     "numpydoc",
     "sphinx.ext.autodoc",
