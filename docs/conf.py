@@ -14,6 +14,7 @@ release = version = distdeim.__version__
 
 extensions = [
     "api_links",
+    "command_help",
     "myst_nb",
     "numpydoc",
     "sphinx.ext.autodoc",
