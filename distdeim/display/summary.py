@@ -184,12 +184,12 @@ def orientation_facts(
         grids = [variable for variable in rows.unstacked if len(variable.shape) > 1]
         rest = [dim for grid in grids for dim in grid.dims if dim not in times]
         what = "time runs along the rows" if rest else "each row is a time and each column a place"
-        layout = f"{what}, so U varies in time and the picked rows are times"
+        layout = f"{what}, so U varies in time and the selected rows are times"
         remedy = _remedy(rest, cols, row_dims, "places")
     elif row_dims is None and _are_samples(rows, cols, info.get("center")):
         layout = (
             f"if these are {rows.length} samples (rows) of {cols.length} features (columns), U and "
-            "the picked rows are of samples"
+            "the selected rows are of samples"
         )
         remedy = _remedy([], cols, row_dims, "features")
     else:
@@ -197,7 +197,7 @@ def orientation_facts(
     # Turning the matrix alone would centre and scale the other side.
     if turned := [f"{name}='rows'" for name in ("center", "scale") if info.get(name) == "columns"]:
         remedy += f"; then pass {' and '.join(turned)}"
-    return {"layout": layout, "to turn it": remedy}
+    return {"layout": layout, "to transpose": remedy}
 
 
 def warn_of_sensors_on_dates(rows: Places, cols: Places, row_dims: object) -> None:
@@ -212,7 +212,7 @@ def warn_of_sensors_on_dates(rows: Places, cols: Places, row_dims: object) -> No
             attrs = own.attrs.get(name, {})
             dated = values is not None and are_dates(values, attrs)
             if dated or (row_dims is None and is_time(name, attrs, values)):
-                remedy = orientation_facts(rows, cols, row_dims, {})["to turn it"]
+                remedy = orientation_facts(rows, cols, row_dims, {})["to transpose"]
                 warn(
                     f"The rows are {'dates' if dated else 'times'}, so the sensors will be moments "
                     f"in time and not places. If that is not meant: {remedy}."

@@ -72,14 +72,14 @@ def test_the_spectrum_shows_the_share_of_the_whole_matrix():
 def test_a_matrix_that_may_face_the_wrong_way_is_described(matrix, row_dims, layout, turned):
     facts = distdeim.svd(matrix, 2, row_dims=row_dims)._facts()
     assert layout in facts["layout"]
-    assert facts["to turn it"].startswith(f"row_dims={turned!r} ")
+    assert facts["to transpose"].startswith(f"row_dims={turned!r} ")
     assert "layout" not in distdeim.svd(matrix, 2, row_dims=turned)._facts()
 
 
 def test_turning_a_table_also_turns_its_centring_and_scaling():
     facts = distdeim.svd(gaussian(9, 4), 2, center="columns", scale="columns")._facts()
     assert "9 samples (rows) of 4 features (columns)" in facts["layout"]
-    assert facts["to turn it"].endswith("then pass center='rows' and scale='rows'")
+    assert facts["to transpose"].endswith("then pass center='rows' and scale='rows'")
 
 
 def test_only_the_whole_is_shown_as_100_percent():
