@@ -169,7 +169,8 @@ def incremental_pass(
     """Decompose a matrix, to which no transform has been applied yet.
 
     With ``earlier``, that SVD's columns come first, its scales stay, and ``col_order`` may reorder
-    all columns afterwards. ``rough`` is that of ``Merger``.
+    all columns afterwards. Such an update is one more merge, of the earlier modes with the modes of
+    the new columns. ``rough`` is that of ``Merger``.
     """
     try:
         fitted = earlier.fitted if earlier else _fit_beforehand(data, options, batched)

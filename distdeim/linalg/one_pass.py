@@ -1,14 +1,17 @@
 """The sketch of a default ``cur``: one read, with no power iteration and no test matrix to send.
 
 Its V is as good as after half a power iteration. Its U is rougher, and serves to shortlist rows.
+The test matrix is a hash of the seed, so each task makes it for itself.
+
 The sketch is in single precision where that is safe. Means, scales and weights are then applied in
-double precision, before the rows are rounded. In either precision the sketch can find the means on
-its way, so that centring costs no pass.
+double precision, before the rows are rounded. If centring is the only transform, the sketch finds
+the means on its way in either precision, so that centring costs no pass.
 
 Single precision must round alike on any chunking, or the picks would differ. So the rows are
 multiplied in *fixed blocks*, which begin at multiples of one height wherever the slabs do, and the
 blocks' products are summed in double precision. Where the edge of a slab cuts a block, the pieces
-travel up the reduction tree until they meet.
+travel up the reduction tree until they meet. Only the last digits of the means and the scales can
+still depend on the chunks.
 """
 
 import math

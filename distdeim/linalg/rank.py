@@ -48,7 +48,8 @@ def numerical_rank(A: Operator, triplets: Triplets, k: int) -> int:
     """Return k, or the numerical rank if that is lower. Refuse a matrix of rank zero.
 
     The vectors are read only if one of the first k values is within the worst case of the input's
-    own rounding. The matrix is never read.
+    own rounding. The matrix is never read. Each mode is judged by the rounding of the entries that
+    it covers, so a few nearly constant rows under ``scale="rows"`` do not lower the others' rank.
     """
     values, largest = triplets.values[:k], float(triplets.values.max(initial=0))
     resolved = values > arithmetic_tolerance(A, largest)

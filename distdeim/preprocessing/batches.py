@@ -2,7 +2,8 @@
 
 The incremental solver sees each column once, so it cannot wait for a pass that finds the missing
 values or the means. The first column with data sets the mask, and all later ones must agree with
-it. A batch is centred on its own row means, which the merge then corrects.
+it. A batch is centred on its own row means, which the merge then corrects. That makes single
+precision safe beside a large mean.
 """
 
 from __future__ import annotations

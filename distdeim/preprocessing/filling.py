@@ -361,7 +361,10 @@ def standardized(model: Filling, parameters: Array, totals: RowTotals, known: Ar
 
 
 def _column_groups(matrix: Matrix, rank: int) -> list[slice]:
-    """Return the columns whose normal equations each pass sums: all, if these fit in memory."""
+    """Return the columns whose normal equations each pass sums: all, if these fit in memory.
+
+    Otherwise an iteration takes a pass for each group of columns, and gives the same result.
+    """
     layout, cols = matrix.layout, matrix.shape[1]
     free = (matrix.space.engine.memory - layout.working_bytes) // summaries_alive(layout.threads)
     # The plan has left room for the summaries of an SVD, which are about as large as the modes.

@@ -198,7 +198,10 @@ def _times_covariance(
 def _initial_state(
     weighted: Matrix, data: Transformed, options: TransformOptions, blank: Filling, unit: float
 ) -> Saved:
-    """Return the state before the first iteration: the modes of the matrix filled with means."""
+    """Return the state before the first iteration: the modes of the matrix filled with means.
+
+    This takes three passes: one for the means, and two of subspace iteration.
+    """
     columns, rows = weighted.then(data.scaling).reduce(
         _column_moments, merge=fieldwise(Moments.merged, sum), stage="Filling: means"
     )

@@ -154,6 +154,7 @@ def _exchange_sweep(others: _SearchState, movable: Indices) -> Indices:
     """Move each of the ``movable`` sensors once. ``others`` is the state after all other sensors.
 
     Recursive halving gives each sensor the posterior of all others, and never undoes a reading.
+    Undoing one would lose digits.
     """
     if half := len(movable) // 2:
         if half > 1:  # Refresh inaccurate gains here, and not once for each sensor below.

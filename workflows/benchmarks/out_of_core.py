@@ -45,7 +45,11 @@ def _counts(record: Record, budget: str = "1GiB") -> dict[str, object]:
 
 
 def stores(folder: Path, repeats: int) -> Iterator[Table]:
-    """The headline jobs, on threads and on worker processes. Those with no target run once."""
+    """The headline jobs, on threads and on worker processes. Those with no target run once.
+
+    The basis of ``select`` is only nearly orthonormal, so its time includes one more read of the
+    copy in scratch, for the Gram matrix.
+    """
     threads = Table("Out of core, on threads", ["Job", "Peer", "Target"])
     cluster = Table("Out of core, on two single-threaded workers", ["Job", "Peer", "Target"])
 

@@ -43,7 +43,11 @@ def _added_mib(run: Record) -> float:
 
 
 def steps(folder: Path, repeats: int) -> Iterator[Table]:
-    """The headline jobs, over a plain pass, and on two workers over threads."""
+    """The headline jobs, over a plain pass, and on two workers over threads.
+
+    Keeping l modes costs 7 l flops for each entry, where l is 120 for ``svd`` and 75 for ``cur``. A
+    plain pass costs 320.
+    """
     table = Table("A field stored by time step, 2 GB within 1 GiB", ["Job", "Storage"])
     for layout, path in _layouts(folder).items():
         entries = {"plain": ("field_contenders.plain_pass", {"path": path, "width": PLAIN_WIDTH})}
