@@ -53,6 +53,7 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict distdeim
 	$(BIN)/lint-imports --no-cache
+	$(BIN)/python .ci/docstrings.py
 
 docs: $(VENV)/installed-docs
 	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet docs build/docs

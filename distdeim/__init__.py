@@ -1,4 +1,25 @@
-"""Block DEIM selection and CUR factorization for matrices larger than memory."""
+"""Block DEIM selection and CUR factorization for matrices larger than memory.
+
+The public interface is the names in ``distdeim.__all__``, the estimators in ``distdeim.sklearn``,
+the function ``distdeim.convert.convert`` and the types in ``distdeim.typing``. Every other module
+is internal.
+
+A matrix has m rows and n columns, and k is the rank. For a field, the rows are the locations and
+the columns are the snapshots. Indices start at 0. Uᴴ is the conjugate transpose of U, and U⁺ is its
+pseudoinverse. A *pass* is one read of the whole input.
+
+The logger named ``distdeim`` reports the plan and each stage of a job, at the level ``INFO``. In a
+notebook, every result displays a summary of itself.
+
+.. _large-results:
+
+**Large results.** A factor is a NumPy array if it is small, or if the input was in memory.
+Otherwise it is a Dask array, and so are long vectors of means and scales. ``numpy.asarray`` works
+on both. With ``out``, such a Dask array reads from the stored result. Without ``out``, it reads
+from scratch files, which are deleted with the last reference to it. Once the array has been pickled
+or sent to a cluster, those files stay until your process ends. A pickle of the whole result holds
+the values themselves, and so outlasts the process.
+"""
 
 import importlib
 from typing import TYPE_CHECKING
@@ -36,8 +57,8 @@ aliases.install()
 if not TYPE_CHECKING:  # A type checker would otherwise accept any misspelt name.
 
     def __getattr__(name: str) -> object:
-        if name == "sklearn":
-            return importlib.import_module("distdeim.sklearn")
+        if name in ("sklearn", "typing"):
+            return importlib.import_module(f"distdeim.{name}")
         if name not in __all__:
             raise AttributeError(f"module 'distdeim' has no attribute {name!r}")
         home = "distdeim.api.compare" if name in ("compare", "Comparison") else "distdeim.api"

@@ -20,6 +20,7 @@ from zarr.codecs import BloscCodec
 
 from distdeim import checks
 from distdeim.arrays import Array, DType, SparseArray
+from distdeim.docstrings import with_shared_entries
 from distdeim.errors import InputError, abbreviated
 from distdeim.io import open_source
 from distdeim.io.files import is_paths, locations_read
@@ -41,6 +42,15 @@ from distdeim.runtime.zarr_chunks import ZarrMatrix
 from distdeim.store import result_format, work_folder
 from distdeim.store.result_format import WORK, create_array, group_document
 from distdeim.store.work_folder import SCRATCH, ClaimedFolder
+from distdeim.typing import (
+    ClientLike,
+    Dims,
+    Key,
+    Keywords,
+    MatrixLike,
+    MemorySize,
+    PathOrUrl,
+)
 
 CHUNK_BYTES = 16 * 2**20
 _SMALLEST_CHUNK_BYTES = 2**16
@@ -56,7 +66,35 @@ _STAGING = f"{WORK}/staged"
 
 @dataclass(frozen=True)
 class Converted:
-    """What ``convert`` wrote. A dense matrix has ``chunks``, and a sparse one ``nnz``."""
+    """A description of the Zarr group that :func:`convert` wrote.
+
+    To use the matrix itself, pass its path to another function.
+
+    Attributes
+    ----------
+    path : str
+        The path or URL of the group, without any credentials.
+    shape : tuple of (int, int)
+        The numbers of rows and of columns.
+    dtype : numpy.dtype
+        The type of the values as they were read.
+    chunks : tuple of (int, int) or None
+        The shape of a chunk, or None if the matrix is sparse.
+    nnz : int or None
+        The number of stored entries, or None if the matrix is dense.
+
+    See Also
+    --------
+    convert : Copy a matrix to Zarr.
+
+    Examples
+    --------
+    >>> import scipy.sparse
+    >>> from distdeim.convert import convert
+    >>> converted = convert(scipy.sparse.eye_array(100, format="csr"), "identity.zarr")
+    >>> converted.shape, converted.chunks, converted.nnz
+    ((100, 100), None, 100)
+    """
 
     path: str
     shape: tuple[int, int]
@@ -65,23 +103,68 @@ class Converted:
     nnz: int | None
 
 
+@with_shared_entries
 def convert(
-    data: Any,
-    out: str | os.PathLike[str],
+    data: MatrixLike,
+    out: PathOrUrl,
     *,
-    key: str | Sequence[str] | None = None,
-    row_dims: str | int | Sequence[str | int] | None = None,
-    csv: Mapping[str, Any] | None = None,
-    storage_options: Mapping[str, Any] | None = None,
-    memory: int | str | None = None,
-    client: Any = None,
+    key: Key | None = None,
+    row_dims: Dims | None = None,
+    csv: Keywords | None = None,
+    storage_options: Keywords | None = None,
+    memory: MemorySize | None = None,
+    client: ClientLike | None = None,
     overwrite: bool = False,
     progress: bool | None = None,
 ) -> Converted:
-    """Copy a matrix, with its labels, to the Zarr group ``out``, chunked along its long side.
+    """Copy a matrix to a Zarr group that later jobs can read quickly.
 
-    Values keep their type, missing ones become NaN, and a sparse matrix stays sparse. ``overwrite``
-    replaces an earlier conversion, and nothing else; that stays usable until the new one is whole.
+    The copy is chunked along its longer dimension, and keeps the labels. Values keep their type,
+    missing values become NaN, and a sparse matrix stays sparse. Converting pays for an input that
+    you will use more than once, if it is text or is chunked along its shorter dimension. See
+    :doc:`/reference/inputs`.
+
+    Parameters
+    ----------
+    data : MatrixLike
+        The matrix to copy.
+    out : PathOrUrl
+        The Zarr group to write. Reading it later needs no ``key``, ``row_dims`` or ``csv``.
+    key : str, optional
+        The name of the array to read, if the file or group holds several. Convert several variables
+        one by one.
+    overwrite : bool, default=False
+        Whether to replace an earlier conversion in ``out``, which stays usable until the new one is
+        complete. Other data is never replaced.
+
+    Returns
+    -------
+    Converted
+        The path, shape, type and chunks of the copy.
+
+    Raises
+    ------
+    InputError
+        If the input cannot be read, if ``key`` names several variables, or if ``out`` holds
+        something that may not be replaced.
+    StorageError
+        If a read or write fails during the copy.
+
+    See Also
+    --------
+    distdeim.cur : Factor the converted matrix.
+    distdeim.svd : Decompose the converted matrix.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import distdeim
+    >>> from distdeim.convert import convert
+    >>> np.savetxt("A.csv", 1 / (1 + np.arange(200)[:, None] + np.arange(50)), delimiter=",")
+    >>> convert("A.csv", "A.zarr").shape
+    (200, 50)
+    >>> distdeim.cur("A.zarr", 5)
+    <CUR of rank 5 of a 200 x 50 matrix, by block-qr>
     """
     if not isinstance(out, str | os.PathLike) or not os.fspath(out).strip():
         raise InputError(f"out={abbreviated(out)} is not a path. Pass a new path such as 'A.zarr'.")

@@ -21,14 +21,54 @@ _MESSAGE_LENGTH = 1500
 
 
 class InputError(ValueError):
-    """The input or an option is unusable. The message names the cause and the remedy."""
+    """The input or an option cannot be used.
+
+    The message names the cause and the remedy. This is a subclass of ``ValueError``.
+
+    See Also
+    --------
+    StorageError : A read or write failed.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import distdeim
+    >>> try:
+    ...     distdeim.svd(np.eye(3), 5)
+    ... except distdeim.InputError as error:
+    ...     print(error)
+    k=5 exceeds the 3 columns of the array (shape 3 x 3). Pass k <= 3.
+    """
 
     def __str__(self) -> str:
         return shortened(super().__str__(), _MESSAGE_LENGTH)
 
 
 class StorageError(OSError):
-    """A read or write failed while a job ran. The message names the path."""
+    """A read or write failed while a job was running.
+
+    The message names the path. Typical causes are a damaged chunk, a full disk and a lost
+    connection. If the job had an ``out``, repeating the call resumes it from its checkpoints. This
+    is a subclass of ``OSError``.
+
+    See Also
+    --------
+    InputError : The input or an option cannot be used.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import numpy as np
+    >>> import zarr
+    >>> import distdeim
+    >>> zarr.save_array("A.zarr", np.eye(20))
+    >>> _ = Path("A.zarr/c/0/0").write_bytes(b"damaged")
+    >>> try:
+    ...     distdeim.svd("A.zarr", 2)
+    ... except distdeim.StorageError as error:
+    ...     print("A.zarr" in str(error))
+    True
+    """
 
 
 def note_resumable(error: BaseException, kept: str) -> None:
@@ -43,7 +83,25 @@ def is_resumable(error: BaseException | None) -> bool:
 
 
 class DistdeimWarning(UserWarning):
-    """The result is valid, but may not be what the caller meant to ask for."""
+    """The result is valid, but may not be what you expected.
+
+    For example, rows without data were left out, the numerical rank is below k, or the included
+    rows are ill-conditioned. This is a subclass of ``UserWarning``, which Python's ``warnings``
+    module can silence or turn into an error.
+
+    See Also
+    --------
+    InputError : The input or an option cannot be used.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import numpy as np
+    >>> import distdeim
+    >>> with warnings.catch_warnings(action="ignore", category=distdeim.DistdeimWarning):
+    ...     distdeim.svd(np.ones((5, 4)), 2)
+    <SVD of rank 1 of a 5 x 4 matrix, by exact>
+    """
 
 
 #: What a warning is about, if a caller within the package may want to leave it out.

@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import distdeim
+import distdeim.typing
 
 sys.path.insert(0, str(Path(__file__).with_name("_extensions")))
 
@@ -30,7 +31,17 @@ nb_execution_mode = "off"
 
 # The reference.
 autodoc_typehints = "none"
+extensions.append("api_reference")
 numpydoc_show_class_members = False
+# Some file systems would take distdeim.CUR and distdeim.cur for the same file.
+autosummary_filename_map = {f"distdeim.{name}": f"distdeim.{name}-class" for name in ("CUR", "SVD")}
+# In the type of a parameter, our own types and classes are links, and other words are plain text.
+numpydoc_xref_param_type = True
+numpydoc_xref_ignore = "all"
+numpydoc_xref_aliases = {
+    **{name: f"~distdeim.typing.{name}" for name in distdeim.typing.__all__},
+    **{name: f"~distdeim.{name}" for name in distdeim.__all__ if name[0].isupper()},
+}
 
 html_theme = "pydata_sphinx_theme"
 html_title = f"distdeim {version}"

@@ -1,10 +1,14 @@
 """``distdeim.compare``."""
 
+from __future__ import annotations
+
+import inspect
 import numbers
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any, Literal
+from functools import wraps
+from typing import Any, ParamSpec
 
 import numpy as np
 
@@ -13,55 +17,163 @@ from distdeim.api.cur_driver import CurProblem
 from distdeim.api.matrix_input import checked_rank, given_svd
 from distdeim.api.problem import dry_run, run
 from distdeim.api.svd_driver import SvdProblem
+from distdeim.docstrings import with_shared_entries
 from distdeim.errors import InputError, abbreviated, warning_once, withholding_warnings
 from distdeim.io import open_source
 from distdeim.io.objects import open_if_operator
 from distdeim.job import Settings
-from distdeim.options import CurOptions, MethodOptions, SolverOptions, TransformOptions
+from distdeim.options import CurOptions, MethodOptions, ReadOptions, SolverOptions, TransformOptions
 from distdeim.results.comparison import Comparison
+from distdeim.results.svd import SVD
 from distdeim.runtime.progress import Progress
 from distdeim.runtime.source import Source
 from distdeim.selection.methods import ADAPTIVE_METHODS, BASIS_METHODS, METHODS, method_of
+from distdeim.typing import (
+    BlockSize,
+    Center,
+    ClientLike,
+    CurMethod,
+    Dims,
+    Gaps,
+    Key,
+    Keywords,
+    MatrixLike,
+    MemorySize,
+    Norm,
+    PathOrUrl,
+    RowList,
+    Scale,
+    Solver,
+    WeightsLike,
+)
 
-#: The options of ``cur`` that name one rank, one method or one output.
-_UNSUITABLE = ("k", "b", "method", "tol", "out", "overwrite")
+P = ParamSpec("P")
 
 
+def _refusing_unknown_options(
+    function: Callable[P, Comparison],
+) -> Callable[P, Comparison]:
+    """Answer an option that only ``cur`` has with an ``InputError`` that lists the valid ones."""
+    parameters = inspect.signature(function).parameters
+    known = [name for name, each in parameters.items() if each.kind is each.KEYWORD_ONLY]
+
+    @wraps(function)
+    def checked(*arguments: P.args, **options: P.kwargs) -> Comparison:
+        if unknown := sorted(options.keys() - parameters.keys()):
+            raise InputError(
+                f"compare has no option {abbreviated(unknown[0])}. Choose from {', '.join(known)}."
+            )
+        return function(*arguments, **options)
+
+    return checked
+
+
+@_refusing_unknown_options
+@with_shared_entries
 def compare(
-    matrix: object,
+    matrix: MatrixLike,
     ks: int | Iterable[int],
-    methods: str | Iterable[str] | None = None,
+    methods: CurMethod | Iterable[CurMethod | str] | None = None,
     *,
-    b: int | Literal["auto"] = 10,
-    norm: Literal[2, "fro"] = 2,
-    **options: object,
+    b: BlockSize = 10,
+    norm: Norm = 2,
+    refine: bool = False,
+    svd: Solver | SVD | PathOrUrl = "auto",
+    exact: bool = True,
+    delta: float = 0.01,
+    rho: float = 0.95,
+    include_rows: RowList | None = None,
+    exclude_rows: RowList | None = None,
+    include_cols: RowList | None = None,
+    exclude_cols: RowList | None = None,
+    seed: int = 0,
+    n_iter: int | None = None,
+    n_oversamples: int | None = None,
+    gaps: Gaps | None = None,
+    center: Center | None = None,
+    scale: Scale | None = None,
+    weights: WeightsLike | None = None,
+    key: Key | None = None,
+    row_dims: Dims | None = None,
+    csv: Keywords | None = None,
+    memory: MemorySize | None = None,
+    client: ClientLike | None = None,
+    scratch: PathOrUrl | None = None,
+    storage_options: Keywords | None = None,
+    progress: bool | None = None,
 ) -> Comparison:
-    """Run ``cur`` with several methods at several ranks, from one shared SVD.
+    """Compare the CUR factorizations that several methods give at several ranks.
 
-    Each run takes a pass over the matrix for its core, and more for its error.
+    This computes one SVD, at the highest rank, and runs :func:`cur` on it for each method and each
+    rank. Every run takes one pass over the matrix for its core matrix M, and more for its error.
+    The options are the same as for :func:`cur`, without ``method``, ``tol``, ``out`` and
+    ``overwrite``.
 
     Parameters
     ----------
-    ks
-        The ranks. Those above the numerical rank are lowered to it, with a warning.
-    methods
-        Default: the paper's seven.
-    b
-        The block width. With ``"auto"``, the default methods are the adaptive ones.
-    norm
-        The norm of the relative error: 2 or ``"fro"``.
-    options
-        Those of ``cur``, such as ``center``, ``svd`` or ``memory``, but not ``tol`` or ``out``.
+    matrix : MatrixLike
+        The matrix A, of shape (m, n). A SciPy ``LinearOperator`` is accepted too.
+    ks : int or iterable of int
+        The ranks to try.
+    methods : CurMethod or iterable of CurMethod, optional
+        The methods of :func:`cur` to try. The default is the seven methods of [1]_, which are all
+        but ``"pivoted-qr"``. With ``b="auto"``, the default is the two adaptive methods.
+    norm : {2, "fro"}, default=2
+        The norm of the relative error ‖A − C M R‖ / ‖A‖, which is the spectral norm or the
+        Frobenius norm.
+
+    Returns
+    -------
+    Comparison
+        The error, the error constants and the selection time for each method and rank, and the
+        shared SVD.
+
+    Raises
+    ------
+    InputError
+        If :func:`cur` would refuse the matrix or one of the runs, or if an option is unknown.
+    StorageError
+        If a read or write fails while the job runs.
+
+    Warns
+    -----
+    DistdeimWarning
+        If some of ``ks`` exceed the numerical rank, in which case they are lowered to it. Any
+        warning of :func:`cur` is given once, and not for every run.
+
+    See Also
+    --------
+    cur : Compute one factorization.
+    Comparison.plot : Draw the results against the rank.
+
+    References
+    ----------
+    .. [1] P. Y. Gidisu and M. E. Hochstenbach, "Block discrete empirical interpolation
+       methods", 2022. https://arxiv.org/abs/2208.02213
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import distdeim
+    >>> A = 1 / (1 + np.arange(200)[:, None] + np.arange(50))
+    >>> comparison = distdeim.compare(A, [2, 4], ["deim", "qdeim"])
+    >>> comparison.to_frame()[["method", "k", "error"]].round(3)
+      method  k  error
+    0   deim  2  0.191
+    1   deim  4  0.014
+    2  qdeim  2  0.191
+    3  qdeim  4  0.009
     """
     started = time.perf_counter()
-    declared = CurOptions.declared() | Settings.declared()
-    known = [name for name in declared if name not in _UNSUITABLE]
-    if unknown := sorted(options.keys() - known):
-        raise InputError(
-            f"compare has no option {abbreviated(unknown[0])}. "
-            f"Choose from b, norm, {', '.join(known)}."
-        )
-    settings, common = Settings.among(options), CurOptions.among({**options, "k": 1, "b": b})
+    settings = Settings(memory, client, None, False, scratch, storage_options, progress)
+    selecting = MethodOptions(b, exact=exact, delta=delta, rho=rho)
+    constraints = include_rows, exclude_rows, include_cols, exclude_cols
+    solving = SolverOptions(seed, n_iter, n_oversamples)
+    transforming = TransformOptions(gaps, center, scale, weights)
+    reading = ReadOptions(key, row_dims, csv, storage_options)
+    common = CurOptions(
+        1, selecting, None, refine, svd, *constraints, solving, transforming, reading
+    )
     chosen, norm = _methods(methods, common.selecting), checks.norm("norm", norm)
     source = open_source(open_if_operator(matrix, common.reading), common.reading)
     given = (checks.integer("k", k, 1) for k in _several("ks", ks, numbers.Number))
@@ -138,7 +250,7 @@ def _refuse_impossible_runs(
             dry_run(largest)
 
 
-def _figures(problem: CurProblem, norm: Literal[2, "fro"]) -> dict[str, float]:
+def _figures(problem: CurProblem, norm: Norm) -> dict[str, float]:
     result = run(problem)
     eta_rows, eta_cols = result.eta or (np.nan, np.nan)
     error, seconds = result.error(norm), problem.selecting_seconds

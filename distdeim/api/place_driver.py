@@ -21,7 +21,8 @@ from distdeim.options import PlaceOptions, ReadOptions, SvdOptions
 from distdeim.preprocessing.weights import diagonal, is_mass
 from distdeim.results.network import Network
 from distdeim.results.origin import Origin
-from distdeim.results.svd import SVD, Vectors, is_svd
+from distdeim.results.svd import SVD
+from distdeim.results.vectors import Vectors, is_svd
 from distdeim.runtime.engine import Engine
 from distdeim.runtime.layout import Demand, in_memory, plan_layout
 from distdeim.runtime.matrix import Matrix

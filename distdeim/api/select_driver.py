@@ -14,7 +14,7 @@ from distdeim.linalg.routes import choose_route
 from distdeim.options import SelectOptions
 from distdeim.preprocessing.mask import masked, retry_with_missing
 from distdeim.results.selection import Centring, Selection
-from distdeim.results.svd import Vectors, is_svd
+from distdeim.results.vectors import Vectors, is_svd
 from distdeim.runtime.engine import Engine
 from distdeim.runtime.layout import Demand, in_memory
 from distdeim.runtime.lazy_arrays import entries

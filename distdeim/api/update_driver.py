@@ -13,6 +13,7 @@ from distdeim.api.matrix_input import MatrixInput, Update, describe_svd
 from distdeim.api.plan import Plan
 from distdeim.api.problem import run
 from distdeim.api.svd_driver import SvdProblem
+from distdeim.arrays import Factor
 from distdeim.errors import InputError, logger, warn, withholding_warnings
 from distdeim.io import open_source
 from distdeim.io.appending import (
@@ -182,7 +183,9 @@ def _options_of(svd: SVD, reading: ReadOptions) -> SvdOptions:
 
 
 def _as_earlier(svd: SVD) -> EarlierSvd:
-    U, V, dropped = [svd.U], [svd.V], svd._dropped
+    U: list[Factor] = [svd.U]
+    V: list[Factor] = [svd.V]
+    dropped = svd._dropped
     if svd._spare_U is not None and svd._spare_V is not None:
         U, V = [svd.U, svd._spare_U], [svd.V, svd._spare_V]
     values = svd._values[: sum(vectors.shape[1] for vectors in U)]

@@ -24,7 +24,8 @@ from distdeim.linalg.expansion import block_bytes
 from distdeim.results.base import Result
 from distdeim.results.conventions import CONVENTIONS, without_dangling_names, without_stacking
 from distdeim.results.grids import import_xarray
-from distdeim.results.network import Network, Readings
+from distdeim.results.network import Network
+from distdeim.results.readings import Readings
 from distdeim.runtime.locations import redact
 
 if TYPE_CHECKING:

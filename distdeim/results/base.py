@@ -6,7 +6,7 @@ import os
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self, overload
 
 from distdeim.arrays import Array, Indices, is_dask
 from distdeim.display import plots
@@ -22,6 +22,12 @@ from distdeim.results.origin import Origin
 from distdeim.runtime.lazy_arrays import blocks_of, self_contained, vector_fits
 from distdeim.runtime.locations import redact
 from distdeim.selection.methods import METHODS
+from distdeim.typing import (
+    AxesLike,
+    Keywords,
+    PathOrUrl,
+    RowValues,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,7 +47,6 @@ class Result(ABC):
     def __init__(self, origin: Origin, info: dict[str, Any]) -> None:
         self._origin = origin
         self._revision = REVISION
-        #: The method, solver, parameters, plan, passes, seconds and versions.
         self.info = info
         #: The store that the lazy arrays read from, if the result was loaded or written to one.
         self._stored_at: str | None = None
@@ -70,26 +75,75 @@ class Result(ABC):
 
     @property
     def missing_rows(self) -> Indices:
-        """The rows of the input that are missing throughout. The factors hold zeros there."""
+        """The indices of the input's rows that have no data at all, such as land cells.
+
+        Such rows are left out of the computation and are never selected. The factors hold zeros
+        there, and all indices still refer to the whole input.
+        """
         return self._origin.missing.rows
 
     @property
     def missing_cols(self) -> Indices:
-        """The columns of the input that are missing throughout."""
+        """The indices of the input's columns that have no data at all, and were left out."""
         return self._origin.missing.cols
 
     def _repr_html_(self) -> str:
         return summary_html(self._title(), self._facts(), self._table())
 
-    def plot(self, *, field: object = None, ax: Any = None) -> Figure:
-        """Draw the spectrum, and the selected points on the field or along the axis.
+    def plot(self, *, field: RowValues | None = None, ax: AxesLike | None = None) -> Figure:
+        """Draw the singular values, and show where the selected rows and columns lie.
 
-        Behind the points is the first basis vector, or the first selected column and row.
-        ``field`` replaces that: a value for each row, or else for each column, flat or gridded.
-        One with labels is matched by them.
+        The first panel has the singular values, if the result has any, and for an SVD also the
+        explained variance. The rows then get a panel for each variable, and the columns of an SVD
+        or a CUR get one too. The background is the first basis vector, or for a CUR the first
+        selected column or row. This needs Matplotlib, which the extra ``plot`` installs.
 
-        ``ax`` takes a Matplotlib ``Axes`` for each panel, with None for any to leave out. A single
-        one gets the rows, or the spectrum if nothing is selected and no field is given.
+        Parameters
+        ----------
+        field : RowValues, optional
+            Values to draw as the background instead, one for each row or else one for each column.
+            They may be flat, have the shape of the grid, or have labels to be matched by.
+        ax : AxesLike, optional
+            Matplotlib or Cartopy axes to draw on, one for each panel, with None for a panel to
+            leave out. A single one gets the panel of ``field``, or else the selected rows, or else
+            the singular values. By default, a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that holds the panels.
+
+        Raises
+        ------
+        InputError
+            If ``field`` matches neither the rows nor the columns, or ``ax`` has the wrong length.
+
+        See Also
+        --------
+        to_xarray : Get the result on the input's grid, to plot it yourself.
+
+        Notes
+        -----
+        The labels of the rows or columns decide how they are drawn.
+
+        - A grid from ``row_dims``, or a curvilinear grid, is a map with the selected points on it.
+          Cells without data are grey, further dimensions are averaged, and a region across the
+          date line is drawn in one piece.
+        - A mesh, or any pair of numeric labels, is a map on Delaunay triangles, without the
+          triangles that span holes and bays. Fewer than 200 locations are drawn as dots.
+        - With ordered coordinates, or with no labels, the points lie on a curve along the axis.
+        - If the labels are names, or the background is sparse or too large to read quickly, the
+          position of each point is drawn against the order of its selection.
+
+        Curvilinear grids and meshes are drawn at the coordinates whose names indicate latitude and
+        longitude, or y and x.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import distdeim
+        >>> A = 1 / (1 + np.arange(200)[:, None] + np.arange(50))
+        >>> distdeim.cur(A, 5).plot(field=A.std(axis=1)).savefig("cur.png")
         """
         layers, origin = self._layers(field), self._origin
         places = [origin.places(side) for side in range(len(layers))]
@@ -98,29 +152,140 @@ class Result(ABC):
         return plots.plot(sides, self._spectrum(), self._explained(), ax)
 
     def to_frame(self) -> DataFrame:
-        """Return a DataFrame of the picks in pivot order, with their labels.
+        """Return the result as a table.
 
-        A selection has the column ``index``, and a CUR ``row`` and ``col``, with labels under
-        ``row_<name>`` and ``col_<name>``. An SVD has ``mode`` and ``s``.
+        The columns of the table depend on the kind of result.
+
+        - A :class:`Selection` has ``index``, the selected rows in order, followed by their labels
+          under the labels' own names.
+        - A :class:`CUR` has ``row`` and ``col``, each followed by its labels as ``row_<name>`` and
+          ``col_<name>``. The rows and the columns are two independent lists, so a row and a column
+          on the same line are not related.
+        - An :class:`SVD` has ``mode``, counted from 0, and the singular values ``s``.
+        - A :class:`Network` has a line for each row that is read. It has ``sensor``, counted
+          from 1; ``index`` and the labels; ``cost``, if costs were given; and ``held_out``, the
+          cross-validation error with the sensors up to this one. The cost of a group of rows is
+          shown on its first line.
+
+        If the input stacks several variables, the labels include ``variable``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The table described above.
+
+        See Also
+        --------
+        to_csv : Write this table to a file.
+        to_xarray : Get the factors too, on the input's grid.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import distdeim
+        >>> sites = pd.Index(["north", "centre", "south"], name="site")
+        >>> basis = pd.DataFrame([[0.6, 0.0], [0.0, 1.0], [0.8, 0.0]], index=sites)
+        >>> distdeim.select(basis, method="deim").to_frame()
+           index    site
+        0      2   south
+        1      1  centre
         """
         import pandas as pd
 
         return pd.DataFrame(self._table())
 
     def to_xarray(self) -> Dataset:
-        """Return an xarray Dataset on the input's grid, with NaN where the input was masked.
+        """Return the result on the input's grid, with the input's coordinates and units.
 
-        An SVD has ``U``, ``s``, ``V`` and ``explained_variance_ratio``, a CUR ``C``, ``M`` and
-        ``R``, and both their ``mean``, ``scale`` and ``weights``. Each of several variables has its
-        own, such as ``U_u`` and ``U_v``. A selection has ``index``, with the picks' coordinates.
-        What is lazy stays so. Complex values need ``to_netcdf(..., auto_complex=True)``.
+        Rows without data are NaN, and large factors stay lazy. The variables depend on the kind of
+        result. Below, *rows* and *columns* stand for the input's own dimensions.
+
+        - An :class:`SVD` has ``U`` (mode, *rows*), which carries the units, ``s`` (mode), ``V``
+          (*columns*, mode) and ``explained_variance_ratio`` (mode).
+        - A :class:`CUR` has ``C`` (selected_col, *rows*), ``M`` (selected_col, selected_row) and
+          ``R`` (selected_row, *columns*). The labels of the selected rows and columns are the
+          coordinates ``row_<name>`` and ``col_<name>``.
+        - A :class:`Selection` has ``index`` (selected), with the labels as coordinates.
+        - A :class:`Network` has ``index`` and ``sensor`` (reading), with the labels as coordinates;
+          the errors ``expected`` and ``held_out`` (count); and ``std`` (*rows*), the standard
+          deviation of the estimate's error when all sensors work.
+
+        All but a selection also have ``mean``, ``scale`` and ``weights``, if these were used. A
+        mass matrix is not included. If the input stacks several variables, such as u and v, each
+        gets its own arrays: ``U_u``, ``C_u``, ``mean_u`` and so on. This needs xarray, which the
+        extra ``netcdf`` installs.
+
+        Returns
+        -------
+        xarray.Dataset
+            The variables described above.
+
+        See Also
+        --------
+        to_frame : Get the indices and labels as a table.
+        save : Store the result so that it can be loaded again.
+
+        Notes
+        -----
+        A file written by ``to_netcdf`` follows the CF conventions. It keeps the calendar, the
+        names of the coordinates and their attributes ``units``, ``axis`` and ``positive``, and the
+        ``grid_mapping``, whose variable becomes a scalar coordinate. Cell bounds are not kept. The
+        levels of a stacked dimension are written as coordinates. Complex values need
+        ``to_netcdf(..., auto_complex=True)``.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import xarray as xr
+        >>> import distdeim
+        >>> values = np.random.default_rng(0).standard_normal((12, 4, 5))
+        >>> sst = xr.DataArray(values, dims=("time", "lat", "lon"))
+        >>> modes = distdeim.svd(sst, 3, row_dims=("lat", "lon"), center="rows").to_xarray()
+        >>> modes["U"].dims, modes["V"].dims
+        (('mode', 'lat', 'lon'), ('time', 'mode'))
         """
         return to_dataset(self, self._kind, self._title(), self._origin)
 
-    def to_csv(self, path: str | os.PathLike[str] | None = None) -> str | None:
-        """Write ``to_frame()`` as CSV in UTF-8, or return the text if there is no path.
+    @overload
+    def to_csv(self, path: None = None) -> str: ...
+    @overload
+    def to_csv(self, path: PathOrUrl) -> None: ...
+    def to_csv(self, path: PathOrUrl | None = None) -> str | None:
+        """Write the table of :meth:`to_frame` as CSV, or return it as text.
 
-        A label that a spreadsheet would run as a formula gets a leading apostrophe.
+        The file is in UTF-8. A label that a spreadsheet would run as a formula, such as ``=1+1``,
+        gets a leading apostrophe.
+
+        Parameters
+        ----------
+        path : str or pathlib.Path, optional
+            The local file to write. An existing file is replaced, unless it is part of the input.
+
+        Returns
+        -------
+        str or None
+            The text of the table if there is no ``path``, and otherwise None.
+
+        Raises
+        ------
+        InputError
+            If ``path`` is a URL, is part of the input, or lies in a folder that is not writable.
+        StorageError
+            If writing fails.
+
+        See Also
+        --------
+        to_frame : Get the table, whose columns are described there.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import distdeim
+        >>> A = 1 / (1 + np.arange(200)[:, None] + np.arange(50))
+        >>> print(distdeim.cur(A, 2).to_csv(), end="")
+        "row","col"
+        0,0
+        4,4
         """
         return write_csv(self._table(), path, () if path is None else self._paths(path))
 
@@ -166,12 +331,48 @@ class Result(ABC):
 
     def save(
         self,
-        path: str | os.PathLike[str],
+        path: PathOrUrl,
         *,
         overwrite: bool = False,
-        storage_options: Mapping[str, object] | None = None,
+        storage_options: Keywords | None = None,
     ) -> None:
-        """Store the result as a Zarr group, for ``distdeim.load``, zarr or xarray to open."""
+        """Store the result as a Zarr group.
+
+        :func:`distdeim.load` opens the group again, and so do zarr and xarray by themselves. See
+        :doc:`/reference/stored-format`. For a long job, prefer the option ``out``, which also
+        keeps checkpoints.
+
+        Parameters
+        ----------
+        path : PathOrUrl
+            The folder or URL of the new group.
+        overwrite : bool, default=False
+            Whether to replace a result that ``path`` already holds.
+        storage_options : dict, optional
+            Options for the fsspec file system of a URL. By default, the options of the call that
+            made this result are used.
+
+        Raises
+        ------
+        InputError
+            If ``path`` holds other data, overlaps the input, or holds a result and ``overwrite``
+            is False.
+        StorageError
+            If writing fails.
+
+        See Also
+        --------
+        distdeim.load : Open a stored result.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import distdeim
+        >>> A = 1 / (1 + np.arange(200)[:, None] + np.arange(50))
+        >>> distdeim.cur(A, 5).save("cur.zarr")
+        >>> distdeim.load("cur.zarr")
+        <CUR of rank 5 of a 200 x 50 matrix, by block-qr>
+        """
         from distdeim.store.output import Output
 
         usual = self._origin.current_settings()

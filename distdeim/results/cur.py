@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from distdeim.arrays import Array, Indices, is_dask
 from distdeim.display.plots import Layer
 from distdeim.display.summary import cur_accuracy
 from distdeim.display.tables import Table, picks_table
+from distdeim.docstrings import with_shared_entries
 from distdeim.errors import warning_filter_lock
 from distdeim.job import is_small
 from distdeim.labels.axes import NamedArray
@@ -24,8 +25,16 @@ from distdeim.results.origin import Origin
 from distdeim.runtime.lazy_arrays import as_dask
 from distdeim.skeleton.core import scaled_product
 from distdeim.skeleton.pickers import Quality
+from distdeim.typing import (
+    CurFactor,
+    Labels,
+    MatrixLike,
+    Norm,
+)
 
 if TYPE_CHECKING:
+    from dask.array.core import Array as DaskArray
+
     from distdeim.store.result_format import StoredResult
 
 _BLOCK_BYTES = 32 * 2**20
@@ -36,10 +45,66 @@ PRODUCTS = ("MR", ("selected_col", "col")), ("CM", ("row", "selected_row"))
 _FIGURES = ("eta_rows", "eta_cols", "bound")
 
 
+@with_shared_entries
 class CUR(Result, WithTransforms):
-    """A − mean ≈ C M R, where C holds columns and R rows of A − mean."""
+    """A CUR factorization, as :func:`cur` returns it.
+
+    For a matrix A of shape (m, n), it holds k columns C and k rows R of A − mean, and the core
+    matrix M = C⁺ (A − mean) R⁺, so that
+
+        A − mean ≈ C M R
+
+    The mean is zero unless ``center`` was given. All factors are in the units of the input.
+
+    Attributes
+    ----------
+    rows : numpy.ndarray of shape (k,)
+        The 0-based indices of the selected rows, in the order of their selection.
+    cols : numpy.ndarray of shape (k,)
+        The 0-based indices of the selected columns, in the order of their selection.
+    C : CurFactor of shape (m, k)
+        The selected columns. They are a SciPy sparse array if A is sparse and was not centred.
+        Otherwise they are a NumPy array, or :ref:`a Dask array if they are large <large-results>`.
+    M : numpy.ndarray of shape (k, k)
+        The core matrix, which is always in double precision.
+    R : CurFactor of shape (k, n)
+        The selected rows, which are sparse, in memory or lazy by the same rule as ``C``.
+    bound : float or None
+        An upper bound on the relative error in the 2-norm [1]_, which costs no pass over A. It is
+        the sum of the two constants in :attr:`eta`, times σₖ₊₁ / σ₁. It is a guarantee with the
+        exact solver and an estimate with the others. It is None for ``method="pivoted-qr"``.
+    info : dict
+        How the factorization was computed. ``"k"`` is its rank, which may be below
+        ``"requested_k"``. ``"solver"`` is the SVD solver that ran, and ``"precision"`` is the
+        precision of its products. With ``tol``, ``"errors_by_rank"`` lists each rank that was tried
+        with its Frobenius error. With ``refine``, ``"start_error"`` is the Frobenius error before
+        the exchanges. The keys for filled gaps and for operators are as in :attr:`SVD.info`.
+
+    See Also
+    --------
+    cur : Compute a CUR factorization.
+    load : Open a stored one.
+
+    References
+    ----------
+    .. [1] D. C. Sorensen and M. Embree, "A DEIM induced CUR factorization", SIAM J. Sci. Comput.
+       38(3), A1454–A1482, 2016. https://doi.org/10.1137/140978430
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import distdeim
+    >>> A = 1 / (1 + np.arange(200)[:, None] + np.arange(50))
+    >>> factors = distdeim.cur(A, 5)
+    >>> factors.C.shape, factors.M.shape, factors.R.shape
+    ((200, 5), (5, 5), (5, 50))
+    >>> factors.error(2) <= factors.bound
+    True
+    """
 
     _kind = "cur"
+    C: CurFactor
+    R: CurFactor
 
     def __init__(
         self,
@@ -52,13 +117,9 @@ class CUR(Result, WithTransforms):
         info: dict[str, Any],
     ) -> None:
         super().__init__(origin, info)
-        #: The selected rows and columns, in pivot order.
         self.rows, self.cols = indices
-        #: C and R are sparse if A is and is not centred, and Dask arrays if they are large.
         self.C, self.M, self.R = factors
         self._keep(fitted)
-        #: (η_rows + η_cols) σ_{k+1} / σ_1 bounds ``error(2)``; an estimate if σ is.
-        #: None for pivoted QR.
         self.bound = quality.bound
         self._quality = quality
         #: M R, or (C M)ᵀ if the job ran on the transpose, computed without forming M.
@@ -70,25 +131,68 @@ class CUR(Result, WithTransforms):
 
     @property
     def eta(self) -> tuple[float, float] | None:
-        """The error constants of the rows and of the columns. None for pivoted QR."""
+        """The error constants η of the rows and of the columns, as a pair of floats.
+
+        They are ‖U[rows]⁻¹‖₂ and ‖V[cols]⁻¹‖₂, for the k leading singular vectors U and V. Smaller
+        is better. The value is None for ``method="pivoted-qr"``, which uses no singular vectors.
+        """
         return self._quality.eta
 
     @property
-    def row_labels(self) -> list[Any] | None:
-        """The selected rows' names or coordinates, if the input had any."""
+    def row_labels(self) -> Labels | None:
+        """A list of the selected rows' names or coordinates, or None if the input had none."""
         return self._origin.labels(0, self.rows)
 
     @property
-    def col_labels(self) -> list[Any] | None:
-        """The selected columns' names or coordinates, if the input had any."""
+    def col_labels(self) -> Labels | None:
+        """A list of the selected columns' names or coordinates, or None if the input had none."""
         return self._origin.labels(1, self.cols)
 
-    def error(self, norm: Literal[2, "fro"] = 2, *, matrix: object = None) -> float:
-        """Return ‖A − C M R‖ / ‖A‖, of the matrix as it was centred, scaled and weighted.
+    def error(self, norm: Norm = 2, *, matrix: MatrixLike | None = None) -> float:
+        """Return the relative error ‖A − C M R‖ / ‖A‖.
 
-        The Frobenius norm is known from the job, or takes one pass. The spectral norm takes one
-        pass if the short side is at most 256, and otherwise iterates. A loaded result needs
-        ``matrix`` if its input has moved or was a Dask array.
+        Here A is the matrix after any centring, scaling and weighting. It is streamed, and the
+        residual is never formed. The Frobenius error is usually known from the factorization, and
+        otherwise takes one pass over A. The spectral error takes one pass if the shorter dimension
+        of A is at most 256, and otherwise a Lanczos iteration. Each error is measured only once.
+
+        Parameters
+        ----------
+        norm : {2, "fro"}, default=2
+            The spectral norm or the Frobenius norm.
+        matrix : MatrixLike, optional
+            The matrix that was factored. Only a loaded result needs it, and only if its input has
+            moved, or was a Dask array or a ``LinearOperator``.
+
+        Returns
+        -------
+        float
+            The relative error.
+
+        Raises
+        ------
+        InputError
+            If the matrix is needed but cannot be found, or is not the one that was factored.
+
+        Warns
+        -----
+        DistdeimWarning
+            If the iteration for the spectral norm does not converge.
+
+        See Also
+        --------
+        CUR.bound : A bound on the spectral error that needs no pass.
+        CUR.reconstruct : Form the approximation itself.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import distdeim
+        >>> A = 1 / (1 + np.arange(200)[:, None] + np.arange(50))
+        >>> factors = distdeim.cur(A, 5)
+        >>> residual = A - factors.C @ factors.M @ factors.R
+        >>> np.allclose(factors.error("fro"), np.linalg.norm(residual) / np.linalg.norm(A))
+        True
         """
         norm, known = checks.norm("norm", norm), self._quality.errors
         if str(norm) not in known:
@@ -102,7 +206,7 @@ class CUR(Result, WithTransforms):
             super()._evidence(origin), single_precision=single, error=error, bound=self.bound
         )
 
-    def _measure(self, norm: Literal[2, "fro"], given: object) -> float:
+    def _measure(self, norm: Norm, given: object) -> float:
         k, length = self._product.shape
         cols = self.rows if self._transposed else self.cols  # Of the matrix as it is cut.
         demand = error_demand(length, k, self._product.dtype)
@@ -111,10 +215,29 @@ class CUR(Result, WithTransforms):
             product = scaled_product(product, scaling, cols)
             return relative_error(A, cols, product, norm, self._quality.norm)
 
-    def reconstruct(self) -> Any:
-        """Return C M R, plus the mean, as a lazy Dask array.
+    def reconstruct(self) -> DaskArray:
+        """Return the approximation C M R + mean as a lazy array.
 
-        Prefer it to multiplying the factors, which loses digits when σ_k / σ_1 is below 1e-8.
+        Prefer this to ``C @ M @ R``, which loses digits once σₖ / σ₁ is below about 1e-8.
+
+        Returns
+        -------
+        dask.array.Array of shape (m, n)
+            The approximation, which is dense even if A is sparse. Slice it to compute only some
+            of its entries, or pass it to ``numpy.asarray`` for all of them.
+
+        See Also
+        --------
+        CUR.error : Measure the error without forming the approximation.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import distdeim
+        >>> A = 1 / (1 + np.arange(200)[:, None] + np.arange(50))
+        >>> approximation = distdeim.cur(A, 10).reconstruct()
+        >>> np.allclose(approximation[:3].compute(), A[:3], atol=1e-5)
+        True
         """
         with warning_filter_lock:
             import dask.array as da
@@ -125,7 +248,8 @@ class CUR(Result, WithTransforms):
             factors = tall, "ik", product, "kj"
             whole = da.blockwise(np.matmul, "ij", *factors, concatenate=True, dtype=product.dtype)
             whole = whole.T if self._transposed else whole
-            return self._inverse.add_means(whole, self._origin.missing).astype(self.C.dtype)
+            with_means = self._inverse.add_means(whole, self._origin.missing)
+            return cast("DaskArray", with_means.astype(self.C.dtype))
 
     def _title(self) -> str:
         return "CUR of rank {} of a {} x {} matrix".format(len(self.rows), *self._origin.shape)

@@ -37,14 +37,11 @@ if TYPE_CHECKING:
 
 
 class WithTransforms:
-    """The attributes of a result whose input was transformed. Long vectors are Dask arrays."""
+    """The attributes of a result whose input was transformed. ``docstrings.py`` describes them."""
 
     info: dict[str, Any]
-    #: What ``center`` subtracted, or None.
     mean: Vector | None = None
-    #: What ``scale`` divided each row by, or each column, or None.
     scale: Vector | None = None
-    #: The weight of each row, or the sparse mass matrix, or None.
     weights: Weights | None = None
     _filling: Filling | None = None
 

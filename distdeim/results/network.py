@@ -1,38 +1,39 @@
-"""The result of ``place``, and the readings from which it predicts fields."""
+"""The result of ``place``."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Literal, Self, overload
 
 import numpy as np
 
 from distdeim import checks
-from distdeim.arrays import Array, Factor, Indices, is_instance
+from distdeim.arrays import Array, Factor, Indices
 from distdeim.display import plots
 from distdeim.display.summary import counted
 from distdeim.display.tables import Table, picks_table
 from distdeim.display.text import matplotlib_text
-from distdeim.errors import InputError, warn
-from distdeim.io.fields import load_field
+from distdeim.docstrings import with_shared_entries
+from distdeim.errors import warn
 from distdeim.io.snapshots import Snapshots
 from distdeim.job import Job
-from distdeim.labels.alignment import align
-from distdeim.labels.axes import NamedArray, label_names
-from distdeim.labels.join import Match
-from distdeim.labels.reading_tables import ReadingsParser
-from distdeim.labels.units import calendar_dates, calendar_of
+from distdeim.labels.axes import NamedArray
 from distdeim.linalg.expansion import expand
 from distdeim.preprocessing import Fitted
 from distdeim.results.base import Result, read_factor
 from distdeim.results.faults import Evidence
-from distdeim.results.fields import labelled
 from distdeim.results.fitted import WithTransforms, stored_fitted
-from distdeim.results.grids import Labeller
 from distdeim.results.origin import Origin
-from distdeim.runtime.slabs import double_dtype
+from distdeim.results.readings import Readings
 from distdeim.sensors.estimate import Estimator, FoldReadings, relative_error, scoring_table
+from distdeim.typing import (
+    AxesLike,
+    Field,
+    Key,
+    Labels,
+    MatrixLike,
+    RowValues,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -60,8 +61,52 @@ class Placed:
     held_out: Array
 
 
+@with_shared_entries
 class Network(Result, WithTransforms):
-    """Sensors, and the estimator that rebuilds the whole field from their readings."""
+    """A set of sensors and the estimator of the field, as :func:`place` returns them.
+
+    The estimate is the posterior mean of a Gaussian model of the field, given the readings.
+    :doc:`/explanation/sensors` has the formulas. ``len(network)`` is the number of sensors. A
+    network does not need its snapshots any more, so a stored one can be used anywhere. For an
+    introduction to reconstruction from sparse sensors, see [1]_.
+
+    Attributes
+    ----------
+    indices : numpy.ndarray
+        The 0-based indices of the rows that the sensors read, the most valuable sensor first. With
+        ``group``, the rows of one sensor follow each other, and there are more rows than sensors.
+    mean : numpy.ndarray or dask.array.Array
+        The mean of each row over the snapshots, of shape (m,).
+    weights : numpy.ndarray, dask.array.Array or None
+        The weight of each row, or the diagonal of the mass matrix. It is None without weights.
+    info : dict
+        How the sensors were placed. ``"count"`` is their number. ``"modes"``, ``"noise"``,
+        ``"power"`` and ``"taper"`` are :doc:`the parameters of the model </explanation/sensors>`,
+        whether given or chosen by cross-validation. ``"late_error"`` is the error on the last fifth
+        of the snapshots when only the earlier ones are known, or None if it was not measured.
+
+    See Also
+    --------
+    place : Place sensors.
+    load : Open a stored network.
+
+    References
+    ----------
+    .. [1] K. Manohar, B. W. Brunton, J. N. Kutz and S. L. Brunton, "Data-driven sparse sensor
+       placement for reconstruction", IEEE Control Syst. Mag. 38(3), 63–86, 2018.
+       https://doi.org/10.1109/MCS.2018.2810460
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import distdeim
+    >>> x, waves = np.linspace(0, 1, 300), np.arange(1, 21)
+    >>> amplitudes = np.random.default_rng(0).standard_normal((20, 300))
+    >>> fields = np.sin(np.pi * np.outer(x, waves)) / waves**2 @ amplitudes
+    >>> network = distdeim.place(fields[:, :200], 4)
+    >>> len(network), list(network.curve.columns)
+    (4, ['expected', 'held_out'])
+    """
 
     _kind = "network"
 
@@ -75,7 +120,6 @@ class Network(Result, WithTransforms):
         info: dict[str, object],
     ) -> None:
         super().__init__(origin, info)
-        #: The rows that are read, in order of value. The rows of a group follow each other.
         self.indices = placed.indices
         self._placed, self._estimator, self._covariances = placed, estimator, covariances
         self._keep(fitted)
@@ -88,37 +132,113 @@ class Network(Result, WithTransforms):
         return f"<{self._title()}, with a held-out error of {self._placed.held_out[-1]:.3g}>"
 
     @property
-    def labels(self) -> list[Any] | None:
-        """The names or coordinates of the rows that are read, if the input had any."""
+    def labels(self) -> Labels | None:
+        """A list of the names or coordinates of :attr:`indices`, or None if the input had none."""
         return self._origin.labels(0, self.indices)
 
     @property
     def curve(self) -> DataFrame:
-        """A DataFrame of the relative error with the first sensors, for each ``count``.
+        """A ``pandas.DataFrame`` of the relative error for each number of sensors.
 
-        ``held_out`` is the cross-validated error, which is the one to expect on new snapshots.
-        ``expected`` is the posterior's error. It is lower, because the modes were fitted to the
-        same snapshots.
+        Its index, ``count``, runs from 1 to the number of sensors. The error is
+        ‖x − x̂‖ / ‖x − mean‖ for a field x and its estimate x̂, scaled and weighted like the input.
+
+        The column ``held_out`` is the cross-validation error, which is the error to expect on new
+        snapshots. With a mass matrix, it uses only the diagonal. The column ``expected`` is the
+        error that the posterior covariance predicts, which is too low if snapshots are few.
         """
         import pandas as pd
 
         columns = {"expected": self._placed.expected, "held_out": self._placed.held_out}
         return pd.DataFrame(columns, pd.RangeIndex(1, len(self) + 1, name="count"))
 
-    def predict(self, readings: object, return_std: bool = False) -> Any:
-        """Return the whole field, in the input's units, with NaN on masked rows.
+    @overload
+    def predict(self, readings: RowValues, return_std: Literal[False] = False) -> Field: ...
+    @overload
+    def predict(self, readings: RowValues, return_std: Literal[True]) -> tuple[Field, Field]: ...
+    @overload
+    def predict(self, readings: RowValues, return_std: bool) -> Any: ...
+    def predict(self, readings: RowValues, return_std: bool = False) -> Field | tuple[Field, Field]:
+        """Estimate the whole field from the readings of the sensors.
 
-        Plain ``readings`` have a row for each of the indices, and may have a column for each of
-        several times. Labelled ones, or a file of them, may come in any order, and may hold other
-        places too. NaN is a dead sensor, and is left out.
+        NaN, or an empty cell in a table, marks a failed sensor. The estimate then leaves that
+        sensor out, and the standard deviations grow.
 
-        The field has the shape (rows,) or (rows, times), or lies on the input's grid if the input
-        or the readings have labels. It is lazy if it is large. With ``return_std``, a second array
-        holds the standard deviation of the error.
+        Parameters
+        ----------
+        readings : RowValues
+            The readings in the units of the input, for one time or for p times, in one of these
+            forms:
+
+            - An array of shape (len(indices),) or (len(indices), p), in the order of
+              :attr:`indices`.
+            - A ``Series``, ``DataFrame``, ``DataArray``, ``Dataset`` or dict, which is matched by
+              :doc:`its labels </reference/labels>`. It may be in any order, and locations without
+              a sensor are ignored.
+            - The table of :meth:`to_frame` with an added column of values, or with one for each
+              time. It is matched by its labels, or else by ``index`` or ``sensor``.
+            - A long table with the labels, a column ``time``, and a column of values or one for
+              each variable. A sensor with no entry for a time counts as failed at that time.
+            - A table with a line for each time, whose header has the labels of the locations,
+              their indices or the numbers of the sensors.
+            - The path of a file that holds one of these, in :doc:`any format </reference/inputs>`.
+        return_std : bool, default=False
+            Whether to return the standard deviation of the error too.
+
+        Returns
+        -------
+        field : Field
+            The estimate in the units of the input, with NaN in rows without data, such as land. It
+            is an array of shape (m,) or (m, p), or an xarray object on the input's grid if the
+            input or the readings have labels. It is lazy if it is large.
+        std : Field
+            The standard deviation of the error of each value, in the same form. It is returned only
+            if ``return_std`` is True.
+
+        Raises
+        ------
+        InputError
+            If the readings do not name one of the sensors at all, or if a reading is infinite.
+
+        Warns
+        -----
+        DistdeimWarning
+            If the readings fit the modes over six times worse than the validation snapshots did,
+            because their units or their order are then probably wrong. Also if all sensors failed.
+
+        See Also
+        --------
+        Network.score : Measure the error on snapshots of the whole field.
+
+        Notes
+        -----
+        If you pass a whole field as a file or a Dask array, only the sensors' cells are read. A
+        table is loaded whole. Its dates are read in the calendar of the input, and may have any
+        unambiguous format. An ambiguous date such as 01/02/2024 stays text, with a warning.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import distdeim
+        >>> x, waves = np.linspace(0, 1, 300), np.arange(1, 21)
+        >>> amplitudes = np.random.default_rng(0).standard_normal((20, 300))
+        >>> fields = np.sin(np.pi * np.outer(x, waves)) / waves**2 @ amplitudes
+        >>> network = distdeim.place(fields[:, :200], 4)
+        >>> readings = fields[network.indices, 250]
+        >>> field, std = network.predict(readings, return_std=True)
+        >>> field.shape
+        (300,)
+
+        With a failed sensor, the estimate is less certain.
+
+        >>> readings[0] = np.nan
+        >>> _, wider = network.predict(readings, return_std=True)
+        >>> print(wider.mean() > std.mean())
+        True
         """
         wanted = checks.flag("return_std", return_std)
         given = Readings.of(readings, self._origin, self.indices, self._table())
-        field = given.shaped(self._fields(given.values))
+        field: Field = given.shaped(self._fields(given.values))
         if not wanted:
             return field
         return field, given.shaped_deviations(self._std(~np.isnan(given.values)))
@@ -140,11 +260,45 @@ class Network(Result, WithTransforms):
         deviations = self._estimator.deviations
         return expand(self._covariances, padded, self._origin, self._inverse, deviations)
 
-    def score(self, snapshots: object, *, key: str | Sequence[str] | None = None) -> float:
-        """Return ‖x − x̂‖ / ‖x − mean‖, where x̂ is predicted from the sensors' rows of x.
+    def score(self, snapshots: MatrixLike, *, key: Key | None = None) -> float:
+        """Return the relative error of the estimate on snapshots of the whole field.
 
-        The norm is scaled and weighted as the input was. Lower is better. ``snapshots`` and ``key``
-        are as for ``SVD.transform``. Values that are NaN are left out.
+        The error is ‖x − x̂‖ / ‖x − mean‖ over all snapshots x, where x̂ is predicted from the
+        sensors' rows of x. It is the same measure as in :attr:`curve`, so the norm is scaled and
+        weighted like the input, and uses only the diagonal of a mass matrix. It takes one pass.
+
+        Parameters
+        ----------
+        snapshots : MatrixLike
+            One snapshot or many, in any form that :meth:`SVD.transform` takes. Values that are NaN
+            are left out.
+        key : str or sequence of str, optional
+            The names of the variables in ``snapshots``, if they differ from the input's names.
+
+        Returns
+        -------
+        float
+            The relative error. Lower is better, and 1 is no better than the mean.
+
+        Raises
+        ------
+        InputError
+            If the rows of the snapshots do not match the input's.
+
+        See Also
+        --------
+        Network.curve : The same error by cross-validation, for each number of sensors.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import distdeim
+        >>> x, waves = np.linspace(0, 1, 300), np.arange(1, 21)
+        >>> amplitudes = np.random.default_rng(0).standard_normal((20, 300))
+        >>> fields = np.sin(np.pi * np.outer(x, waves)) / waves**2 @ amplitudes
+        >>> network = distdeim.place(fields[:, :200], 4)
+        >>> round(network.score(fields[:, 200:]), 1)
+        0.1
         """
         origin = self._origin
         opened = Snapshots.open(snapshots, origin, key, origin.settings.storage_options)
@@ -152,11 +306,46 @@ class Network(Result, WithTransforms):
         with Job(origin.current_settings()) as job:
             return relative_error(job, opened, self.indices, self._estimator, row_table)
 
-    def plot(self, *, field: object = None, ax: Any = None) -> Figure:
-        """Draw the numbered sensors on the error's standard deviation, beside ``curve``.
+    def plot(self, *, field: RowValues | None = None, ax: AxesLike | None = None) -> Figure:
+        """Draw the sensors on the standard deviation of the error, and the error curve.
 
-        ``field`` replaces that map: a value for each row, flat, gridded or labelled. ``ax`` takes
-        a Matplotlib ``Axes`` for each variable's map and for the curve, or one for the first map.
+        There is a panel for each variable, in which the first 60 sensors are numbered, and a last
+        panel for :attr:`curve`. Grids, meshes and other labels are drawn as in :meth:`CUR.plot`.
+        This needs Matplotlib, which the extra ``plot`` installs.
+
+        Parameters
+        ----------
+        field : RowValues, optional
+            Values to draw behind the sensors instead, one for each row. They may be flat, have the
+            shape of the grid, or have labels to be matched by.
+        ax : AxesLike, optional
+            Matplotlib or Cartopy axes to draw on, one for each panel, with None for a panel to
+            leave out. A single one gets the sensors of the first variable. By default, a new figure
+            is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure that holds the panels.
+
+        Raises
+        ------
+        InputError
+            If ``field`` does not match the rows, or ``ax`` has the wrong length.
+
+        See Also
+        --------
+        to_xarray : Get the standard deviation on the input's grid, to plot it yourself.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import distdeim
+        >>> x, waves = np.linspace(0, 1, 300), np.arange(1, 21)
+        >>> amplitudes = np.random.default_rng(0).standard_normal((20, 300))
+        >>> fields = np.sin(np.pi * np.outer(x, waves)) / waves**2 @ amplitudes
+        >>> network = distdeim.place(fields[:, :200], 4)
+        >>> network.plot().savefig("sensors.png")
         """
         placed, origin = self._placed, self._origin
         places, storage = origin.places(0), origin.settings.storage_options
@@ -238,120 +427,3 @@ class Network(Result, WithTransforms):
         estimator = Estimator(mean, covariance, np.array(attrs["bars"]), attrs["surprise"], folds)
         table = read_factor(stored, "covariances", origin)
         return cls(placed, estimator, table, stored_fitted(stored, origin), origin, attrs["info"])
-
-
-@dataclass(frozen=True)
-class Readings:
-    """Readings in the order of a network's rows, with what labels the fields made from them.
-
-    Attributes
-    ----------
-    values
-        A row for each of the network's indices, and a column for each time. NaN is a dead sensor.
-    time_dim, coords
-        The dimension of the times, or None for one set of readings, and the times' coordinates.
-    labelled
-        Whether the fields are to be xarray objects.
-    """
-
-    origin: Origin
-    values: Array
-    time_dim: str | None
-    coords: Mapping[str, object]
-    labelled: bool
-
-    @classmethod
-    def of(
-        cls, given: object, origin: Origin, indices: Indices, table: Table, csv: Any = None
-    ) -> Readings:
-        """Read ``given``. It may be the network's own ``table``, with columns of readings added."""
-        places, storage = origin.places(0), origin.settings.storage_options
-        parser = ReadingsParser(places, indices, table, origin.variable or "field", "readings")
-        loaded = load_field(given, places, "readings", storage, sensors=parser, csv=csv)
-        alignment = align(places, loaded, "readings", indices)
-        values = alignment.numbers()
-        if np.isinf(values).any():
-            raise InputError(
-                f"The reading of row {indices[np.argwhere(np.isinf(values))[0, 0]]} is infinite. "
-                "Pass NaN for a dead sensor."
-            )
-        match = alignment.matches[0]
-        time_dim = _time_dimension(match, places.other_dim)
-        coords: Mapping[str, object]
-        if is_instance(loaded, "pandas", "DataFrame") and len(match.given.dims) == 2:
-            # A DataFrame's own labels keep their type, which may be a period.
-            times = np.asarray(getattr(loaded, "axes", ())[match.snapshots or 0].to_flat_index())
-            coords = {time_dim: (time_dim, _in_calendar_of(origin, times))} if time_dim else {}
-        else:
-            coords = _time_coordinates(given, match, time_dim, origin)
-        labelled = not match.given.is_plain or origin.is_labelled
-        columns = values if time_dim else values[:, None]
-        return cls(origin, columns.astype(double_dtype(values.dtype)), time_dim, coords, labelled)
-
-    def shaped(self, fields: Factor) -> Any:
-        """Give fields, which have a column for each time, the shape and labels that users get."""
-        if not self.labelled:
-            return fields if self.time_dim else fields[:, 0]
-        origin, variables = self.origin, self.origin.places(0).variable_names
-        sizes = {self.time_dim: fields.shape[1]} if self.time_dim else {}
-        taken = {*origin.places(0).dims, *variables}
-        coords = {name: coord for name, coord in self.coords.items() if name not in taken}
-        labeller = Labeller(origin, [*sizes, *coords, *variables])
-        return labelled(labeller, origin, fields, sizes).assign_coords(coords)
-
-    def shaped_deviations(self, deviations: Factor) -> Any:
-        """Shape standard deviations like fields, but with only a long name and units."""
-        shaped = self.shaped(deviations)
-        if self.labelled:
-            for each in shaped.values() if isinstance(shaped, Mapping) else [shaped]:
-                name = each.attrs.get("long_name") or each.name or "the field"
-                units = {"units": each.attrs["units"]} if "units" in each.attrs else {}
-                each.attrs = {"long_name": f"standard deviation of {name}", **units}
-        return shaped
-
-
-def _time_dimension(match: Match, in_input: str | None) -> str | None:
-    """Name the readings' dimension of times, if they have one, given its name in the input."""
-    if match.snapshots is None:
-        return None
-    if name := match.given.dims[match.snapshots]:
-        return name
-    labels = match.snapshot_labels()
-    if len(labels) == 1 and labels[0].name:
-        return labels[0].name
-    if in_input in (None, "columns") and any(each.values.dtype.kind == "M" for each in labels):
-        return "time"
-    return in_input or "snapshot"
-
-
-def _time_coordinates(
-    given: Any, match: Match, time_dim: str | None, origin: Origin
-) -> Mapping[str, object]:
-    """Return the readings' coordinates that lie along the times, or hold for all readings."""
-    places = origin.places(0)
-    of_places = {*label_names(places), *places.dims}
-    own = given.coords if is_instance(given, "xarray", "DataArray", "Dataset") else {}
-    coords = {}
-    for label in match.snapshot_labels():
-        name = label.name or time_dim or ""
-        if name in of_places:
-            continue
-        if name in own:  # xarray's own coordinates keep their attributes and time zones.
-            coords[name] = own[name].variable
-        else:
-            labeller = Labeller(replace(origin, attrs=match.given.attrs), ())
-            dims = (time_dim,) if time_dim and label.dims else ()
-            labeller.coordinate(name, dims, label.values, name)
-            coords[name] = labeller.dataset()[name].variable
-    return coords
-
-
-def _in_calendar_of(origin: Origin, times: Array) -> Array:
-    """Convert a table's dates, which name no calendar, if the input has one that NumPy lacks."""
-    columns = origin.places(1)
-    attrs = columns.attrs.get(columns.dim or "", {})
-    if "calendar" not in attrs or columns.axis is None or columns.axis.values[0].dtype.kind != "U":
-        return times
-    texts = times.astype("M8[us]").astype(str) if times.dtype.kind == "M" else times.astype(str)
-    dates = calendar_dates(texts, calendar_of(attrs))
-    return times if dates is None else dates

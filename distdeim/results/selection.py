@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -15,6 +15,7 @@ from distdeim.arrays import Array, DType, Indices, is_instance
 from distdeim.display.plots import Layer
 from distdeim.display.summary import counted
 from distdeim.display.tables import Table, picks_table
+from distdeim.docstrings import with_shared_entries
 from distdeim.errors import InputError, warn
 from distdeim.io import open_source
 from distdeim.io.fields import load_field
@@ -26,12 +27,19 @@ from distdeim.linalg.expansion import blockwise_r_factor, check_selected_rows, i
 from distdeim.options import ReadOptions
 from distdeim.results.base import Result, read_factor
 from distdeim.results.origin import Origin
-from distdeim.results.svd import Vectors, is_svd
+from distdeim.results.svd import SVD
+from distdeim.results.vectors import Vectors, is_svd
 from distdeim.runtime.layout import Demand, in_memory
 from distdeim.runtime.lazy_arrays import blocks_of, entries
 from distdeim.runtime.opening import open_matrix
 from distdeim.runtime.slabs import dense, double_dtype, frobenius, result_dtype
 from distdeim.selection.conditioning import error_constant
+from distdeim.typing import (
+    Factor,
+    Labels,
+    MatrixLike,
+    RowValues,
+)
 
 if TYPE_CHECKING:
     from distdeim.store.result_format import StoredResult
@@ -76,8 +84,45 @@ class Centring:
             )
 
 
+@with_shared_entries
 class Selection(Result):
-    """Selected rows of a basis. It indexes arrays directly: ``U[selection]``."""
+    """The interpolation points of a basis, as :func:`select` returns them.
+
+    It holds the row indices s, and the rows U[s] of the basis that the DEIM interpolant [1]_ needs.
+    A selection acts like its array of indices: ``U[selection]`` gives the selected rows of a NumPy
+    or Dask array, ``len(selection)`` counts them, and iterating yields them as integers.
+
+    Attributes
+    ----------
+    indices : numpy.ndarray of shape (k + extra,)
+        The 0-based indices of the selected rows, in the order of their selection. Any included rows
+        come first.
+    info : dict
+        How the rows were selected. ``"k"`` is the number of basis vectors that were used.
+
+    See Also
+    --------
+    select : Select rows of a basis.
+    load : Open a stored selection.
+
+    References
+    ----------
+    .. [1] S. Chaturantabut and D. C. Sorensen, "Nonlinear model reduction via discrete empirical
+       interpolation", SIAM J. Sci. Comput. 32(5), 2737–2764, 2010.
+       https://doi.org/10.1137/090766498
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import distdeim
+    >>> A = 1 / (1 + np.arange(200)[:, None] + np.arange(50))
+    >>> modes = distdeim.svd(A, 4)
+    >>> points = distdeim.select(modes)
+    >>> len(points), modes.U[points].shape
+    (4, (4, 4))
+    >>> np.allclose(points.eta, np.linalg.norm(np.linalg.inv(modes.U[points]), 2))
+    True
+    """
 
     _kind = "selection"
     # An older pickle has none of these.
@@ -97,7 +142,6 @@ class Selection(Result):
         info: dict[str, Any],
     ) -> None:
         super().__init__(origin, info)
-        #: The selected rows, in pivot order.
         self.indices = indices
         #: U[s], and the same rows of an orthonormal basis if U is not one.
         self._rows, self._orthonormal_rows = rows, orthonormal_rows
@@ -115,12 +159,12 @@ class Selection(Result):
     # Dask takes for an index only what has a shape, a type, ufuncs and comparisons.
     @property
     def shape(self) -> tuple[int]:
-        """The shape of ``indices``."""
+        """The shape of :attr:`indices`, which lets a selection index a Dask array."""
         return (len(self),)
 
     @property
     def dtype(self) -> DType:
-        """The type of ``indices``."""
+        """The integer type of :attr:`indices`."""
         return self.indices.dtype
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
@@ -139,22 +183,67 @@ class Selection(Result):
 
     @cached_property
     def eta(self) -> float:
-        """η = ‖U U[s]⁺‖₂. Interpolation is at most this many times worse than projection."""
+        """The error constant η = ‖U U[s]⁺‖₂, for the basis U and the selected rows s.
+
+        In the 2-norm, the error of interpolation is at most η times the error of the orthogonal
+        projection onto the basis. If U is orthonormal, η equals ‖U[s]⁺‖₂.
+        """
         rows = self._orthonormal_rows
         return error_constant(self._rows if rows is None else rows)
 
     @property
-    def labels(self) -> list[Any] | None:
-        """The selected rows' names or coordinates, if the input had any."""
+    def labels(self) -> Labels | None:
+        """A list of the selected rows' names or coordinates, or None if the input had none."""
         return self._origin.labels(0, self.indices)
 
-    def interpolate(self, samples: object, *, basis: Any = None) -> Any:
-        """Return the whole field, U U[s]⁺ samples, from its values at the indices.
+    def interpolate(self, samples: RowValues, *, basis: MatrixLike | SVD | None = None) -> Factor:
+        """Recover whole vectors from their values at the selected rows.
 
-        ``samples`` has a row for each index, and may have a column for each of several fields.
-        Labelled samples may come in any order. With extra rows the fit is by least squares.
-        Missing rows come back as zeros. ``basis`` is used in place of the selection's own, which
-        a loaded result needs if that has moved or was a Dask array.
+        For the basis U and the selected rows s, this returns U U[s]⁺ samples. With k rows that is
+        interpolation, and with ``extra`` rows it is a least-squares fit. No mean is added. If the
+        basis comes from a centred SVD, subtract its mean from the samples, and add it to the
+        result.
+
+        Parameters
+        ----------
+        samples : RowValues
+            The values at the selected rows, in the order of :attr:`indices`. The shape is
+            (len(indices),) for one vector, or (len(indices), p) for p vectors. Samples that have
+            :doc:`labels </reference/labels>` may come in any order.
+        basis : MatrixLike or SVD, optional
+            A basis to use instead of the selection's own, both for U and for U[s]. A loaded
+            selection needs it if its basis has moved or was a Dask array.
+
+        Returns
+        -------
+        Factor
+            The vectors, of shape (m,) or (m, p). Rows without data are zero. It is a Dask array if
+            it is large and the basis is not in memory.
+
+        Raises
+        ------
+        InputError
+            If the samples do not match the selected rows or are not finite, or if the basis cannot
+            be found or is singular on those rows.
+
+        Warns
+        -----
+        DistdeimWarning
+            If the modes were centred, but the samples clearly still contain the mean.
+
+        See Also
+        --------
+        Network.predict : Estimate a field from noisy readings, with standard deviations.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import distdeim
+        >>> A = 1 / (1 + np.arange(200)[:, None] + np.arange(50))
+        >>> points = distdeim.select(distdeim.svd(A, 10))
+        >>> column = points.interpolate(A[points, 7])
+        >>> np.allclose(column, A[:, 7], atol=1e-6)
+        True
         """
         values = self._checked(samples)
         columns = values.reshape(len(self), -1)
@@ -168,7 +257,7 @@ class Selection(Result):
         k, fields = self._rows.shape[1], columns.shape[1]
         dtype = np.result_type(result_dtype(source.data.dtype), result_dtype(values.dtype))
         if not fields:
-            return np.empty((source.shape[0], 0), dtype)
+            return cast(Factor, np.empty((source.shape[0], 0), dtype))
         at = self.indices if order is None else order[self.indices]
         with Job(settings) as job:
             made = fields * double_dtype(dtype).itemsize // 8  # Counted in real columns.
@@ -189,7 +278,7 @@ class Selection(Result):
             eager = in_memory(source.data)
             field = interpolate(job, matrix, scaled_rows, columns / units, dtype, eager=eager)
         field = field if order is None else field[order]
-        return field[:, 0] if values.ndim == 1 else field
+        return cast(Factor, field[:, 0] if values.ndim == 1 else field)
 
     def _checked(self, samples: Any) -> Array:
         """Return the samples as finite numbers, in the order of the indices."""

@@ -1,23 +1,21 @@
-"""The result of ``svd``, and its vectors where a basis is expected."""
+"""The result of ``svd``."""
 
 from __future__ import annotations
 
-import os
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Self, cast, overload
 
 import numpy as np
 
-from distdeim.arrays import NO_ROWS, Array, Factor, Vector
+from distdeim.arrays import NO_ROWS, Array
 from distdeim.display import summary
 from distdeim.display.plots import Layer
 from distdeim.display.tables import Table
+from distdeim.docstrings import with_shared_entries
 from distdeim.errors import InputError
-from distdeim.io import open_source
 from distdeim.job import Settings
 from distdeim.labels.axes import NamedArray
-from distdeim.options import ReadOptions
 from distdeim.preprocessing import Fitted
 from distdeim.results.base import Result, read_factor
 from distdeim.results.faults import Evidence
@@ -25,27 +23,85 @@ from distdeim.results.fields import ModalBasis
 from distdeim.results.fitted import WithTransforms, reopened, stored_fitted
 from distdeim.results.origin import Origin
 from distdeim.runtime.layout import Demand
-from distdeim.runtime.locations import redact
-from distdeim.runtime.missing import Missing
-from distdeim.runtime.source import Source
+from distdeim.typing import (
+    ClientLike,
+    Coefficients,
+    Factor,
+    Field,
+    Key,
+    Keywords,
+    MatrixLike,
+    MemorySize,
+    PathOrUrl,
+    SnapshotsLike,
+)
 
 if TYPE_CHECKING:
+    from dask.array.core import Array as DaskArray
+    from xarray import DataArray, Dataset
+
     from distdeim.store.result_format import StoredResult
 
 #: The name and the dimensions of each stored array of spare vectors.
 SPARE_U, SPARE_V = ("spare_U", ("row", "spare_mode")), ("spare_V", ("col", "spare_mode"))
 
 
+@with_shared_entries
 class SVD(Result, WithTransforms):
-    """A truncated singular value decomposition: A − mean ≈ U diag(s) Vᴴ."""
+    """A truncated singular value decomposition, as :func:`svd` returns it.
+
+    For a matrix A of shape (m, n), whose columns are the snapshots, it holds the k leading
+    singular values and vectors of A − mean:
+
+        A − mean ≈ U diag(s) Vᴴ
+
+    The mean is zero unless ``center`` was given. This holds in the units of the input, also with
+    ``scale`` and ``weights``, which change only the inner product in which U and V are orthonormal.
+
+    Attributes
+    ----------
+    U : Factor of shape (m, k)
+        The left singular vectors as columns, which are the spatial modes. They are a NumPy array,
+        or :ref:`a Dask array if they are large <large-results>`.
+    s : numpy.ndarray of shape (k,)
+        The singular values, the largest first. They have the precision of ``U``, unless they lie
+        beyond its range.
+    V : Factor of shape (n, k)
+        The right singular vectors as columns, with a row for each snapshot.
+    info : dict
+        How the decomposition was computed. ``"k"`` is its rank, which may be below
+        ``"requested_k"``, and ``"solver"`` is the solver that ran. For a ``LinearOperator``,
+        ``"products"`` counts the vectors that it multiplied, and ``"block_products"`` the calls.
+
+        With ``gaps="fill"``, ``"filled"`` is the number of values that were filled.
+        ``"held_out_error"`` is their expected root-mean-square error before truncation to rank k,
+        which is calibrated by cross-validation on known values. ``"held_out_mean_error"`` is the
+        same error for filling with means.
+
+    See Also
+    --------
+    svd : Compute a truncated SVD.
+    load : Open a stored one.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import distdeim
+    >>> A = 1 / (1 + np.arange(200)[:, None] + np.arange(50))
+    >>> modes = distdeim.svd(A, 10, center="rows")
+    >>> np.allclose(modes.U * modes.s @ modes.V.T + modes.mean[:, None], A, atol=1e-6)
+    True
+    """
 
     _kind = "svd"
+    U: Factor
+    V: Factor
     #: The Frobenius norm of the matrix as it was transformed. An older result does not know it.
     _norm: float | None = None
     #: What ``update`` needs, and only the incremental solver leaves: the vectors of the further
     #: singular values if there are any, and the Frobenius norm of what all the modes leave out.
-    _spare_U: Factor | None = None
-    _spare_V: Factor | None = None
+    _spare_U: Array | DaskArray | None = None
+    _spare_V: Array | DaskArray | None = None
     _dropped: float | None = None
     #: The stamp of each file that was used, by its location, if the input was read from files.
     _files: dict[str, str] | None = None
@@ -62,12 +118,10 @@ class SVD(Result, WithTransforms):
         info: dict[str, Any],
     ) -> None:
         super().__init__(origin, info)
-        #: The singular vectors, as columns: NumPy arrays, or Dask arrays if they are large.
         self.U, self.V = vectors
         kept = values[: self.U.shape[1]]
         limits = np.finfo(self.U.real.dtype)
         in_range = float(limits.tiny) <= kept.min() and kept.max() <= float(limits.max)
-        #: The singular values, largest first, in the precision of U if its range holds them.
         self.s: Array = kept.astype(limits.dtype if in_range else float)
         #: All singular values that the solver found, which may be more than are kept.
         self._values = values
@@ -76,9 +130,11 @@ class SVD(Result, WithTransforms):
 
     @property
     def explained_variance_ratio(self) -> Array:
-        """Each σ² over the squared norm of the whole centred, scaled and weighted matrix.
+        """The share of the total variance that each mode explains, as an array of shape (k,).
 
-        For a result of an earlier release, it takes a pass over the input.
+        Each entry is σ² divided by the squared Frobenius norm of the whole centred, scaled and
+        weighted matrix, so the entries sum to less than 1 if modes are left out. If an earlier
+        release stored the result without that norm, the first use takes a pass over the input.
         """
         if self._norm is None:
             rows, cols = self._origin.shape
@@ -93,84 +149,196 @@ class SVD(Result, WithTransforms):
                 ) from error
         return np.square(self._values[: len(self.s)] / self._norm)
 
-    def transform(self, new: object, *, key: str | Sequence[str] | None = None) -> Any:
-        """Return the coefficients of snapshots: (U / scale)ᴴ W ((new − mean) / scale).
+    # mypy does not see that a DataArray is one of the kinds of ``Coefficients``.
+    @overload
+    def transform(  # type: ignore[overload-overlap]
+        self, new: DataArray | Dataset, *, key: Key | None = None
+    ) -> DataArray: ...
+    @overload
+    def transform(self, new: MatrixLike, *, key: Key | None = None) -> Coefficients: ...
+    def transform(self, new: MatrixLike, *, key: Key | None = None) -> Coefficients | DataArray:
+        """Project snapshots onto the modes, and return their coefficients.
 
-        ``new`` is one snapshot or many, in any form that ``svd`` takes. It is read as the input
-        was, in one pass, and matched by its labels. ``key`` names its variables, if they are called
-        otherwise, in the input's order. Plain input gives an array of shape (k,) or (k, snapshots),
-        and labelled input a DataArray. For an input without gaps that is diag(s) Vᴴ.
+        The snapshots get the same mask, mean, scale and weights W as the input had:
 
-        Masked rows are ignored. NaN elsewhere is an error, unless the SVD filled gaps: such a
-        snapshot is then fitted to its known values, by regularised least squares.
+            coefficients = (U / scale)ᴴ W ((new − mean) / scale)
+
+        For the SVD's own input, if it had no gaps, that gives diag(s) Vᴴ, the principal components.
+
+        Parameters
+        ----------
+        new : MatrixLike
+            One snapshot of shape (m,), or p snapshots as columns, of shape (m, p). They may be any
+            array or file that :func:`svd` takes, and are read in one pass, in the same way as the
+            input was. If they have labels, they are matched to the input's rows by label.
+        key : str or sequence of str, optional
+            The names of the variables in ``new``, in the input's order, if they differ from the
+            input's names.
+
+        Returns
+        -------
+        Coefficients
+            An array of shape (k,) or (k, p). If ``new`` has labels, it is an ``xarray.DataArray``
+            whose first dimension is ``mode``.
+
+        Raises
+        ------
+        InputError
+            If the rows of ``new`` do not match the input's, or if it holds NaN that is not allowed.
+            Also if the SVD was made with ``center="columns"`` and ``new`` has other columns.
+
+        See Also
+        --------
+        SVD.inverse_transform : Turn coefficients back into snapshots.
+        SVD.update : Let new snapshots change the modes.
+
+        Notes
+        -----
+        Rows that had no data in the input are ignored. NaN in any other row is allowed only if the
+        SVD was made with ``gaps="fill"``. A snapshot with gaps is then fitted to its known values
+        by regularised least squares, with more regularisation if those values all lie in one region
+        of the domain.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import distdeim
+        >>> A = 1 / (1 + np.arange(200)[:, None] + np.arange(50))
+        >>> modes = distdeim.svd(A, 3, center="rows")
+        >>> np.allclose(modes.transform(A), modes.s[:, None] * modes.V.T)
+        True
         """
         ratios = None
         if self.info.get("gaps"):
             relative = self._values[: len(self.s) + 1] / self._values[0]
             ratios = self.explained_variance_ratio[0] * np.square(relative)
-        return self._modal_basis().coefficients(new, key, ratios)
+        return cast(Coefficients, self._modal_basis().coefficients(new, key, ratios))
 
-    def inverse_transform(self, coefficients: object = None) -> Any:
-        """Return the fields U c + mean, with NaN on masked rows. They are lazy if they are large.
+    def inverse_transform(self, coefficients: MatrixLike | None = None) -> Field:
+        """Return the snapshots U c + mean that have the given coefficients c.
 
-        Plain coefficients of shape (k,) or (k, snapshots) give (rows,) or (rows, snapshots).
-        Labelled ones, of any of the modes, give a DataArray on the input's grid, or a Dataset of
-        its variables. Without any, they are U diag(s) Vᴴ + mean, which also covers the gaps.
-        """
-        basis = self._modal_basis()
-        return basis.own_fields(self.V) if coefficients is None else basis.fields(coefficients)
-
-    def update(
-        self,
-        new: object,
-        *,
-        key: str | Sequence[str] | None = None,
-        memory: int | str | None = None,
-        client: object = None,
-        out: str | os.PathLike[str] | None = None,
-        overwrite: bool = False,
-        scratch: str | os.PathLike[str] | None = None,
-        storage_options: Mapping[str, object] | None = None,
-        progress: bool | None = None,
-    ) -> SVD:
-        """Return the SVD of the earlier snapshots and some new ones, reading only the new ones.
-
-        The rank or the tolerance, the weights and the scales stay as they are. The means take in
-        the new snapshots, unless the scales of the columns rest on them. This SVD does not change,
-        and neither does its store, unless that store is ``out`` and ``overwrite`` is set. It is
-        then replaced once the new result is whole.
+        They are in the units of the input, with NaN in the rows that had no data. They are lazy if
+        they are large.
 
         Parameters
         ----------
-        new
-            One snapshot or many, in any form that ``transform`` takes, or an iterator of them. Of
-            several files, those that the SVD has used already are skipped.
-        key
-            The names of the variables in ``new``, if they differ from the input's.
-        memory, client, out, overwrite, scratch, storage_options, progress
-            As for ``distdeim.select``.
+        coefficients : array, pandas object or xarray.DataArray, optional
+            A plain array has the shape (k,), or (k, p) for p snapshots. A ``DataArray`` needs a
+            dimension ``mode``, whose coordinate may name only some of the modes. By default, the
+            input's own coefficients are used. The result is then U diag(s) Vᴴ + mean, the rank-k
+            approximation of the input, in which any gaps are filled.
 
         Returns
         -------
-        SVD
-            Its V has a row for each earlier snapshot, and then one for each new snapshot. If
-            ``new`` also lists files that were used, all rows are sorted by their times.
+        Field
+            Plain coefficients give an array of shape (m,) or (m, p). Labelled coefficients give an
+            ``xarray.DataArray`` on the input's grid, with its coordinates and units, or a
+            ``Dataset`` if it had several variables. So does the default, if the input had labels.
 
         Raises
         ------
         InputError
-            If a file that was used has changed, if a time is repeated, if the new snapshots have
-            other rows or another mask, or if this SVD filled gaps.
+            If the coefficients have the wrong shape, or name a mode that the SVD does not have.
+
+        See Also
+        --------
+        SVD.transform : Compute the coefficients of snapshots.
+
+        Notes
+        -----
+        Times come back as xarray holds them in the input, in any calendar and also from a loaded
+        result, so ``field - modes.inverse_transform()`` aligns. A stacked dimension gets its
+        ``MultiIndex`` back, and can be unstacked.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import distdeim
+        >>> A = 1 / (1 + np.arange(200)[:, None] + np.arange(50))
+        >>> modes = distdeim.svd(A, 10, center="rows")
+        >>> np.allclose(modes.inverse_transform(modes.transform(A[:, 7])), A[:, 7], atol=1e-6)
+        True
+        """
+        basis = self._modal_basis()
+        fields = basis.own_fields(self.V) if coefficients is None else basis.fields(coefficients)
+        return cast(Field, fields)
+
+    @with_shared_entries
+    def update(
+        self,
+        new: SnapshotsLike,
+        *,
+        key: Key | None = None,
+        memory: MemorySize | None = None,
+        client: ClientLike | None = None,
+        out: PathOrUrl | None = None,
+        overwrite: bool = False,
+        scratch: PathOrUrl | None = None,
+        storage_options: Keywords | None = None,
+        progress: bool | None = None,
+    ) -> SVD:
+        """Return the SVD of the earlier snapshots together with some new ones.
+
+        Only the new snapshots are read, so the earlier ones need not exist any more. The mean is
+        updated, unless the scales of the columns depend on it. The rank or ``tol``, the weights
+        and the scales stay as in the first fit. See :doc:`/how-to/update-modes`.
+
+        This SVD does not change. Neither does its store, unless you name that store as ``out`` and
+        set ``overwrite``. The store is then replaced once the new result is complete.
+
+        Parameters
+        ----------
+        new : SnapshotsLike
+            One snapshot or many, in any form that :meth:`transform` takes, or an iterator of them.
+            If they have labels, they are matched to the rows by label. Among several files, the
+            ones that the SVD has already used are skipped.
+        key : str or sequence of str, optional
+            The names of the variables in ``new``, if they differ from the input's names.
+
+        Returns
+        -------
+        SVD
+            A new SVD. Its ``V`` has a row for each earlier snapshot, and then one for each new
+            snapshot. If ``new`` also lists files that were used, all rows are sorted by time.
+
+        Raises
+        ------
+        InputError
+            If the new snapshots have other rows or another mask, if one has a time that the SVD
+            has already, or if a file that was used has changed. Also if this SVD filled gaps.
+        StorageError
+            If a read or write fails while the job runs.
 
         Warns
         -----
         DistdeimWarning
-            If this SVD has no spare modes, which only the incremental solver keeps.
+            If this SVD has no spare modes, so that the last modes of the update are less accurate.
+
+        See Also
+        --------
+        svd : Compute the first SVD.
+        SVD.transform : Project new snapshots without changing the modes.
+
+        Notes
+        -----
+        The incremental solver keeps spare modes beyond the k that it returns, which make a series
+        of updates as accurate as a single run. The other solvers and earlier releases keep none.
+        For a small input, ``solver="auto"`` takes another solver, so pass
+        ``solver="incremental"`` if you intend to update.
+
+        An SVD from an earlier release does not list the files that it used. It recognises them
+        only if they are the leading files of ``new`` and have not changed.
 
         Examples
         --------
-        >>> dec = distdeim.svd(A[:, :100], 5, solver="incremental", center="rows")
-        >>> dec.update(A[:, 100:]).V.shape == (A.shape[1], 5)
+        >>> import numpy as np
+        >>> import distdeim
+        >>> A = 1 / (1 + np.arange(200)[:, None] + np.arange(50))
+        >>> first = distdeim.svd(A[:, :30], 5, solver="incremental", center="rows")
+        >>> both = first.update(A[:, 30:])
+        >>> both.V.shape
+        (50, 5)
+        >>> np.allclose(both.s, distdeim.svd(A, 5, center="rows").s)
         True
         """
         from distdeim.api.update_driver import update
@@ -236,57 +404,3 @@ class SVD(Result, WithTransforms):
             svd._spare_U = read_factor(stored, SPARE_U[0], origin)
             svd._spare_V = read_factor(stored, SPARE_V[0], origin)
         return svd
-
-
-def is_svd(basis: object, settings: Settings) -> bool:
-    """Whether a basis is an SVD, or the path of a stored one."""
-    if not isinstance(basis, str | os.PathLike):
-        return isinstance(basis, SVD)
-    from distdeim.store.result_format import result_kind
-
-    return result_kind(basis, settings.storage_options) == "svd"
-
-
-@dataclass(frozen=True)
-class Vectors:
-    """The left or right singular vectors of an SVD as a basis, with the labels of its input."""
-
-    svd: SVD
-    #: "U" or "V".
-    key: str
-    source: Source
-
-    @classmethod
-    def open(cls, basis: Any, reading: ReadOptions, settings: Settings) -> Vectors:
-        key = str(reading.key)
-        if isinstance(basis, SVD):
-            svd = basis
-            source = replace(open_source(getattr(basis, key)), name=f"{key} of the SVD")
-        else:
-            svd = SVD._open(basis, settings)
-            source = open_source(basis, replace(reading, storage_options=settings.storage_options))
-            source = replace(source, name=f"{key} of '{redact(basis)}'")
-        side = svd._origin.places(1 if key == "V" else 0)
-        source = replace(source, row_axis=side.axis, col_axis=None, tabular=side.tabular)
-        return cls(svd, key, replace(source, dims=(side.dim, None), attrs=svd._origin.attrs or {}))
-
-    @property
-    def means(self) -> Vector | None:
-        """The means that were subtracted, if there is one for each row of these vectors."""
-        inverse = self.svd._inverse
-        return inverse.col_means if self.key == "V" else inverse.row_means
-
-    @property
-    def scale(self) -> Vector | None:
-        """The divisors of ``scale``, if there is one for each row of these vectors."""
-        inverse = self.svd._inverse
-        return inverse.col_scale if self.key == "V" else inverse.row_scale
-
-    @property
-    def weighted(self) -> bool:
-        return self.key == "U" and self.svd.weights is not None
-
-    @property
-    def gaps(self) -> Missing:
-        """The rows that are zeros because the matrix had no data there."""
-        return Missing(self.svd._origin.missing.flipped(self.key == "V").rows, NO_ROWS)

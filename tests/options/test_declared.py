@@ -10,7 +10,6 @@ import pytest
 from click.testing import CliRunner
 
 import distdeim
-from distdeim import api
 from distdeim.cli import flags, main
 from distdeim.cli.jobfile import read_job
 from distdeim.options import TASKS, CurOptions, RunOptions, TransformOptions, option
@@ -51,8 +50,9 @@ def test_a_function_takes_the_declared_options_with_their_defaults(task):
 @each_task
 def test_each_argument_reaches_the_field_of_its_name(task, monkeypatch):
     problem = "place_problem" if task == "place" else f"{task.title()}Problem"
-    monkeypatch.setattr(api, problem, lambda data, *built: built)
-    monkeypatch.setattr(api, "run", lambda built: built)
+    module = inspect.getmodule(getattr(distdeim, task))
+    monkeypatch.setattr(module, problem, lambda data, *built: built)
+    monkeypatch.setattr(module, "run", lambda built: built)
     for name in declared(task):
         given = {"count": 2, "cost": "price"} if task == "place" else {"k": 2}
         given[name] = VALUES[name]
