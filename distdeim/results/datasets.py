@@ -68,9 +68,9 @@ def _cur(labeller: Labeller, cur: Any) -> dict[str, object]:
 
 
 def _network(labeller: Labeller, network: Any) -> dict[str, object]:
-    placed, table = network._placed, network._table()
+    placed, numbers = network._placed, network._numbers
     labeller.add("index", ("reading",), network.indices, "row that is read")
-    labeller.add("sensor", ("reading",), table["sensor"], "its sensor, from the most valuable on")
+    labeller.add("sensor", ("reading",), numbers, "its sensor, from the most valuable on")
     labeller.picks("reading", "", 0, network.indices)
     labeller.coordinate("count", ("count",), np.arange(1, len(placed.sizes) + 1))
     labeller.add("expected", ("count",), placed.expected, "relative error that the modes expect")

@@ -178,3 +178,11 @@ def test_without_xarray_the_error_says_what_to_install(monkeypatch):
     assert dec.inverse_transform(dec.transform(gaussian(5, 3))).shape == (5, 3)
     with pytest.raises(ImportError, match="pip install xarray"):
         dec.to_xarray()
+
+
+def test_a_network_numbers_its_sensors_even_if_the_rows_are_labelled_sensor():
+    names = pd.Index([f"s{number}" for number in range(20)], name="sensor")
+    network = distdeim.place(pd.DataFrame(gaussian(20, 40), names), 3)
+    dataset = network.to_xarray()
+    assert dataset["sensor"].values.tolist() == [1, 2, 3]
+    assert dataset["sensor_"].values.tolist() == network.labels
