@@ -66,7 +66,7 @@ _STAGING = f"{WORK}/staged"
 
 @dataclass(frozen=True)
 class Converted:
-    """A description of the Zarr group that :func:`convert` wrote.
+    """A description of the Zarr group that :func:`~distdeim.convert.convert` wrote.
 
     To use the matrix itself, pass its path to another function.
 

@@ -150,10 +150,10 @@ weights : numpy.ndarray, dask.array.Array, sparse array or None
 """
 
 _FORMATS = """
-    It may be a path or URL of a file such as Zarr, NetCDF, HDF5, ``.npy``, MATLAB, Matrix
-    Market, Parquet or CSV; a glob pattern, folder or list of files, which are joined along
-    the columns; or a NumPy, SciPy sparse, Dask, Zarr, xarray, pandas or AnnData object. It
-    is never modified. See :doc:`/reference/inputs`.
+    The usual input is the path or URL of a file such as Zarr, NetCDF, HDF5, ``.npy``, MATLAB,
+    Matrix Market, Parquet or CSV; a glob pattern, folder or list of files, which are joined
+    along the columns; or a NumPy, SciPy sparse, Dask, Zarr, xarray, pandas or AnnData object.
+    The input is never modified. See :doc:`/reference/inputs`.
 """
 
 _COMMON_INFO = """

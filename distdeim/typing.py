@@ -9,7 +9,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import date, timedelta
-from typing import TYPE_CHECKING, Any, Generic, Literal, Protocol, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Literal, Protocol, SupportsIndex, TypeAlias, TypeVar
 
 if TYPE_CHECKING:
     from dask.array.core import Array as DaskArray
@@ -40,7 +40,7 @@ __all__ = [
     "Gaps",
     "Key",
     "Keywords",
-    "Labels",
+    "Label",
     "MatrixLike",
     "MemorySize",
     "Method",
@@ -56,7 +56,7 @@ __all__ = [
     "WeightsLike",
 ]
 
-#: The seven selection methods of the paper.
+#: The methods of ``select``, which are DEIM and its six variants.
 Method = Literal[
     "deim", "qdeim", "maxvol", "block-qr", "block-maxvol", "adaptive-qr", "adaptive-maxvol"
 ]
@@ -66,11 +66,11 @@ CurMethod = Literal[Method, "pivoted-qr"]
 PlaceMethod = Literal["greedy", Method]
 #: The SVD solvers.
 Solver = Literal["auto", "dask-ml", "streaming", "exact", "incremental"]
-#: Whose means ``center`` subtracts.
+#: The values of the option ``center``.
 Center = Literal["columns", "rows"]
-#: What ``scale`` gives the same variance.
+#: The values of the option ``scale``.
 Scale = Literal["variables", "rows", "columns"]
-#: What ``gaps`` does about scattered missing values.
+#: The values of the option ``gaps``.
 Gaps = Literal["fill"]
 #: The spectral norm or the Frobenius norm.
 Norm = Literal[2, "fro"]
@@ -109,7 +109,7 @@ RowList: TypeAlias = RowValues | Iterable[object] | date | timedelta
 WeightsLike: TypeAlias = Literal["coslat"] | RowValues
 #: The pair ``(regions, limit)``. The regions are :data:`RowValues`. The limit is one ``int``
 #: for all regions, or a mapping from some regions to their limits.
-Quota: TypeAlias = tuple[RowValues, int | _HasKeys] | list[Any]
+Quota: TypeAlias = tuple[RowValues, SupportsIndex | _HasKeys] | list[Any]
 #: The name of an array within a file or group, or a sequence of such names.
 Key: TypeAlias = str | Sequence[str]
 #: The name or number of a dimension, or a sequence of them.
@@ -121,7 +121,7 @@ MemorySize: TypeAlias = int | str
 #: A ``distributed.Client``, or the address of a scheduler.
 ClientLike: TypeAlias = Client | str
 #: One Matplotlib ``Axes``, or a sequence or array of them in which some may be None.
-AxesLike: TypeAlias = Axes | Sequence[Axes | Sequence[Axes | None] | None] | NumpyArray
+AxesLike: TypeAlias = Axes | Sequence[Axes | Sequence[Axes | None] | None] | ArrayLike
 
 _Kinds = TypeVar("_Kinds")
 
@@ -147,6 +147,6 @@ Coefficients: TypeAlias = AnyOf[NumpyArray | DaskArray | DataArray]
 #: Reconstructed snapshots: a :data:`Factor`, or with labels an ``xarray.DataArray``, or an
 #: ``xarray.Dataset`` if there are several variables.
 Field: TypeAlias = AnyOf[NumpyArray | DaskArray | DataArray | Dataset]
-#: The labels of some rows or columns. A label is a name, a number or a date, or a tuple of these if
-#: there are several coordinates.
-Labels: TypeAlias = list[Any]
+#: The label of a row or a column: a name, a number or a date, or a tuple of these if there are
+#: several coordinates. A date in a calendar that NumPy lacks is text.
+Label: TypeAlias = Any

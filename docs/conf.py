@@ -3,6 +3,8 @@
 import sys
 from pathlib import Path
 
+from numpydoc.xref import DEFAULT_LINKS
+
 import distdeim
 import distdeim.typing
 
@@ -39,8 +41,9 @@ autosummary_filename_map = {f"distdeim.{name}": f"distdeim.{name}-class" for nam
 numpydoc_xref_param_type = True
 numpydoc_xref_ignore = "all"
 numpydoc_xref_aliases = {
-    **{name: f"~distdeim.typing.{name}" for name in distdeim.typing.__all__},
-    **{name: f"~distdeim.{name}" for name in distdeim.__all__ if name[0].isupper()},
+    **{name: name for name in DEFAULT_LINKS},  # These would lead to other projects' manuals.
+    **{name: f"distdeim.typing.{name}" for name in distdeim.typing.__all__},
+    **{name: f"distdeim.{name}" for name in distdeim.__all__ if name[0].isupper()},
 }
 
 html_theme = "pydata_sphinx_theme"

@@ -59,7 +59,7 @@ def inputs(
     distdeim.svd((A[:, j] for j in range(9)), 2, solver="incremental").update(iter([A]))
     for listed in (3, [1, 2], range(4), {5}, ["well 7"], [(0, 180)], A[0] > 0, date(2020, 1, 1)):
         distdeim.select(A, include=listed, exclude="land.nc:mask")
-    distdeim.place(A, cost=2.0, budget=9, group=("lat", "lon"), quota=(field > 0, 4))
+    distdeim.place(A, cost=2.0, budget=9, group=("lat", "lon"), quota=(field > 0, np.int64(4)))
     distdeim.place(A, 3, cost={"a": 1}, quota=("basin", {"north": 2}), spacing="5km")
     names = ["deim", "qdeim"]
     distdeim.compare(A, range(2, 9), names, norm="fro", center="rows", svd="exact")
@@ -76,7 +76,7 @@ def results(A: NDArray[np.float64], field: xr.DataArray, method: Method, wanted:
     modes.U[:, 0].compute(), factors.C.toarray(), factors.C @ factors.M @ factors.R
     whole = np.asarray(modes.V)
     np.isnan(modes.U)[0], np.sqrt(modes.U).T, np.linalg.norm(A - modes.U), whole.sum()
-    np.asarray(factors.reconstruct())
+    np.asarray(factors.reconstruct()), factors.reconstruct()[:2].compute()
     modes.inverse_transform(modes.transform(A)).sel(lat=0).mean("time")
     network.predict({"a": 1.0}).to_netcdf("field.nc")
     estimate, std = network.predict(A, return_std=True)
@@ -87,6 +87,8 @@ def results(A: NDArray[np.float64], field: xr.DataArray, method: Method, wanted:
     assert_type(SensorSelector().fit(A).predict(A), NDArray[Any])
     _, axes = plt.subplots(1, 2)
     factors.plot(ax=[None, plt.gca(), None], field=field), network.plot(ax=axes)
+    for name in ("deim", "qdeim"):
+        distdeim.select(modes, method=name)
     CURSelector(2, method=method).fit(A).indices_[0]
 
     distdeim.cur(A, 2, method="blok-qr")  # arg-type

@@ -167,7 +167,8 @@ class Result(ABC):
           cross-validation error with the sensors up to this one. The cost of a group of rows is
           shown on its first line.
 
-        If the input stacks several variables, the labels include ``variable``.
+        If the input stacks several variables, the labels include ``variable``. Dates in a
+        calendar that NumPy lacks are text.
 
         Returns
         -------
@@ -227,6 +228,9 @@ class Result(ABC):
 
         Notes
         -----
+        Times come back as xarray holds them in the input, so dates in a calendar that NumPy lacks
+        are cftime objects.
+
         A file written by ``to_netcdf`` follows the CF conventions. It keeps the calendar, the
         names of the coordinates and their attributes ``units``, ``axis`` and ``positive``, and the
         ``grid_mapping``, whose variable becomes a scalar coordinate. Cell bounds are not kept. The
@@ -251,7 +255,7 @@ class Result(ABC):
     @overload
     def to_csv(self, path: PathOrUrl) -> None: ...
     def to_csv(self, path: PathOrUrl | None = None) -> str | None:
-        """Write the table of :meth:`to_frame` as CSV, or return it as text.
+        """Write the table of ``to_frame`` as CSV, or return it as text.
 
         The file is in UTF-8. A label that a spreadsheet would run as a formula, such as ``=1+1``,
         gets a leading apostrophe.

@@ -128,7 +128,7 @@ class Comparison:
     @overload
     def to_csv(self, path: PathOrUrl) -> None: ...
     def to_csv(self, path: PathOrUrl | None = None) -> str | None:
-        """Write the table of :meth:`to_frame` as CSV, or return it as text.
+        """Write the table of ``to_frame`` as CSV, or return it as text.
 
         The file is in UTF-8.
 

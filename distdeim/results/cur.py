@@ -27,7 +27,7 @@ from distdeim.skeleton.core import scaled_product
 from distdeim.skeleton.pickers import Quality
 from distdeim.typing import (
     CurFactor,
-    Labels,
+    Label,
     MatrixLike,
     Norm,
 )
@@ -54,7 +54,9 @@ class CUR(Result, WithTransforms):
 
         A − mean ≈ C M R
 
-    The mean is zero unless ``center`` was given. All factors are in the units of the input.
+    The mean is zero unless ``center`` was given. All factors are in the units of the input. With
+    ``scale`` or ``weights``, M minimises the scaled and weighted error instead of the plain one.
+    The error constants and the error bound follow [1]_.
 
     Attributes
     ----------
@@ -62,23 +64,24 @@ class CUR(Result, WithTransforms):
         The 0-based indices of the selected rows, in the order of their selection.
     cols : numpy.ndarray of shape (k,)
         The 0-based indices of the selected columns, in the order of their selection.
-    C : CurFactor of shape (m, k)
+    C : array of shape (m, k)
         The selected columns. They are a SciPy sparse array if A is sparse and was not centred.
         Otherwise they are a NumPy array, or :ref:`a Dask array if they are large <large-results>`.
     M : numpy.ndarray of shape (k, k)
         The core matrix, which is always in double precision.
-    R : CurFactor of shape (k, n)
+    R : array of shape (k, n)
         The selected rows, which are sparse, in memory or lazy by the same rule as ``C``.
     bound : float or None
-        An upper bound on the relative error in the 2-norm [1]_, which costs no pass over A. It is
+        An upper bound on the relative error in the 2-norm, which costs no pass over A. It is
         the sum of the two constants in :attr:`eta`, times σₖ₊₁ / σ₁. It is a guarantee with the
         exact solver and an estimate with the others. It is None for ``method="pivoted-qr"``.
     info : dict
         How the factorization was computed. ``"k"`` is its rank, which may be below
-        ``"requested_k"``. ``"solver"`` is the SVD solver that ran, and ``"precision"`` is the
-        precision of its products. With ``tol``, ``"errors_by_rank"`` lists each rank that was tried
-        with its Frobenius error. With ``refine``, ``"start_error"`` is the Frobenius error before
-        the exchanges. The keys for filled gaps and for operators are as in :attr:`SVD.info`.
+        ``"requested_k"``. ``"solver"`` names the SVD solver. If the call computed an SVD itself,
+        ``"precision"`` is the precision of its products. With ``tol``, ``"errors_by_rank"`` lists
+        each rank that was tried, with its Frobenius error. With ``refine``, ``"start_error"`` is
+        the Frobenius error before the exchanges. The keys for filled gaps and for operators are
+        as in :attr:`SVD.info`.
 
     See Also
     --------
@@ -139,12 +142,12 @@ class CUR(Result, WithTransforms):
         return self._quality.eta
 
     @property
-    def row_labels(self) -> Labels | None:
+    def row_labels(self) -> list[Label] | None:
         """A list of the selected rows' names or coordinates, or None if the input had none."""
         return self._origin.labels(0, self.rows)
 
     @property
-    def col_labels(self) -> Labels | None:
+    def col_labels(self) -> list[Label] | None:
         """A list of the selected columns' names or coordinates, or None if the input had none."""
         return self._origin.labels(1, self.cols)
 

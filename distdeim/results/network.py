@@ -30,7 +30,7 @@ from distdeim.typing import (
     AxesLike,
     Field,
     Key,
-    Labels,
+    Label,
     MatrixLike,
     RowValues,
 )
@@ -77,6 +77,8 @@ class Network(Result, WithTransforms):
         ``group``, the rows of one sensor follow each other, and there are more rows than sensors.
     mean : numpy.ndarray or dask.array.Array
         The mean of each row over the snapshots, of shape (m,).
+    scale : numpy.ndarray, dask.array.Array or None
+        The divisor of each row, if ``scale`` was ``"rows"`` or ``"variables"``, and otherwise None.
     weights : numpy.ndarray, dask.array.Array or None
         The weight of each row, or the diagonal of the mass matrix. It is None without weights.
     info : dict
@@ -132,7 +134,7 @@ class Network(Result, WithTransforms):
         return f"<{self._title()}, with a held-out error of {self._placed.held_out[-1]:.3g}>"
 
     @property
-    def labels(self) -> Labels | None:
+    def labels(self) -> list[Label] | None:
         """A list of the names or coordinates of :attr:`indices`, or None if the input had none."""
         return self._origin.labels(0, self.indices)
 
@@ -198,7 +200,7 @@ class Network(Result, WithTransforms):
         Raises
         ------
         InputError
-            If the readings do not name one of the sensors at all, or if a reading is infinite.
+            If a sensor is absent from the readings altogether, or if a reading is infinite.
 
         Warns
         -----

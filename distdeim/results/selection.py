@@ -36,7 +36,7 @@ from distdeim.runtime.slabs import dense, double_dtype, frobenius, result_dtype
 from distdeim.selection.conditioning import error_constant
 from distdeim.typing import (
     Factor,
-    Labels,
+    Label,
     MatrixLike,
     RowValues,
 )
@@ -192,7 +192,7 @@ class Selection(Result):
         return error_constant(self._rows if rows is None else rows)
 
     @property
-    def labels(self) -> Labels | None:
+    def labels(self) -> list[Label] | None:
         """A list of the selected rows' names or coordinates, or None if the input had none."""
         return self._origin.labels(0, self.indices)
 

@@ -60,13 +60,13 @@ class SVD(Result, WithTransforms):
 
     Attributes
     ----------
-    U : Factor of shape (m, k)
+    U : array of shape (m, k)
         The left singular vectors as columns, which are the spatial modes. They are a NumPy array,
         or :ref:`a Dask array if they are large <large-results>`.
     s : numpy.ndarray of shape (k,)
         The singular values, the largest first. They have the precision of ``U``, unless they lie
         beyond its range.
-    V : Factor of shape (n, k)
+    V : array of shape (n, k)
         The right singular vectors as columns, with a row for each snapshot.
     info : dict
         How the decomposition was computed. ``"k"`` is its rank, which may be below

@@ -305,7 +305,7 @@ class SensorSelector(Selector):
 
         Parameters
         ----------
-        X : array-like of shape (n_samples, len(indices_))
+        X : array-like of shape (n_samples, n_selected)
             The readings, as ``transform`` returns them. The columns of a DataFrame may be in any
             order, under their original labels or the names from ``get_feature_names_out``.
         return_std : bool, default=False

@@ -76,7 +76,7 @@ def cur(
         A ≈ C M R,  with C = A[:, cols], R = A[rows, :] and M = C⁺ A R⁺,
 
     where ⁺ denotes the pseudoinverse. The rows are selected from the k leading left singular
-    vectors of A, and the columns from the right ones, by DEIM [2]_ or a block variant of it [1]_.
+    vectors of A, and the columns from the right ones, by a block variant [1]_ of DEIM [2]_.
     Unlike singular vectors, C and R keep the meaning of the data, and they are sparse if A is.
     With ``center``, all of this applies to the centred matrix, so C and R are dense.
 

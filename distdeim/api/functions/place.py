@@ -89,8 +89,8 @@ def place(
     ----------
     snapshots : MatrixLike or SVD
         The training data, of shape (m, n), with a row for each location and a column for each
-        snapshot, in the order of time. An :class:`SVD` of such data, or the path of a stored one,
-        is accepted too.
+        snapshot, in the order of time. A SciPy ``LinearOperator`` is accepted too, and so is an
+        :class:`SVD` of such data or the path of a stored one.
     count : int, optional
         The number of sensors. Pass at least one of ``count``, ``tol`` and ``budget``.
     tol : float, optional
