@@ -130,7 +130,7 @@ def test_the_validation_passes():
     ("name", "old", "new", "code"),
     [
         ("distdeim.cur", "\nrho : ", "\nrow : ", "PR01"),
-        ("distdeim.SVD.update", "\nExamples\n", "\nSamples\n", "EX01"),
+        ("distdeim.SVD.update", "\nExamples\n", "\nExemplar\n", "EX01"),
         ("distdeim.Network.curve", "of sensors.", "of sensors", "SS03"),
     ],
 )
