@@ -17,6 +17,7 @@ release = version = distdeim.__version__
 
 extensions = [
     "api_links",
+    "api_reference",
     "command_help",
     "myst_nb",
     "numpydoc",
@@ -35,7 +36,6 @@ nb_execution_mode = "off"
 
 # The reference.
 autodoc_typehints = "none"
-extensions.append("api_reference")
 numpydoc_show_class_members = False
 # Some file systems would take distdeim.CUR and distdeim.cur for the same file.
 autosummary_filename_map = {f"distdeim.{name}": f"distdeim.{name}-class" for name in ("CUR", "SVD")}

@@ -52,7 +52,7 @@ def object_input(data: Any, request: ReadRequest) -> RawInput:
     request.refuse_key(_ARRAY_NAME)
     if is_instance(data, "scipy.sparse.linalg", "LinearOperator"):
         raise InputError(
-            "Only svd, cur and compare take an operator. Pass its entries, or its SVD."
+            "Only svd, cur, place and compare take an operator. Pass its entries, or its SVD."
         )
     if is_instance(data, "netCDF4", "Variable"):
         data = data[...]  # np.asarray would drop the variable's mask.

@@ -160,6 +160,8 @@ def job_difference(job: Header, earlier: Header) -> str:
     if job.kind != earlier.kind:
         return f"of another kind ({earlier.kind}, not {job.kind})"
     request, old = job.request, earlier.request
+    if "saved" in request or "saved" in old:  # `save` makes a request that equals no other.
+        return "" if request == old else "that was stored earlier"
     changed = [name for name in {**request, **old} if request.get(name) != old.get(name)]
     if "sample" not in request or "sample" not in old:  # A request need not have a sample.
         changed = [name for name in changed if name != "sample"]
