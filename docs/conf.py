@@ -16,14 +16,15 @@ copyright = author
 release = version = distdeim.__version__
 
 extensions = [
-    "api_links",
-    "api_reference",
-    "command_help",
     "myst_nb",
     "numpydoc",
     "sphinx.ext.autodoc",
     "sphinx.ext.autosummary",
     "sphinx_copybutton",
+    # Our own, in _extensions. They build on those above.
+    "api_links",
+    "api_reference",
+    "command_help",
 ]
 templates_path = ["_templates"]
 exclude_patterns = ["**/.ipynb_checkpoints"]

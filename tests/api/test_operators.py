@@ -105,5 +105,5 @@ def test_an_adjoint_that_is_slightly_off_gives_a_warning():
 
 def test_what_needs_entries_says_so(tmp_path):
     for call in (distdeim.select, lambda operator: convert(operator, tmp_path / "out")):
-        with pytest.raises(distdeim.InputError, match="Only svd, cur and compare"):
+        with pytest.raises(distdeim.InputError, match="Only svd, cur, place and compare"):
             call(Counted(A))
