@@ -20,7 +20,8 @@ b : int or "auto", default=10
 exact : bool, default=True
     If True, the indices are the same as the serial algorithm's, however the input is
     chunked. If False, each block takes the winners of one round of tournament pivoting.
-    That needs less communication, but the indices then depend on the chunks.
+    That needs less communication, but the indices then depend on the chunks. This option
+    concerns the selection only, and has nothing to do with the SVD solver ``"exact"``.
 delta : float, default=0.01
     The tolerance of the MaxVol methods. They exchange rows as long as an interpolation
     coefficient exceeds 1 + ``delta`` in magnitude.
@@ -55,8 +56,8 @@ seed : int, default=0
     The seed of the randomized steps. The same seed gives the same result.
 n_iter : int, optional
     The number of power iterations of a randomized solver, each of which takes one pass over
-    the matrix. The default of :func:`distdeim.svd` is 2. Raise it if the singular values
-    decay slowly.
+    the matrix. By default, :func:`distdeim.svd` makes 2, and :func:`~distdeim.cur` makes none.
+    Raise it if the singular values decay slowly.
 n_oversamples : int, optional
     How many vectors beyond k the solver works with. In :func:`distdeim.svd`, the randomized
     solvers take k / 2 by default, but at least 20. The incremental solver takes k + 20 by
@@ -73,19 +74,19 @@ center : {"rows", "columns"}, optional
     ``"rows"`` subtracts from each row its own mean. If the columns are snapshots in time,
     this removes the time mean and leaves the anomalies, as is usual for EOFs and POD.
     ``"columns"`` subtracts from each column its own mean, as PCA does for a table of samples
-    by features. The centred matrix is never formed, so sparse input stays sparse.
+    by features. The centred matrix is never formed, so a sparse matrix needs no more memory.
 scale : {"variables", "rows", "columns"}, optional
     ``"variables"`` divides each of the variables that ``key`` stacks by one number, so that
-    its total variance is 1 before any weights. ``"rows"`` and ``"columns"`` divide each row
-    or each column by its standard deviation about its mean (``ddof=0``), and leave a
-    constant one as it is. Sparse input stays sparse.
+    the variances of its rows add up to 1, before any weights. ``"rows"`` and ``"columns"``
+    divide each row or each column by its standard deviation about its mean (``ddof=0``), and
+    leave a constant one as it is. Sparse input stays sparse.
 
-    The factors come back in the units of the input. It is therefore ``U`` divided by the
-    scales of the rows, or ``V`` divided by the scales of the columns, that is orthonormal,
-    and from which indices are selected.
+    The factors come back in the units of the input. The singular vectors U and V are
+    therefore orthonormal only after division by the scales of the rows or columns, and
+    indices are selected from those divided vectors.
 weights : WeightsLike, optional
-    The matrix W of the inner product ⟨x, y⟩ = xᴴ W y between columns. The modes satisfy
-    Uᴴ W U = I, and all errors are measured in this inner product. Pass one of these:
+    The matrix W of the inner product ⟨x, y⟩ = xᴴ W y between columns. All errors are measured
+    in it, and without ``scale`` the left singular vectors satisfy Uᴴ W U = I. Pass one of these:
 
     - ``"coslat"``, for the cosine of each row's latitude. On a rotated grid, this is the
       grid's own latitude.

@@ -7,6 +7,7 @@ from distdeim import checks
 from distdeim.api.matrix_input import checked_rank
 from distdeim.api.plan import Plan
 from distdeim.api.problem import Problem
+from distdeim.display.summary import how_to_transpose
 from distdeim.errors import InputError, warn
 from distdeim.io import open_source
 from distdeim.job import Job, Settings
@@ -46,11 +47,15 @@ class SelectProblem(Problem[Selection]):
         # Scaled modes are selected from in the scaled units, so that no variable outweighs others.
         self._factors = ScaleFactors(self._modes.scale if self._modes else None)
         rows, cols = self.source.shape
-        if options.k is None and cols > rows:
-            raise InputError(
+        if cols > rows:
+            remedy = how_to_transpose(self.source.places(1), options.reading.row_dims, "points")
+            too_wide = (
                 f"{self.source.name} has more columns than rows (shape {rows} x {cols}), so it is "
-                f"no basis. Pass k <= {rows}, transpose it, or use cur for raw data."
+                f"no basis. If each row is a basis vector, {remedy}. If it is raw data, use cur."
             )
+            if options.k is None:
+                raise InputError(too_wide)
+            warn(too_wide)
         self.k = checked_rank(options.k or cols, self.source)
         places, storage = self.source.places(0), options.reading.storage_options
         self._constraints = Constraints.parse(options.include, options.exclude, places, storage)

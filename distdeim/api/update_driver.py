@@ -62,9 +62,12 @@ def update(svd: SVD, new: object, key: str | Sequence[str] | None, settings: Set
     return run(UpdateProblem(svd, new, key, settings, stamps))
 
 
-def update_store(matrix: object, given: Mapping[str, object], settings: Settings) -> SVD:
+def update_store(
+    matrix: object, given: Mapping[str, object], settings: Settings
+) -> tuple[SVD, int | None]:
     """Add the files that the SVD in the output has not used, or start that SVD.
 
+    Return the SVD and the number of files that were added, which is None for a start.
     ``given`` holds the options of ``svd`` that the caller named. Only a start needs k or tol.
     """
     if settings.out is None:
@@ -79,7 +82,7 @@ def update_store(matrix: object, given: Mapping[str, object], settings: Settings
         options = SvdOptions.among({**given, "solver": "incremental"})
         problem = SvdProblem(matrix, options, replacing, will_grow=True)
         _check_first_snapshots(problem.source, options.transforming)
-        return run(problem)
+        return run(problem), None
     svd = SVD._open(settings.out, settings)
     if not isinstance(svd, SVD):
         raise InputError(f"{name} holds a {svd._kind}, not an SVD. Choose another output.")
@@ -88,7 +91,7 @@ def update_store(matrix: object, given: Mapping[str, object], settings: Settings
     used = _leading_files(svd, files, settings, name) if used is None else used
     unseen, stamps = unseen_files(files, used)
     _require_same_options(svd, given, (unseen or files)[0], settings, name)
-    return _add_files(svd, unseen, stamps, None, replacing)
+    return _add_files(svd, unseen, stamps, None, replacing), len(unseen)
 
 
 def _check_first_snapshots(source: Source, options: TransformOptions) -> None:
@@ -268,9 +271,9 @@ class UpdateProblem(SvdProblem):
             self._labels, cols = appended_labels(parts, sort=lists_used_files)
         if svd._dropped is None:
             warn(
-                "The SVD has no spare modes, because an earlier release or another solver than "
-                "'incremental' made it. All that its own modes leave out of the earlier snapshots "
-                "is lost, so the last modes of the update are less accurate."
+                "The SVD has no spare modes, so the update loses all that its modes leave out of "
+                "the earlier snapshots. Every mode is then less accurate, and the last ones can be "
+                "far off. To avoid that, compute the first SVD with the solver 'incremental'."
             )
         matrix = MatrixInput(
             source,

@@ -414,9 +414,14 @@ def _compute(task: str, data: Paths, given: dict[str, Any], norms: Sequence[str]
 
 def _update(data: Paths, options: Mapping[str, object]) -> Result:
     from distdeim.api.update_driver import update_store
+    from distdeim.cli.terminal import tell
+    from distdeim.display.summary import counted
     from distdeim.job import Settings
 
-    return update_store(data, options, Settings.among(options))
+    result, added = update_store(data, options, Settings.among(options))
+    if added is not None:
+        tell(f"Added {counted(added, 'file')}." if added else "No file is new.")
+    return result
 
 
 def _measure(result: Result, norms: Sequence[str]) -> None:

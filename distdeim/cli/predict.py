@@ -42,7 +42,10 @@ def predict_to_file(
     """Write the fields that a stored network predicts. ``given`` holds the other flags."""
     net = Result._open(network, Settings(given["memory"], storage_options=given["storage_options"]))
     if not isinstance(net, Network):
-        raise InputError(f"'{redact(network)}' holds a {net._kind}. Pass the output of place.")
+        raise InputError(
+            f"'{redact(network)}' holds a {net._kind}. Pass the output of place. To interpolate "
+            "from the points of select, call Selection.interpolate in Python."
+        )
     target = csv_target(out, [*net._paths(out), *files_among(readings)], "field.nc")
     if target.suffix.lower() not in _SUFFIXES:
         raise InputError(f"'{out}' is of no known format. Pass a name that ends in .nc or .csv.")

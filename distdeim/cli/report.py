@@ -90,6 +90,8 @@ def show(result: Result, as_json: bool, out: str | None) -> None:
 
 def show_facts(title: str, facts: Mapping[str, str]) -> None:
     width = max(map(len, facts))
+    if "to transpose" in facts:
+        facts = {**facts, "to transpose": as_flags(facts["to transpose"])}
     say(title, *(f"  {name:{width}}  {printable(text)}" for name, text in facts.items() if text))
 
 

@@ -30,9 +30,9 @@ from distdeim.runtime.locations import redact
 _SECRET_FLAG = "--storage-options"
 _FLAG_AND_VALUE = re.compile(r"(--[\w-]+=)?(.*)", re.DOTALL)
 _UNDERSCORED = sorted({name for task in TASKS.values() for name in task.declared() if "_" in name})
-#: Matches each way in which messages name an option. Quoted text is the user's, and is skipped.
+#: Matches each way in which messages name an option. Quoted text and flags are skipped.
 _OPTION = re.compile(
-    r"(?<!\w)'[^']*'"
+    r"(?<!\w)'[^']*'|--[\w-]+"
     r"|(?P<csv>\b[Tt]he csv option\b)"
     rf"|(?P<name>\b(?:{'|'.join(_UNDERSCORED)})\b"
     r"|(?<=with )key(?=\.)|(?<=Leave )key\b|(?<=Raise )memory\b|\boverwrite(?= to |\.))"

@@ -7,7 +7,7 @@ that goes into HTML is escaped in this module, and nowhere else.
 
 import html
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -185,13 +185,13 @@ def orientation_facts(
         rest = [dim for grid in grids for dim in grid.dims if dim not in times]
         what = "time runs along the rows" if rest else "each row is a time and each column a place"
         layout = f"{what}, so U varies in time and the selected rows are times"
-        remedy = _remedy(rest, cols, row_dims, "places")
+        remedy = how_to_transpose(cols, row_dims, "places", rest)
     elif row_dims is None and _are_samples(rows, cols, info.get("center")):
         layout = (
-            f"if these are {rows.length} samples (rows) of {cols.length} features (columns), U and "
-            "the selected rows are of samples"
+            f"if these are {rows.length} samples (rows) of {cols.length} features (columns), then "
+            "a mode or a selected row refers to samples"
         )
-        remedy = _remedy([], cols, row_dims, "features")
+        remedy = how_to_transpose(cols, row_dims, "features")
     else:
         return {}
     # Turning the matrix alone would centre and scale the other side.
@@ -237,7 +237,7 @@ def _are_samples(rows: Places, cols: Places, center: str | None) -> bool:
     return headed or center == "columns" or (cols.length > rows.length and center != "rows")
 
 
-def _remedy(rest: list[str], cols: Places, row_dims: object, noun: str) -> str:
+def how_to_transpose(cols: Places, row_dims: object, noun: str, rest: Sequence[str] = ()) -> str:
     """Say which ``row_dims`` transposes the matrix. ``rest`` are the dimensions that stay rows."""
     if (rest or len(cols.shape) > 1) and not cols.dims:
         return f"name only the {noun} in row_dims"

@@ -17,7 +17,7 @@ from distdeim.arrays import Array, Indices
 from distdeim.display.text import cells
 from distdeim.errors import InputError, StorageError, abbreviated
 from distdeim.labels.axes import Axis
-from distdeim.runtime.locations import absolute, is_url, redact
+from distdeim.runtime.locations import absolute, is_url, redact, warn_of_misleading_suffix
 
 if TYPE_CHECKING:
     import xarray
@@ -96,6 +96,7 @@ def write_csv(
     if path is None:
         return text
     write_pieces([text], path, protected)
+    warn_of_misleading_suffix(path, "CSV text", allowed=".csv")
     return None
 
 

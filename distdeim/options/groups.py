@@ -49,7 +49,8 @@ class ReadOptions(Options):
         "dims",
         "The dimensions that are flattened into the rows, by name ('lat,lon') or by number "
         "('1,2'). The other dimensions form the columns. A single array with more than two "
-        "dimensions needs this flag; many files have time as their columns by default.",
+        "dimensions needs this flag. If several files are joined, time forms the columns by "
+        "default.",
     )
     csv: Mapping[str, Any] | None = never_stored(
         None,

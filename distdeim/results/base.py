@@ -91,7 +91,7 @@ class Result(ABC):
         return summary_html(self._title(), self._facts(), self._table())
 
     def plot(self, *, field: RowValues | None = None, ax: AxesLike | None = None) -> Figure:
-        """Draw the singular values, and show where the selected rows and columns lie.
+        """Draw the singular values, and the selected rows and columns or the first mode.
 
         The first panel has the singular values, if the result has any, and for an SVD also the
         explained variance. The rows then get a panel for each variable, and the columns of an SVD
@@ -143,6 +143,7 @@ class Result(ABC):
         >>> import numpy as np
         >>> import distdeim
         >>> A = 1 / (1 + np.arange(200)[:, None] + np.arange(50))
+        >>> distdeim.svd(A, 5).plot().savefig("modes.png")
         >>> distdeim.cur(A, 5).plot(field=A.std(axis=1)).savefig("cur.png")
         """
         layers, origin = self._layers(field), self._origin
@@ -212,9 +213,9 @@ class Result(ABC):
           deviation of the estimate's error when all sensors work.
 
         All but a selection also have ``mean``, ``scale`` and ``weights``, if these were used. A
-        mass matrix is not included. If the input stacks several variables, such as u and v, each
-        gets its own arrays: ``U_u``, ``C_u``, ``mean_u`` and so on. This needs xarray, which the
-        extra ``netcdf`` installs.
+        mass matrix is not included. If the input stacks several variables, each gets its own
+        arrays, such as ``U_sst`` for a variable ``sst``. This needs xarray, which the extra
+        ``netcdf`` installs.
 
         Returns
         -------

@@ -312,7 +312,7 @@ class SVD(Result, WithTransforms):
         Warns
         -----
         DistdeimWarning
-            If this SVD has no spare modes, so that the last modes of the update are less accurate.
+            If this SVD has no spare modes, so that the update is less accurate.
 
         See Also
         --------
@@ -322,12 +322,9 @@ class SVD(Result, WithTransforms):
         Notes
         -----
         The incremental solver keeps spare modes beyond the k that it returns, which make a series
-        of updates as accurate as a single run. The other solvers and earlier releases keep none.
+        of updates about as accurate as one run of that solver. The other solvers keep none.
         For a small input, ``solver="auto"`` takes another solver, so pass
         ``solver="incremental"`` if you intend to update.
-
-        An SVD from an earlier release does not list the files that it used. It recognises them
-        only if they are the leading files of ``new`` and have not changed.
 
         Examples
         --------

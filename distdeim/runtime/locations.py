@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, TypeAlias
 from urllib.parse import unquote
 
-from distdeim.errors import InputError, one_line, shortened
+from distdeim.errors import InputError, one_line, shortened, warn
 
 if TYPE_CHECKING:
     from fsspec import AbstractFileSystem
@@ -19,6 +19,7 @@ StorageOptions: TypeAlias = "Mapping[str, Any] | None"
 #: How many requests to an object store one operation may have under way.
 REQUESTS_AT_ONCE = 32
 
+_FORMAT_SUFFIXES = (".csv", ".h5", ".hdf5", ".mat", ".nc", ".nc4", ".npy", ".npz", ".parquet")
 _SCHEME = r"[A-Za-z][A-Za-z0-9+.-]+://"
 _URL = re.compile(rf"(\w+::)*{_SCHEME}")
 # Secret keys hold slashes, so after "user:" (but not "host:80/") all up to the last "@" goes.
@@ -191,3 +192,13 @@ def filesystem(
             "Check the URL and storage_options."
         ) from None
     return system, inner
+
+
+def warn_of_misleading_suffix(path: Location, written: str, allowed: str = "") -> None:
+    """Warn if the name of an output promises another format than the one that is ``written``."""
+    suffix = os.path.splitext(redact(path).rstrip("/"))[1].lower()
+    if suffix in _FORMAT_SUFFIXES and suffix != allowed:
+        warn(
+            f"'{redact(path)}' is written as {written}, although its name ends in {suffix}. To get "
+            "NetCDF, call to_xarray().to_netcdf() on the result in Python."
+        )

@@ -27,7 +27,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from distdeim.arrays import Array
 from distdeim.errors import InputError, StorageError, abbreviated, logger, note_resumable
 from distdeim.runtime.folder import Folder
-from distdeim.runtime.locations import StorageOptions
+from distdeim.runtime.locations import StorageOptions, warn_of_misleading_suffix
 from distdeim.store import result_format, work_folder
 from distdeim.store.claim import refuse_if_claimed
 from distdeim.store.result_format import WORK, Header, Sizes, faulty_chunk, read_raw_header
@@ -56,6 +56,7 @@ class Output(work_folder.ClaimedFolder):
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
             raise InputError(f"out={abbreviated(path)} is not a path. Pass a folder's path or URL.")
         super().__init__(Folder(path, storage_options), inputs)
+        warn_of_misleading_suffix(path, "a Zarr folder")
         self.path = self.folder.path
         #: Whether the result is already there. Nothing is claimed then, and nothing may be written.
         self.finished = False

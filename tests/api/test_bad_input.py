@@ -77,6 +77,7 @@ def test_a_bad_k_is_quoted(call, k):
 
 
 @every_function
+@pytest.mark.filterwarnings("ignore:.*more columns than rows")
 def test_k_is_limited_by_the_rows_too(call):
     assert "k <= 8" in refusal(call, U.T, 9)
 
@@ -242,4 +243,4 @@ def test_raw_data_given_as_a_basis_warns_and_points_to_cur():
 
 
 def test_a_wide_array_is_no_basis_by_default():
-    assert "transpose" in refusal(distdeim.select, U.T)
+    assert "row_dims=1 makes the points the rows" in refusal(distdeim.select, U.T)

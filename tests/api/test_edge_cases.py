@@ -38,7 +38,8 @@ def test_numpy_integers_are_integers():
 @every_method
 def test_a_single_column_gives_its_largest_entry(method):
     assert list(distdeim.select(np.array([[0.1], [-0.9], [0.4]]), method=method)) == [1]
-    assert list(distdeim.select(np.array([[2.0, 3.0]]), 1, method=method)) == [0]
+    with pytest.warns(distdeim.DistdeimWarning, match="more columns than rows"):
+        assert list(distdeim.select(np.array([[2.0, 3.0]]), 1, method=method)) == [0]
 
 
 @every_solver

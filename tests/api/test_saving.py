@@ -123,7 +123,7 @@ def test_lazy_factors_can_be_saved(tmp_path):
 def test_saving_replaces_a_result_only_when_told_to(tmp_path):
     first, second = (distdeim.cur(decaying(30, 9), k) for k in (2, 3))
     first.save(tmp_path / "cur.zarr")
-    with pytest.raises(InputError, match="holds a result that was stored earlier. Pass overwrite"):
+    with pytest.raises(InputError, match=r"that was stored earlier\. Pass overwrite"):
         second.save(tmp_path / "cur.zarr")
     assert_same(distdeim.cur, distdeim.load(tmp_path / "cur.zarr"), first)
     second.save(tmp_path / "cur.zarr", overwrite=True)

@@ -263,3 +263,46 @@ def test_jester_in_zarr_is_factored_stored_and_described(command, data, flags, s
     )
     close = 1e-6 if found["info"]["solver"] == "exact" else 0.25
     assert found["errors"]["2"] == pytest.approx(published.relative_error.item(), rel=close)
+
+
+@pytest.mark.parametrize("line", ["cur A.npy -k 2", "select U.npy", "place A.npy -n 2"])
+def test_a_flag_in_a_message_keeps_its_two_dashes(command, line):
+    Path("taken.csv").write_text("")
+    assert "Pass --overwrite to replace it" in command(f"{line} --export taken.csv", 2).stderr
+
+
+@pytest.mark.parametrize(
+    ("flag", "warning"),
+    [
+        ("--out modes.nc", "'modes.nc' is written as a Zarr folder"),
+        ("--export modes.NC", "'modes.NC' is written as CSV text"),
+        ("--out modes.csv", "although its name ends in .csv"),
+        ("--out modes.zarr --export modes.csv", None),
+    ],
+)
+def test_an_output_whose_name_promises_another_format_gets_a_warning(command, flag, warning):
+    stderr = command(f"svd A.npy -k 2 {flag}").stderr
+    assert stderr.count(warning) == 1 if warning else not stderr
+
+
+def test_a_basis_with_a_row_for_each_mode_is_pointed_to_row_dims(command):
+    import xarray as xr
+
+    xr.DataArray(U.T, dims=("mode", "x"), name="U").to_netcdf("U.nc")
+    remedy = "If each row is a basis vector, --row-dims='x' makes the points the rows"
+    assert remedy in command("select U.nc", 2).stderr
+    assert remedy in command("select U.nc -k 2").stderr
+    turned = command("select U.nc --row-dims='x' --json")
+    assert json.loads(turned.stdout)["indices"] == distdeim.select(U).indices.tolist()
+    assert not turned.stderr
+
+
+def test_an_update_says_how_many_files_it_added(command):
+    line = "svd 'step*.npy' -k 2 --out modes.zarr --update"
+    said = []
+    for count in (3, 5, 5):
+        for step in range(count):
+            if not Path(f"step{step}.npy").exists():
+                np.save(f"step{step}.npy", A[:, step])
+        said.append(command(line).stderr)
+    assert said == ["", "Added 2 files.\n", "No file is new.\n"]
