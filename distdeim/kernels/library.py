@@ -3,11 +3,13 @@
 import ctypes
 import functools
 import os
+import sys
 import zlib
 from pathlib import Path
 
 from distdeim.arrays import Array
 
+_SUFFIX = ".dll" if sys.platform == "win32" else ".so"
 _TYPES = {"n": ctypes.c_ssize_t, "p": ctypes.c_void_p, "d": ctypes.c_double}
 #: The argument types of each C function: n is a size, p a pointer and d a double.
 _SIGNATURES = {
@@ -31,7 +33,7 @@ def load(lanes: int) -> ctypes.CDLL | None:
         folder = Path(__file__).parent
         # The checksum is computed as in hatch_build.py.
         checksum = zlib.crc32(b"".join(map(Path.read_bytes, sorted(folder.glob("*.c")))))
-        library = ctypes.CDLL(str(folder / f"libkernels-{checksum:08x}-{lanes}.so"))
+        library = ctypes.CDLL(str(folder / f"libkernels-{checksum:08x}-{lanes}{_SUFFIX}"))
         for name, letters in _SIGNATURES.items():
             function = getattr(library, name)
             function.argtypes, function.restype = [_TYPES[letter] for letter in letters], None
