@@ -18,6 +18,7 @@ from typing import Any, BinaryIO, cast
 from distdeim.errors import InputError, warn
 from distdeim.io.fingerprints import digest, local_stamp, remote_version
 from distdeim.io.reader_interface import RawInput
+from distdeim.runtime import disk
 from distdeim.runtime.locations import (
     StorageOptions,
     absolute,
@@ -28,13 +29,14 @@ from distdeim.runtime.locations import (
     join_url,
     redact,
     split_url,
+    with_slashes,
 )
 
 
 def file_name(path: str) -> str:
     """Return the last name in a path or URL. In an archive, that is the member's name."""
     shown = split_url(redact(path))[0] if is_url(path) else path
-    return os.path.basename(shown.rstrip("/"))
+    return os.path.basename(with_slashes(shown).rstrip("/"))
 
 
 @dataclass(frozen=True)
@@ -178,11 +180,13 @@ class Listing:
 
         Such a stray is day5.nc.gz or day5.nc.part among .nc files, unless day5.nc is there too.
         """
-        seen: dict[str, File] = {}
+        seen: dict[str, dict[str, File]] = defaultdict(dict)
         for file in self.files:
             path = os.path.realpath(file.location) if file.local else file.location
-            if (other := seen.setdefault(path, file)) is not file:
+            alike = seen[disk.folded(path)]
+            if other := next((alike[x] for x in alike if disk.is_same(x, path)), None):
                 raise InputError(f"{file.name} is the same file as {other.name}. Pass each once.")
+            alike[path] = file
         names = set(map(file_name, self.locations))
         ending = self.files[0].suffix
         for stray in self.strays:
@@ -342,7 +346,7 @@ def _split_pattern(path: str) -> tuple[str, str]:
     root = os.path.dirname(path)
     while root and not os.path.isdir(root):
         root = os.path.dirname(root)
-    return root, path[len(root) :].lstrip(os.sep)
+    return root, with_slashes(path[len(root) :]).lstrip("/")
 
 
 def _shared_folder(paths: Sequence[str]) -> str:
@@ -353,14 +357,14 @@ def _shared_folder(paths: Sequence[str]) -> str:
 
 def short_names(paths: Sequence[str]) -> tuple[str, list[str]]:
     """Return the folder that the paths share, and the rest of each path, all without secrets."""
-    shown = [redact(path) for path in paths]
+    shown = [with_slashes(redact(path)) for path in paths]
     root = _shared_folder([path.partition("::")[0] for path in shown])
     return root, [path[len(root) :] for path in shown]
 
 
 def natural_sort(paths: Iterable[str]) -> list[str]:
     """Sort names by the numbers in them: step2 before step10, and t-1 before t1e-05 before t0.5."""
-    shown = {path: redact(path) for path in paths}
+    shown = {path: with_slashes(redact(path)) for path in paths}
     shared = len(_shared_folder(list(shown.values())))
     pieces: dict[str, list[Any]] = {
         path: NUMBER.split(re.sub(r"(\.([a-z]+|h5))+$", "", text[shared:].casefold()))

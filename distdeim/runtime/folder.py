@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
 from distdeim.errors import InputError, StorageError
-from distdeim.runtime import locations, s3
+from distdeim.runtime import disk, locations, s3
 from distdeim.runtime.locations import REQUESTS_AT_ONCE, Location, StorageOptions
 
 if TYPE_CHECKING:
@@ -92,9 +92,9 @@ class Folder:
             partial = (self.local / via if via else target.parent) / f"{uuid.uuid4().hex}.partial"
             try:
                 partial.write_bytes(contents)
-                _sync(partial)
-                partial.replace(target)
-                _sync(target.parent)
+                disk.flush(partial, barrier=True)
+                disk.once_closed(os.replace, partial, target)
+                disk.flush(target.parent)
             finally:
                 partial.unlink(missing_ok=True)
 
@@ -130,7 +130,7 @@ class Folder:
         with self.naming("write", key):
             place = self.local / key
             above = (folder for folder in place.parents if folder.is_relative_to(self.local.parent))
-            _overlap(_sync, [*place.rglob("*"), place, *above], _OVERLAPPED)
+            _overlap(disk.flush, [*place.rglob("*"), place, *above], _OVERLAPPED)
 
     def is_file(self) -> bool:
         """Whether a file lies where the folder should be."""
@@ -180,7 +180,7 @@ class Folder:
     def remove_file(self, key: str) -> None:
         with self.naming("remove", key), suppress(FileNotFoundError):
             if self.local:
-                (self.local / key).unlink()
+                disk.once_closed(Path.unlink, self.local / key)
             else:
                 self._fs.rm_file(self._remote(key))
 
@@ -217,8 +217,8 @@ class Folder:
         self.remove(target)
         with self.naming("write", target):
             if self.local:
-                (self.local / source).rename(self.local / target)
-                _sync((self.local / target).parent)
+                disk.once_closed(Path.rename, self.local / source, self.local / target)
+                disk.flush((self.local / target).parent)
                 return
             files = self.sizes(source)
             self.each(lambda x: self._copy(f"{source}/{x}", f"{target}/{x}", files[x]), files)
@@ -274,21 +274,6 @@ def _overlap(
     return values
 
 
-def _sync(path: Path) -> None:
-    """Flush a file or a folder. Network file systems report a full disk only now."""
-    try:
-        descriptor = os.open(path, os.O_RDONLY)
-    except (FileNotFoundError, PermissionError):  # A task's temporary file, or a Windows folder.
-        return
-    try:
-        os.fsync(descriptor)
-    except OSError as error:
-        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.EBADF):  # fsync is unsupported.
-            raise
-    finally:
-        os.close(descriptor)
-
-
 def _local_sizes(folder: Path, prefix: str) -> Iterator[tuple[str, int]]:
     with suppress(FileNotFoundError, NotADirectoryError):
         for entry in list(os.scandir(folder)):
@@ -307,7 +292,7 @@ def _remove_tree(folder: Path) -> None:
         shutil.rmtree(folder, ignore_errors=True)
         if not folder.exists():
             return
-    shutil.rmtree(folder)
+    disk.once_closed(shutil.rmtree, folder)
 
 
 def zarr_store(path: Location, storage_options: StorageOptions = None, *, read_only: bool) -> Store:

@@ -91,7 +91,14 @@ def absolute(path: Location) -> str:
         return text if split_query(text)[1] else _without_last_slash(text)
     if text.startswith("file://"):
         text = unquote(re.sub("^file://(localhost(?=/))?", "", text))
+        if os.path.splitdrive(text[1:])[0].endswith(":"):  # As in file:///C:/data on Windows.
+            text = text[1:]
     return os.path.abspath(os.path.expanduser(text))
+
+
+def with_slashes(path: str) -> str:
+    """Return a path with forward slashes, which Windows accepts too. A URL stays as it is."""
+    return path if os.sep == "/" or is_url(path) else path.replace(os.sep, "/")
 
 
 def describe(error: BaseException, path: Location = "", options: StorageOptions = None) -> str:

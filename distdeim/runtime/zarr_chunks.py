@@ -12,6 +12,7 @@ import math
 import mmap
 import os
 import posixpath
+import sys
 import uuid
 import weakref
 from collections.abc import Callable
@@ -31,6 +32,7 @@ from zarr.storage import FsspecStore, LocalStore, ObjectStore, StorePath, Wrappe
 
 from distdeim.arrays import Array
 from distdeim.errors import StorageError
+from distdeim.runtime import disk
 from distdeim.runtime.chunk_grid import overlaps
 from distdeim.runtime.engine import recycled_buffer
 from distdeim.runtime.locations import describe
@@ -156,7 +158,9 @@ class ZarrReader:
     def _read_files(self, files: _Files, box: tuple[slice, ...]) -> Array:
         parts = list(overlaps(box, self.chunks))
         if len(parts) == 1:
-            return self._decode(files, files.path(parts[0].position))[parts[0].in_chunk]
+            part = self._decode(files, files.path(parts[0].position))[parts[0].in_chunk]
+            # A view would keep the file mapped, and so its folder could not be moved or removed.
+            return part.copy("K") if disk.OPEN_FILES_ARE_LOCKED and not files.compressor else part
         values = np.empty([span.stop - span.start for span in box], self.dtype, order=files.order)
         for position, in_chunk, in_box in parts:
             path, target = files.path(position), values[in_box]
@@ -253,10 +257,10 @@ class ZarrMatrix(ZarrReader, LazyMatrix):
             partial = path.with_name(f"{path.name}.{uuid.uuid4().hex}.partial")
             with open(partial, "wb") as file:
                 file.write(chunk.reshape(-1, order=files.order).data)
-                if self.durable:
-                    with suppress(AttributeError, OSError):  # Start the flush, without waiting.
+                if sys.platform == "linux" and self.durable:
+                    with suppress(OSError):  # Start the flush, without waiting.
                         os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-            partial.replace(path)
+            disk.once_closed(os.replace, partial, path)
 
 
 def _contents(file: BinaryIO) -> Array:
@@ -264,8 +268,9 @@ def _contents(file: BinaryIO) -> Array:
     if os.fstat(file.fileno()).st_size >= _MAPPED_BYTES:
         with suppress(OSError):
             pages = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-            with suppress(AttributeError, OSError):  # Linux then reads ahead in large pages.
-                pages.madvise(mmap.MADV_HUGEPAGE)
+            if sys.platform == "linux":
+                with suppress(AttributeError, OSError):  # It then reads ahead in large pages.
+                    pages.madvise(mmap.MADV_HUGEPAGE)
             return np.frombuffer(pages, np.uint8)
     return np.fromfile(file, np.uint8)
 

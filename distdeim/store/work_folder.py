@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Self
 
 from distdeim.errors import InputError, StorageError
+from distdeim.runtime import disk
 from distdeim.runtime.folder import Folder, StorageDenied
 from distdeim.runtime.locations import absolute, is_url, redact, split_query
 from distdeim.store.claim import Claim
@@ -22,6 +23,7 @@ from distdeim.store.result_format import WORK, Header, is_member_name, write_hea
 SCRATCH = f"{WORK}/scratch"
 #: Raise this when a step stops using its earlier checkpoints, so that a resumed job says so.
 CHECKPOINT_VERSION = 1
+_Place = Path | tuple[str, ...]
 
 
 def last_job(folder: Folder) -> Header | None:
@@ -174,14 +176,12 @@ def _refuse_unwritable(folder: Folder) -> None:
 
 def _refuse_overlap(folder: Folder, inputs: Sequence[str]) -> None:
     """Refuse an output that is an input, holds one or lies within one."""
-    output = _path_components(str(folder.local or folder.path))
+    output = _place(str(folder.local or folder.path))
     for path in inputs:
-        source = _path_components(os.fspath(path))
-        if source == output:
-            relation = "is"
-        elif source[: len(output)] == output:
-            relation = "contains"
-        elif output[: len(source)] == source:
+        source = _place(os.fspath(path))
+        if _lies_within(source, output):
+            relation = "is" if _lies_within(output, source) else "contains"
+        elif _lies_within(output, source):
             relation = "lies within"
         else:
             continue
@@ -191,13 +191,19 @@ def _refuse_overlap(folder: Folder, inputs: Sequence[str]) -> None:
         )
 
 
-def _path_components(path: str) -> tuple[str, ...]:
-    """Split a location into components that are equal for the same place."""
+def _lies_within(inner: _Place, outer: _Place) -> bool:
+    if isinstance(inner, tuple) and isinstance(outer, tuple):
+        return inner[: len(outer)] == outer
+    return isinstance(inner, Path) and isinstance(outer, Path) and disk.lies_within(inner, outer)
+
+
+def _place(path: str) -> _Place:
+    """Resolve a local path, or split a URL into components that are equal for the same place."""
     if is_url(path):
         path = path.rpartition("::")[2]  # The file that holds the rest of a chained URL.
         path = path.removeprefix("file://").removeprefix("local://")
     if not is_url(path):
-        return Path(os.path.realpath(absolute(path))).parts
+        return Path(os.path.realpath(absolute(path)))
     scheme, _, rest = split_query(path)[0].partition("://")
     host, *names = rest.strip("/").split("/")
     scheme = {"s3a": "s3", "gcs": "gs", "abfs": "az"}.get(scheme.lower(), scheme.lower())
@@ -211,7 +217,7 @@ def refuse_foreign(folder: Folder, writer: str = "distdeim") -> None:
             f"The output {folder.name} is a file, which is never overwritten. "
             "Choose a new path; the result is a Zarr folder."
         )
-    if set(folder.names()) - {WORK}:
+    if set(folder.names()) - {WORK, ".DS_Store"}:  # The Finder leaves that in a folder it shows.
         raise InputError(
             f"The output {folder.name} is a folder that {writer} did not write, which is never "
             "overwritten. Choose a new or empty one."

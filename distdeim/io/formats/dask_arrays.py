@@ -23,7 +23,7 @@ from distdeim.io.limits import Shape
 from distdeim.io.packing import Packing, fill_masked
 from distdeim.io.reader_interface import RawInput
 from distdeim.runtime.engine import Engine
-from distdeim.runtime.locations import is_url, redact
+from distdeim.runtime.locations import is_url, redact, with_slashes
 
 if TYPE_CHECKING:
     from dask.array.core import Array as DaskArray
@@ -132,7 +132,7 @@ class GraphInputs(cloudpickle.Pickler):  # type: ignore[misc]
             path = os.fsdecode(item)
             if "." not in path or not os.path.isfile(path):
                 # Outside a delayed call, a bare word is no path, even if a folder has that name.
-                may_be_path = self._delayed or os.sep in path.strip(os.sep)
+                may_be_path = self._delayed or "/" in with_slashes(path).strip("/")
                 if may_be_path and path not in self._words:
                     self._words.add(path)
                     self.opaque |= _may_name_a_file(path)
