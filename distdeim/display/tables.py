@@ -17,6 +17,7 @@ from distdeim.arrays import Array, Indices
 from distdeim.display.text import cells
 from distdeim.errors import InputError, StorageError, abbreviated
 from distdeim.labels.axes import Axis
+from distdeim.runtime.disk import lies_within
 from distdeim.runtime.locations import absolute, is_url, redact
 
 if TYPE_CHECKING:
@@ -78,8 +79,8 @@ def csv_target(
     if is_url(path):
         raise InputError(f"{name} is a URL, but only a local file can be written. Pass a path.")
     target = Path(os.path.realpath(absolute(path)))
-    for other in protected:
-        if other and not is_url(other) and target.is_relative_to(os.path.realpath(absolute(other))):
+    for other in filter(None, protected):
+        if not is_url(other) and lies_within(target, Path(os.path.realpath(absolute(other)))):
             raise InputError(f"Writing {name} would change '{other}'. Choose another file.")
     if target.exists() and not target.is_file():
         raise InputError(f"{name} is not a file. Pass a file name such as '{like}'.")
