@@ -31,6 +31,8 @@ HEARTBEAT_SECONDS = 3.0
 LEASE_SECONDS = 30.0
 #: How far two machines' clocks may disagree. A claim with an older heartbeat is abandoned.
 CLOCK_SKEW_SECONDS = 600.0
+#: How far two processes may disagree on when their machine was booted. Windows only estimates it.
+_BOOT_JITTER_SECONDS = 2.0
 
 
 class Claim:
@@ -43,7 +45,8 @@ class Claim:
         self._record: dict[str, object] = {
             "token": uuid.uuid4().hex,
             "host": socket.gethostname(),
-            "kernel": _kernel_id(),
+            "kernel": _boot_id(),
+            "booted": psutil.boot_time(),
             "processes": _process_table(),
             "pid": os.getpid(),
             "started": _start_time(os.getpid()),
@@ -100,14 +103,13 @@ class Claim:
     def release(self) -> None:
         self._stopped.set()
         self._heartbeat.join(5)
-        try:
-            with suppress(StorageError):
-                if self.held():
-                    self._folder.remove_file(self._key)
-        finally:
-            if self._descriptor is not None:
-                os.close(self._descriptor)
-                self._descriptor = None
+        if self._descriptor is not None:  # Windows cannot remove a file that is open.
+            descriptor, self._descriptor = self._descriptor, None
+            with suppress(OSError):
+                os.close(descriptor)
+        with suppress(StorageError):
+            if self.held():
+                self._folder.remove_file(self._key)
         self._folder.remove_if_empty(CLAIMS)
 
     def _contents(self) -> bytes:
@@ -165,7 +167,7 @@ def _claim_numbers(folder: Folder) -> list[int]:
 
 def _is_alive(folder: Folder, key: str, record: dict[str, Any]) -> bool | None:
     """Tell whether a claim's holder runs, or return None if this machine cannot know."""
-    same_kernel = record.get("kernel") == _kernel_id()
+    same_kernel = _is_from_this_kernel(record)
     if folder.local:
         with suppress(OSError), open(folder.local / key, "r+b") as file:
             free = _lock(file.fileno(), wait=False)
@@ -176,7 +178,9 @@ def _is_alive(folder: Folder, key: str, record: dict[str, Any]) -> bool | None:
     if same_kernel and record.get("processes") == _process_table():
         if record.get("pid") == os.getpid():
             return None  # Another thread, or an earlier call that failed to release it.
-        return bool(_start_time(record.get("pid", -1)) == record.get("started", 0))
+        started = _start_time(record.get("pid", -1))
+        # A margin for the boot time, which each process has subtracted, and for the rounding.
+        return _are_close(started, record.get("started"), 100 * (_BOOT_JITTER_SECONDS + 1))
     return None
 
 
@@ -210,11 +214,23 @@ def _lock(descriptor: int, *, wait: bool) -> bool | None:
     return True
 
 
-def _kernel_id() -> str:
-    """Identify the running kernel. Containers on one machine share the kernel and its locks."""
+def _boot_id() -> str | None:
+    """Identify a running Linux kernel. Containers on one machine share the kernel and its locks."""
     with suppress(OSError):
         return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
-    return f"{socket.gethostname()} {psutil.boot_time()}"
+    return None
+
+
+def _is_from_this_kernel(record: Mapping[str, object]) -> bool:
+    """Whether a claim was made on this machine since it was last booted."""
+    if boot_id := _boot_id():
+        return record.get("kernel") == boot_id
+    same_boot = _are_close(psutil.boot_time(), record.get("booted"), _BOOT_JITTER_SECONDS)
+    return same_boot and record.get("host") == socket.gethostname()
+
+
+def _are_close(ours: float | None, recorded: object, margin: float) -> bool:
+    return ours is not None and isinstance(recorded, int | float) and abs(ours - recorded) <= margin
 
 
 def _process_table() -> str:
@@ -225,7 +241,10 @@ def _process_table() -> str:
 
 
 def _start_time(pid: int) -> int | None:
-    """Return when a process started, or None if it has ended. Process numbers are reused."""
+    """Return when a process started, in hundredths of a second, or None if it has ended.
+
+    Process numbers are reused, so a number alone does not identify a process.
+    """
     with suppress(psutil.Error, ValueError, TypeError):
         process = psutil.Process(pid)
         if process.status() != psutil.STATUS_ZOMBIE:
