@@ -110,8 +110,15 @@ def _children_ignore_ctrl_c() -> Iterator[None]:
     A terminal signals the whole process group. Workers would each print a traceback, and be
     restarted just as the job is closing them.
     """
-    if sys.platform == "win32":
-        yield
+    if sys.platform == "win32":  # There the process ignores Ctrl-C, and children inherit that.
+        import ctypes
+
+        set_handler = ctypes.windll.kernel32.SetConsoleCtrlHandler
+        set_handler(None, True)
+        try:
+            yield
+        finally:
+            set_handler(None, False)
         return
     from multiprocessing import resource_tracker
 

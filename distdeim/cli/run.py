@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib.util
+import os
 import tempfile
 import time
 from collections.abc import Iterator
@@ -21,7 +22,7 @@ from distdeim.cli.terminal import aligned, log_to_stderr, say
 from distdeim.errors import InputError, logger
 from distdeim.io.files import locations_read
 from distdeim.runtime.folder import Folder
-from distdeim.runtime.locations import absolute, redact
+from distdeim.runtime.locations import absolute, redact, with_slashes
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -73,8 +74,8 @@ def _check_report(job: JobFile) -> None:
     # The report may lie in a sweep's output, which is a plain folder, but not in a result's store.
     inputs = locations_read(job.input, job.storage_options, job.report)
     for name, paths in (("input", inputs), ("output", [] if job.sweep else [job.out])):
-        folders = tuple(f"{redact(absolute(path))}/" for path in paths if path)
-        if f"{redact(job.report)}/".startswith(folders):
+        folders = tuple(f"{with_slashes(redact(absolute(path)))}/" for path in paths if path)
+        if f"{with_slashes(redact(job.report))}/".startswith(folders):
             raise InputError(f"report lies within the {name}. Choose a path beside it.")
     if not all(map(importlib.util.find_spec, ("bokeh", "jinja2"))):
         raise InputError("report needs Bokeh. Run: pip install bokeh jinja2")
@@ -92,10 +93,10 @@ def _reporting(job: JobFile, path: str) -> Iterator[None]:
         # A failure leaves the recording open. The scheduler may be gone, and closing would hang.
         yield
         location, mark, query = path.partition("?") if "://" in path else (path, "", "")
-        parent, _, name = location.rpartition("/")
+        parent, name = location.rsplit("/", 1) if "://" in path else os.path.split(location)
         try:
             recording.close()
-            Folder(parent + mark + query or "/", job.storage_options).put(name, page.read_bytes())
+            Folder(parent + mark + query, job.storage_options).put(name, page.read_bytes())
         except Exception as error:  # The results are stored, and matter more.
             logger.warning("The performance report was not written: %s", error)
         else:

@@ -6,6 +6,7 @@ one line on stderr, and with an exit status that scripts can rely on.
 
 from __future__ import annotations
 
+import io
 import logging
 import os
 import re
@@ -18,7 +19,7 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from types import FrameType
-from typing import NoReturn, TextIO
+from typing import Any, NoReturn, TextIO
 
 import click
 
@@ -103,12 +104,14 @@ def command_line(arguments: Sequence[str]) -> str:
                 value = f"{name}=***"
         elif redact(value) != value:
             value = f"{redact(value)}?***"
-        words.append(_quoted(flag + value))
+        words.append(quoted(flag + value))
     return " ".join(words)
 
 
-def _quoted(word: str) -> str:
+def quoted(word: str) -> str:
     """Quote a word for a shell, with octal escapes if it has control characters."""
+    if sys.platform == "win32":
+        return _quoted_for_windows(word)
     if printable(word) == word:
         return shlex.quote(word)
     escaped = (
@@ -116,6 +119,15 @@ def _quoted(word: str) -> str:
         for byte in os.fsencode(word)
     )
     return f"$'{''.join(escaped)}'"
+
+
+def _quoted_for_windows(word: str) -> str:
+    """Use double quotes, which both cmd and PowerShell know. Both expand variables within them."""
+    if re.fullmatch(r"[\w+=:./\\-]+", word):
+        return word
+    # Backslashes are doubled where a quotation mark follows them.
+    escaped = re.sub(r'(\\*)"', r'\1\1\\"', word)
+    return '"' + re.sub(r"(\\+)\Z", r"\1\1", escaped) + '"'
 
 
 @contextmanager
@@ -174,7 +186,11 @@ def stop_on_sigterm() -> Iterator[None]:
         raise Terminated
 
     def resend(number: int) -> None:
-        if sys.unraisablehook is on_unraisable:  # The command has not ended meanwhile.
+        if sys.unraisablehook is not on_unraisable:  # The command has ended meanwhile.
+            return
+        if sys.platform == "win32":  # There, os.kill would end the process at once.
+            signal.raise_signal(number)
+        else:
             os.kill(os.getpid(), number)
 
     def on_unraisable(event: sys.UnraisableHookArgs) -> None:
@@ -209,6 +225,13 @@ def stop_message(stop: KeyboardInterrupt) -> str:
 
 class Program(click.Group):
     """A group of commands whose expected failures show no traceback."""
+
+    def main(self, *arguments: Any, **options: Any) -> Any:
+        # On Windows a pipe has a legacy encoding, which lacks the Greek letters of the help.
+        if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding != "utf-8":
+            sys.stdout.reconfigure(errors="backslashreplace")
+        # On Windows click would expand even a quoted pattern, with step10 before step2.
+        return super().main(*arguments, **{"windows_expand_args": False, **options})
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
