@@ -6,7 +6,6 @@ import json
 import math
 import os
 import posixpath
-import shlex
 import sys
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -15,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from distdeim.cli.terminal import aligned, as_flags, say
+from distdeim.cli.terminal import aligned, as_flags, quoted, say
 from distdeim.display import summary, tables
 from distdeim.display.summary import counted, orientation_facts
 from distdeim.display.text import cells, printable, readable_cells
@@ -82,6 +81,8 @@ def show(result: Result, as_json: bool, out: str | None) -> None:
     facts = result._facts()
     if isinstance(result, CUR) and "error" not in facts:
         facts["error"] = "not measured; --error fro takes one more pass"
+    if result._stored_at and (version := result.info.get("versions", {}).get("distdeim")):
+        facts["version"] = f"computed by distdeim {version}"
     columns = result._table()
     texts = {name: readable_cells(values) for name, values in columns.items()}
     show_facts(result._title(), facts | ({"saved in": redact(out)} if out else {}))
@@ -271,7 +272,7 @@ def _needed_options(contents: Contents) -> dict[str, str]:
         dims = example.dims or tuple(map(str, range(len(example.shape))))
         times = [dim for dim in dims if may_be_time(dim, {})]
         flags += ["--row-dims", ",".join(likely_place_dims(dims, times))]
-    return {"a job needs": "; ".join(needs), "for example": shlex.join(flags)}
+    return {"a job needs": "; ".join(needs), "for example": " ".join(map(quoted, flags))}
 
 
 def _text_facts(text: TextEntry) -> dict[str, str]:
