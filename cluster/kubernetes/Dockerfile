@@ -1,5 +1,5 @@
 # One image for the scheduler, the workers and the job. From the repository's root:
-#     docker build -f cluster/kubernetes/Dockerfile -t distdeim:0.1.0 .
+#     docker build -f cluster/kubernetes/Dockerfile -t distdeim:0.3.0 .
 FROM python:3.13-slim
 
 COPY pyproject.toml hatch_build.py README.md LICENSE /src/

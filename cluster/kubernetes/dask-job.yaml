@@ -8,7 +8,7 @@ spec:
       restartPolicy: OnFailure  # A restart resumes from the checkpoints.
       containers:
         - name: job
-          image: distdeim:0.1.0
+          image: distdeim:0.3.0
           args: [distdeim, run, /job/job.toml]
           envFrom:
             - secretRef: {name: distdeim-storage}
@@ -26,7 +26,7 @@ spec:
         spec:
           containers:
             - name: scheduler
-              image: distdeim:0.1.0
+              image: distdeim:0.3.0
               args: [dask, scheduler]
               ports:
                 - {name: tcp-comm, containerPort: 8786, protocol: TCP}
@@ -49,7 +49,7 @@ spec:
         spec:
           containers:
             - name: worker
-              image: distdeim:0.1.0
+              image: distdeim:0.3.0
               args: [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "1", --memory-limit, 4GiB]
               envFrom:
                 - secretRef: {name: distdeim-storage}
