@@ -66,3 +66,15 @@ $(BIN)/python:
 $(VENV)/installed-%: pyproject.toml $(wildcard distdeim/kernels/*.c) | $(BIN)/python
 	$(BIN)/python $(INSTALL) --editable ".$(if $(filter base,$*),,[$*])"
 	touch $@
+
+.PHONY: lint-platforms lint-workflows
+
+# mypy knows which functions of the standard library each system lacks.
+lint-platforms: $(VENV)/installed-dev
+	$(BIN)/mypy --strict --platform win32 --cache-dir .mypy_cache/win32 distdeim
+	$(BIN)/mypy --strict --platform darwin --cache-dir .mypy_cache/darwin distdeim
+
+ACTIONLINT ?= actionlint
+
+lint-workflows:
+	$(ACTIONLINT) .github/workflows/*.yml

@@ -6,6 +6,8 @@ import platform
 import shutil
 import subprocess
 import sys
+import sysconfig
+import tarfile
 import zipfile
 from pathlib import Path
 
@@ -15,6 +17,7 @@ from numpy._core._multiarray_umath import __cpu_features__
 
 from tests.api.checks import decaying, serial_cur
 from tests.matrices import stored
+from tests.systems import WINDOWS
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
@@ -57,21 +60,33 @@ def python(request):
 
 
 @pytest.fixture(scope="module")
-def wheel(tmp_path_factory):
-    """Built by way of the source archive, so that a file missing there is missed here too."""
+def dist(tmp_path_factory):
+    """The wheel is built from the source archive, so that a file missing there is missed."""
     folder = tmp_path_factory.mktemp("dist")
     run(sys.executable, "-m", "build", "--outdir", folder, ROOT)
-    (built,) = folder.glob("*.whl")
-    return built
+    return folder
+
+
+@pytest.fixture(scope="module")
+def wheel(dist):
+    """The wheel as it would be published, which on Linux means repaired by auditwheel."""
+    (built,) = dist.glob("*.whl")
+    if sys.platform != "linux" or not has_compiler():
+        return built
+    tools = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])  # For patchelf.
+    run(sys.executable, "-m", "auditwheel", "repair", "-w", dist / "repaired", built, PATH=tools)
+    (repaired,) = dist.glob("repaired/*.whl")
+    assert "-py3-none-manylinux" in repaired.name
+    return repaired
 
 
 def has_compiler():
-    return shutil.which("cc") is not None
+    return shutil.which("gcc" if WINDOWS else "cc") is not None
 
 
 def runs_kernels():
     """Ask NumPy, because the checkout's own kernels may be missing for the same fault."""
-    if platform.machine() != "x86_64":
+    if platform.machine() not in ("x86_64", "AMD64"):
         return True
     return bool(__cpu_features__["AVX2"] and __cpu_features__["FMA3"])
 
@@ -105,9 +120,21 @@ def test_the_wheel_holds_the_package_with_its_types_and_licence_and_nothing_else
 
 @pytest.mark.usefixtures("compiler")
 def test_the_wheel_has_the_kernels_in_both_widths(wheel):
-    libraries = [name for name in zipfile.ZipFile(wheel).namelist() if name.endswith(".so")]
-    assert sorted(name.rpartition("-")[2] for name in libraries) == ["4.so", "8.so"]
+    names = map(Path, zipfile.ZipFile(wheel).namelist())
+    libraries = [name.stem for name in names if name.suffix in (".so", ".dll")]
+    assert sorted(name.rpartition("-")[2] for name in libraries) == ["4", "8"]
     assert not wheel.name.endswith("-any.whl")
+
+
+def test_the_source_archive_can_be_tested_and_cited_and_holds_no_library(dist):
+    with tarfile.open(next(dist.glob("*.tar.gz"))) as archive:
+        names = {name.partition("/")[2] for name in archive.getnames()}
+    assert {"CITATION.cff", "LICENSE", "tests/serial.py", ".ci/check_wheel.py"} <= names
+    assert [name for name in names if name.endswith((".so", ".dll", ".pyc"))] == []
+
+
+def test_a_package_index_would_accept_the_metadata(dist, wheel):
+    run(sys.executable, "-m", "twine", "check", "--strict", wheel, *dist.glob("*.tar.gz"))
 
 
 @pytest.mark.usefixtures("compiler", "recent_processor")
@@ -137,13 +164,15 @@ def test_a_new_environment_runs_cur(python, wheel, repository, tmp_path):
     """The three installations share their dependencies, which take most of the time."""
     environment = tmp_path / "environment"
     run(python, "-m", "venv", environment)
-    programs = environment / "bin"
+    programs = environment / ("Scripts" if WINDOWS else "bin")
     install = [programs / "python", "-m", "pip", "install", "--no-compile"]
     reinstall = [*install, "--force-reinstall", "--no-deps", "--no-cache-dir", repository]
     expects_kernels = has_compiler() and runs_kernels()
     try:
         run(*install, wheel, cwd=tmp_path)
         assert loads_kernels(programs / "python", tmp_path) == expects_kernels
+        if expects_kernels:  # With no other folder on the PATH, there is no compiler.
+            run(programs / "python", ROOT / ".ci/check_wheel.py", cwd=tmp_path, PATH=str(programs))
         assert_runs_cur(programs, tmp_path, "dask-ml")
         assert "block-qr" in run(programs / "distdeim", "info", "cur.zarr", cwd=tmp_path)
         if python != sys.executable:
