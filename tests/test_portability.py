@@ -10,9 +10,11 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import click.core
+import dask.array as da
 import numpy as np
 import psutil
 import pytest
+import scipy.sparse
 import zarr
 
 import distdeim
@@ -52,6 +54,9 @@ class TestWindowsPaths:
         paths = [r"C:\data\a\1.npy", r"C:\data\b\1.npy"]
         assert files.short_names(paths) == ("C:/data/", ["a/1.npy", "b/1.npy"])
         assert files.file_name("C:\\data\\U.zarr\\") == "U.zarr"
+
+    def test_a_message_shows_each_backslash_once(self):
+        assert files.File.at("data\\new\n.npy").name == r"'data\new\n.npy'"
 
     def test_a_drive_is_no_protocol_and_may_follow_one(self):
         assert not locations.is_url("C://data/U.zarr")
@@ -93,6 +98,20 @@ def test_names_that_differ_in_case_are_two_where_the_disk_says_so(tmp_path):
         pytest.skip("This disk ignores case")
     np.save(tmp_path / "A.npy", A + 1)
     assert distdeim.svd(tmp_path / "*.npy", 3).V.shape == (16, 3)
+
+
+@pytest.mark.parametrize("dtype", [np.longdouble, np.clongdouble])
+@pytest.mark.parametrize("form", [np.asarray, da.from_array, scipy.sparse.csc_array])
+def test_long_doubles_are_accepted_whatever_their_size(form, dtype):
+    given = form(A.astype(dtype))
+    np.testing.assert_array_equal(distdeim.cur(given, 3).rows, distdeim.cur(A, 3).rows)
+    np.testing.assert_allclose(distdeim.svd(given, 3).s, np.linalg.svd(A).S[:3])
+
+
+def test_bytes_that_mean_something_in_text_are_stored_unchanged(tmp_path):
+    Folder(tmp_path).put("chunk", b"\n\r\n\x1a")
+    Folder(tmp_path).sync("")
+    assert (tmp_path / "chunk").read_bytes() == b"\n\r\n\x1a"
 
 
 def test_a_folder_that_the_finder_has_shown_is_still_empty(tmp_path):

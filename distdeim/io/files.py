@@ -27,6 +27,7 @@ from distdeim.runtime.locations import (
     is_on_web,
     is_url,
     join_url,
+    quoted,
     redact,
     split_url,
     with_slashes,
@@ -51,7 +52,7 @@ class File:
 
     @classmethod
     def at(cls, path: str, options: StorageOptions = None) -> File:
-        return cls(absolute(path), repr(redact(path)), options)
+        return cls(absolute(path), quoted(path), options)
 
     @property
     def local(self) -> bool:

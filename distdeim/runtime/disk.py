@@ -13,6 +13,11 @@ from pathlib import Path
 OPEN_FILES_ARE_LOCKED = sys.platform == "win32"
 #: The pauses, in seconds, after which an operation on such a file is tried again.
 _PAUSES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0)
+if sys.platform == "win32":
+    # Windows flushes only what is open for writing. In text mode it would cut off a last byte 0x1A.
+    _TO_FLUSH = os.O_RDWR | os.O_BINARY
+else:
+    _TO_FLUSH = os.O_RDONLY
 
 
 def once_closed(operation: Callable[..., object], *paths: Path) -> None:
@@ -35,9 +40,8 @@ def flush(path: Path, *, barrier: bool = False) -> None:
     needs a further step for that, because its ``fsync`` stops at the drive's cache.
     """
     try:
-        # Windows flushes only what is open for writing, and cannot open a folder.
-        descriptor = os.open(path, os.O_RDWR if sys.platform == "win32" else os.O_RDONLY)
-    except (FileNotFoundError, PermissionError):  # A task's temporary file, or such a folder.
+        descriptor = os.open(path, _TO_FLUSH)
+    except (FileNotFoundError, PermissionError):  # A task's temporary file, or a Windows folder.
         return
     try:
         os.fsync(descriptor)

@@ -104,9 +104,11 @@ class Folder:
 
     def put_new(self, key: str, contents: bytes) -> bool:
         """Write a file unless it exists. Return whether it now holds these contents."""
+        if self.local:
+            with self.naming("write", key):  # On Windows, a file in the way is a FileExistsError.
+                (self.local / key).parent.mkdir(parents=True, exist_ok=True)
         with self.naming("write", key), suppress(FileExistsError):
             if self.local:
-                (self.local / key).parent.mkdir(parents=True, exist_ok=True)
                 with open(self.local / key, "xb", buffering=0) as file:
                     try:
                         # A disk that fills up accepts some bytes, and fails only on the rest.

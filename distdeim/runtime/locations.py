@@ -81,6 +81,12 @@ def redact(path: Location) -> str:
     return split_query(_USER.sub("", text))[0] if is_url(text) else text
 
 
+def quoted(path: Location) -> str:
+    """Return a path for a message: in quotes, without secrets, and with control codes spelt out."""
+    text = repr(redact(path))
+    return text.replace("\\\\", "\\") if os.sep == "\\" else text
+
+
 def absolute(path: Location) -> str:
     """Return a path that means the same in any folder.
 
