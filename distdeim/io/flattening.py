@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from distdeim.arrays import Array
+from distdeim.arrays import Array, is_dask, is_scipy_sparse
 from distdeim.errors import InputError, warn, warning_filter_lock
 from distdeim.io.fingerprints import Compute, content_stamp, current, digest, matrix_stamp
 from distdeim.io.limits import Shape, check_array, shape_text
@@ -183,9 +183,24 @@ def listed_dims(row_dims: Any, names: Sequence[str | int]) -> list[str | int]:
     return [row_dims]
 
 
+def _without_false_long_double(data: Any) -> Any:
+    """Relabel long doubles as doubles where they are the same, as on Windows and Apple silicon.
+
+    There ``astype`` sees nothing to convert, and yet ``numpy.linalg`` refuses them.
+    """
+    if data.dtype.char not in "gG" or (double := np.dtype(data.dtype.str)).char in "gG":
+        return data
+    if is_dask(data):
+        return data.map_blocks(_without_false_long_double, dtype=double)
+    if is_scipy_sparse(data):
+        rows = data.tocsr()
+        return type(rows)((rows.data.view(double), rows.indices, rows.indptr), shape=rows.shape)
+    return data.view(double) if isinstance(data, np.ndarray) else data
+
+
 def _matrix(raw: RawInput, rows: Shape, cols: Shape) -> MatrixData:
     """Return the data as a matrix of a kind that a ``Source`` holds."""
-    data = raw.data
+    data = _without_false_long_double(raw.data)
     if isinstance(data, StoredArray):
         return Flattened(data, rows, cols, raw.packing, raw.name)
     if isinstance(data, np.ndarray):
