@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from distdeim.cli import main
 from tests.matrices import gaussian
+from tests.systems import WINDOWS
 
 #: Labels that mean something to a browser, a spreadsheet, a terminal or Matplotlib.
 AWKWARD = ["<b>", "=1+1", "\x1b[2Jred", "a\nb", "$\\frac$", 'say "hi", twice', "@x", "東京"]
@@ -91,7 +92,11 @@ class Command:
     """Runs the command line in this process."""
 
     def __call__(self, line, status=0):
-        outcome = CliRunner().invoke(main, shlex.split(line), catch_exceptions=False)
+        words = shlex.shlex(line, posix=True)
+        words.whitespace_split, words.commenters = True, ""
+        if WINDOWS:  # A backslash is part of a path.
+            words.escape = ""
+        outcome = CliRunner().invoke(main, list(words), catch_exceptions=False)
         assert outcome.exit_code == status, outcome.output
         return outcome
 

@@ -20,3 +20,8 @@ def symlink(link, target):
             raise
     if not link.is_symlink():
         pytest.skip("This user cannot make symbolic links")
+
+
+def in_memory(path):
+    """Return a URL in fsspec's memory that is as unique as a temporary path."""
+    return "/".join(["memory:/", *path.parts[1:]])

@@ -30,7 +30,7 @@ def refusal(call, *arguments, **options):
 @every_function
 @pytest.mark.parametrize("name", ["absent.zarr", "absent.npy", "absent", "no/such/folder.npz"])
 def test_a_missing_path_is_named_and_not_created(call, name, tmp_path):
-    assert name in refusal(call, tmp_path / name, 2)
+    assert str(tmp_path / name) in refusal(call, tmp_path / name, 2)
     assert not list(tmp_path.iterdir())
 
 

@@ -110,6 +110,8 @@ def test_calls_from_several_threads_agree_and_restore_blas():
 
 def test_blas_threads_are_restored_by_whichever_thread_ends_last():
     """In a new process, since under the tests' own limit threadpoolctl ignores other threads."""
+    if not blas_threads():
+        pytest.skip("threadpoolctl cannot limit this BLAS, as with Apple's Accelerate")
     script = """
         import numpy as np, distdeim
         from concurrent.futures import ThreadPoolExecutor

@@ -7,6 +7,7 @@ import pytest
 from distdeim.cli.clusters import existing_cluster, local_cluster
 from distdeim.errors import InputError
 from tests.faults.hosts import free_port
+from tests.systems import not_on_windows
 
 
 def listening(pid):
@@ -15,6 +16,7 @@ def listening(pid):
 
 
 @pytest.mark.slow
+@not_on_windows("os.kill ends a process, whatever the signal")
 def test_a_local_cluster_listens_on_loopback_only_and_leaves_ctrl_c_to_the_driver():
     before = listening(os.getpid())
     with local_cluster(2, "64MiB") as client:

@@ -18,6 +18,7 @@ from hypothesis import strategies as st
 import distdeim
 from distdeim.cli.terminal import command_line
 from tests.matrices import gaussian, orthonormal, stored
+from tests.systems import not_on_windows
 
 DISTDEIM = [sys.executable, "-m", "distdeim"]
 
@@ -63,6 +64,7 @@ def test_any_module_can_be_the_first_that_is_imported():
     subprocess.run([sys.executable, "-c", program, *names], check=True)
 
 
+@not_on_windows("The command is quoted for cmd and PowerShell")
 @settings(max_examples=25)
 @given(st.lists(st.text(st.characters(exclude_categories=["Cs"], exclude_characters="\0"))))
 def test_a_shell_reads_the_resume_command_as_it_was_typed(words):
@@ -87,6 +89,7 @@ def test_the_resume_command_shows_no_secret():
 @pytest.mark.slow
 @pytest.mark.parametrize("workers", [[], ["--workers", "2"]])
 @pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])
+@not_on_windows("One process cannot send these signals to another")
 def test_a_stopped_command_prints_the_one_that_resumes_it(tmp_path, number, status, workers):
     A = gaussian(20000, 100)
     stored(tmp_path / "my $A.zarr", A, (2000, 100))

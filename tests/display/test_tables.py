@@ -18,6 +18,7 @@ from distdeim.display.tables import csv_text
 from distdeim.display.text import cells, readable_cells
 from tests.conftest import AWKWARD
 from tests.matrices import gaussian, orthonormal
+from tests.systems import WINDOWS, symlink
 
 pytestmark = pytest.mark.filterwarnings("ignore:Left out")
 
@@ -31,7 +32,7 @@ INDEXES = {
 
 
 def test_labels_stay_text_in_html(awkward, tmp_path):
-    awkward.to_parquet(path := tmp_path / "<img src=x>&.parquet")
+    awkward.to_parquet(path := tmp_path / ("&.parquet" if WINDOWS else "<img src=x>&.parquet"))
     dec = distdeim.svd(path, 8)
     for result in (dec, distdeim.compare(path, 2, "deim"), distdeim.cur(path, 8)):
         page = ElementTree.fromstring(result._repr_html_())
@@ -99,7 +100,7 @@ def test_a_formula_is_exported_behind_an_apostrophe(awkward):
 
 def test_csv_never_replaces_the_input_nor_enters_a_result(tmp_path):
     np.savetxt(path := tmp_path / "a.csv", gaussian(6, 4), delimiter=",")
-    (tmp_path / "link.csv").symlink_to(path)
+    symlink(tmp_path / "link.csv", path)
     before = path.read_bytes()
     distdeim.cur(path, 2, out=tmp_path / "r.zarr")
     for target in ("a.csv", "link.csv", "r.zarr/zarr.json"):

@@ -20,8 +20,9 @@ from tests.faults.problem import OPTIONS, assert_same_picks
 from tests.incremental.steps import assert_same_svd, product, weather, write_files
 from tests.matrices import orthonormal, stored
 from tests.sensors.plain import Dense, snapshots
+from tests.systems import not_on_windows
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, not_on_windows("There is no SIGKILL")]
 CHANGES = ("os.rename", "os.mkdir", "os.remove", "os.rmdir", "shutil.rmtree")
 
 

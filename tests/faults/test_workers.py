@@ -14,8 +14,9 @@ from distdeim.runtime.cluster import ClusterEngine
 from tests.faults.hosts import until
 from tests.faults.problem import OPTIONS, assert_same_picks, at_each_stage
 from tests.matrices import stored, with_spectrum
+from tests.systems import not_on_windows
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, not_on_windows("There is no SIGKILL")]
 
 
 class Killer(SchedulerPlugin):

@@ -25,6 +25,7 @@ from tests.io.reading import (
     refused,
     sparse_matrix,
 )
+from tests.systems import symlink
 
 NETCDF = ["NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF3_64BIT_DATA", "NETCDF4"]
 
@@ -262,7 +263,7 @@ def test_a_series_of_virtual_sources_and_a_linked_file_are_followed(tmp_path):
     with h5py.File(tmp_path / "all.h5", "w") as file:
         h5py.h5d.create(file.id, b"A", h5py.h5t.NATIVE_DOUBLE, space, settings)
     (tmp_path / "elsewhere").mkdir()
-    (link := tmp_path / "elsewhere/link.h5").symlink_to(tmp_path / "all.h5")
+    symlink(link := tmp_path / "elsewhere/link.h5", tmp_path / "all.h5")
     assert_array_equal(read(link), np.vstack([matrix(3, 2, part) for part in range(2)]))
 
 

@@ -35,6 +35,7 @@ from tests.io.reading import (
     refused,
     sparse_matrix,
 )
+from tests.systems import not_on_windows, symlink
 
 GRID = {"row_dims": ("lat", "lon")}
 DAYS = pd.date_range("2001-02-26", periods=6)
@@ -231,7 +232,7 @@ def test_an_unlabelled_field_is_a_column_if_row_dims_says_so():
     for number, values in enumerate(fields):
         np.save(f"{number}.npy", values)
     np.testing.assert_array_equal(read(".", row_dims=(0, 1, 2)), fields.reshape(2, -1).T)
-    refused(".", "'./0.npy' has 3 dimensions")
+    refused(".", "'..0.npy' has 3 dimensions")
 
 
 @pytest.mark.parametrize("suffix", WRITERS)
@@ -269,6 +270,7 @@ def test_a_list_that_a_shell_has_sorted_is_kept_with_a_warning():
         assert labels(open_source(sorted(os.listdir())).col_axis)[2] == "step10.npy"
 
 
+@not_on_windows("A file's name cannot hold an asterisk")
 def test_what_was_one_input_still_is():
     A = matrix()
     for name in ("a[1].npy", "a1.npy", "*.npy"):
@@ -326,8 +328,8 @@ def test_a_file_named_unlike_the_steps_is_pointed_out(given):
 
 def test_a_link_to_a_folder_does_not_double_its_files():
     steps(matrix(), "run1")
-    os.symlink("run1", "latest")
-    refused("*/step*.npy", "'run1/step0.npy' is the same file as 'latest/step0.npy'")
+    symlink(Path("latest"), "run1")
+    refused("*/step*.npy", "'run1.step0.npy' is the same file as 'latest.step0.npy'")
 
 
 def test_a_folder_of_two_kinds_of_data_is_refused():
@@ -387,7 +389,7 @@ def test_a_coordinate_that_the_first_file_lacks_is_compared_among_the_others():
 
 def test_a_file_without_the_key_is_named_with_a_remedy():
     write([field(), field()[0].rename("area")])
-    refused(".", "'./a.nc' has no numeric array with key='u'.* leave that file out", key="u")
+    refused(".", "'..a.nc' has no numeric array with key='u'.* leave that file out", key="u")
 
 
 def test_a_grid_in_another_precision_or_order_of_dimensions_is_the_same():
@@ -401,7 +403,7 @@ def test_a_grid_in_another_precision_or_order_of_dimensions_is_the_same():
 def test_a_damaged_file_is_named(engine, size):
     write(field()[:3], engine=engine)
     os.truncate("m.nc", size)
-    refused(".", "'./m.nc'")
+    refused(".", "'..m.nc'")
 
 
 @pytest.mark.parametrize(
@@ -445,7 +447,7 @@ def test_no_output_may_overlap_a_file_or_become_one():
     for number in range(2):
         zarr.save_array(f"d/{number}.zarr", matrix(seed=number))
     for out in ("d/1.zarr", "d/1.zarr/out", "d"):
-        with pytest.raises(InputError, match=r"the input '.*d/[01].zarr'"):
+        with pytest.raises(InputError, match=r"the input '.*d.[01].zarr'"):
             distdeim.svd("d/*.zarr", 2, out=out, overwrite=True)
     for given in ("d", "d/*.zarr"):
         with pytest.raises(InputError, match="the input"):
@@ -525,6 +527,7 @@ def test_the_daily_files_of_globcurrent_are_xarrays():
 
 
 @pytest.mark.slow
+@not_on_windows("There is no limit on open files")
 def test_ten_thousand_files_need_few_handles_and_small_tasks(opens):
     steps(A := matrix(40, 10_000), "d")
     opens.clear()

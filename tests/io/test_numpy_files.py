@@ -22,6 +22,7 @@ from tests.io.reading import (
     refused,
     sparse_matrix,
 )
+from tests.systems import not_on_windows
 
 
 @pytest.fixture
@@ -66,6 +67,7 @@ def test_a_view_of_a_memory_map_gives_its_own_values(tmp_path, view, transpose):
     assert_array_equal(dense(source), A[view].T if transpose else A[view])
 
 
+@not_on_windows("A mapped file cannot be replaced")
 def test_a_map_that_differs_from_its_file_is_read_from_memory(tmp_path):
     path, A = tmp_path / "a.npy", matrix()
     np.save(path, A)

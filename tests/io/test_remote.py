@@ -187,9 +187,9 @@ def test_secret_options_are_struck_from_messages():
 
 
 def test_a_home_folder_and_a_file_url_are_resolved():
-    assert absolute("~/a") == os.path.expanduser("~/a")
-    assert absolute("file:///data/a%20b") == "/data/a b"
-    assert absolute("file://localhost/data/a%20b") == "/data/a b"
+    assert absolute("~/a") == os.path.join(os.path.expanduser("~"), "a")
+    assert absolute("file:///data/a%20b") == os.path.abspath("/data/a b")
+    assert absolute("file://localhost/data/a%20b") == os.path.abspath("/data/a b")
 
 
 def test_an_unusable_protocol_is_refused_with_the_remedy(monkeypatch):

@@ -11,6 +11,7 @@ from distdeim.runtime.layout import Layout
 from distdeim.runtime.workspace import Scratch
 from tests import serial
 from tests.matrices import orthonormal, stored
+from tests.systems import symlink
 
 sizes = st.integers(1, 400)
 
@@ -68,7 +69,7 @@ def test_removing_many_files_follows_no_link_and_leaves_no_folder(tmp_path):
         for i in range(40):
             (tmp_path / name / str(i)).touch()
     for link in ("link", "gone/link"):
-        (tmp_path / link).symlink_to(tmp_path / "kept")
+        symlink(tmp_path / link, tmp_path / "kept")
     for name in ("link", "gone", "absent"):
         Folder(tmp_path).remove_many(name)
     assert [path.name for path in tmp_path.iterdir()] == ["kept"]

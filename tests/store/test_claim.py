@@ -9,6 +9,7 @@ from distdeim.errors import InputError, StorageError
 from distdeim.runtime.folder import Folder
 from distdeim.store import claim
 from distdeim.store.output import Output
+from tests.systems import in_memory, not_on_windows
 
 HOLDER = """
 import sys
@@ -34,7 +35,7 @@ def short_lease(monkeypatch):
 def test_a_second_job_is_refused_until_the_first_is_killed(tmp_path, locks, caplog):
     command = [sys.executable, "-c", HOLDER, tmp_path, locks]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
-        assert holder.stdout.readline() == b"claimed\n"
+        assert holder.stdout.readline().strip() == b"claimed"
         for overwrite in (False, True):
             with pytest.raises(InputError, match=rf"in use by another job \(process {holder.pid}"):
                 Output(tmp_path, "svd", {}, overwrite=overwrite).__enter__()
@@ -45,7 +46,7 @@ def test_a_second_job_is_refused_until_the_first_is_killed(tmp_path, locks, capl
 
 
 def test_a_heartbeat_holds_an_object_store(tmp_path, short_lease):
-    out = f"memory:/{tmp_path}"
+    out = in_memory(tmp_path)
     with Output(out, "svd", {}) as first:
         with pytest.raises(InputError, match="in use"):
             Output(out, "svd", {}).__enter__()
@@ -53,12 +54,12 @@ def test_a_heartbeat_holds_an_object_store(tmp_path, short_lease):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("prefix", ["", "memory:/"])
+@pytest.mark.parametrize("place", [str, in_memory])
 @pytest.mark.parametrize(("age", "watched"), [(0, True), (3600, False)])
 def test_a_silent_claim_from_another_machine_lapses(
-    tmp_path, short_lease, caplog, prefix, age, watched
+    tmp_path, short_lease, caplog, place, age, watched
 ):
-    out = f"{prefix}{tmp_path}"
+    out = place(tmp_path)
     record = {"host": "node7", "kernel": "other", "locked": True, "beat": time.time() - age}
     Folder(out).put(f"{claim.CLAIMS}/4", json.dumps(record).encode())
     with caplog.at_level("INFO", "distdeim"), Output(out, "svd", {}):
@@ -66,6 +67,7 @@ def test_a_silent_claim_from_another_machine_lapses(
     assert ("node7" in caplog.text) == watched
 
 
+@not_on_windows("A claim that is open cannot be taken over")
 def test_a_job_that_lost_its_claim_neither_writes_nor_tidies(tmp_path, monkeypatch):
     with Output(tmp_path, "svd", {}) as frozen:
         monkeypatch.setattr(claim, "_is_alive", lambda *_: False)

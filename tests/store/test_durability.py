@@ -11,6 +11,7 @@ import pytest
 import distdeim
 from distdeim.convert import convert
 from tests.matrices import gaussian, stored
+from tests.systems import not_on_windows
 
 A = gaussian(200, 8)
 
@@ -53,6 +54,7 @@ def test_every_chunk_is_synced_before_anything_says_that_it_is_there(tmp_path, u
     assert [late for _, late in unsynced if late] == []
 
 
+@not_on_windows("A folder cannot be flushed")
 def test_the_arrays_are_in_place_on_disk_before_the_store_is_complete(tmp_path, monkeypatch):
     moved, late, fsync, rename, replace = {}, [], os.fsync, Path.rename, os.replace
 
@@ -97,6 +99,7 @@ for number, call in enumerate(calls):
 
 
 @pytest.mark.slow
+@not_on_windows("There is no limit on a file's size")
 def test_a_disk_that_fills_at_any_point_is_named_and_the_next_call_succeeds(tmp_path):
     np.save(tmp_path / "A.npy", A), np.savetxt(tmp_path / "A.csv", A, delimiter=",")
     printed = subprocess.check_output([sys.executable, "-c", CHILD], cwd=tmp_path, text=True)

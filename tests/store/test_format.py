@@ -11,6 +11,7 @@ from distdeim.errors import InputError
 from distdeim.runtime.zarr_chunks import ZarrMatrix
 from distdeim.store.output import Output
 from distdeim.store.result_format import FORMAT, read_result, result_kind
+from tests.systems import WINDOWS, in_memory
 
 TALL = np.arange(70.0).reshape(10, 7)
 TALL[4:8] = 0
@@ -46,8 +47,8 @@ def result(tmp_path):
 
 @pytest.mark.parametrize("place", ["disk", "memory"])
 def test_every_kind_of_value_comes_back_as_it_was_written(tmp_path, place):
-    path = tmp_path / "a [1]*.zarr"
-    stored = read_result(write(path if place == "disk" else f"memory:/{path}"))
+    path = tmp_path / ("a [1].zarr" if WINDOWS else "a [1]*.zarr")
+    stored = read_result(write(path if place == "disk" else in_memory(path)))
     assert (stored.kind, stored.request) == ("cur", {"k": 3})
     assert stored.attrs == {"bound": np.inf, "passes": 4, "shape": [10, 7]}
     for name, (value, _) in VALUES.items():

@@ -10,6 +10,7 @@ from distdeim.errors import InputError, StorageError
 from distdeim.runtime.folder import Folder
 from distdeim.store.output import Output
 from distdeim.store.result_format import read_raw_header, read_result
+from tests.systems import in_memory, symlink
 
 REQUEST = {"k": 3, "include": (1, 2), "input": "abc"}
 OTHER = {**REQUEST, "k": 4}
@@ -21,7 +22,7 @@ def out(request, tmp_path):
     if request.param == "s3":
         request.getfixturevalue("s3")
         return "s3://bucket/out.zarr"
-    return str(path) if request.param == "disk" else f"memory:/{path}"
+    return str(path) if request.param == "disk" else in_memory(path)
 
 
 def finish(out, request=REQUEST, value=1, extra="old", **options):
@@ -198,14 +199,13 @@ def test_an_output_below_a_file_is_bad_input(tmp_path):
 def test_an_input_is_never_the_output_nor_inside_it_nor_around_it(tmp_path):
     source = tmp_path / "svd.zarr"
     finish(source)
-    (tmp_path / "link").symlink_to(source)
+    local = tmp_path.as_uri().replace("file://", "file://localhost")
     before = snapshot(source)
     for out, path, message in [
         (source, source, "is the input"),
-        (tmp_path / "link", source, "is the input"),
-        (f"file://{source}/", source, "is the input"),
-        (f"file://localhost{source}", source, "is the input"),
-        (source, f"file://localhost{tmp_path}/svd%2Ezarr", "is the input"),
+        (f"{source.as_uri()}/", source, "is the input"),
+        (f"{local}/svd.zarr", source, "is the input"),
+        (source, f"{local}/svd%2Ezarr", "is the input"),
         (source, source / "indices", "contains the input"),
         (source / "new", source, "lies within the input"),
         ("memory://bucket/a.zarr/b", "memory://bucket/a.zarr/", "lies within the input"),
@@ -214,6 +214,13 @@ def test_an_input_is_never_the_output_nor_inside_it_nor_around_it(tmp_path):
             finish(out, OTHER, overwrite=True, inputs=[str(path)])
     assert snapshot(source) == before
     finish(tmp_path / "svd.zarr2", inputs=[str(source)])
+
+
+def test_a_link_to_the_input_is_not_the_output_either(tmp_path):
+    finish(source := tmp_path / "svd.zarr")
+    symlink(tmp_path / "link", source)
+    with pytest.raises(InputError, match="is the input"):
+        finish(tmp_path / "link", OTHER, overwrite=True, inputs=[str(source)])
 
 
 class Killed(BaseException):
