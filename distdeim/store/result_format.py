@@ -1,7 +1,8 @@
 """The format of a stored result: its header, its arrays, and the checks on opening it.
 
 The header is the root ``zarr.json``. Replacing that one file is what changes a result's state. Its
-*manifest* lists the number and the total size of each array's chunks. See docs/format.md.
+*manifest* lists the number and the total size of each array's chunks.
+See docs/reference/stored-format.md.
 """
 
 from __future__ import annotations
@@ -46,7 +47,7 @@ SPARSE_VECTORS = ("data", "indices", "indptr")
 
 @dataclass(frozen=True)
 class Header:
-    """What a result says about itself. docs/format.md describes the fields."""
+    """What a result says about itself. docs/reference/stored-format.md describes the fields."""
 
     kind: str
     state: Literal["running", "staged", "complete"]
@@ -159,6 +160,8 @@ def job_difference(job: Header, earlier: Header) -> str:
     if job.kind != earlier.kind:
         return f"of another kind ({earlier.kind}, not {job.kind})"
     request, old = job.request, earlier.request
+    if "saved" in request or "saved" in old:  # `save` makes a request that equals no other.
+        return "" if request == old else "that was stored earlier"
     changed = [name for name in {**request, **old} if request.get(name) != old.get(name)]
     if "sample" not in request or "sample" not in old:  # A request need not have a sample.
         changed = [name for name in changed if name != "sample"]
