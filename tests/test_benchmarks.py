@@ -1,12 +1,15 @@
 """The benchmark's peers and floors compute what they are said to."""
 
 import os
+import sys
 
 import numpy as np
 import pytest
 import zarr
 
 from workflows.benchmarks import contenders, field_contenders, problems, racing, step_costs
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="The benchmarks read /proc")
 
 
 def test_only_the_benchmarks_processes_lose_the_pins_of_openblas(monkeypatch):

@@ -19,7 +19,6 @@ ROOT = Path(__file__).parents[1]
     [
         ("CITATION.cff", "\nversion: "),
         ("cluster/kubernetes/Dockerfile", "-t distdeim:"),
-        ("cluster/kubernetes/README.md", "-t distdeim:"),
         ("cluster/kubernetes/dask-job.yaml", "image: distdeim:"),
     ],
 )

@@ -197,7 +197,7 @@ def test_the_example_jobs_run_as_they_are(tmp_path, names):
     if "cur" in names:
         result = distdeim.load(results / "cur.zarr")
         assert result.info["scheduler"] == "distributed"
-        page = (results / "cur.html").read_text()
+        page = (results / "cur.html").read_text("utf-8")
         assert "Dask Performance Report" in page
         assert '<script type="text/javascript" src=' not in page
     else:
