@@ -28,6 +28,12 @@ repos:
         language: system
         files: ^(distdeim/.*\.py|pyproject\.toml)$
         pass_filenames: false
+      - id: docstrings
+        name: public docstrings
+        entry: python .ci/docstrings.py
+        language: system
+        files: ^distdeim/.*\.py$
+        pass_filenames: false
       - id: conflict-markers
         name: no conflict markers
         entry: "^(<{7}|>{7}) "

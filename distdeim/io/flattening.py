@@ -193,7 +193,7 @@ def _without_false_long_double(data: Any) -> Any:
     if is_dask(data):
         return data.map_blocks(_without_false_long_double, dtype=double)
     if is_scipy_sparse(data):
-        rows = data.tocsr()
+        rows: Any = data.tocsr()
         return type(rows)((rows.data.view(double), rows.indices, rows.indptr), shape=rows.shape)
     return data.view(double) if isinstance(data, np.ndarray) else data
 

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import distdeim
 from tests.matrices import gaussian
 from tests.store.released import CALLS, FIXTURES
+from tests.systems import not_on_windows
 
 pytestmark = pytest.mark.filterwarnings("ignore:Left out", "ignore::zarr.errors.ZarrUserWarning")
 GRID = {"row_dims": ("lat", "lon")}
@@ -116,6 +117,7 @@ def test_curvilinear_and_mesh_coordinates_stay():
         assert_close(xr.dot(found.U, found.s, found.V, dim="mode"), field)
 
 
+@not_on_windows("Zarr names a folder after each variable")
 def test_awkward_names_and_repeated_labels_can_be_written(awkward, tmp_path):
     clashing = xr.DataArray(gaussian(4, 3), {"mode": [1, 1, 2, 2], "s": [*"abc"]})
     slashed = pd.DataFrame(gaussian(4, 3), pd.Index([*"aabb"], name="m/s "))
