@@ -11,6 +11,7 @@ from distdeim.cli import demo
 from distdeim.runtime.progress import Progress
 from tests import serial
 from tests.cli.test_process import DISTDEIM, run
+from tests.systems import not_on_windows
 
 
 def test_the_snapshots_solve_their_equation():
@@ -44,6 +45,7 @@ def test_the_demo_stays_near_a_budget_far_below_its_matrix(tmp_path):
 
 
 @pytest.mark.slow
+@not_on_windows("SIGTERM ends a process at once")
 def test_a_stopped_demo_leaves_nothing(tmp_path):
     with subprocess.Popen([*DISTDEIM, "demo", "--scratch", tmp_path]) as job:
         while not list(tmp_path.glob("*/snapshots.zarr/u/c/3")):
