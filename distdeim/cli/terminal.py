@@ -6,6 +6,7 @@ one line on stderr, and with an exit status that scripts can rely on.
 
 from __future__ import annotations
 
+import errno
 import io
 import logging
 import os
@@ -70,8 +71,15 @@ def tell(line: str) -> None:
 def _write(stream: TextIO, lines: Sequence[str]) -> None:
     text = "".join(f"{printable(line)}\n" for line in lines)
     encoding = stream.encoding or "utf-8"
-    stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
-    stream.flush()
+    try:
+        stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
+        stream.flush()
+    except OSError as error:
+        if sys.platform == "win32" and error.errno == errno.EINVAL:  # The pipe's reader has left.
+            with open(os.devnull, "wb") as nowhere:  # The flush at exit would fail again.
+                os.dup2(nowhere.fileno(), stream.fileno())
+            raise BrokenPipeError(errno.EPIPE, error.strerror) from None
+        raise
 
 
 def aligned(columns: Mapping[str, Sequence[str]], right: Sequence[bool]) -> list[str]:
