@@ -3,6 +3,7 @@
 import functools
 import http.server
 import json
+import re
 import socket
 import sys
 import threading
@@ -128,7 +129,8 @@ def test_a_corrupt_chunk_is_named(problem, request, engine):
     chunk = Path(problem.path, "c/3/0")
     chunk.write_bytes(chunk.read_bytes()[:1000])
     client = None if engine == "threads" else request.getfixturevalue("client")
-    with pytest.raises(distdeim.StorageError, match=f"'{chunk}' is corrupt"):
+    named = re.escape(f"'{chunk.parents[1]}") + ".3/0' is corrupt"
+    with pytest.raises(distdeim.StorageError, match=named):
         distdeim.cur(problem.path, client=client, out=problem.out, **OPTIONS)
 
 
