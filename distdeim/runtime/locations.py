@@ -82,6 +82,12 @@ def redact(path: Location) -> str:
     return split_query(_USER.sub("", text))[0] if is_url(text) else text
 
 
+def quoted(path: Location) -> str:
+    """Return a path for a message: in quotes, without secrets, and with control codes spelt out."""
+    text = repr(redact(path))
+    return text.replace("\\\\", "\\") if os.sep == "\\" else text
+
+
 def absolute(path: Location) -> str:
     """Return a path that means the same in any folder.
 
@@ -92,7 +98,14 @@ def absolute(path: Location) -> str:
         return text if split_query(text)[1] else _without_last_slash(text)
     if text.startswith("file://"):
         text = unquote(re.sub("^file://(localhost(?=/))?", "", text))
+        if os.path.splitdrive(text[1:])[0].endswith(":"):  # As in file:///C:/data on Windows.
+            text = text[1:]
     return os.path.abspath(os.path.expanduser(text))
+
+
+def with_slashes(path: str) -> str:
+    """Return a path with forward slashes, which Windows accepts too. A URL stays as it is."""
+    return path if os.sep == "/" or is_url(path) else path.replace(os.sep, "/")
 
 
 def describe(error: BaseException, path: Location = "", options: StorageOptions = None) -> str:
