@@ -7,7 +7,8 @@ INSTALL := -m pip install --quiet --no-compile
 # The tests start hundreds of interpreters. Without bytecode, each would compile the package again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-slow-parallel test-slow-serial lint docs bench
+.PHONY: demo test test-slow test-slow-parallel test-slow-serial docs test-docs bench
+.PHONY: lint lint-platforms lint-workflows
 .PHONY: install-oldest install-newest test-oldest test-newest
 
 demo: $(VENV)/installed-base
@@ -55,8 +56,25 @@ lint: $(VENV)/installed-dev
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/python .ci/docstrings.py
 
+# mypy knows which functions of the standard library each system lacks.
+lint-platforms: $(VENV)/installed-dev
+	$(BIN)/mypy --strict --platform win32 --cache-dir .mypy_cache/win32 distdeim
+	$(BIN)/mypy --strict --platform darwin --cache-dir .mypy_cache/darwin distdeim
+
+ACTIONLINT ?= actionlint
+
+lint-workflows:
+	$(ACTIONLINT) .github/workflows/*.yml
+
+# The pages of the API are generated afresh, so that none outlives the name that it describes.
 docs: $(VENV)/installed-docs
-	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet docs build/docs
+	rm -rf docs/reference/generated build/docs
+	$(BIN)/sphinx-build --fail-on-warning --quiet docs build/docs
+
+# `make test` and `make test-slow` together run these too.
+test-docs: $(VENV)/installed-dev
+	$(BIN)/pytest -q -m "" $(PARALLEL) tests/test_docs.py tests/test_docstrings.py \
+		tests/test_notebooks.py tests/cli/test_help.py
 
 bench: $(VENV)/installed-bench
 	$(BIN)/python -m workflows.benchmarks $(ARGS)
@@ -67,15 +85,3 @@ $(BIN)/python:
 $(VENV)/installed-%: pyproject.toml $(wildcard distdeim/kernels/*.c) | $(BIN)/python
 	$(BIN)/python $(INSTALL) --editable ".$(if $(filter base,$*),,[$*])"
 	touch $@
-
-.PHONY: lint-platforms lint-workflows
-
-# mypy knows which functions of the standard library each system lacks.
-lint-platforms: $(VENV)/installed-dev
-	$(BIN)/mypy --strict --platform win32 --cache-dir .mypy_cache/win32 distdeim
-	$(BIN)/mypy --strict --platform darwin --cache-dir .mypy_cache/darwin distdeim
-
-ACTIONLINT ?= actionlint
-
-lint-workflows:
-	$(ACTIONLINT) .github/workflows/*.yml

@@ -233,6 +233,8 @@ def _are_samples(rows: Places, cols: Places, center: str | None) -> bool:
         return True
     if any(map(_FEATURES.fullmatch, row_names)) or any(map(_SAMPLES.fullmatch, col_names)):
         return False
+    if "file" in col_names:  # Each joined file is a snapshot, and its name is no heading.
+        return False
     headed = cols.axis is not None and cols.axis.values[0].dtype.kind == "U"
     return headed or center == "columns" or (cols.length > rows.length and center != "rows")
 

@@ -1,5 +1,7 @@
 """What is refused, with which words, and what only looks as if it should be."""
 
+import warnings
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -77,9 +79,9 @@ def test_a_bad_k_is_quoted(call, k):
 
 
 @every_function
-@pytest.mark.filterwarnings("ignore:.*more columns than rows")
 def test_k_is_limited_by_the_rows_too(call):
-    assert "k <= 8" in refusal(call, U.T, 9)
+    with warnings.catch_warnings(action="ignore"):  # select also warns that the basis is wide.
+        assert "k <= 8" in refusal(call, U.T, 9)
 
 
 def test_cur_needs_to_be_told_how_much_to_keep():

@@ -306,3 +306,4 @@ def test_an_update_says_how_many_files_it_added(command):
                 np.save(f"step{step}.npy", A[:, step])
         said.append(command(line).stderr)
     assert said == ["", "Added 2 files.\n", "No file is new.\n"]
+    assert "layout" not in command("info modes.zarr").stdout  # The files are no features.
