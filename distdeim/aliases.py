@@ -11,6 +11,11 @@ from types import ModuleType
 #: Each old name with its present name, both relative to ``distdeim``. The old name's module must
 #: be gone. A module that still exists imports what has left it.
 MOVED = {
+    "api.comparing.compare": "api.compare.compare",
+    "api.decomposing.svd": "api.functions.svd.svd",
+    "api.factoring.cur": "api.functions.cur.cur",
+    "api.loading.load": "api.functions.load.load",
+    "api.selecting.select": "api.functions.select.select",
     "files.folder.Folder": "runtime.folder.Folder",
     "matrix.missing.Missing": "runtime.missing.Missing",
     "matrix.opening.Transposed": "runtime.source.Transposed",

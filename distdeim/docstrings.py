@@ -34,7 +34,7 @@ rho : float, default=0.95
 _CUR = """
 refine : bool, default=False
     Whether to exchange rows and columns after the selection, to lower the error. This
-    usually takes two more passes over the matrix, and never raises the Frobenius error. See
+    takes a few more passes over the matrix, and never raises the Frobenius error. See
     :doc:`/how-to/lower-error`.
 svd : Solver, SVD or PathOrUrl, default="auto"
     Where the singular vectors come from. Pass the name of a solver of :func:`distdeim.svd`,
@@ -56,8 +56,8 @@ seed : int, default=0
     The seed of the randomized steps. The same seed gives the same result.
 n_iter : int, optional
     The number of power iterations of a randomized solver, each of which takes one pass over
-    the matrix. By default, :func:`distdeim.svd` makes 2, and :func:`~distdeim.cur` makes none.
-    Raise it if the singular values decay slowly.
+    the matrix. The default is 2, but :func:`~distdeim.cur` makes none when it takes its two-pass
+    route, as it does by default. Raise it if the singular values decay slowly.
 n_oversamples : int, optional
     How many vectors beyond k the solver works with. In :func:`distdeim.svd`, the randomized
     solvers take k / 2 by default, but at least 20. The incremental solver takes k + 20 by
@@ -78,8 +78,8 @@ center : {"rows", "columns"}, optional
 scale : {"variables", "rows", "columns"}, optional
     ``"variables"`` divides each of the variables that ``key`` stacks by one number, so that
     the variances of its rows add up to 1, before any weights. ``"rows"`` and ``"columns"``
-    divide each row or each column by its standard deviation about its mean (``ddof=0``), and
-    leave a constant one as it is. Sparse input stays sparse.
+    divide each row or each column by its standard deviation about its mean (``ddof=0``), after
+    any centring, and leave a constant one as it is. Sparse input stays sparse.
 
     The factors come back in the units of the input. The singular vectors U and V are
     therefore orthonormal only after division by the scales of the rows or columns, and

@@ -1,4 +1,4 @@
-"""What differs on Windows and macOS, imitated so that it is tested on every system."""
+"""What differs on Windows and macOS, imitated on the other systems where that is possible."""
 
 import json
 import ntpath
@@ -103,12 +103,14 @@ def test_names_that_differ_in_case_are_two_where_the_disk_says_so(tmp_path):
 @pytest.mark.parametrize("dtype", [np.longdouble, np.clongdouble])
 @pytest.mark.parametrize("form", [np.asarray, da.from_array, scipy.sparse.csc_array])
 def test_long_doubles_are_accepted_whatever_their_size(form, dtype):
+    """On x86-64 Linux they are longer than doubles. The other case needs Windows or an Arm Mac."""
     given = form(A.astype(dtype))
     np.testing.assert_array_equal(distdeim.cur(given, 3).rows, distdeim.cur(A, 3).rows)
     np.testing.assert_allclose(distdeim.svd(given, 3).s, np.linalg.svd(A).S[:3])
 
 
 def test_bytes_that_mean_something_in_text_are_stored_unchanged(tmp_path):
+    """Only Windows has a text mode that would change them."""
     Folder(tmp_path).put("chunk", b"\n\r\n\x1a")
     Folder(tmp_path).sync("")
     assert (tmp_path / "chunk").read_bytes() == b"\n\r\n\x1a"

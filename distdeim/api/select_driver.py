@@ -50,8 +50,9 @@ class SelectProblem(Problem[Selection]):
         if cols > rows:
             remedy = how_to_transpose(self.source.places(1), options.reading.row_dims, "points")
             too_wide = (
-                f"{self.source.name} has more columns than rows (shape {rows} x {cols}), so it is "
-                f"no basis. If each row is a basis vector, {remedy}. If it is raw data, use cur."
+                f"A basis cannot have more columns than rows, but {self.source.name} has the shape "
+                f"{rows} x {cols}. If each row is a basis vector, {remedy}. If it is raw data, "
+                "use cur."
             )
             if options.k is None:
                 raise InputError(too_wide)

@@ -78,7 +78,7 @@ def update_store(
     replacing, name = replace(settings, overwrite=True), f"'{redact(settings.out)}'"
     if settings.overwrite or not is_finished(settings.out, settings.storage_options):
         if given.get("k") is None and given.get("tol") is None:
-            raise InputError(f"A new SVD is started in {name}, and needs a rank. Pass k or tol.")
+            raise InputError(f"A new SVD is started in {name}, and needs a rank. Pass -k or --tol.")
         options = SvdOptions.among({**given, "solver": "incremental"})
         problem = SvdProblem(matrix, options, replacing, will_grow=True)
         _check_first_snapshots(problem.source, options.transforming)

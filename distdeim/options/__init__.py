@@ -138,7 +138,7 @@ class CurOptions(Options):
         False,
         "flag",
         "After the selection, exchange rows and columns for others that lower the error. This "
-        "takes two to five more passes.",
+        "takes a few more passes.",
         section="method",
     )
     svd: Any = never_stored(

@@ -82,7 +82,7 @@ class TransformOptions(Options):
     gaps: _Gaps | None = option(
         None,
         "text",
-        "Fill scattered missing values from a low-rank fit, in about 15 more passes. Without this "
+        "Fill scattered missing values from a low-rank fit, in many more passes. Without this "
         "flag they are an error. Rows and columns that are missing throughout, such as land "
         "cells, are always left out.",
         choices=get_args(_Gaps),

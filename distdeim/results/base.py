@@ -210,7 +210,8 @@ class Result(ABC):
         - A :class:`Selection` has ``index`` (selected), with the labels as coordinates.
         - A :class:`Network` has ``index`` and ``sensor`` (reading), with the labels as coordinates;
           the errors ``expected`` and ``held_out`` (count); and ``std`` (*rows*), the standard
-          deviation of the estimate's error when all sensors work.
+          deviation of the estimate's error when all sensors work. Since the sensors' labels take
+          the names of the grid's dimensions, those dimensions end in an underscore, as in ``lat_``.
 
         All but a selection also have ``mean``, ``scale`` and ``weights``, if these were used. A
         mass matrix is not included. If the input stacks several variables, each gets its own

@@ -136,8 +136,10 @@ class CUR(Result, WithTransforms):
     def eta(self) -> tuple[float, float] | None:
         """The error constants η of the rows and of the columns, as a pair of floats.
 
-        They are ‖U[rows]⁻¹‖₂ and ‖V[cols]⁻¹‖₂, for the k leading singular vectors U and V. Smaller
-        is better. The value is None for ``method="pivoted-qr"``, which uses no singular vectors.
+        They are ‖U[rows]⁻¹‖₂ and ‖V[cols]⁻¹‖₂, for the k leading singular vectors U and V of the
+        matrix after any centring, scaling and weighting. Smaller is better.
+
+        The value is None for ``method="pivoted-qr"``, which uses no singular vectors.
         """
         return self._quality.eta
 
@@ -156,8 +158,8 @@ class CUR(Result, WithTransforms):
 
         Here A is the matrix after any centring, scaling and weighting. It is streamed, and the
         residual is never formed. The Frobenius error is usually known from the factorization, and
-        otherwise takes one pass over A. The spectral error takes one pass if the shorter dimension
-        of A is at most 256, and otherwise a Lanczos iteration. Each error is measured only once.
+        otherwise takes one pass over A. The spectral error can take
+        :doc:`several </explanation/svd>`. Each error is measured only once.
 
         Parameters
         ----------

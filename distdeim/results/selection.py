@@ -187,6 +187,9 @@ class Selection(Result):
 
         In the 2-norm, the error of interpolation is at most η times the error of the orthogonal
         projection onto the basis. If U is orthonormal, η equals ‖U[s]⁺‖₂.
+
+        If the basis is an SVD with ``scale``, then U and both errors are in the scaled units. That
+        is, they are divided by the SVD's ``scale``.
         """
         rows = self._orthonormal_rows
         return error_constant(self._rows if rows is None else rows)

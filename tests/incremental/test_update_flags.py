@@ -22,7 +22,7 @@ def refusal(command, flags):
 @pytest.mark.parametrize("rank", ["-k 5", "--tol 0.2", "--tol 0.01 -k 4"])
 def test_only_the_start_needs_a_rank(command, tmp_path, rank):
     write_files(tmp_path / "run", A[:, :30], 30)
-    assert "needs a rank. Pass k or tol" in command(UPDATE, 2).stderr
+    assert "needs a rank. Pass -k or --tol" in command(UPDATE, 2).stderr
     repeating = f"svd run --out repeated.zarr --update {rank} --center rows"
     command(f"{UPDATE} {rank} --center rows")
     command(repeating)

@@ -46,3 +46,11 @@ def test_a_released_lazy_standard_deviation_is_computed_without_the_means():
     alive = np.ones((5, 1), bool)
     found = network._estimator.deviations(network._covariances, alive, None, None)
     assert np.allclose(found, network._std())
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["factoring.cur", "decomposing.svd", "selecting.select", "loading.load", "comparing.compare"],
+)
+def test_a_function_that_the_first_release_pickled_is_the_present_one(name):
+    assert resolved(f"distdeim.api.{name}") is getattr(distdeim, name.partition(".")[2])

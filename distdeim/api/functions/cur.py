@@ -131,9 +131,8 @@ def cur(
     Notes
     -----
     Unless the exact solver runs, ``cur`` by default estimates the singular vectors in a single
-    pass, and reads the matrix twice in all. With ``n_iter``, ``n_oversamples``, ``tol``, a mass
-    matrix or ``svd="dask-ml"``, it computes the vectors as :func:`svd` does, which takes more
-    passes. See :doc:`/explanation/svd`.
+    pass, and reads the matrix twice in all. :doc:`/explanation/svd` lists the options with which
+    it computes the vectors as :func:`svd` does, in more passes.
 
     References
     ----------

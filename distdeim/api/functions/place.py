@@ -115,8 +115,8 @@ def place(
         given.
     stretches : int, default=30
         The number of contiguous blocks into which the snapshots are cut for five-fold
-        cross-validation. The reported errors hold for times within half a block of a snapshot.
-        The least value, 5, gives the strictest test.
+        cross-validation. The least value, 5, gives the strictest test. See
+        :doc:`/explanation/sensors`.
     include : RowList, optional
         Sensors that exist already, in any form that ``include`` of :func:`select` takes. They
         come first, and count towards ``count``, ``budget`` and ``quota``.

@@ -118,7 +118,7 @@ def select(
     DistdeimWarning
         If the columns look like raw snapshots and not like a basis, or if rows without data are
         left out. Also if the included rows are nearly dependent, or the basis is very small on
-        them; that warning gives η.
+        them; that warning gives η. Also if the basis has more columns than rows.
 
     See Also
     --------

@@ -87,11 +87,11 @@ def svd(
 
         - ``"exact"`` uses LAPACK, or a Lanczos iteration for a large sparse matrix.
         - ``"streaming"`` is randomized subspace iteration [1]_.
-        - ``"dask-ml"`` is the same iteration, started from dask-ml's ``TruncatedSVD``. It needs
-          real, dense input.
+        - ``"dask-ml"`` is the same iteration, started from dask-ml's ``TruncatedSVD``. For
+          complex or sparse input, it warns and ``"streaming"`` runs instead.
         - ``"incremental"`` reads the columns once, in order, and merges them into the modes so
           far, as in [2]_. Only this solver keeps the spare modes that make :meth:`SVD.update`
-          as accurate as a single run, so name it if you intend to update the result.
+          accurate, so name it if you intend to update the result.
         - ``"auto"`` takes the exact solver where that is cheap and fits in memory. It takes the
           incremental solver for an iterator and for a large matrix that is stored by time step,
           and otherwise a randomized one.
