@@ -95,7 +95,7 @@ weights : WeightsLike, optional
       but may be NaN on rows without data. A row of weight zero takes no part in the fit,
       and its entries of U are computed as A V / σ.
     - A sparse mass matrix that is real, symmetric and positive definite, in the order of
-      the rows. Up to three copies of it are held in addition to ``memory``. Both A and W A
+      the rows. It is held :doc:`in addition </reference/limits>` to ``memory``. Both A and W A
       are then kept as dense matrices, in memory or in ``scratch``.
     - A file of cell sizes or of a mass matrix, such as ``"area.npy"``, ``"sizes.csv"``,
       ``"grid.nc:area"`` or ``"matrices.mat:M"``.

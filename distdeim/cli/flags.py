@@ -10,7 +10,7 @@ import csv
 import json
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import MISSING, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -155,7 +155,7 @@ def _flag_of(name: str, option: Option, hidden: bool) -> Decorator:
         section=option.section,
         help=option.help,
         choices=option.choices,
-        shown_default=None if option.default is MISSING else option.default,
+        shown_default=option.default,
         hidden=hidden,
         callback=parsed,
     )
@@ -165,7 +165,6 @@ def _flag_of(name: str, option: Option, hidden: bool) -> Decorator:
     return declare(
         type=syntax.click_type,
         multiple=syntax.repeatable,
-        required=option.default is MISSING,
         metavar=option.metavar or spelt_out or syntax.metavar,
     )
 

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from distdeim.cli.terminal import aligned, as_flags, quoted, say
+from distdeim.cli.terminal import aligned, as_flags, say, shell_quoted
 from distdeim.display import summary, tables
 from distdeim.display.summary import counted, orientation_facts
 from distdeim.display.text import cells, printable, readable_cells
@@ -274,7 +274,7 @@ def _needed_options(contents: Contents) -> dict[str, str]:
         dims = example.dims or tuple(map(str, range(len(example.shape))))
         times = [dim for dim in dims if may_be_time(dim, {})]
         flags += ["--row-dims", ",".join(likely_place_dims(dims, times))]
-    return {"a job needs": "; ".join(needs), "for example": " ".join(map(quoted, flags))}
+    return {"a job needs": "; ".join(needs), "for example": " ".join(map(shell_quoted, flags))}
 
 
 def _text_facts(text: TextEntry) -> dict[str, str]:

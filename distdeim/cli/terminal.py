@@ -112,11 +112,11 @@ def command_line(arguments: Sequence[str]) -> str:
                 value = f"{name}=***"
         elif redact(value) != value:
             value = f"{redact(value)}?***"
-        words.append(quoted(flag + value))
+        words.append(shell_quoted(flag + value))
     return " ".join(words)
 
 
-def quoted(word: str) -> str:
+def shell_quoted(word: str) -> str:
     """Quote a word for a shell, with octal escapes if it has control characters."""
     if sys.platform == "win32":
         return _quoted_for_windows(word)
