@@ -70,11 +70,13 @@ gaps : {"fill"}, optional
     takes many more passes. Known values are not changed. By default, scattered NaN are an
     error. Rows and columns that are NaN throughout, such as land in an ocean field, need no
     option: they are left out, with a warning.
-center : {"rows", "columns"}, optional
+center : {"rows", "columns", "months"}, optional
     ``"rows"`` subtracts from each row its own mean. If the columns are snapshots in time,
     this removes the time mean and leaves the anomalies, as is usual for EOFs and POD.
     ``"columns"`` subtracts from each column its own mean, as PCA does for a table of samples
     by features. The centred matrix is never formed, so a sparse matrix needs no more memory.
+    ``"months"`` removes the seasonal cycle: it subtracts from each row its own mean for each
+    calendar month. This needs a dense matrix whose columns have dates, in any calendar.
 scale : {"variables", "rows", "columns"}, optional
     ``"variables"`` divides each of the variables that ``key`` stacks by one number, so that
     the variances of its rows add up to 1, before any weights. ``"rows"`` and ``"columns"``
@@ -154,7 +156,8 @@ progress : bool, optional
 _FITTED = """
 mean : numpy.ndarray, dask.array.Array or None
     The means that ``center`` subtracted, of shape (m,) for ``"rows"`` and (n,) for
-    ``"columns"``. It is None without centring.
+    ``"columns"``. For ``"months"`` they are the climatology, of shape (m, 12), from January on
+    and with NaN for a month without snapshots. It is None without centring.
 scale : numpy.ndarray, dask.array.Array or None
     The divisors that the option ``scale`` found, of shape (n,) for ``"columns"`` and
     otherwise (m,). It is None without scaling.

@@ -68,7 +68,7 @@ PlaceMethod = Literal["greedy", Method]
 #: The SVD solvers.
 Solver = Literal["auto", "dask-ml", "streaming", "exact", "incremental"]
 #: The values of the option ``center``.
-Center = Literal["columns", "rows"]
+Center = Literal["columns", "rows", "months"]
 #: The values of the option ``scale``.
 Scale = Literal["variables", "rows", "columns"]
 #: The values of the option ``gaps``.

@@ -20,6 +20,7 @@ from distdeim.linalg.incremental_svd import EarlierSvd
 from distdeim.linalg.routes import Route, route_with_transforms
 from distdeim.options import SOLVERS, CurOptions, Options, SvdOptions, TransformOptions
 from distdeim.preprocessing import Fitted
+from distdeim.preprocessing.climatology import months_of_input
 from distdeim.preprocessing.weights import bad_weight, checked_weights, is_mass
 from distdeim.results.svd import SVD
 from distdeim.runtime.engine import Engine
@@ -75,6 +76,8 @@ class MatrixInput(Generic[MatrixOptions]):
     update: Update | None = None
     #: The iterator that the source reads, if the input is one.
     stream: SnapshotStream | None = None
+    #: For ``center="months"``: the calendar month of each column, from 0.
+    months: Indices | None = None
 
     @classmethod
     def open(
@@ -82,13 +85,19 @@ class MatrixInput(Generic[MatrixOptions]):
     ) -> Self:
         """If the matrix ``will_grow``, it may be an iterator, and k may exceed its columns."""
         stream = None
+        if will_grow and options.transforming.by_months:
+            raise InputError(
+                "center='months' needs all the snapshots beforehand, so it does not combine with "
+                "an iterator or with updates. Pass stored snapshots, or center='rows'."
+            )
         if will_grow and is_iterator(matrix):
             stream = SnapshotStream(matrix, options.reading)
             matrix = stream.source
         source = open_source(open_if_operator(matrix, options.reading), options.reading)
         if not will_grow or (options.k or 1) > source.shape[0]:
             checked_rank(options.k or 1, source)
-        opened = cls(source, options, in_memory(source.data), stream=stream)
+        months = months_of_input(source) if options.transforming.by_months else None
+        opened = cls(source, options, in_memory(source.data), stream=stream, months=months)
         if source is matrix and isinstance(source.data, MatrixFree):
             opened = replace(opened, earlier_products=source.data.counts.copy())
         if (given := options.transforming.weights) is None:
@@ -206,7 +215,8 @@ def with_svd(matrix: MatrixInput[CurOptions], svd: SVD) -> MatrixInput[CurOption
             )
     weighting = {"weights": svd.info["weights"]} if "weights" in svd.info else {}
     options = replace(options, transforming=TransformOptions.among(svd.info))
-    return replace(matrix, options=options, known=svd._fitted, weighting=weighting, svd=svd)
+    matrix = replace(matrix, options=options, months=svd._inverse_of_input.months)
+    return replace(matrix, known=svd._fitted, weighting=weighting, svd=svd)
 
 
 def describe_svd(svd: SVD) -> str:

@@ -47,7 +47,8 @@ class _PlaceFromSnapshots(Problem[Network]):
     result_type = Network
 
     def __init__(self, snapshots: object, options: PlaceOptions, settings: Settings) -> None:
-        options = replace(options, transforming=replace(options.transforming, center="rows"))
+        center = options.transforming.center or "rows"
+        options = replace(options, transforming=replace(options.transforming, center=center))
         solving = options.solving
         self._may_be_incremental = solving.n_iter is None
         if solving.n_iter is None:
@@ -119,6 +120,7 @@ class _PlaceFromSnapshots(Problem[Network]):
             origin.missing,
             loaded.options.transforming.scale,
             with_gaps,
+            loaded.months,
         )
         network = self._placement.network(job, found, origin, self.request(), eager=loaded.eager)
         network.weights = self._given_weights
@@ -174,9 +176,12 @@ class _PlaceFromSvd(Problem[Network]):
             origin.missing,
             svd.info.get("scale"),
             None if svd._fitted.filling is None else _by_rows(job, origin, svd.U),
+            svd._inverse_of_input.months,
         )
         made = {name: svd.info.get(name) for name in ("gaps", "scale", "weights", "solver")}
-        info = self.request() | made | {"center": "rows", "plan": plan.as_dict()}
+        info = (
+            self.request() | made | {"center": svd.info["center"] or "rows", "plan": plan.as_dict()}
+        )
         return self._placement.network(job, found, origin, info, eager=in_memory(self.source.data))
 
 
@@ -195,7 +200,7 @@ def _require_agreement(options: PlaceOptions, svd: SVD) -> None:
         "n_oversamples": options.solving.n_oversamples,
         "solver": None if options.solver == "auto" else options.solver,
     }
-    made = {**svd.info, **svd._origin.address, "center": "rows"}
+    made = {**svd.info, **svd._origin.address, "center": svd.info["center"] or "rows"}
     for name, value in given.items():
         as_json = list(value) if isinstance(value, tuple) else value
         agrees = isinstance(as_json, str | int | list | dict) and as_json == made.get(name)

@@ -19,10 +19,13 @@ from distdeim.runtime.lazy_arrays import entries
 from distdeim.runtime.matrix import Matrix
 from distdeim.runtime.slabs import double_dtype
 from distdeim.selection.methods import BASIS_METHODS, method_of
+from distdeim.sensors.baselines import Baselines, RowUnits
 from distdeim.sensors.design import USUAL_COUNT, Designer, require_memory
 from distdeim.sensors.estimate import Estimator, FieldCovariance
+from distdeim.sensors.folds import Split
 from distdeim.sensors.interpolation import interpolating
 from distdeim.sensors.place_constraints import PlaceConstraints, require_room
+from distdeim.sensors.reliability import warn_if_unreliable
 from distdeim.sensors.snapshot_svd import SnapshotSvd
 
 #: The SVD has this many modes more than there are readings, and at least twice as many.
@@ -58,7 +61,7 @@ class Placement:
 
     def require_room(self, missing: Indices) -> None:
         """Refuse sensors that cannot fit, given the rows that are known to have no data."""
-        require_room(self.constraints, self.options, missing)
+        require_room(self.constraints.on_cells_with_data(missing), self.options, missing)
 
     def request(self) -> dict[str, object]:
         return self.options.request() | self.constraints.request()
@@ -87,8 +90,14 @@ class Placement:
     ) -> Network:
         """Place the sensors, given the snapshots' SVD. ``eager`` keeps all arrays in memory."""
         options = self.options
-        sites = self.constraints.sites(svd.missing.rows, options.count)
-        coefficients, unit = svd.coefficients(options.stretches)
+        constraints = self.constraints.on_cells_with_data(svd.missing.rows)
+        assert constraints.named is not None
+        constraints.named.warn_of_shared_cells()
+        sites = constraints.sites(svd.missing.rows, options.count)
+        record = origin.places(1), svd.missing.cols, options.stretches
+        seasons = Split.by_seasons(*record)
+        split = seasons if seasons and svd.months is not None else Split.by_time(*record)
+        coefficients, unit = svd.coefficients(split)
         mean = svd.mean(coefficients, unit, eager=eager)
         modes, coefficients = svd.modes(coefficients, unit, grouped=bool(sites.groups))
         noise = None if options.noise is None else options.noise / unit / unit
@@ -97,6 +106,7 @@ class Placement:
             design = designer.design()
         else:
             design = interpolating(designer, partial(job.open_array, name="the modes", here=True))
+        warn_if_unreliable(design, modes, svd, unit, split, seasons)
 
         rows, prior = sites.rows(design.picks), design.prior
         covariance = FieldCovariance(
@@ -106,7 +116,12 @@ class Placement:
         folds = covariance.in_input_units(design.folds)
         estimator = Estimator(*moments, design.variance_weights, design.whitened_mean_square, folds)
         costs = None if sites.cost is None else sites.cost[design.picks]
-        placed = Placed(rows, sites.sizes(design.picks), costs, design.expected, design.held_out)
+        spans = [span for _, span, _ in origin.places(0).variables_or_whole]
+        units, seed = RowUnits(unit, svd.row_scale, spans), options.solving.seed
+        baselines = Baselines.of(design, modes, sites, units, seed=seed, tunes_noise=noise is None)
+        sizes = sites.sizes(design.picks)
+        labels = constraints.named.labels(rows, sizes, np.isin(design.picks, sites.include))
+        placed = Placed(rows, sizes, costs, design.expected, design.held_out, baselines, labels)
         info = {**info, **vars(prior), "refine": options.refines, "late_error": design.late_error}
         info["noise"] = prior.noise * unit * unit if options.noise is None else options.noise
         info |= {"count": len(design.picks), "k": len(svd.s), "shape": list(self.shape)}

@@ -17,6 +17,7 @@ from dask.utils import format_bytes
 
 from distdeim.api.matrix_input import MatrixInput, MatrixOptions
 from distdeim.errors import InputError, withholding_warnings
+from distdeim.labels.timeline import MONTHS
 from distdeim.linalg.incremental_svd import needs_first_pass
 from distdeim.linalg.routes import Route, columns_instead, route_by_columns
 from distdeim.linalg.solvers import Solver, choose_solver, incremental_solver
@@ -38,6 +39,8 @@ _NO_SOLVER = Solver("none", 0, 0)
 _LARGEST_WEIGHT = 1e30
 #: With fewer chunks, reading one of them again costs too large a share of a pass.
 _FEWEST_CHUNKS = 16
+#: A climatology that is held in memory takes at most the reciprocal of this share of the budget.
+_BUDGET_PER_CLIMATOLOGY = 8
 
 
 @dataclass(frozen=True)
@@ -216,6 +219,8 @@ def _by_columns_if_better(
     # The incremental solver has factors only for the rows of the matrix as it is cut.
     has_factors = transforming.scale is not None or transforming.weights is not None
     suits = not transforming.gaps and not (matrix.transposed and has_factors)
+    if transforming.by_months:
+        suits &= not matrix.transposed and _memory_for_climatology(matrix) <= engine.memory
     is_cheap = by_rows and by_rows.solver.name == "exact" and not by_rows.route.copies_input
     if suits and not is_cheap:
         solver = incremental_solver(solving, k, matrix.highest_rank, "")
@@ -224,6 +229,12 @@ def _by_columns_if_better(
         if route and _fits_mass(matrix, route):
             return _plan_batches(matrix, solver, route, k, engine, more_passes)
     return by_rows or plan_by_rows()  # A refused plan raises its error again.
+
+
+def _memory_for_climatology(matrix: MatrixInput[MatrixOptions]) -> int:
+    """Return the budget that the incremental solver needs to hold a climatology beside its own."""
+    row_bytes = MONTHS * double_dtype(matrix.source.data.dtype).itemsize
+    return _BUDGET_PER_CLIMATOLOGY * matrix.source.shape[0] * row_bytes
 
 
 def _fits_mass(matrix: MatrixInput[MatrixOptions], route: Route) -> bool:
@@ -251,6 +262,9 @@ def _plan_incremental(
             f"scale={transforming.scale!r} needs all the snapshots beforehand, but an iterator "
             "gives them once. Scale them yourself, or start with stored snapshots and update that."
         )
+    if transforming.by_months and (needed := _memory_for_climatology(matrix)) > engine.memory:
+        what = f"With center='months', the incremental solver on {source.name}"
+        raise refusal(what, needed, engine.memory, "leave the solver out")
     reason = "" if matrix.stream or update else "The solver 'incremental' was asked for."
     solver = incremental_solver(matrix.options.solving, k, matrix.highest_rank, reason)
     earlier = (update.rows, update.svd.U[0].dtype) if update else (None, None)
@@ -277,7 +291,7 @@ def _plan_batches(
         algorithm, solver = "the given SVD", replace(_NO_SOLVER, sketch_size=k)
     else:
         fits_first = needs_first_pass(matrix.options.transforming) and not matrix.update
-        passes += 2 if fits_first else 1
+        passes += 1 + fits_first + matrix.options.transforming.by_months
     factor_bytes = route.batched.rows * k * route.batched.dtype.itemsize
     plan = Plan.of(algorithm, route, engine, passes, [factor_bytes])
     scratch_bytes = plan.scratch_bytes + route.batched.layout.scratch_bytes

@@ -121,6 +121,7 @@ class PreprocessedMatrix(Generic[MatrixOptions]):
             ends=ends,
             rank=rank if options.tol is None else min(rank, RANK_FOR_TOL),
             seed=options.solving.seed,
+            months=matrix.months,
         )
         #: Whether the sketch will find the means, so that the matrix is not centred yet.
         self._centring_waits = (

@@ -33,7 +33,8 @@ from distdeim.selection.conditioning import warn_if_ill_conditioned
 from distdeim.selection.constraints import Constraints
 from distdeim.selection.methods import method_of
 from distdeim.selection.rows import Picked, kept_sizes, select_rows
-from distdeim.sensors.place_constraints import PlaceConstraints, RowOptions
+from distdeim.sensors.place_constraints import PlaceConstraints
+from distdeim.sensors.row_options import RowOptions
 from distdeim.sensors.whole_groups import WholeGroups
 
 #: What ``info`` calls the method if whole groups are selected.

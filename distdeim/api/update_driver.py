@@ -287,6 +287,8 @@ class UpdateProblem(SvdProblem):
     ) -> None:
         if svd.info.get("gaps"):
             raise InputError(f"An SVD whose gaps were filled cannot be updated. {_AGAIN}")
+        if svd.info.get("center") == "months":
+            raise InputError(f"An SVD with center='months' cannot be updated. {_AGAIN}")
         self._svd, origin = svd, svd._origin
         if origin.has_exodus_steps_as_rows:
             raise InputError(

@@ -169,11 +169,22 @@ def cur(matrix: Paths, norms: Sequence[str], **given: object) -> None:
             "Extend the existing stations to 12, with at least 500 km between sensors:",
             "distdeim place sst.nc -n 12 --row-dims lat,lon --include stations.csv --spacing 500km",
         ),
+        Example(
+            "Choose among named sites, remove the seasons, and save the figure:",
+            "distdeim place sst.nc -n 6 --row-dims lat,lon --candidates sites.csv --center months "
+            "--plot network.png",
+        ),
     ],
 )
 @flags.paths("snapshots")
-# The rows are always centred, so --center has nothing to choose.
-@flags.of(PlaceOptions, hidden=["center"])
+@flags.of(
+    PlaceOptions,
+    center={
+        "choices": ("rows", "months"),
+        "help": "With 'months', subtract each place's mean for each calendar month, which "
+        "'predict' adds again. The default is 'rows', which subtracts its mean over all times.",
+    },
+)
 @flags.export("the places of the sensors")
 @flags.storing
 def place(snapshots: Paths, **given: object) -> None:
@@ -244,7 +255,12 @@ def cubature(terms: Paths, **given: object) -> None:
 @flags.export("the table of a stored result")
 @flags.running
 def info(
-    path: Paths, norms: Sequence[str], export: str | None, as_json: bool, **given: Any
+    path: Paths,
+    norms: Sequence[str],
+    export: str | None,
+    as_json: bool,
+    plot: str | None,
+    **given: Any,
 ) -> None:
     """Describe an input or a stored result.
 
@@ -267,25 +283,28 @@ def info(
             source = open_source(path, reading)
         except InputError as refusal:
             with suppress(InputError):  # If the input only lacks options, list what it holds.
-                if not (norms or export) and (contents := contents_of(path, reading)):
+                if not (norms or export or plot) and (contents := contents_of(path, reading)):
                     report.show_contents(contents, refusal, as_json)
                     return
             raise
-        if norms or export:
+        if norms or export or plot:
             raise InputError(
-                f"{source.name} is a matrix, but --error and --export need a result. Run cur."
+                f"{source.name} is a matrix, but --error, --export and --plot need a result. "
+                "Run cur."
             )
         report.show_source(source, reading.row_dims, as_json)
         return
     result = distdeim.load(path, storage_options=storage)
     protected = [path, *result._origin.locations(None if export == "-" else export)]
-    report.check_export(export, given.pop("overwrite"), as_json, protected)
+    overwrite = given.pop("overwrite")
+    report.check_export(export, overwrite, as_json, protected)
+    report.check_plot(plot, overwrite, [*protected, export])
     if norms:
         with job_options(given) as options:
             settings = replace(result._origin.settings, **options)
             result._origin = replace(result._origin, settings=settings)
             _measure(result, norms)
-    report.deliver(result, as_json, export)
+    report.deliver(result, as_json, export, plot)
 
 
 @click.command(
@@ -361,12 +380,55 @@ def predict(
 
     NETWORK is the store that 'place' wrote with --out. READINGS is a table or a NetCDF file. The
     simplest table is the one that 'place' writes with --export, to which you add a column of
-    readings for each time. An empty cell marks a failed sensor, which the estimate for that time
-    leaves out.
+    readings for each time. If the sites have names, a table of names, times and values will do. An
+    empty cell marks a failed sensor, which the estimate for that time leaves out.
     """
     from distdeim.cli.predict import predict_to_file
 
     predict_to_file(network, readings, out, given, std=std, as_json=as_json)
+
+
+@click.command(
+    cls=Command,
+    examples=[
+        Example(
+            "Measure how well a stored network reconstructs some snapshots:",
+            "distdeim score sensors.zarr sst.nc",
+        )
+    ],
+)
+@click.argument("network")
+@flags.paths("snapshots")
+@flags.of(
+    ReadOptions,
+    "key",
+    "storage_options",
+    key={
+        "help": "The variables in SNAPSHOTS, if their names differ from those in the training data."
+    },
+)
+@flags.of(RunOptions, "memory", "client", "progress")
+@flags.workers()
+@flags.verbose
+@flags.as_json
+def score(network: str, snapshots: Paths, key: str | None, as_json: bool, **given: Any) -> None:
+    """Measure the error of a stored network on new snapshots.
+
+    NETWORK is the store that 'place' wrote with --out. SNAPSHOTS holds the whole field, and is read
+    as the input of 'place' was. Each snapshot is reconstructed from its values at the sensors.
+
+    The command prints the relative error and the root-mean-square error in the units of the data,
+    beside what cross-validation expected and the error without sensors.
+    """
+    from distdeim.cli import report
+    from distdeim.cli.predict import open_network
+    from distdeim.job import Settings
+
+    net = open_network(network, Settings(given["memory"], storage_options=given["storage_options"]))
+    with job_options(given) as options:
+        net._origin = replace(net._origin, settings=replace(net._origin.settings, **options))
+        found = net._score(snapshots, key)
+    report.show_score(net, found, as_json)
 
 
 @click.command(
@@ -415,7 +477,7 @@ def run(path: str, dry_run: bool, workers: int | None, overwrite: bool, as_json:
 
 
 #: In the order in which ``--help`` lists them.
-COMMANDS = [select, svd, cur, place, predict, cubature, info, convert, run]
+COMMANDS = [select, svd, cur, place, predict, score, cubature, info, convert, run]
 
 
 def _compute(task: str, data: Paths, given: dict[str, Any], norms: Sequence[str] = ()) -> None:
@@ -428,14 +490,15 @@ def _compute(task: str, data: Paths, given: dict[str, Any], norms: Sequence[str]
     from distdeim.io.files import locations_read
     from distdeim.io.formats.meshes.files import with_their_parts
 
-    export, as_json = given.pop("export"), given.pop("as_json")
-    to_file = export not in (None, "-")
+    export, plot, as_json = given.pop("export"), given.pop("plot"), given.pop("as_json")
+    files = [name for name in (export, plot) if name not in (None, "-")]
     read = with_their_parts(
-        locations_read(data, given["storage_options"], export) if to_file else []
+        [path for name in files for path in locations_read(data, given["storage_options"], name)]
     )
     per_row = [given.get(name) for name in TASKS[task].per_row()]
     protected = [*read, given["out"], given.get("svd"), *files_among(*per_row)]
     report.check_export(export, given["overwrite"], as_json, protected)
+    report.check_plot(plot, given["overwrite"], [*protected, export])
     with job_options(given) as options:
         result = _update(data, options) if updates else getattr(distdeim, task)(data, **options)
         if task == "cur" and math.prod(result._origin.shape) <= _QUICK_ENTRIES:
@@ -446,7 +509,7 @@ def _compute(task: str, data: Paths, given: dict[str, Any], norms: Sequence[str]
             if given["out"]:
                 note_resumable(stop, "The result is stored.")
             raise
-    report.deliver(result, as_json, export, given["out"])
+    report.deliver(result, as_json, export, plot, given["out"])
 
 
 def _update(data: Paths, options: Mapping[str, object]) -> Result:

@@ -134,7 +134,7 @@ def flag(*names: str, section: Section, help: str, **settings: Any) -> Decorator
     return click.option(*names, cls=Flag, section=section, help=help, **settings)
 
 
-def _flag_of(name: str, option: Option, hidden: bool) -> Decorator:
+def _flag_of(name: str, option: Option) -> Decorator:
     assert option.section is not None
     syntax = _SYNTAX[option.form]
     spelt = name.replace("_", "-")
@@ -156,7 +156,6 @@ def _flag_of(name: str, option: Option, hidden: bool) -> Decorator:
         help=option.help,
         choices=option.choices,
         shown_default=option.default,
-        hidden=hidden,
         callback=parsed,
     )
     if option.form == "flag":
@@ -178,19 +177,15 @@ def _together(*decorators: Decorator) -> Decorator:
     return decorate
 
 
-def of(
-    kind: type[Options], *names: str, hidden: Sequence[str] = (), **changes: Mapping[str, Any]
-) -> Decorator:
+def of(kind: type[Options], *names: str, **changes: Mapping[str, Any]) -> Decorator:
     """Return a flag for each of the options, or for those named.
 
     Where a shared option means something narrower to one command, ``changes`` replaces parts of its
-    declaration, such as the help. A ``hidden`` flag is accepted, but the help does not offer it.
+    declaration, such as the help.
     """
     declared = kind.declared()
     declared |= {name: replace(declared[name], **parts) for name, parts in changes.items()}
-    return _together(
-        *(_flag_of(each, declared[each], each in hidden) for each in names or declared)
-    )
+    return _together(*(_flag_of(each, declared[each]) for each in names or declared))
 
 
 def paths(name: str) -> Decorator:
@@ -223,13 +218,20 @@ def error(help: str) -> Decorator:
 
 
 def export(table: str) -> Decorator:
-    """Return the flag that writes a result's table, which ``table`` describes."""
+    """Return the flags that write a result's table, which ``table`` describes, and its figure."""
     help = (
         f"Write {table} to this CSV file. '-' prints the CSV in place of the summary. If the input "
         "has a mesh, a name that ends in .vtu, .vtk or .vtkhdf gets the result on that mesh, for "
         "ParaView. An existing file needs --overwrite."
     )
-    return flag("--export", section="job", help=help, metavar="FILE")
+    of_plot = (
+        "Save the figure of the result to this file, such as 'result.png'. The name may also end "
+        "in .pdf or .svg. An existing file needs --overwrite."
+    )
+    return _together(
+        flag("--export", section="job", help=help, metavar="FILE"),
+        flag("--plot", section="job", help=of_plot, metavar="FILE"),
+    )
 
 
 def workers(help: str = "") -> Decorator:

@@ -107,7 +107,7 @@ class Command(click.Command):
     @property
     def sections(self) -> dict[str, list[Flag]]:
         """The flags that the help shows, by heading."""
-        shown = [each for each in self.params if isinstance(each, Flag) and not each.hidden]
+        shown = [each for each in self.params if isinstance(each, Flag)]
         shown.sort(key=lambda flag: (*_COMMON, flag.name).index(flag.name))
         grouped = {
             heading: [flag for flag in shown if flag.section == section]

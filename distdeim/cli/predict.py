@@ -42,16 +42,21 @@ _SERIES_SUFFIX = ".pvd"
 _BLOCKS_PER_THREAD = 8
 
 
+def open_network(path: str, settings: Settings) -> Network:
+    stored = Result._open(path, settings)
+    if not isinstance(stored, Network):
+        raise InputError(
+            f"'{redact(path)}' holds a {stored._kind}. Pass the output of place. To interpolate "
+            "from the points of select, call Selection.interpolate in Python."
+        )
+    return stored
+
+
 def predict_to_file(
     network: str, readings: str, out: str, given: Mapping[str, Any], *, std: bool, as_json: bool
 ) -> None:
     """Write the fields that a stored network predicts. ``given`` holds the other flags."""
-    net = Result._open(network, Settings(given["memory"], storage_options=given["storage_options"]))
-    if not isinstance(net, Network):
-        raise InputError(
-            f"'{redact(network)}' holds a {net._kind}. Pass the output of place. To interpolate "
-            "from the points of select, call Selection.interpolate in Python."
-        )
+    net = open_network(network, Settings(given["memory"], storage_options=given["storage_options"]))
     protected = [*net._paths(out), *with_their_parts(files_among(readings))]
     target = csv_target(out, protected, "field.nc")
     is_on_mesh = target.suffix.lower() in (*on_mesh.GRID_SUFFIXES, _SERIES_SUFFIX)
@@ -62,10 +67,10 @@ def predict_to_file(
         )
     if target.exists() and not given["overwrite"]:
         raise InputError(f"'{out}' exists. Pass --overwrite to replace it, or another name.")
-    found = Readings.of(readings, net._origin, net.indices, net._table(), given["csv"])
+    found = Readings.of(readings, net._origin, net._parser(), given["csv"])
     found = replace(found, labelled=True)
     dead = np.isnan(found.values)
-    values = {"": net._fields(found.values)} | ({"_std": net._std(~dead)} if std else {})
+    values = {"": net._fields(found.values, found)} | ({"_std": net._std(~dead)} if std else {})
     if target.suffix.lower() == _SERIES_SUFFIX:
         for step in on_mesh.step_files(target, dead.shape[1]):
             if csv_target(step, protected).exists() and not given["overwrite"]:
@@ -127,7 +132,7 @@ def _write_on_mesh(values: Mapping[str, Factor], found: Readings, target: Path) 
 
 def _times(found: Readings) -> Array:
     """Return the times of the readings if they are distinct numbers, and else 0, 1, 2 and so on."""
-    count, labels = found.values.shape[1], found.coords.get(found.time_dim or "", ())
+    count, labels = found.values.shape[1], found.coords.get(next(iter(found.sizes), ""), ())
     times = np.asarray(labels[-1] if isinstance(labels, tuple) and labels else labels)
     with suppress(ValueError, TypeError):
         if times.dtype.kind not in "mM" and len(np.unique(times.astype(float))) == count:

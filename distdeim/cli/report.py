@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib.util
 import json
 import math
 import os
@@ -16,9 +17,10 @@ import numpy as np
 
 from distdeim.cli.terminal import aligned, as_flags, say, shell_quoted
 from distdeim.display import summary, tables
+from distdeim.display.plots import NEEDS_MATPLOTLIB
 from distdeim.display.summary import counted, orientation_facts
 from distdeim.display.text import cells, printable, readable_cells
-from distdeim.errors import InputError, shortened
+from distdeim.errors import InputError, StorageError, shortened
 from distdeim.io.formats.meshes.files import require_vtk
 from distdeim.io.limits import shape_text
 from distdeim.io.paths import ArrayEntry, Contents, TextEntry
@@ -31,6 +33,7 @@ from distdeim.results.cur import CUR
 from distdeim.results.network import Network
 from distdeim.results.selection import Selection
 from distdeim.results.svd import SVD
+from distdeim.runtime.disk import atomic_write
 from distdeim.runtime.layout import chunk_shape, in_memory, stored_entries
 from distdeim.runtime.locations import redact
 
@@ -40,8 +43,10 @@ if TYPE_CHECKING:
     from distdeim.labels.axes import Axis
     from distdeim.results.base import Result
     from distdeim.runtime.source import Source
+    from distdeim.sensors.scoring import Score
 
 _STDOUT = "-"
+_PICTURES = ".png", ".pdf", ".svg", ".jpg", ".jpeg"
 _DELIMITERS = {",": "comma", ";": "semicolon", "\t": "tab", " ": "space"}
 _OF_MESHES = "mesh", "times"
 #: At most this many cells of a line, or kinds of an archive's members, are shown.
@@ -64,8 +69,46 @@ def check_export(
         require_vtk(f"Writing '{export}'")
 
 
-def deliver(result: Result, as_json: bool, export: str | None, out: str | None = None) -> None:
-    """Print a result, and export it if asked to."""
+def check_plot(plot: str | None, overwrite: bool, protected: Iterable[str | None]) -> None:
+    """Refuse an unusable ``--plot`` before any work is done."""
+    if plot is None:
+        return
+    target = tables.csv_target(plot, protected, "result.png")
+    if target.suffix.lower() not in _PICTURES:
+        raise InputError(
+            f"'{plot}' is no picture. Pass a name that ends in {', '.join(_PICTURES)}."
+        )
+    if target.exists() and not overwrite:
+        raise InputError(f"'{plot}' exists. Pass --overwrite to replace it, or another name.")
+    if importlib.util.find_spec("matplotlib") is None:
+        raise InputError(f"--plot cannot draw. {NEEDS_MATPLOTLIB}")
+
+
+def _save_plot(result: Result, name: str) -> None:
+    import matplotlib.pyplot as plt
+
+    target = tables.csv_target(name, ())
+    plt.switch_backend("agg")  # No window is wanted, even where there is a display.
+    figure = result.plot()
+    try:
+        with atomic_write(target, target.suffix) as draft:
+            figure.savefig(draft, format=target.suffix[1:].lower(), dpi=150)
+    except OSError as error:
+        raise StorageError(f"Cannot write '{name}': {error.strerror}.") from error
+    finally:
+        plt.close(figure)
+
+
+def deliver(
+    result: Result, as_json: bool, export: str | None, plot: str | None, out: str | None = None
+) -> None:
+    """Print a result, and export it and save its figure if asked to."""
+    _print_and_export(result, as_json, export, out)
+    if plot is not None:
+        _save_plot(result, plot)
+
+
+def _print_and_export(result: Result, as_json: bool, export: str | None, out: str | None) -> None:
     if export == _STDOUT:
         text = tables.csv_text(result._table())
         if sys.stdout.isatty():
@@ -99,6 +142,30 @@ def show(result: Result, as_json: bool, out: str | None) -> None:
     say("", *aligned(texts, [values.dtype.kind in "iuf" for values in columns.values()]))
 
 
+def show_score(network: Network, score: Score, as_json: bool) -> None:
+    """Print a network's error on new snapshots, beside its cross-validation error."""
+    held_out, baselines = network._placed.held_out[-1], network._placed.baselines
+    validated = np.full(len(score.rms), np.nan) if baselines is None else baselines.rms[-1]
+    if as_json:
+        figures = {"error": score.error, "held_out": held_out}
+        for suffix, rms, none in zip(
+            network._suffixes, score.rms, score.rms_no_sensors, strict=True
+        ):
+            figures |= {f"rms{suffix}": rms, f"rms_no_sensors{suffix}": none}
+        counts = {"sensors": len(network), "snapshots": score.snapshots}
+        print_json({"kind": "score", **counts, **{x: _as_json(y) for x, y in figures.items()}})
+        return
+    facts = {"error": f"{score.error:.3g}, against {held_out:.3g} in cross-validation"}
+    errors = zip(network._units.items(), score.rms, validated, score.rms_no_sensors, strict=True)
+    for (name, units), rms, expected, none in errors:
+        before = "" if np.isnan(expected) else f"{expected:.3g} in cross-validation and "
+        line = f"{rms:.3g} {units}".strip() + f", against {before}{none:.3g} without sensors"
+        facts[f"rms error {printable(name)}".strip()] = "" if np.isnan(rms) else line
+    show_facts(
+        f"{counted(len(network), 'sensor')} on {counted(score.snapshots, 'snapshot')}", facts
+    )
+
+
 def show_facts(title: str, facts: Mapping[str, str]) -> None:
     width = max(map(len, facts))
     if "to transpose" in facts:
@@ -120,6 +187,7 @@ def record(result: Result) -> dict[str, Any]:
         placed, labels = result._placed, _labels(origin.row_axis, result.indices)
         own = {"indices": result.indices, "labels": labels, "sensors": result._numbers}
         own |= {"costs": placed.costs, "expected": placed.expected, "held_out": placed.held_out}
+        own |= result._rms_errors() | result._site_columns()
     elif isinstance(result, CUR):
         own = {
             "rows": result.rows,

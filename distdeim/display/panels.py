@@ -56,6 +56,17 @@ class PanelData:
     #: The real values of the background, or None if there are none at hand.
     values: Array | None
     caption: str
+    #: For a network: how many of its first sensors are existing stations.
+    existing: int = 0
+
+    @property
+    def is_existing(self) -> Array:
+        """Which picks belong to existing stations."""
+        return (
+            np.zeros(len(self.picks), bool)
+            if self.sensors is None
+            else self.sensors <= self.existing
+        )
 
     @cached_property
     def flat_axis(self) -> int | None:
@@ -167,6 +178,8 @@ def draw_picks(panel: Axes, side: PanelData) -> None:
     noun = f"selected {side.places.noun}" if side.sensors is None else "sensor"
     noun = noun if side.weights is None else "weighted element"
     heading = counted(count, noun) if side.picked else side.caption
+    if side.sensors is not None and (old := len(np.unique(side.sensors[side.is_existing]))):
+        heading += f": {old} existing (■), {count - old} new (●)"
     variable = f"{matplotlib_text(side.variable, 36)}\n" if side.variable else ""
     panel.set_title(variable + heading)
     if side.places.axis and side.is_field:
@@ -191,7 +204,7 @@ def _draw_line(panel: Axes, side: PanelData) -> None:
     # A curve over unordered names would mean nothing, so the picks are then listed in their order.
     if side.values is None or (labels and side.caption != FIELD):
         order = np.arange(len(picks)) if side.sensors is None else side.sensors
-        panel.scatter(x[picks], order, size, _PICK_COLOUR)
+        _draw_dots(panel, side, x[picks], order, size, _PICK_COLOUR)
         panel.update_datalim([(panel.convert_xunits(end), 0) for end in x[[0, -1]]])
         panel.autoscale_view()
         panel.invert_yaxis()
@@ -205,7 +218,9 @@ def _draw_line(panel: Axes, side: PanelData) -> None:
     else:
         kept = _envelope(values)
         panel.plot(x[kept], values[kept], "-" if len(x) > 1 else "o", color="0.45", linewidth=0.9)
-        panel.scatter(x[picks], np.nan_to_num(values[picks]), size, _PICK_COLOUR, zorder=3)
+        _draw_dots(
+            panel, side, x[picks], np.nan_to_num(values[picks]), size, _PICK_COLOUR, zorder=3
+        )
         _number_sensors(panel, side, x[picks], np.nan_to_num(values[picks]))
         panel.set_ylabel(side.caption if side.picked else "")
     if len(gaps := np.flatnonzero(np.isnan(values))):
@@ -281,7 +296,7 @@ def _draw_map(panel: Axes, side: PanelData, axis: Axis) -> None:
         size = 10
     areas = size if side.weights is None else 4 + 20 * size * side.weights / side.weights.max()
     dots = {"edgecolors": "white", "clip_on": False, "zorder": 3, **transform}
-    panel.scatter(picked_x, picked_y, areas, "black", **dots)
+    _draw_dots(panel, side, picked_x, picked_y, areas, "black", **dots)
     _number_sensors(panel, side, picked_x, picked_y)
     if np.isnan(image).any():
         entry = Patch(color=_MASKED_COLOUR, label="masked")
@@ -289,6 +304,22 @@ def _draw_map(panel: Axes, side: PanelData, axis: Axis) -> None:
         legend.set(loc="lower right", bbox_to_anchor=(1, 1), frame_on=False)
     panel.set(xlabel=matplotlib_text(horizontal.name), ylabel=matplotlib_text(vertical.name))
     _tidy_dates(panel, x)
+
+
+def _draw_dots(
+    panel: Axes,
+    side: PanelData,
+    x: Array,
+    y: Array,
+    areas: float | Array,
+    colour: str,
+    **style: Any,
+) -> None:
+    """Draw a dot for each pick, and a square for each of an existing station."""
+    old = side.is_existing
+    panel.scatter(x[~old], y[~old], areas, colour, **style)
+    if old.any():
+        panel.scatter(x[old], y[old], 1.5 * areas, colour, marker="s", **style)
 
 
 def _number_sensors(panel: Axes, side: PanelData, x: Array, y: Array) -> None:

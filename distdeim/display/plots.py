@@ -35,7 +35,11 @@ LONGEST = 3 * 10**7
 #: The sizes of panels, in inches.
 _HEIGHT, _SPECTRUM_WIDTH, _LINE_WIDTH, _FIELD_WIDTH = 3.3, 3.2, 4.0, 5.2
 _PANELS_PER_ROW = 3
-_GREEN = "#1b7f5c"
+GREEN = "#1b7f5c"
+NEEDS_MATPLOTLIB = (
+    "Plotting needs Matplotlib. Run: pip install matplotlib "
+    '(or pip install ".[plot]" in a clone of distdeim)'
+)
 
 
 class Layer(NamedTuple):
@@ -72,43 +76,17 @@ def plot(
         _draw_spectrum(panel, *spectrum)
         if explained is not None:
             _draw_explained(panel, explained)
-    _draw_panels(panels, sides)
+    draw_panels(panels, sides)
     return figure
 
 
-def plot_network(
-    sides: list[PanelData], expected: Array, held_out: Array, tol: float | None, ax: object
-) -> Figure:
-    """Draw the sensors of each variable, and then the relative error against their number."""
-    figure, panels = panels_for([6.4] * len(sides) + [_LINE_WIDTH], ax)
-    if panel := panels.pop():
-        _draw_curve(panel, expected, held_out, tol)
-    _draw_panels(panels, sides)
-    return figure
-
-
-def _draw_panels(panels: list[Axes | None], sides: list[PanelData]) -> None:
+def draw_panels(panels: list[Axes | None], sides: list[PanelData]) -> None:
     for panel, side in zip(panels, sides, strict=True):
         if panel and side.places.length <= LONGEST:
             draw_picks(panel, side)
         elif panel:
             panel.plot(side.picks, np.arange(len(side.picks)), ".")
             panel.set(xlim=(0, side.places.length), xlabel=side.places.noun, ylabel="pivot order")
-
-
-def _draw_curve(panel: Axes, expected: Array, held_out: Array, tol: float | None) -> None:
-    counts = np.arange(1, len(expected) + 1)
-    size = 3 if len(counts) < 80 else 0
-    panel.plot(counts, held_out, "o-", markersize=size, label="held out")
-    panel.plot(counts, expected, ".--", color="0.5", markersize=size, label="expected")
-    log_if_wide(panel)
-    if tol:
-        panel.axhline(tol, color=_GREEN, linewidth=1, label="tol")
-    if panel.get_yscale() == "linear":
-        panel.set_ylim(bottom=0)
-    panel.legend(fontsize="small")
-    integer_ticks(panel)
-    panel.set(title="Error of the field", xlabel="sensors", ylabel="relative error")
 
 
 def _draw_spectrum(panel: Axes, values: Array, rank: int) -> None:
@@ -127,10 +105,10 @@ def _draw_explained(panel: Axes, ratios: Array) -> None:
     twin = panel.twinx()
     numbers = np.arange(1, len(ratios) + 1)
     size = 3 if len(ratios) < 80 else 0
-    twin.plot(numbers, 100 * np.cumsum(ratios), "s-", color=_GREEN, markersize=size, linewidth=1)
+    twin.plot(numbers, 100 * np.cumsum(ratios), "s-", color=GREEN, markersize=size, linewidth=1)
     twin.set_ylim(0, 104)
-    twin.set_ylabel("explained variance, cumulative (%)", color=_GREEN)
-    twin.tick_params("y", colors=_GREEN)
+    twin.set_ylabel("explained variance, cumulative (%)", color=GREEN)
+    twin.tick_params("y", colors=GREEN)
     if legend := panel.get_legend():
         legend.set_loc("center right")
 
@@ -238,10 +216,7 @@ def _new_figure(widths: Sequence[float]) -> tuple[Figure, list[Axes | None]]:
     try:
         import matplotlib.pyplot as plt
     except ImportError:
-        raise ImportError(
-            "Plotting needs Matplotlib. Run: pip install matplotlib "
-            '(or pip install ".[plot]" in a clone of distdeim)'
-        ) from None
+        raise ImportError(NEEDS_MATPLOTLIB) from None
     n_cols = 2 if len(widths) == 4 else min(len(widths), _PANELS_PER_ROW)
     n_rows = math.ceil(len(widths) / n_cols)
     ratios = [max(widths[col::n_cols]) for col in range(n_cols)]

@@ -1,6 +1,7 @@
 """Load a *field*: an argument with a value for each row, such as weights, a mask or readings.
 
-A field may be any object or file that a matrix may be, and the same readers read it.
+A field may be any object or file that a matrix may be, and the same readers read it. It may also be
+a table in an Excel workbook.
 """
 
 import os
@@ -16,6 +17,7 @@ from distdeim.arrays import Array, is_dask, is_instance, is_sparse
 from distdeim.errors import InputError, warn
 from distdeim.io.files import File
 from distdeim.io.flattening import read_coordinate
+from distdeim.io.formats.spreadsheets import SPREADSHEET_SUFFIXES, read_table
 from distdeim.io.objects import object_input
 from distdeim.io.packing import fill_masked
 from distdeim.io.reader_interface import (
@@ -59,13 +61,19 @@ def load_field(
     readings.
     """
     size, use = (len(sensors.indices), "readings") if sensors else (places.length, use)
-    expected = ExpectedField(partial(is_heading, places=places), text_labels(places), size, use)
+    labels = sensors.known_labels if sensors else text_labels(places)
+    expected = ExpectedField(partial(is_heading, places=places), labels, size, use)
     request = ReadRequest(csv=csv, storage_options=storage_options, expected=expected)
     field = _FieldLoader(places, option, request, sensors, expected.listing).load(value)
     if sensors is None:
         return field
     if is_pandas(field):
         return sensors.readings_in(field)
+    if isinstance(field, Mapping):
+        return {
+            name: sensors.by_row_numbers(x, name) if isinstance(x, Labelled) else x
+            for name, x in field.items()
+        }
     return sensors.by_row_numbers(field) if isinstance(field, Labelled) else field
 
 
@@ -188,6 +196,10 @@ class _FieldLoader:
         try:
             if self._is_empty_list(file):
                 return []
+            if file.suffix in SPREADSHEET_SUFFIXES:
+                assert self.request.expected is not None
+                self.request.refuse_csv(file.name)
+                return self._table(*read_table(file, key, self.request.expected.is_heading))
             if self.places.variable_names and self.sensors is None:
                 with suppress(SeveralArraysError):  # A file's only array serves all variables.
                     return self._read_arrays(read, key, several=False)

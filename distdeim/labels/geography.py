@@ -23,6 +23,9 @@ from distdeim.labels.units import canonical
 Role = Literal["latitude", "longitude"]
 Direction = Literal["x", "y", "z"]
 
+#: The Earth's mean radius, in metres.
+RADIUS = 6_371_000.0
+
 _ROLES: tuple[Role, Role] = ("latitude", "longitude")
 _UNITS: dict[str, Role] = {"degree_north": "latitude", "degree_east": "longitude"}
 _ANGULAR_UNITS = re.compile(r"deg|rad|°|decimal.deg|^(dd|n|e|north|east)$", re.IGNORECASE)
@@ -145,6 +148,13 @@ def degrees(angle: Coordinate, attrs: Attributes) -> Array:
     """Return the values of a latitude or a longitude in degrees."""
     values = angle.values.astype(float)
     return np.degrees(values) if _in_radians(attrs.get(angle.name, {})) else values
+
+
+def unit_vectors(latitudes: Array, longitudes: Array) -> Array:
+    """Return the points on the unit sphere for some degrees, along a new last axis."""
+    north, east = np.radians(latitudes), np.radians(longitudes)
+    ring = np.cos(north)
+    return np.stack([ring * np.cos(east), ring * np.sin(east), np.sin(north)], axis=-1)
 
 
 def within_one_turn(name: str, values: Array, attrs: Mapping[str, str]) -> Array:

@@ -32,6 +32,12 @@ class _UnmatchedError(InputError):
     """The labels do not fit the places. They may still fit under other names."""
 
 
+class ExtraDimensionError(_UnmatchedError):
+    """The argument has a dimension ``dim`` beside those of the places and of any snapshots."""
+
+    dim: str
+
+
 @dataclass(frozen=True)
 class Match:
     """Where an argument holds the values of some places."""
@@ -397,7 +403,11 @@ class Join:
             noun = self._places.noun
             finding = f"the dimension {given.dims[dim]!r}, which the {noun}s do not have"
             names = self._axis.names if self._axis else ("index",)
-            raise self._unmatched(finding, f"Give it only {listed(names)}")
+            error = ExtraDimensionError(
+                *self._unmatched(finding, f"Give it only {listed(names)}").args
+            )
+            error.dim = given.dims[dim]
+            raise error
         return Match(given, index, self._grid, snapshots)
 
     def _unlabelled_positions(self, axis: Axis, dim: int, name: str, size: int) -> Array:

@@ -132,12 +132,12 @@ class Labelled:
         (dim,) = found[0].dims
         drop_dim = self.dims[dim] == VARIABLE or not rest.along(dim)
         return {
-            name: rest._isel(dim, at.reshape(()) if drop_dim and len(at) == 1 else at)
+            name: rest.isel(dim, at.reshape(()) if drop_dim and len(at) == 1 else at)
             for name, at in entries.items()
             if len(at)
         }
 
-    def _isel(self, dim: int, at: Indices) -> Labelled:
+    def isel(self, dim: int, at: Indices) -> Labelled:
         """Index one dimension, which a scalar removes. Labels that become all blank are dropped."""
         kept = [n for n in range(len(self.dims)) if n != dim or at.ndim]
         labels = []

@@ -11,6 +11,7 @@ import os
 import re
 from collections.abc import Callable, Iterable, Iterator, KeysView, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING
 
@@ -20,10 +21,11 @@ from distdeim.arrays import NO_ROWS, Array, Indices, is_instance
 from distdeim.errors import InputError, abbreviated, warn
 from distdeim.labels import tables
 from distdeim.labels.alignment import Field, align, as_labelled, require_variable
-from distdeim.labels.axes import Axis, Places
+from distdeim.labels.axes import VARIABLE, Axis, Places
 from distdeim.labels.labelled import ROW_NUMBER, Labelled, has_labels
-from distdeim.labels.lookup import places_of_lines, places_with_labels
+from distdeim.labels.lookup import places_of_lines, places_with_labels, position_names
 from distdeim.labels.matching import listed
+from distdeim.labels.site_tables import Located
 from distdeim.labels.tables import CHOSEN, Keys
 
 if TYPE_CHECKING:
@@ -31,6 +33,8 @@ if TYPE_CHECKING:
 
 #: ``load_field`` for one option, as a function of the value and of the places that it is for.
 Load = Callable[[object, Places], Field]
+#: Finds the rows of sites that need not lie on cells, given their keys and any further columns.
+Locate = Callable[[Keys, "pd.DataFrame | None"], Located]
 
 _INDEX_OR_RANGE = re.compile(r"(-?[0-9]{1,18})|([0-9]{1,18}):([0-9]{1,18})")
 _TUPLES = re.compile(r"(\s*\( *[-+0-9.e]+ *(, *[-+0-9.e]+ *)+\)\s*,?)+\s*")
@@ -39,7 +43,7 @@ _LONGEST_RANGE = 10**8
 #: More zeros and ones than this are a mask of the wrong length, and not repeated indices.
 _MOST_REPEATS = 4
 #: These columns of an exported table may hold only zeros and ones, and are no mask.
-_EXPORTED = re.compile(r"(sensor|cost|held_out)_?|(row|col)(_.*)?")
+_EXPORTED = re.compile(r"(sensor|cost|held_out|existing|distance(_km)?)_?|(row|col)(_.*)?")
 
 
 class NoFileError(InputError):
@@ -71,14 +75,17 @@ def _range(word: str) -> Indices:
     return np.arange(start, stop)
 
 
-def named_rows(value: object, places: Places, option: str, load: Load) -> Indices:
+def named_rows(
+    value: object, places: Places, option: str, load: Load, locate: Locate | None = None
+) -> Indices:
     """Return the distinct indices that an argument names, in the order given.
 
     ``load`` converts whatever is not a plain list of indices or labels, such as a path.
+    ``locate`` replaces the exact search for the lines of a table, and for positions that it misses.
     """
     if value is None:
         return NO_ROWS
-    rows = _RowFinder(places, option, load).of_argument(value)
+    rows = _RowFinder(places, option, load, locate).of_argument(value)
     if len(outside := rows[(rows < 0) | (rows >= places.length)]):
         raise InputError(
             f"{option} names {places.noun} {outside[0]}, but there are {places.length} "
@@ -94,6 +101,7 @@ class _RowFinder:
     places: Places
     option: str
     load: Load
+    locate: Locate | None
 
     def of_argument(self, value: object) -> Indices:
         places = self.places
@@ -132,7 +140,10 @@ class _RowFinder:
         for name, share in value.items():
             require_variable(name, self.places, self.option)
             start, own = variables[name]
-            found.append(start + named_rows(share, own, f"{self.option} for {name!r}", self.load))
+            option, locate = f"{self.option} for {name!r}", None
+            if self.locate:
+                locate = partial(_locate_in_variable, self.locate, name, start)
+            found.append(start + named_rows(share, own, option, self.load, locate))
         return np.concatenate(found)
 
     def _of_list(self, items: Sequence[object]) -> Indices:
@@ -206,7 +217,7 @@ class _RowFinder:
         """Integers are indices, and anything else is a label if the places have it."""
         items = [_as_label(item) for item in given]
         labels = [x for x in items if not _is_index(x) and not isinstance(x, os.PathLike)]
-        found = iter(places_with_labels(self.places, labels))
+        found = iter(self._with_nearest(labels, places_with_labels(self.places, labels)))
         pieces = [NO_ROWS]
         for item in items:
             if _is_index(item):
@@ -217,6 +228,23 @@ class _RowFinder:
                 rows = next(found)
                 pieces.append(rows if len(rows) else self._of_other_text(item))
         return np.concatenate(pieces)
+
+    def _with_nearest(self, labels: list[object], found: list[Indices]) -> list[Indices]:
+        """Locate the tuples of numbers that label no place, if they may be positions."""
+        names = position_names(self.places) if self.locate else []
+        lost = [
+            number
+            for number, label in enumerate(labels)
+            if not len(found[number]) and isinstance(label, tuple) and len(label) == len(names)
+            if all(isinstance(each, Real) for each in label)
+        ]
+        if lost and names and self.locate:
+            positions = np.array([labels[number] for number in lost], float)
+            located = self.locate(dict(zip(names, positions.T, strict=True)), None)
+            ends = np.searchsorted(located.sites, np.arange(1, len(lost)))
+            for number, rows in zip(lost, np.split(located.rows, ends), strict=True):
+                found[number] = rows
+        return found
 
     def _of_other_text(self, item: object) -> Indices:
         """Text that labels no row may spell ranges or coordinates, or name a coordinate or file."""
@@ -264,7 +292,7 @@ class _RowFinder:
         # A wide mask has one dimension of a grid along its lines, and the other in its header.
         wide = len(booleans) == table.shape[1] > 1 and not tables.keys_suffice(keys, self.places)
         if keys and not wide:
-            return self._of_lines(keys, table, booleans)
+            return self._of_lines(keys, table, booleans, rest)
         if table.shape[1] == 1:
             self._refuse_integer_labels(table.iloc[:, 0], is_mask=bool(booleans))
             return self._of_field(table.iloc[:, 0])
@@ -290,14 +318,19 @@ class _RowFinder:
                 f"Head it 'index' or {name!r}."
             )
 
-    def _of_lines(self, keys: Keys, table: pd.DataFrame, booleans: list[int]) -> Indices:
+    def _of_lines(
+        self, keys: Keys, table: pd.DataFrame, booleans: list[int], details: pd.DataFrame
+    ) -> Indices:
         """Return the places of a table's lines, or of the lines where a boolean column is true.
 
         ``booleans`` holds the positions of the columns that have only true and false, or 1 and 0.
+        ``details`` holds all columns but the keys.
         """
+        if self.locate and not booleans:
+            return self._of_sites(keys, details)
         if CHOSEN in table.columns and booleans:
             picked = table[CHOSEN].fillna(0).to_numpy(bool)
-            return self._of_keys({name: labels[picked] for name, labels in keys.items()})
+            return self._of_sites({name: x[picked] for name, x in keys.items()}, details[picked])
         flags = [table.columns[n] for n in booleans if _is_filter(table.iloc[:, n])]
         if table.shape[1] == len(flags) == 1:
             return self._of_boolean_column(table.iloc[:, 0])
@@ -310,7 +343,7 @@ class _RowFinder:
                 "go by it, or remove it."
             )
         if not is_mask:
-            return self._of_keys(keys) if booleans else rows
+            return self._of_sites(keys, details) if booleans else rows
         if len(booleans) != 1:
             raise InputError(
                 f"{self.option} has a line for every {self.places.noun}, so it is a mask, but "
@@ -323,6 +356,14 @@ class _RowFinder:
         given = as_labelled(column, self.option, self.places)
         self._refuse_missing(given, given.whole())
         return self._of_array(replace(given, array=given.whole().astype(bool)))
+
+    def _of_sites(self, keys: Keys, details: pd.DataFrame) -> Indices:
+        if self.locate is None or not len(details):
+            return self._of_keys(keys)
+        found = self.locate(keys, details)
+        if len(lost := np.setdiff1d(np.arange(len(details)), found.sites)):
+            raise self._unknown(Axis(tuple(keys), tuple(keys.values())).take(lost[:1])[0])
+        return found.rows
 
     def _of_keys(self, keys: Keys, *, found_only: bool = False) -> Indices:
         """Return the places of the lines. With ``found_only``, a line may name no place."""
@@ -349,6 +390,17 @@ class _RowFinder:
                 "Give the table a header, or write one index on each line."
             )
         return np.concatenate(as_lines)
+
+
+def _locate_in_variable(
+    locate: Locate, name: str, start: int, keys: Keys, details: pd.DataFrame | None
+) -> Located:
+    """Locate sites in the stacked variable whose first row is ``start``, by its own numbers."""
+    if ROW_NUMBER in keys:
+        found = locate({ROW_NUMBER: start + keys[ROW_NUMBER]}, details)
+    else:
+        found = locate({**keys, VARIABLE: np.full(len(next(iter(keys.values()))), name)}, details)
+    return found._replace(rows=found.rows - start)
 
 
 def _is_index(item: object) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from distdeim.arrays import NO_ROWS, Indices
 from distdeim.errors import InputError
 from distdeim.labels.axes import VARIABLE, Axis, Places, is_numbering, label_array
-from distdeim.labels.geography import true_position
+from distdeim.labels.geography import cartesian, on_sphere, true_position
 from distdeim.labels.labelled import is_blank
 from distdeim.labels.matching import common_codes, listed, snap_labels
 from distdeim.labels.tables import Keys
@@ -50,6 +50,16 @@ def _possible_names(places: Places, axis: Axis, count: int) -> list[Sequence[str
     further = [each.name for each in axis.coordinates]
     options: list[Sequence[str]] = [axis.names, position or further]
     return [names for names in options if len(names) == count]
+
+
+def position_names(places: Places) -> list[str]:
+    """Return the coordinates that a tuple of numbers gives, if it is a position and no label."""
+    axis = places.unstacked[0].axis
+    if axis is None:
+        return []
+    straight = (x for x in cartesian(axis, places.attrs) if np.ptp(x.values) != 0)
+    names = [each.name for each in on_sphere(axis, places.attrs) or straight]
+    return list(axis.names) if {*names} == {*axis.names} else names
 
 
 def _in_variables(places: Places, labels: Sequence[object]) -> list[Indices]:

@@ -1,7 +1,9 @@
 """Readings in a table, whose columns or headings say where and when each was taken.
 
 The keys of the places are found as ``tables`` describes. A column of sensor numbers, as in the
-result's own table, may stand in for them. The layout follows from which columns there are:
+result's own table, may stand in for them, and so may the names of a network's sites. A column such
+as "member" or "run" tells apart readings of the same place and time. The layout follows from which
+columns there are:
 
 ====  ===========  =====================================================================
 Keys  Time column  Layout
@@ -18,21 +20,35 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
 from distdeim.arrays import Array, Indices
 from distdeim.errors import InputError, warn
 from distdeim.labels import matching, tables
-from distdeim.labels.axes import VARIABLE, Places, label_array, label_names, plain_heading
+from distdeim.labels.axes import (
+    VARIABLE,
+    Coordinate,
+    Places,
+    label_array,
+    label_names,
+    plain_heading,
+)
 from distdeim.labels.labelled import ROW_NUMBER, Labelled
+from distdeim.labels.lookup import places_of_lines
 from distdeim.labels.matching import listed
+from distdeim.labels.site_names import SiteNames, unused_readings
+from distdeim.labels.site_tables import as_names, is_name_heading, name_headings
 from distdeim.labels.tables import CHOSEN, Keys
-from distdeim.labels.times import are_ambiguous_dates, are_times, as_dates
+from distdeim.labels.times import are_ambiguous_dates, are_times, as_dates, is_version
 
 if TYPE_CHECKING:
     import pandas as pd
+
+Table = TypeVar("Table", bound="pd.Series | pd.DataFrame")
+#: The key of the rows that were found by the names of their sites.
+_BY_NAME = "row of the named site"
 
 
 @dataclass(frozen=True)
@@ -47,6 +63,7 @@ class ReadingsParser:
     variable: str
     #: What the argument is called: "readings" or "samples".
     option: str
+    names: SiteNames | None = None
 
     @property
     def _sensor_heading(self) -> str | None:
@@ -54,8 +71,22 @@ class ReadingsParser:
         first = next(iter(self.table))
         return first if first.startswith("sensor") else None
 
-    def by_row_numbers(self, given: Labelled) -> Labelled:
-        """If an array is labelled only by sensor numbers, replace those by row numbers."""
+    @property
+    def known_labels(self) -> frozenset[str]:
+        """The texts by which a place or a site may be known."""
+        return tables.text_labels(self.places).union(
+            self.names.names.tolist() if self.names else ()
+        )
+
+    def by_row_numbers(self, given: Labelled, variable: str | None = None) -> Labelled:
+        """If an array is labelled by names or only by sensor numbers, label it by row numbers.
+
+        If the array is for one stacked ``variable``, the numbers are those within that variable.
+        """
+        if named := self._by_names(given, variable):
+            return named
+        if variable is not None:
+            return given
         heading = self._sensor_heading
         theirs = {each.name: each.values for each in given.labels if each.dims}
         if heading not in theirs or matching.match_names(theirs, given.attrs, self.places):
@@ -67,6 +98,28 @@ class ReadingsParser:
             for x in given.labels
         )
         return replace(given, labels=tuple(labels))
+
+    def _by_names(self, given: Labelled, variable: str | None) -> Labelled | None:
+        names, first = self.names, 0
+        if names and variable is not None:
+            own = self.table[VARIABLE] == variable
+            names = SiteNames(names.names[own], self.indices[own], {}) if own.any() else None
+            first = next(span.start for x, span, _ in self.places.variables if x == variable)
+        for label in given.labels if names else ():
+            is_text = label.values.dtype.kind == "U"
+            if len(label.dims) != 1 or not (is_text or is_name_heading(label.name)):
+                continue
+            assert names is not None
+            if label.name not in label_names(self.places) and names.count_in(
+                as_names(label.values)
+            ):
+                keys = {x.name: x.values for x in given.labels if x.dims == label.dims}
+                rows = names.rows(as_names(label.values), keys)
+                used = given.isel(label.dims[0], np.flatnonzero(rows >= 0))
+                numbers = Coordinate(ROW_NUMBER, label.dims, rows[rows >= 0] - first)
+                others = (each for each in used.labels if each.dims != label.dims)
+                return replace(used, labels=(numbers, *others))
+        return None
 
     def _rows_of(self, numbers: Array, keys: Keys) -> Indices | None:
         """Return the row of each sensor number, or None unless each stands for exactly one.
@@ -85,13 +138,21 @@ class ReadingsParser:
 
     def readings_in(self, given: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame:
         """Return a table with the places as its index, and with a column for each time."""
-        frame = self._places_as_lines(given.to_frame(CHOSEN) if given.ndim == 1 else given)
+        found = self._readings_in(given.to_frame(CHOSEN) if given.ndim == 1 else given)
+        if self.names and found.index.names == [_BY_NAME]:  # A site without readings has failed.
+            return found.reindex(self.indices).rename_axis(ROW_NUMBER)
+        return found
+
+    def _readings_in(self, given: pd.DataFrame) -> pd.Series | pd.DataFrame:
+        frame = self._places_as_lines(given)
         if frame.columns.nlevels > 1:
             return frame
         flat = self._variables_as_lines(tables.index_as_columns(frame))
-        keys, rest = tables.split_keys(flat, self.places, f"the {self.option}")
+        keys, rest = self._keys_by_name(flat) or tables.split_keys(
+            flat, self.places, f"the {self.option}"
+        )
         rest = self._with_own_headings(rest)
-        keys = self._with_sensor_numbers(keys, rest)
+        keys = keys if _BY_NAME in keys else self._with_sensor_numbers(keys, rest)
         time_heading = self._time_column(rest, keys)
         # Columns that were copied from the result's table describe the sensors, and are no values.
         described = [x for x in rest if x in self.table or (keys and tables.is_unnamed(x))]
@@ -99,16 +160,46 @@ class ReadingsParser:
         if time_heading is None and not keys:
             return self._from_wide(tables.with_leading_labels(frame), labelled=False)
         if time_heading is None:
-            return self._from_wide(tables.with_keys(rest, keys), labelled=True)
+            table = tables.with_keys(rest, keys)
+            return self._from_wide(
+                self._without_repeats(table) if _BY_NAME in keys else table, labelled=True
+            )
         if not keys:
             return self._from_lines_of_times(rest, time_heading)
         return self._from_long(rest, keys, time_heading)
+
+    def _keys_by_name(self, frame: pd.DataFrame) -> tuple[Keys, pd.DataFrame] | None:
+        """If a column holds names of sites, return the rows of its lines, and the other columns."""
+        if self.names is None:
+            return None
+        textual = [x for x in frame if frame[x].dtype.kind not in "biufcmM" and x != CHOSEN]
+        headings = [x for x in (*name_headings(frame), *textual) if x != VARIABLE]
+        if (
+            self._sensor_heading in frame
+            and not frame[self._sensor_heading].isin(self.table[str(self._sensor_heading)]).any()
+        ):
+            headings.append(self._sensor_heading)  # It holds names that are numbers.
+        counts = {x: self.names.count_in(as_names(frame[x])) for x in headings}
+        if not any(counts.values()):
+            return None
+        heading = max(counts, key=counts.__getitem__)
+        frame = frame.dropna(how="all")
+        spelt = matching.match_names(
+            {x: label_array(frame[x][:1]) for x in frame if isinstance(x, str) and x != heading},
+            {},
+            self.places,
+        )
+        keys = {name: label_array(frame[x].infer_objects()) for x, name in spelt.items()}
+        rows = self.names.rows(as_names(frame[heading]), keys)
+        # Further names, such as a code beside the name, and a logged position are no values.
+        rest = frame.drop(columns=[heading, *spelt, *name_headings(frame)])
+        return {_BY_NAME: rows[rows >= 0]}, rest[rows >= 0].reset_index(drop=True)
 
     def _with_own_headings(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Spell headings as the result's table does, unless they are the places' labels."""
         ours = filter(None, (*self.table, self.variable, self.places.other_dim))
         known = {plain_heading(name): name for name in ours}
-        labels = tables.text_labels(self.places)
+        labels = self.known_labels
         return frame.rename(columns=lambda x: x if x in labels else known.get(plain_heading(x), x))
 
     def _places_as_lines(self, frame: pd.DataFrame) -> pd.DataFrame:
@@ -117,7 +208,14 @@ class ReadingsParser:
         numbered = "index" in names or self._sensor_heading in names
         named = numbered or matching.match_names(names, {}, self.places)
         has_levels = frame.columns.nlevels > 1
+        if self.names and not has_levels and self._names_in_header(frame.columns):
+            flat = tables.index_as_columns(frame)
+            return frame if any(are_times(x, flat[x], self.places) for x in flat) else frame.T
         return frame.T if frame.index.nlevels == 1 and (named or has_levels) else frame
+
+    def _names_in_header(self, header: pd.Index) -> bool:
+        given = not tables.is_default_index(header) and self.names
+        return bool(given and given.count_in(as_names(header)))
 
     def _variables_as_lines(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Turn a column for each stacked variable into lines that name their variable."""
@@ -203,11 +301,36 @@ class ReadingsParser:
         name = heading if named else (self.places.other_dim or "time")
         return pd.Index(column if dates is None else dates).rename(name)
 
+    def _with_members(self, times: pd.Index, frame: pd.DataFrame, keys: Keys) -> pd.Index:
+        """If places repeat their times, move any column of members from the table to the times."""
+        import pandas as pd
+
+        members = [x for x in frame if is_version(plain_heading(x))]
+        if not members or pd.MultiIndex.from_arrays([times, *keys.values()]).is_unique:
+            return times
+        return pd.MultiIndex.from_arrays([*(frame.pop(heading) for heading in members), times])
+
+    def _without_repeats(self, table: Table) -> Table:
+        """Refuse a table whose index has a label twice."""
+        if table.index.has_duplicates:
+            first = table.index[table.index.duplicated()][0]
+            entries = list(first) if isinstance(first, tuple) else [first]
+            if self.names and table.index.names[0] == _BY_NAME:
+                entries[0] = self.names.names[self.indices == entries[0]][0]
+            label = ", ".join(map(str, entries))
+            raise InputError(f"The {self.option} have several entries for {label}. Keep one.")
+        return table
+
     def _from_lines_of_times(self, frame: pd.DataFrame, time_heading: object) -> pd.DataFrame:
         """Transpose a table that has a line for each time, and the places in its header."""
-        times = self._pop_times(frame, time_heading)
+        times = self._with_members(self._pop_times(frame, time_heading), frame, {})
         table = tables.numeric_columns(frame, f"the {self.option}").set_axis(times).T
         headings = table.index.infer_objects()
+        if self.names and self._names_in_header(headings):
+            named = self.names.rows(as_names(headings), {})
+            return self._without_repeats(
+                tables.with_keys(table[named >= 0], {_BY_NAME: named[named >= 0]})
+            )
         index_alone = table.iloc[:, :0].set_axis(headings)
         keys, _ = tables.split_keys(index_alone, self.places, f"the {self.option}")
         if not keys and (rows := self._headed_by_sensors(label_array(headings))) is not None:
@@ -229,6 +352,7 @@ class ReadingsParser:
     def _from_long(self, frame: pd.DataFrame, keys: Keys, time_heading: object) -> pd.DataFrame:
         """Return a long table as a wide one. Dates and numbers are sorted."""
         times = self._pop_times(frame, time_heading)
+        times = self._with_members(times, frame, keys)
         values = self._value_columns(frame, only_one=True)
         # One place may be spelt in two ways, and must get one line all the same.
         if not self.places.variables:
@@ -238,8 +362,25 @@ class ReadingsParser:
         if names and all(name in keys and keys[name].dtype.kind == "U" for name in names):
             keys = {name: keys[name] for name in names}
         long = tables.with_keys(values, keys).set_index(times, append=True).iloc[:, 0]
-        if long.index.has_duplicates:
-            label = ", ".join(map(str, long.index[long.index.duplicated()][0]))
-            raise InputError(f"The {self.option} have several entries for {label}. Keep one.")
-        found = long.unstack(-1)
-        return found.sort_index(axis=1) if times.dtype.kind in "iufmM" else found[times.unique()]
+        levels = list(range(-times.nlevels, 0))
+        long = self._without_repeats(long)
+        self._warn_of_unknown_places(long.index.droplevel(levels), times.nunique())
+        found = long.unstack(levels if levels[1:] else -1)
+        is_ordered = times.get_level_values(-1).dtype.kind in "iufmM"
+        return found.sort_index(axis=1) if is_ordered else found[times.unique()]
+
+    def _warn_of_unknown_places(self, lines: pd.Index, times: int) -> None:
+        """Warn of labels that no place has, if they lack some times, as a misspelt one does."""
+        counts = lines.value_counts(sort=False)
+        partial = counts.index[counts < times]
+        if not len(partial) or not {*partial.names} <= {*label_names(self.places)}:
+            return
+        keys = {name: label_array(partial.get_level_values(name)) for name in partial.names}
+        found = places_of_lines(self.places, keys, f"the {self.option}")
+        unknown = [label for label, rows in zip(partial, found, strict=True) if not len(rows)]
+        if unknown:
+            known = [
+                str(x) for name in keys for x in self.table.get(name, ()) if isinstance(x, str)
+            ]
+            texts = [", ".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in unknown]
+            warn(unused_readings(texts, known))

@@ -343,6 +343,13 @@ def numeric_columns(frame: pd.DataFrame, option: str) -> pd.DataFrame:
     return frame.iloc[:, kept]
 
 
+def values_heading(table: pd.DataFrame, option: str) -> str | None:
+    """Return the column that the caller chose, or else one that is headed like the option."""
+    usual = _VALUE_HEADINGS.get(option, ())
+    named = (x for x in table if isinstance(x, str) and axes.plain_heading(x) in usual)
+    return CHOSEN if CHOSEN in table.columns else next(named, None)
+
+
 def value_table(
     frame: pd.DataFrame, places: Places, option: str, *, text: bool
 ) -> pd.Series | pd.DataFrame | Array:
@@ -353,9 +360,7 @@ def value_table(
     """
     keys, rest = split_keys(frame, places, option)
     table = with_keys(rest, keys) if keys else with_leading_labels(frame)
-    usual = _VALUE_HEADINGS.get(option, ())
-    named = [x for x in table if isinstance(x, str) and axes.plain_heading(x) in usual]
-    chosen = [CHOSEN] if CHOSEN in table.columns else named[:1]
+    chosen = [*filter(None, [values_heading(table, option)])]
     if chosen and is_default_index(table.index):
         _warn_of_unused_columns(table.drop(columns=chosen), places, option)
     table = table[chosen] if chosen else table

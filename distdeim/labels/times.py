@@ -89,13 +89,18 @@ def are_dates(values: Array, attrs: Mapping[str, str]) -> bool:
     return values.dtype.kind == "M" or has_epoch(attrs)
 
 
+def is_version(name: str) -> bool:
+    """Whether a dimension or a column numbers the members of an ensemble, or the like."""
+    return _VERSIONS.fullmatch(name) is not None
+
+
 def likely_place_dims(dims: Sequence[str], times: Collection[str]) -> list[str]:
     """Return the dimensions of a field that look like places, to suggest as ``row_dims``.
 
     ``times`` are the dimensions that may be times. If it is empty, the first is taken for the time.
     """
     snapshots = times or dims[:1]
-    places = [dim for dim in dims if dim not in snapshots and not _VERSIONS.fullmatch(dim)]
+    places = [dim for dim in dims if dim not in snapshots and not is_version(dim)]
     return places or list(dims[1:])
 
 

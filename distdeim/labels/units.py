@@ -208,6 +208,14 @@ class TimeUnits:
             return replace(self, unit="days").dates(numbers * 7.0)
         return cftime_dates(numbers, str(self), self.calendar)
 
+    def elapsed_months(self, numbers: Array) -> Array | None:
+        """Return 12 × year + month − 1 if the unit is months or years, and otherwise None."""
+        if self.unit not in _MONTHS:
+            return None
+        year, month, day = self.date
+        since = np.floor(numbers.astype(float) * _MONTHS[self.unit] + (day - 0.5) / 31)
+        return np.asarray(12 * year + month - 1 + since.astype(np.int64))
+
     def numbers(self, dates: Array) -> Array:
         """Encode NumPy's dates, within about 290 years of the epoch, in a unit of fixed length."""
         elapsed = dates.astype("M8[us]") - self._numpy_epoch.astype("M8[us]")

@@ -20,6 +20,7 @@ from distdeim.arrays import Array, DType, Factor, Indices, Slab, SparseArray, Ve
 from distdeim.errors import InputError, warning_filter_lock
 from distdeim.io.snapshots import Snapshots
 from distdeim.job import Job
+from distdeim.labels.timeline import MONTHS
 from distdeim.linalg.expansion import InputDescription, blanked, block_bytes
 from distdeim.linalg.tsqr import in_pairs
 from distdeim.preprocessing import Inverse, diagonal, is_mass
@@ -64,6 +65,7 @@ def project(
         k=k,
         rows=rows,
         col_means=None if inverse.col_means is None else np.asarray(inverse.col_means),
+        months=inverse.months,
         penalties=None if ratios is None else _Penalties.of(ratios.astype(float), k, rows),
         had_empty=len(origin.missing.cols) > 0,
         name=source.name,
@@ -141,7 +143,8 @@ def _row_table(U: Factor, origin: InputDescription, inverse: Inverse, *, fits_ga
     """Return what ``_Projector`` needs of each row of the input. Masked rows hold zeros.
 
     The columns are 1, the mean, and P such that the coefficients are Pᴴ (x − mean). To fit gaps,
-    the factor that makes the modes orthonormal follows, and then the orthonormal modes.
+    the factor that makes the modes orthonormal follows, and then the orthonormal modes. A
+    climatology comes last, and the column of the mean is then zero.
     """
     block = block_bytes(origin)
     if not arrays.is_dask(U) and U.nbytes > max(block, origin.settings.budget // 32):
@@ -158,9 +161,12 @@ def _row_table(U: Factor, origin: InputDescription, inverse: Inverse, *, fits_ga
     weights = column(diagonal(inverse.weights), 1)
     modes = blanked(U / scale, origin.missing.rows, 0)
     weighted = times_mass(inverse.weights, modes) if is_mass(inverse.weights) else weights * modes
-    columns = [column(None, 1), column(inverse.row_means, 0), weighted / scale]
+    mean = column(None if inverse.has_climatology else inverse.row_means, 0)
+    columns = [column(None, 1), mean, weighted / scale]
     if fits_gaps:
         columns += [np.sqrt(weights) / scale, np.sqrt(weights) * modes]
+    if inverse.has_climatology:
+        columns.append(inverse.row_means)
     return blanked(np.concatenate(columns, axis=1), origin.missing.rows, 0)
 
 
@@ -236,6 +242,8 @@ class _Projector:
     rows: int
     #: The mean of each snapshot, if the columns were centred.
     col_means: Array | None
+    #: The month of each snapshot, if a climatology was subtracted.
+    months: Indices | None
     #: None unless gaps are fitted.
     penalties: _Penalties | None
     #: Whether the SVD's input had snapshots that are missing throughout.
@@ -260,6 +268,8 @@ class _Projector:
         k, count = self.k, slab.shape[1]
         present, mean, dual = table[:, 0] != 0, table[:, 1], table[:, 2 : 2 + k].conj()
         shift = np.zeros(count) if self.col_means is None else self.col_means[first : first + count]
+        if self.months is not None:
+            slab = dense(slab) - table[:, -MONTHS:][:, self.months[first : first + count]]
         if arrays.is_scipy_sparse(slab) and self.penalties is None and np.isfinite(slab.data).all():
             products = slab.T @ dual - mean @ dual - np.outer(shift, dual.sum(axis=0))
             zeros = np.zeros(count, int)
@@ -272,7 +282,7 @@ class _Projector:
         values[gaps | infinite] = 0
         normal = full_gram = np.empty(0)
         if self.penalties is not None:
-            factors, modes = table[:, 2 + k, None], table[:, 3 + k :]
+            factors, modes = table[:, 2 + k, None], table[:, 3 + k : 3 + 2 * k]
             normal = np.empty((count, k, k + 1), values.dtype)
             normal[:, :, :k] = full_gram = modes.conj().T @ modes
             normal[:, :, k] = (factors * values).T @ modes.conj()

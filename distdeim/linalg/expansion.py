@@ -13,6 +13,7 @@ from distdeim.errors import InputError, warning_filter_lock
 from distdeim.job import Job, Settings, is_small
 from distdeim.labels.axes import Places
 from distdeim.preprocessing import Inverse
+from distdeim.preprocessing.climatology import means_at
 from distdeim.runtime.lazy_arrays import as_dask
 from distdeim.runtime.matrix import Matrix, multiply
 from distdeim.runtime.missing import Missing
@@ -77,14 +78,16 @@ def expand(
     """Return U c plus the means, with NaN in the masked rows. A large result is a Dask array.
 
     ``real_block`` replaces that formula by a function with real values. It gets some rows of U,
-    some columns of c, and the row means and column means that belong to these.
+    some columns of c, and the row means and column means that belong to these. If ``inverse`` has
+    the columns' months, those follow.
     """
     (rows, k), count = U.shape, coefficients.shape[1]
     block: Callable[..., Array] = real_block or expand_block
     dtype = np.dtype(float) if real_block else np.result_type(U.dtype, coefficients.dtype)
     size, budget = rows * count * dtype.itemsize, origin.settings.budget
     fits = is_small(size, budget) or (origin.transient and size <= budget // 4)
-    means = inverse.row_means, inverse.col_means
+    means = [inverse.row_means, inverse.col_means]
+    means += [] if inverse.months is None else [inverse.months]
     if fits and not is_dask(U) and not is_dask(coefficients):
         field = block(U, coefficients, *(x if x is None else np.asarray(x) for x in means))
         field[origin.missing.rows] = np.nan
@@ -98,8 +101,9 @@ def expand(
 
     with warning_filter_lock:
         arguments = [as_dask(U, (heights, -1)), "ik", as_dask(coefficients, (-1, width)), "kj"]
-        for vector, chunks, index in zip(means, (heights, width), "ij", strict=True):
-            arguments += [None, None] if vector is None else [as_dask(vector, (chunks,)), index]
+        cuts = [((heights, -1), "im") if inverse.has_climatology else ((heights,), "i")]
+        for vector, (chunks, index) in zip(means, cuts + [((width,), "j")] * 2, strict=False):
+            arguments += [None, None] if vector is None else [as_dask(vector, chunks), index]
         lazy = da.blockwise(block, "ij", *arguments, concatenate=True, meta=np.empty((0, 0), dtype))
         return blanked(lazy, origin.missing.rows)
 
@@ -119,12 +123,16 @@ def _block_heights(places: Places, tallest: int) -> tuple[int, ...]:
 
 
 def expand_block(
-    U: Array, coefficients: Array, row_means: Array | None, col_means: Array | None
+    U: Array,
+    coefficients: Array,
+    row_means: Array | None,
+    col_means: Array | None,
+    months: Indices | None = None,
 ) -> Array:
     """Return one block of U c plus the means. Pickles of lazy fields call this."""
     field: Array = U @ coefficients
     if row_means is not None:
-        field += row_means[:, None]
+        field += means_at(row_means, months)
     if col_means is not None:
         field += col_means
     return field

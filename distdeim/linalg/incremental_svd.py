@@ -21,12 +21,14 @@ from distdeim.linalg.sketches import Sketch, Triplets, singular_triplets
 from distdeim.linalg.svd import TruncatedSvd, form_vectors
 from distdeim.options import TransformOptions
 from distdeim.preprocessing import Fitted, Transformed, diagonal, is_mass
-from distdeim.preprocessing.batches import InPass, Mask, UnusableEntry, row_moments
+from distdeim.preprocessing.batches import InPass, Mask, UnusableEntry, row_moments, sums_by_month
+from distdeim.preprocessing.climatology import sums_to_means
 from distdeim.preprocessing.standardization import (
     Moments,
     VectorOutput,
     checkpointed_vector,
     find_scales,
+    subtract_row_means,
 )
 from distdeim.preprocessing.weights import with_unit_diagonal
 from distdeim.runtime.batches import BatchedMatrix, BatchReader
@@ -36,6 +38,7 @@ from distdeim.runtime.scaling import ScaleFactors, Scaling, negligible_weight, s
 from distdeim.runtime.slabs import frobenius
 from distdeim.runtime.source import Source
 from distdeim.runtime.tall import Tall, put
+from distdeim.runtime.tasks import add, fieldwise
 from distdeim.store.checkpoints import Checkpoints
 
 #: Stands for the column that has set a mask, if that column is one of an earlier SVD.
@@ -205,32 +208,54 @@ def incremental_pass(
 
 
 def _fit_beforehand(data: Transformed, options: TransformOptions, batched: BatchedMatrix) -> Fitted:
-    """Find the rows' scales, or the row means that the columns' scales depend on, in one pass."""
+    """Find what depends on all columns: a climatology, and the scales or the means for those."""
+    if data.months is not None:
+        data = data.knowing(mean=_monthly_means(data, data.months, batched))
     if not needs_first_pass(options):
         return data.fitted
-    centres_cols = options.center == "columns"
-
-    def measure() -> Moments:
-        work, space = partial(row_moments, centres_cols), data.with_gaps.space
-        return batched.reduce(space, work, Moments.merged, "Computing the variances")
-
+    measure = partial(moments_of_rows, data, options, batched)
     if options.scale == "columns":
         mean = checkpointed_vector(data, "mean")
         if mean is None:
             mean = VectorOutput("mean").finish(measure().means, data)
         return replace(data.fitted, mean=mean)
-    data = replace(data, centred=0 if centres_cols else None, eager=True)
+    centred = 0 if options.center == "columns" else 1 if options.by_months else None
+    data = replace(data, centred=centred, eager=True)
     return replace(data.fitted, scale=find_scales(data, options.scale, measure=measure)[0])
+
+
+def moments_of_rows(
+    data: Transformed, options: TransformOptions, batched: BatchedMatrix
+) -> Moments:
+    """Measure each row in one pass, less any climatology or any means of the columns."""
+    in_pass = InPass(centres_cols=options.center == "columns")
+    if data.months is not None:
+        in_pass = InPass(subtract=data.subtract_climatology)
+    work, space = partial(row_moments, in_pass), data.with_gaps.space
+    return batched.reduce(space, work, Moments.merged, "Computing the variances")
+
+
+def _monthly_means(data: Transformed, months: Indices, batched: BatchedMatrix) -> Array:
+    if (known := checkpointed_vector(data, "mean")) is None:
+        work, space = partial(sums_by_month, months), data.with_gaps.space
+        found = batched.reduce(space, work, fieldwise(add, add), "Computing the monthly means")
+        known = VectorOutput("mean").finish(sums_to_means(*found), data)
+    return np.asarray(known)
 
 
 def _in_pass(data: Transformed, options: TransformOptions, fitted: Fitted) -> InPass:
     scales_cols = options.scale == "columns"
     if options.center is None:
         return InPass(scales_cols=scales_cols)
+    if data.months is not None:
+        subtract = replace(data, fitted=fitted).subtract_climatology
+        return InPass(scales_cols=scales_cols, subtract=subtract)
     if data.axis_of(options.center) == 0:
         return InPass(centres_cols=True, scales_cols=scales_cols)
     if scales_cols:  # The divisors rest on the means, which therefore cannot change any more.
-        return InPass(scales_cols=True, row_means=np.asarray(fitted.mean))
+        return InPass(
+            scales_cols=True, subtract=partial(subtract_row_means, np.asarray(fitted.mean))
+        )
     return InPass(centres_rows=True)
 
 

@@ -254,15 +254,20 @@ class PlaceOptions(Options):
         check=partial(checks.integer, least=5),
     )
     include: object = _places(
-        f"Keep these existing stations. They count towards -n, --budget and --quota. {_LIST}"
+        f"Keep these existing stations. They count towards -n, --budget and --quota. {_LIST} A "
+        "table, also in Excel, may give names and positions. Each site then moves to the nearest "
+        "cell that has data."
+    )
+    candidates: object = _places(
+        "Put new sensors only at these sites. LIST is written as for --include."
     )
     exclude: object = _places("Put no sensor at these places. LIST is written as for --include.")
     cost: object = never_stored(
         None,
         "values",
         "The cost of a sensor at each place, as a variable in a file ('grid.nc:cost'), a column "
-        "of a table ('sites.csv:cost') or the name of a coordinate. Sensors are then chosen by "
-        "their gain per unit of cost.",
+        "of a table ('sites.csv:cost') or the name of a coordinate. With --candidates, it need "
+        "cover only those. Sensors are then chosen by their gain per unit of cost.",
         section="constraints",
     )
     budget: float | None = option(
@@ -312,7 +317,8 @@ class PlaceOptions(Options):
             raise InputError("budget is given without cost. Pass the cost of each place.")
         if self.transforming.center == "columns":
             raise InputError(
-                "place subtracts each row's mean, not each column's. Leave center out."
+                "place subtracts each row's mean, not each column's. Leave center out, or pass "
+                "'months'."
             )
         super().__post_init__()
 

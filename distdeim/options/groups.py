@@ -16,7 +16,7 @@ from distdeim.options.declaration import Options, always_stored, never_stored, o
 from distdeim.typing import Join, Method
 
 _Gaps = Literal["fill"]
-_Center = Literal["columns", "rows"]
+_Center = Literal["columns", "rows", "months"]
 _Scale = Literal["variables", "rows", "columns"]
 
 _seed = partial(checks.integer, least=0, most=2**32 - 1)
@@ -100,7 +100,8 @@ class TransformOptions(Options):
         None,
         "text",
         "Subtract the mean of each column or of each row. If the columns are snapshots, 'rows' "
-        "removes the time mean, as EOF analysis does. By default nothing is subtracted.",
+        "removes the time mean, as EOF analysis does. If they have dates, 'months' removes each "
+        "row's mean for each calendar month. By default nothing is subtracted.",
         choices=get_args(_Center),
     )
     scale: _Scale | None = option(
@@ -123,15 +124,19 @@ class TransformOptions(Options):
         return {name: value for name, value in vars(self).items() if value is not None}
 
     @property
+    def by_months(self) -> bool:
+        return self.center == "months"
+
+    @property
     def scales_what_it_centres(self) -> bool:
         """Whether one pass gives the means and the divisors, because they are of the same side."""
         same_side = (self.center == "columns") == (self.scale == "columns")
-        return self.center is not None and self.scale is not None and same_side
+        return self.center in ("rows", "columns") and self.scale is not None and same_side
 
     @property
     def only_centring(self) -> bool:
-        """Whether centring is the only transform. A sketch can then be centred afterwards."""
-        return [*self.used()] == ["center"]
+        """Whether plain centring is the only transform, so that a sketch can be centred later."""
+        return [*self.used()] == ["center"] and not self.by_months
 
 
 @dataclass(frozen=True)

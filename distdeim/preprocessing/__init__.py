@@ -7,10 +7,14 @@ never stored. Steps see NaN in the missing rows and columns, and keep it.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
+from distdeim.arrays import Array, Indices, Slab
 from distdeim.options import TransformOptions
+from distdeim.preprocessing.climatology import largest_means, subtract_monthly_means
 from distdeim.preprocessing.gaps import FillGaps
 from distdeim.preprocessing.mask import masked
 from distdeim.preprocessing.standardization import DivideByScales, SubtractMeans
@@ -73,6 +77,8 @@ class Transformed:
     seed: int = 0
     #: The axis along which centring has averaged, or None if the matrix is not centred.
     centred: int | None = None
+    #: For ``center="months"``: the calendar month of each of the input's columns, from 0.
+    months: Indices | None = None
 
     @property
     def matrix(self) -> Matrix:
@@ -90,11 +96,20 @@ class Transformed:
         if self.centred is None:
             return Removed()
         factors = self.scaling.rows, self.scaling.cols
-        means = [None if axis == self.centred else self.fitted.mean for axis in range(2)]
+        assert self.fitted.mean is not None
+        sizes = largest_means(self.fitted.mean)
+        means = [None if axis == self.centred else sizes for axis in range(2)]
         vectors = tuple(map(ScaledVector, self.with_gaps.shape, factors, means))
         step = block_length(self.with_gaps.space.engine.memory)
         norms, peaks = zip(*(vector.norm_and_peak(step) for vector in vectors), strict=True)
         return Removed(vectors, norms, peaks)
+
+    @property
+    def subtract_climatology(self) -> Callable[[Slab, slice | Indices, slice | Indices], Array]:
+        """The step that subtracts the fitted monthly means from a slab."""
+        assert self.fitted.mean is not None
+        assert self.months is not None
+        return partial(subtract_monthly_means, self.fitted.mean, self.months, self.transposed)
 
     def axis_of(self, side: str | None) -> int:
         """Return the axis of ``with_gaps`` to average over for ``center=side`` or ``scale=side``.
@@ -133,5 +148,5 @@ class Transformed:
     def transposed_view(self, transpose: Matrix, options: TransformOptions) -> Matrix:
         """Apply the fitted transforms to ``transpose``, which is the input cut the other way."""
         missing = self.missing.flipped(True)
-        data = Transformed(transpose, missing, not self.transposed, self.fitted)
+        data = Transformed(transpose, missing, not self.transposed, self.fitted, months=self.months)
         return data.fit_transform(options).matrix

@@ -8,13 +8,16 @@ precision safe beside a large mean.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Literal
 
 import numpy as np
 
-from distdeim.arrays import Array, Indices
+from distdeim.arrays import Array, Indices, Slab
+from distdeim.labels.timeline import MONTHS
+from distdeim.preprocessing.climatology import indicators
 from distdeim.preprocessing.standardization import Moments, moments, standard_deviations
 from distdeim.runtime.batches import BatchReader, RawBatch
 from distdeim.runtime.slabs import NonFiniteError, double_dtype
@@ -54,8 +57,8 @@ class InPass:
     centres_rows: bool = False
     centres_cols: bool = False
     scales_cols: bool = False
-    #: Row means that are known already. They are subtracted first.
-    row_means: Array | None = None
+    #: The step that subtracts means which are known already, given a block's rows and columns.
+    subtract: Callable[[Array, slice | Indices, Indices], Slab] | None = None
 
 
 class Batch:
@@ -67,11 +70,13 @@ class Batch:
     def __init__(
         self, raw: RawBatch, mask: Mask | None, in_pass: InPass, reader: BatchReader
     ) -> None:
-        self._raw, self._fixed_means = raw, in_pass.row_means
+        self._raw, self._subtract = raw, in_pass.subtract
         self.mask = mask or _first_mask(raw)
         #: Which of the raw columns have data, and how many do.
         self.present = _with_data(raw, self.mask)
         self.count = int(self.present.sum())
+        #: The numbers of those columns in the whole matrix.
+        self.cols = raw.cols.start + np.flatnonzero(self.present)
         self._masked = self.mask.rows if self.mask and self.mask.rows.any() else None
         dtype, rows = reader.matrix.dtype, reader.matrix.rows
         precise = double_dtype(dtype)
@@ -112,7 +117,7 @@ class Batch:
             if np.isfinite(block[row]).all():
                 raise NonFiniteError  # The sum has overflowed.
             place = int(np.isfinite(block[row]).argmin())
-            col = self._raw.cols.start + int(np.flatnonzero(self.present)[place])
+            col = int(self.cols[place])
             is_nan = np.isnan(block[row, place])
             raise UnusableEntry(rows.start + row, col, "NaN" if is_nan else "infinity")
         if not of_columns:
@@ -121,9 +126,7 @@ class Batch:
 
     def _column_moments(self, rows: slice) -> Moments:
         block = self._stored(rows).astype(self.col_means.dtype)
-        if self._fixed_means is not None:
-            block -= self._fixed_means[rows, None]
-        return moments(block, 0)
+        return moments(self._subtract(block, rows, self.cols) if self._subtract else block, 0)
 
     def fill(self, rows: slice | Indices, out: Array) -> None:
         """Write some rows to ``out``, in its precision, with zeros where they are masked.
@@ -134,8 +137,8 @@ class Batch:
         if self.row_means is not None:
             means = self.row_means[rows, None].astype(np.result_type(block, out))
             np.subtract(block, means, out=out)
-        elif self._fixed_means is not None:
-            np.subtract(block, self._fixed_means[rows, None], out=out)
+        elif self._subtract:
+            out[...] = self._subtract(block, rows, self.cols)
         elif self._col_means is not None:
             np.subtract(block, self._col_means, out=out)
         else:
@@ -164,22 +167,51 @@ def _with_data(raw: RawBatch, mask: Mask | None) -> Array:
     return np.asarray(present)
 
 
-def row_moments(centres_cols: bool, reader: BatchReader, cols: slice) -> Moments:
+def row_moments(in_pass: InPass, reader: BatchReader, cols: slice) -> Moments:
     """Return the moments of each row over some columns. Masked rows count as zeros."""
     total, dtype = reader.matrix.rows, double_dtype(reader.matrix.dtype)
     found = Moments(np.zeros(total, int), np.zeros(total, dtype), np.zeros(total))
-    mask = None
 
-    def add_block(batch: Batch, rows: slice) -> None:
-        block = np.empty((rows.stop - rows.start, batch.count), dtype, "F")
-        batch.fill(rows, block)
+    def add_block(block: Array, rows: slice, _: Indices) -> None:
         merged = Moments.merged([Moments(*(each[rows] for each in found)), moments(block, 1)])
         for vector, values in zip(found, merged, strict=True):
             vector[rows] = values
 
-    for raw in reader.batches(cols):
-        batch = Batch(raw, mask, InPass(centres_cols=centres_cols), reader)
-        mask = batch.mask
-        if batch.count:
-            reader.reduce(partial(add_block, batch), None)
+    _for_each_block(add_block, in_pass, reader, cols)
     return found
+
+
+def sums_by_month(months: Indices, reader: BatchReader, cols: slice) -> tuple[Indices, Array]:
+    """Return how many of some columns are of each month, and each row's sum in each month."""
+    sums = np.zeros((reader.matrix.rows, MONTHS), double_dtype(reader.matrix.dtype))
+
+    def add_block(block: Array, rows: slice, numbers: Indices) -> None:
+        own, which = np.unique(months[numbers], return_inverse=True)
+        sums[rows, own] += block @ indicators(which)[:, : len(own)]
+
+    with_data = _for_each_block(add_block, InPass(), reader, cols)
+    return np.bincount(months[with_data], minlength=MONTHS), sums
+
+
+def _for_each_block(
+    use: Callable[[Array, slice, Indices], None], in_pass: InPass, reader: BatchReader, cols: slice
+) -> Indices:
+    """Pass each block of some columns to ``use``, with its rows and its columns that have data.
+
+    Return the numbers of all the columns that have data.
+    """
+    mask, with_data = None, []
+
+    def read_block(batch: Batch, rows: slice) -> None:
+        shape = rows.stop - rows.start, batch.count
+        block = np.empty(shape, double_dtype(reader.matrix.dtype), "F")
+        batch.fill(rows, block)
+        use(block, rows, batch.cols)
+
+    for raw in reader.batches(cols):
+        batch = Batch(raw, mask, in_pass, reader)
+        mask = batch.mask
+        with_data.append(batch.cols)
+        if batch.count:
+            reader.reduce(partial(read_block, batch), None)
+    return np.concatenate(with_data)

@@ -11,11 +11,13 @@ import numpy as np
 
 from distdeim.arrays import Array, DType, Indices, Slab, Vector, squares
 from distdeim.labels.axes import NamedArray
+from distdeim.labels.timeline import MONTHS
 from distdeim.options import TransformOptions
+from distdeim.preprocessing import climatology
 from distdeim.preprocessing.transform import Fitted, Inverse, Transform, VectorReader, dimension_of
 from distdeim.runtime import lazy_arrays, slabs
 from distdeim.runtime.slabs import NonFiniteError, Shifted
-from distdeim.runtime.tasks import Strip, fieldwise
+from distdeim.runtime.tasks import Strip, add, fieldwise
 
 if TYPE_CHECKING:
     from distdeim.preprocessing import Transformed
@@ -24,15 +26,19 @@ if TYPE_CHECKING:
 
 _STAGE = "Computing the variances"
 _TINY = np.finfo(float).tiny
+#: The relative error that a sum of some thousand equal values may have in double precision.
+_ROUNDING_OF_SUMS = 1e-13
 
 
 class SubtractMeans(Transform):
-    """Subtract the mean of each row, or of each column."""
+    """Subtract the mean of each column, or of each row, or each row's mean for each month."""
 
     option = "center"
 
     def fit(self, data: Transformed, options: TransformOptions) -> Fitted:
         mean = checkpointed_vector(data, "mean") if data.fitted.mean is None else data.fitted.mean
+        if mean is None and options.by_months:
+            mean = _monthly_means(data)
         if mean is None and options.scales_what_it_centres:
             scale, mean = find_scales(data, options.scale, and_means=True)
             return replace(data.fitted, mean=mean, scale=scale)
@@ -45,11 +51,13 @@ class SubtractMeans(Transform):
     def apply(self, data: Transformed, options: TransformOptions) -> Transformed:
         axis = data.axis_of(options.center)
         data = replace(data, centred=axis)
+        if data.months is not None:
+            return data.then(data.subtract_climatology)
         if axis == 0:
             return data.then(partial(_subtract_column_means, np.asarray(data.fitted.mean)))
         in_pieces = data.with_gaps.rows.tile_cols or data.with_gaps.layout.batch_cols
         if in_pieces or data.with_gaps.is_matrix_free:
-            return data.then(partial(_subtract_row_means, np.asarray(data.fitted.mean)))
+            return data.then(partial(subtract_row_means, np.asarray(data.fitted.mean)))
         return data.then(partial(_centre_rows, _present_count(data, axis), bool(data.missing)))
 
     def invert(self, inverse: Inverse, fitted: Fitted, options: TransformOptions) -> Inverse:
@@ -58,7 +66,8 @@ class SubtractMeans(Transform):
         return replace(inverse, row_means=fitted.mean)
 
     def state(self, fitted: Fitted, options: TransformOptions) -> dict[str, NamedArray]:
-        return {"mean": (fitted.mean, dimension_of(options.center))}
+        dims = ("row", "month") if options.by_months else dimension_of(options.center)
+        return {"mean": (fitted.mean, dims)}
 
     def restore(self, fitted: Fitted, stored: StoredResult, read_vector: VectorReader) -> Fitted:
         return replace(fitted, mean=read_vector("mean"))
@@ -102,7 +111,7 @@ def _subtract_column_means(means: Array, slab: Slab, rows: slice | Indices, cols
     return Shifted(slab, np.ones(slab.shape[0]), means)
 
 
-def _subtract_row_means(means: Array, tile: Slab, rows: slice | Indices, cols: slice) -> Slab:
+def subtract_row_means(means: Array, tile: Slab, rows: slice | Indices, cols: object) -> Slab:
     if isinstance(tile, np.ndarray):
         return tile - means[rows, None]
     return Shifted(tile, means[rows], np.ones(tile.shape[1]))
@@ -111,13 +120,37 @@ def _subtract_row_means(means: Array, tile: Slab, rows: slice | Indices, cols: s
 def _centre_rows(count: int, has_gaps: bool, slab: Any, rows: slice | Indices, cols: slice) -> Slab:
     """Subtract row means that are computed anew, since there may be too many to send to tasks."""
     sums = np.nansum(slab, axis=1) if has_gaps else np.asarray(slab.sum(axis=1))
-    return _subtract_row_means(sums / count, slab, slice(None), cols)
+    return subtract_row_means(sums / count, slab, slice(None), cols)
 
 
 def _present_count(data: Transformed, axis: int) -> int:
     """Return the length of an axis without its missing rows or columns."""
     missing = data.missing.rows if axis == 0 else data.missing.cols
     return data.with_gaps.shape[axis] - len(missing)
+
+
+def _monthly_means(data: Transformed) -> Vector:
+    """Find the climatology in one pass, and checkpoint it."""
+    assert data.months is not None
+    present = np.delete(data.months, data.missing.flipped(data.transposed).cols)
+    to_means = partial(climatology.sums_to_means, np.bincount(present, minlength=MONTHS))
+    sums = partial(climatology.monthly_sums, data.months, data.transposed)
+    dtype = slabs.double_dtype(data.with_gaps.dtype)
+    output = VectorOutput.along(data, "mean", data.axis_of("rows"), dtype, MONTHS)
+    run = partial(data.matrix.reduce, stage="Computing the monthly means")
+    if data.transposed:
+        return output.finish(to_means(run(sums, merge=add)), data)
+    return output.finish(run(_put_means, sums, to_means, output, merge=np.concatenate), data)
+
+
+def _put_means(
+    slab: Slab,
+    start: int,
+    sums: Callable[[Slab, int], Array],
+    to_means: Callable[[Array], Array],
+    output: VectorOutput,
+) -> Array:
+    return output.put(to_means(sums(slab, start)), start)
 
 
 @dataclass(frozen=True)
@@ -254,14 +287,19 @@ class VectorOutput:
     stored: ZarrMatrix | None = None
 
     @classmethod
-    def along(cls, data: Transformed, name: str, axis: int, dtype: DType) -> VectorOutput:
-        """``axis`` is the one that is summed over, so that 1 gives an entry for each row."""
+    def along(
+        cls, data: Transformed, name: str, axis: int, dtype: DType, width: int = 1
+    ) -> VectorOutput:
+        """``axis`` is the one that is summed over, so that 1 gives an entry for each row.
+
+        An entry may be ``width`` numbers, and the vector is then a matrix.
+        """
         matrix = data.with_gaps
         length = matrix.shape[0]
-        fits = lazy_arrays.vector_fits(length * dtype.itemsize, matrix.space.engine.memory)
+        fits = lazy_arrays.vector_fits(length * width * dtype.itemsize, matrix.space.engine.memory)
         if axis == 0 or data.eager or fits:
             return cls(name)
-        layout = (length, 1), (matrix.layout.slab_rows, 1), dtype
+        layout = (length, width), (matrix.layout.slab_rows, width), dtype
         stored = data.checkpoints.new_matrix(f"long-{name}", *layout)
         return cls(name, stored or matrix.space.new_scratch(*layout))
 
@@ -269,7 +307,7 @@ class VectorOutput:
         """Take a slab's entries. Return what its task must send back: all of them, or none."""
         if self.stored is None:
             return values
-        self.stored.write(start, 0, values[:, None])
+        self.stored.write(start, 0, values.reshape(len(values), -1))
         return values[:0]
 
     def finish(self, sent: Array, data: Transformed) -> Vector:
@@ -284,9 +322,10 @@ class VectorOutput:
 
 
 def _lazy(stored: ZarrMatrix, data: Transformed) -> Vector:
-    chunks_per_block = max(
-        1, lazy_arrays.block_length(data.with_gaps.space.engine.memory) // stored.chunks[0]
-    )
+    memory = data.with_gaps.space.engine.memory
+    if stored.shape[1] > 1:
+        return lazy_arrays.lazy_array(stored, memory)
+    chunks_per_block = max(1, lazy_arrays.block_length(memory) // stored.chunks[0])
     return lazy_arrays.lazy_vector(stored, stored.chunks[0] * chunks_per_block)
 
 
@@ -346,6 +385,8 @@ class _ScaleStep:
     #: A standard deviation up to this share of its mean is only a rounding error.
     rounding: float
     prior: ScalePrior | None
+    #: The climatology that was subtracted from the rows, whose rounding errors remain in them.
+    monthly_means: Vector | None = None
 
     def of(self, found: Moments, start: int) -> tuple[Array, Array, Array]:
         spreads = found.norms / np.sqrt(np.maximum(found.known, 1))
@@ -353,6 +394,10 @@ class _ScaleStep:
             raise NonFiniteError
         # Dividing by a spread that only rounding has made would turn it into a signal.
         spreads[spreads <= self.rounding * np.abs(found.means)] = 0
+        if self.monthly_means is not None:
+            removed = lazy_arrays.entries(self.monthly_means, slice(start, start + len(spreads)))
+            rounding = max(self.rounding, _ROUNDING_OF_SUMS)
+            spreads[spreads <= rounding * climatology.largest_means(removed)] = 0
         if self.prior:
             spreads = self.prior.posterior(spreads, found.known)
         means = self.means.put(found.means, start) if self.means else np.empty(0)
@@ -417,6 +462,7 @@ def find_scales(
     if not and_means and (known := checkpointed_vector(data, name)) is not None:
         return _for_each_row(data, known) if of_variables else known, None
     matrix = replace(data.with_gaps, unchecked=data.matrix.unchecked)
+    same_side = data.centred == axis
     step = _ScaleStep(
         means=Means.accumulator(data, side).output if and_means else None,
         divisors=None if of_variables else VectorOutput.along(data, name, axis, np.dtype(float)),
@@ -424,6 +470,7 @@ def find_scales(
         about_zero=data.centred not in (None, axis),
         rounding=_rounding_of(matrix.dtype),
         prior=prior,
+        monthly_means=data.fitted.mean if data.months is not None and same_side else None,
     )
     if measure:
         means, divisors, totals = step.of(measure(), 0)

@@ -5,15 +5,17 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, ClassVar, TypeAlias
 
 import numpy as np
 
-from distdeim.arrays import Array, SparseArray, Vector
-from distdeim.labels.axes import NamedArray
+from distdeim.arrays import Array, Indices, SparseArray, Vector
+from distdeim.labels.axes import NamedArray, Places
+from distdeim.labels.timeline import calendar_months, require_known_months
 from distdeim.options import TransformOptions
+from distdeim.preprocessing.climatology import indicators, known_months
 from distdeim.preprocessing.filling import Filling
 from distdeim.runtime.lazy_arrays import entries
 from distdeim.runtime.missing import Missing
@@ -37,6 +39,7 @@ class Fitted:
     """The parameters of all transforms. A transform whose parameter is known takes no pass."""
 
     filling: Filling | None = None
+    #: The means of the input's rows or columns, or a row of twelve for each of its rows.
     mean: Vector | None = None
     #: The divisors of the input's rows, or of its columns.
     scale: Vector | None = None
@@ -55,6 +58,9 @@ class Inverse:
     A = diag(row_scale) W^-½ B diag(col_scale) + row_means 1ᵀ + 1 col_meansᵀ, where W holds the
     weights and a term that is None is left out. A result's factors already contain the scales and
     W^-½, so a product of the factors lacks only the means.
+
+    ``row_means`` may be a climatology of twelve columns. ``months`` then says which of those
+    belongs to each column of A, and must be set for the snapshots at hand.
     """
 
     row_means: Vector | None = None
@@ -62,6 +68,19 @@ class Inverse:
     row_scale: Vector | None = None
     col_scale: Vector | None = None
     weights: Weights | None = None
+    months: Indices | None = None
+
+    @property
+    def has_climatology(self) -> bool:
+        return self.row_means is not None and self.row_means.ndim == 2
+
+    def for_dates_of(self, snapshots: Places, name: str) -> Inverse:
+        """Return the inverse for other snapshots, which need dates if there is a climatology."""
+        if self.row_means is None or not self.has_climatology:
+            return self
+        months = calendar_months(snapshots, name, "Label them by their dates.")
+        require_known_months(months, known_months(self.row_means), name)
+        return replace(self, months=months)
 
     def add_means(self, product: DaskArray, missing: Missing) -> DaskArray:
         """Add the means to a lazy product of factors. Missing rows and columns stay zero."""
@@ -73,7 +92,12 @@ class Inverse:
             mask: DaskArray = numbers.map_blocks(is_present, dtype=bool)
             return mask
 
-        if self.row_means is not None:
+        if self.months is not None:
+            means = da.nan_to_num(da.asarray(self.row_means).rechunk((product.chunks[0], -1)))
+            which = indicators(self.months).T
+            which[:, missing.cols] = 0
+            product = product + means @ da.from_array(which, (-1, product.chunks[1]), name=False)
+        elif self.row_means is not None:
             means = da.asarray(self.row_means).rechunk((product.chunks[0],))
             product = product + da.outer(means, present(1, missing.cols))
         if self.col_means is not None:

@@ -253,7 +253,7 @@ class CUR(Result, WithTransforms):
             factors = tall, "ik", product, "kj"
             whole = da.blockwise(np.matmul, "ij", *factors, concatenate=True, dtype=product.dtype)
             whole = whole.T if self._transposed else whole
-            with_means = self._inverse.add_means(whole, self._origin.missing)
+            with_means = self._inverse_of_input.add_means(whole, self._origin.missing)
             return cast("DaskArray", with_means.astype(self.C.dtype))
 
     def _title(self) -> str:

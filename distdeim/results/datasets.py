@@ -8,6 +8,7 @@ import numpy as np
 
 from distdeim.display.text import printable
 from distdeim.errors import InputError, warn
+from distdeim.labels.timeline import MONTHS
 from distdeim.preprocessing import Inverse, is_mass
 from distdeim.results.grids import MODE, Labeller
 from distdeim.results.origin import Origin
@@ -17,6 +18,13 @@ if TYPE_CHECKING:
 
 _ROWS, _COLS = "selected_row", "selected_col"
 _OF_NETWORK = "index", "sensor", "reading", "count", "expected", "held_out", "std"
+_OF_SITES = {
+    "name": "name of the site",
+    "existing": "whether the station exists already",
+    "distance": "distance of the site from its cell",
+    "distance_km": "distance of the site from its cell, in km",
+}
+_MONTH = "month"
 _FITTED = "mean", "scale", "weights"
 #: The entries of ``info`` that say what the factors mean.
 _RECORDED = "method", "solver", "center", "scale", "weights", "gaps", "filled", "held_out_error"
@@ -25,6 +33,8 @@ _RECORDED = "method", "solver", "center", "scale", "weights", "gaps", "filled", 
 def to_dataset(result: Any, kind: str, title: str, origin: Origin) -> Dataset:
     """Return a result as a Dataset. Where names clash, the input's give way to the result's."""
     add, names = _KINDS[kind]
+    if result.info.get("center") == "months":
+        names = (*names, _MONTH)
     labeller = Labeller(origin, names, for_files=True)
     figures = add(labeller, result)
     attrs = {"title": printable(title), **{name: result.info.get(name) for name in _RECORDED}}
@@ -82,6 +92,10 @@ def _network(labeller: Labeller, network: Any) -> dict[str, object]:
     labeller.coordinate("count", ("count",), np.arange(1, len(placed.sizes) + 1))
     labeller.add("expected", ("count",), placed.expected, "relative error that the modes expect")
     labeller.add("held_out", ("count",), placed.held_out, "relative error on held-out snapshots")
+    for name, values in network._rms_errors().items():
+        labeller.add(name, ("count",), values, "cross-validated root-mean-square error")
+    for name, values in network._site_columns().items():
+        labeller.add(f"site_{name}", ("reading",), values, _OF_SITES[name])
     labeller.along(0, "std", network._std()[:, 0], "standard deviation of the estimate's error")
     _add_transforms(labeller, network)
     return {name: network.info[name] for name in ("modes", "noise", "power", "taper")}
@@ -92,7 +106,10 @@ def _add_transforms(labeller: Labeller, result: Any) -> None:
     means, scales = (inverse.row_means, inverse.col_means), (inverse.row_scale, inverse.col_scale)
     for name, title, vectors in ("mean", "subtracted mean", means), ("scale", "divisor", scales):
         for side, vector in enumerate(vectors):
-            if vector is not None:
+            if vector is not None and vector.ndim == 2:
+                labeller.coordinate(_MONTH, (_MONTH,), np.arange(1, MONTHS + 1))
+                labeller.along(side, name, vector, "subtracted monthly mean", _MONTH)
+            elif vector is not None:
                 labeller.along(side, name, vector, title)
     if inverse.weights is not None and not is_mass(inverse.weights):
         labeller.along(0, "weights", inverse.weights, "weight in the inner product", units=False)

@@ -18,6 +18,7 @@ from distdeim.job import Job
 from distdeim.labels.alignment import order_in
 from distdeim.labels.axes import Places, is_arange
 from distdeim.labels.labelled import as_array_like, has_labels
+from distdeim.labels.timeline import places_along, with_scalar_labels
 from distdeim.linalg.coefficients import project
 from distdeim.linalg.expansion import blanked, expand, expand_block
 from distdeim.options import ReadOptions
@@ -55,7 +56,10 @@ class ModalBasis:
         labeller = None
         if snapshots.labelled:  # Without xarray this fails, which should happen before the pass.
             labeller = Labeller(replace(origin, attrs=source.attrs), [MODE])
-        inverse = self._inverse_for(source.places(1), source.name)
+        columns = source.places(1)
+        if self.inverse.has_climatology:
+            columns = with_scalar_labels(columns, new)
+        inverse = self._inverse_for(columns, source.name)
         dtype = np.result_type(self.U.dtype, self.s.dtype, result_dtype(source.data.dtype))
         with Job(origin.current_settings()) as job:
             values = project(job, snapshots, self.U, origin, inverse, ratios, dtype)
@@ -118,7 +122,9 @@ class ModalBasis:
             )
         other_sizes = {dim: size for dim, size in given.sizes.items() if dim != MODE}
         columns = Places("column", math.prod(other_sizes.values()))
-        if other_sizes and self.inverse.col_means is not None:  # Labels must match the means.
+        if self.inverse.has_climatology:
+            columns = places_along(given, list(other_sizes))
+        elif other_sizes and self.inverse.col_means is not None:  # Labels must match the means.
             columns = open_source(given, ReadOptions(row_dims=MODE)).places(1)
         inverse = self._inverse_for(columns, _COEFFICIENTS)
         with warning_filter_lock:
@@ -132,7 +138,7 @@ class ModalBasis:
     def _inverse_for(self, columns: Places, name: str) -> Inverse:
         """Return the inverse for these columns. Column means exist only for the input's columns."""
         if self.inverse.col_means is None:
-            return self.inverse
+            return self.inverse.for_dates_of(columns, name)
         own = self.origin.places(1)
         with suppress(InputError):
             if columns.length == own.length:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from distdeim.arrays import Vector
@@ -11,6 +12,7 @@ from distdeim.errors import InputError
 from distdeim.io.objects import check_adjoint, open_if_operator
 from distdeim.job import Job
 from distdeim.labels.axes import NamedArray
+from distdeim.labels.timeline import MONTHS, elapsed_months
 from distdeim.linalg.operator import Operator
 from distdeim.linalg.routes import columns_instead, route_with_transforms
 from distdeim.options import TransformOptions
@@ -40,6 +42,7 @@ class WithTransforms:
     """The attributes of a result whose input was transformed. ``docstrings.py`` describes them."""
 
     info: dict[str, Any]
+    _origin: Origin
     mean: Vector | None = None
     scale: Vector | None = None
     weights: Weights | None = None
@@ -56,6 +59,12 @@ class WithTransforms:
     @property
     def _inverse(self) -> Inverse:
         return inverse_of(self._fitted, TransformOptions.among(self.info))
+
+    @property
+    def _inverse_of_input(self) -> Inverse:
+        """The inverse for the input's own columns."""
+        elapsed = elapsed_months(self._origin.places(1)) if self._inverse.has_climatology else None
+        return replace(self._inverse, months=None if elapsed is None else elapsed % MONTHS)
 
     def _transform_state(self) -> dict[str, NamedArray]:
         """Return the arrays that a store keeps of the transforms. Unused ones are None."""
@@ -93,7 +102,8 @@ def reopened(
         if isinstance(source.data, MatrixFree):
             check_adjoint(source.data)
         opened = route.open(job)
-        data = Transformed(opened.matrix, origin.missing.flipped(transposed), transposed, fitted)
+        missing, months = origin.missing.flipped(transposed), result._inverse_of_input.months
+        data = Transformed(opened.matrix, missing, transposed, fitted, months=months)
         try:
             data = data.fit_transform(options)
             yield job, opened.operator(data, options, source.name), data.scaling

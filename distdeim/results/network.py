@@ -10,14 +10,18 @@ import numpy as np
 from distdeim import checks
 from distdeim.arrays import Array, Factor, Indices
 from distdeim.display import plots
+from distdeim.display.network_plot import ErrorCurve, plot_network
 from distdeim.display.summary import counted
 from distdeim.display.tables import Table, picks_table
-from distdeim.display.text import matplotlib_text
+from distdeim.display.text import matplotlib_text, readable_cells
 from distdeim.docstrings import with_shared_entries
 from distdeim.errors import warn
 from distdeim.io.snapshots import Snapshots
 from distdeim.job import Job
 from distdeim.labels.axes import NamedArray
+from distdeim.labels.reading_tables import ReadingsParser
+from distdeim.labels.site_names import SiteNames
+from distdeim.labels.timeline import with_scalar_labels
 from distdeim.linalg.expansion import expand
 from distdeim.preprocessing import Fitted
 from distdeim.results.base import Result, read_factor
@@ -25,7 +29,11 @@ from distdeim.results.faults import Evidence
 from distdeim.results.fitted import WithTransforms, stored_fitted
 from distdeim.results.origin import Origin
 from distdeim.results.readings import Readings
-from distdeim.sensors.estimate import Estimator, FoldReadings, relative_error, scoring_table
+from distdeim.sensors.baselines import Baselines
+from distdeim.sensors.estimate import Estimator, FoldReadings
+from distdeim.sensors.named_sites import NO_SITE_LABELS, SiteLabels
+from distdeim.sensors.plausibility import Names, warn_of_implausible
+from distdeim.sensors.scoring import Score, score
 from distdeim.typing import (
     AxesLike,
     Field,
@@ -41,6 +49,14 @@ if TYPE_CHECKING:
 
     from distdeim.store.result_format import StoredResult
 
+#: The stored arrays of ``Baselines``, with their dimensions.
+_BASELINES = {
+    "rms": ("sensor", "variable"),
+    "rms_random": ("sensor", "variable"),
+    "rms_no_sensors": ("variable",),
+    "random": ("sensor",),
+}
+
 
 @dataclass(frozen=True)
 class Placed:
@@ -52,6 +68,9 @@ class Placed:
         The rows that are read, and how many rows each sensor reads.
     expected, held_out
         The relative error with one, two and more sensors: by the posterior, and cross-validated.
+    baselines, sites
+        The errors in the units of the data, and the names of the sites. Earlier releases kept
+        neither.
     """
 
     indices: Indices
@@ -59,6 +78,8 @@ class Placed:
     costs: Array | None
     expected: Array
     held_out: Array
+    baselines: Baselines | None = None
+    sites: SiteLabels = NO_SITE_LABELS
 
 
 @with_shared_entries
@@ -76,7 +97,8 @@ class Network(Result, WithTransforms):
         The 0-based indices of the rows that the sensors read, the most valuable sensor first. With
         ``group``, the rows of one sensor follow each other, and there are more rows than sensors.
     mean : numpy.ndarray or dask.array.Array
-        The mean of each row over the snapshots, of shape (m,).
+        The mean of each row over the snapshots, of shape (m,). With ``center="months"`` it is the
+        climatology, of shape (m, 12), from January on.
     scale : numpy.ndarray, dask.array.Array or None
         The divisor of each row, if ``scale`` was ``"rows"`` or ``"variables"``, and otherwise None.
     weights : numpy.ndarray, dask.array.Array or None
@@ -107,7 +129,7 @@ class Network(Result, WithTransforms):
     >>> fields = np.sin(np.pi * np.outer(x, waves)) / waves**2 @ amplitudes
     >>> network = distdeim.place(fields[:, :200], 4)
     >>> len(network), list(network.curve.columns)
-    (4, ['expected', 'held_out'])
+    (4, ['expected', 'held_out', 'rms', 'rms_no_sensors', 'rms_random'])
     """
 
     _kind = "network"
@@ -140,19 +162,57 @@ class Network(Result, WithTransforms):
 
     @property
     def curve(self) -> DataFrame:
-        """A ``pandas.DataFrame`` of the relative error for each number of sensors.
+        """A ``pandas.DataFrame`` of the error for each number of sensors.
 
-        Its index, ``count``, runs from 1 to the number of sensors. The error is
-        ‖x − x̂‖ / ‖x − mean‖ for a field x and its estimate x̂, scaled and weighted like the input.
+        Its index, ``count``, runs from 1 to the number of sensors.
 
-        The column ``held_out`` is the cross-validation error, which is the error to expect on new
-        snapshots. With a mass matrix, it uses only the diagonal. The column ``expected`` is the
-        error that the posterior covariance predicts, which is too low if snapshots are few.
+        ``expected``, ``held_out``
+            The relative error ‖x − x̂‖ / ‖x − mean‖ of the estimate x̂ of a field x, scaled and
+            weighted like the input. With ``center="months"``, the mean is the climatology.
+            ``held_out`` is the cross-validation error, which is the error to expect on new
+            snapshots. With a mass matrix, it uses only the diagonal. ``expected`` is the error
+            that the posterior covariance predicts, which is too low if snapshots are few.
+        ``rms``
+            The cross-validated root-mean-square error, in the units of the input. It is weighted
+            like the input, but not scaled.
+        ``rms_no_sensors``
+            The same error of the mean or the climatology alone.
+        ``rms_random``
+            The same error if the new sensors stand at random among the allowed sites. The existing
+            stations stay, and ``cost``, ``spacing`` and ``quota`` do not apply.
+
+        If several variables are stacked, each has its own three columns, such as ``rms_u`` and
+        ``rms_random_u``. They are NaN for a variable without weight. A network from an earlier
+        release has only the first two columns.
         """
         import pandas as pd
 
         columns = {"expected": self._placed.expected, "held_out": self._placed.held_out}
+        columns |= self._rms_errors()
         return pd.DataFrame(columns, pd.RangeIndex(1, len(self) + 1, name="count"))
+
+    def _rms_errors(self) -> Table:
+        """Return the columns of ``curve`` that are in the units of the input."""
+        columns: Table = {}
+        if errors := self._placed.baselines:
+            for number, suffix in enumerate(self._suffixes):
+                columns[f"rms{suffix}"] = errors.rms[:, number]
+                columns[f"rms_no_sensors{suffix}"] = np.full(
+                    len(self), errors.rms_no_sensors[number]
+                )
+                columns[f"rms_random{suffix}"] = errors.rms_random[:, number]
+        return columns
+
+    @property
+    def _suffixes(self) -> list[str]:
+        return [f"_{name}" for name in self._origin.places(0).variable_names] or [""]
+
+    @property
+    def _units(self) -> dict[str, str]:
+        """The units of each variable by its name, which is "" for the only one."""
+        origin = self._origin
+        names, attrs = origin.places(0).variable_names or [""], origin.attrs or {}
+        return {x: attrs.get(x or origin.variable or "", {}).get("units", "") for x in names}
 
     @overload
     def predict(self, readings: RowValues, return_std: Literal[False] = False) -> Field: ...
@@ -183,7 +243,12 @@ class Network(Result, WithTransforms):
               each variable. A sensor with no entry for a time counts as failed at that time.
             - A table with a line for each time, whose header has the labels of the locations,
               their indices or the numbers of the sensors.
-            - The path of a file that holds one of these, in :doc:`any format </reference/inputs>`.
+            - The path of a file that holds one of these, in :doc:`any format </reference/inputs>`
+              or in Excel.
+
+            If the sites have names, those may replace the labels. With ``center="months"``, the
+            readings need dates. Several members of an ensemble are a further dimension of an
+            xarray object or a file, or a column such as ``member`` or ``run`` in a table.
         return_std : bool, default=False
             Whether to return the standard deviation of the error too.
 
@@ -200,13 +265,15 @@ class Network(Result, WithTransforms):
         Raises
         ------
         InputError
-            If a sensor is absent from the readings altogether, or if a reading is infinite.
+            If a sensor is absent from readings that do not go by names, or if a reading is
+            infinite. With a climatology, also if a date is missing or is in a month that it lacks.
 
         Warns
         -----
         DistdeimWarning
-            If the readings fit the modes over six times worse than the validation snapshots did,
-            because their units or their order are then probably wrong. Also if all sensors failed.
+            If the other readings make a reading implausible, if the readings as a whole do not fit
+            the snapshots, if the sensors' clocks seem to differ, if a name is unknown or has no
+            readings, or if all sensors failed. No reading is changed.
 
         See Also
         --------
@@ -239,16 +306,36 @@ class Network(Result, WithTransforms):
         True
         """
         wanted = checks.flag("return_std", return_std)
-        given = Readings.of(readings, self._origin, self.indices, self._table())
-        field: Field = given.shaped(self._fields(given.values))
+        given = Readings.of(readings, self._origin, self._parser())
+        field: Field = given.shaped(self._fields(given.values, given))
         if not wanted:
             return field
         return field, given.shaped_deviations(self._std(~np.isnan(given.values)))
 
-    def _fields(self, readings: Array) -> Factor:
-        coefficients = self._estimator.coefficients(readings)
-        self._estimator.warn_of_implausible(readings, coefficients)
-        return expand(self._covariances, coefficients, self._origin, self._inverse)
+    def _parser(self) -> ReadingsParser:
+        origin, table, names = self._origin, self._table(), self._placed.sites.names
+        named = None if names is None else SiteNames(names, self.indices, table)
+        variable = origin.variable or "field"
+        return ReadingsParser(origin.places(0), self.indices, table, variable, "readings", named)
+
+    def _fields(self, readings: Array, labels: Readings | None = None) -> Factor:
+        """Return a field for each column of the readings, whose dates ``labels`` may give."""
+        inverse, estimator = self._inverse, self._estimator
+        if labels is not None:
+            inverse = inverse.for_dates_of(labels.columns, "the readings")
+        anomalies = estimator.anomalies(readings, inverse.months)
+        names = Names(self._sensor_name, labels.time_of if labels else " in sample {}".format)
+        warn_of_implausible(estimator, readings, anomalies, names)
+        return expand(self._covariances, estimator.coefficients(anomalies), self._origin, inverse)
+
+    def _sensor_name(self, reading: int) -> str:
+        """Return the words for the sensor of one of the indices in a message."""
+        row, names = self.indices[reading : reading + 1], self._placed.sites.names
+        axis = self._origin.row_axis
+        labels = axis.columns(row) if axis and self._origin.is_labelled else {"row": row}
+        where = ", ".join(f"{name} {readable_cells(value)[0]}" for name, value in labels.items())
+        name = f"sensor {self._numbers[reading]}" if names is None else repr(str(names[reading]))
+        return f"{name} ({where})"
 
     def _std(self, alive: Array | None = None) -> Factor:
         """Return the error's standard deviation in each row, for each column of ``alive``."""
@@ -273,14 +360,14 @@ class Network(Result, WithTransforms):
         ----------
         snapshots : MatrixLike
             One snapshot or many, in any form that :meth:`SVD.transform` takes. Values that are NaN
-            are left out.
+            are left out. They may be of several members, and a climatology needs their dates.
         key : str or sequence of str, optional
             The names of the variables in ``snapshots``, if they differ from the input's names.
 
         Returns
         -------
         float
-            The relative error. Lower is better, and 1 is no better than the mean.
+            The relative error. Lower is better, and 1 is no better than the mean or the climatology.
 
         Raises
         ------
@@ -302,18 +389,25 @@ class Network(Result, WithTransforms):
         >>> round(network.score(fields[:, 200:]), 1)
         0.1
         """
-        origin = self._origin
+        return self._score(snapshots, key).error
+
+    def _score(self, snapshots: object, key: Key | None) -> Score:
+        origin, inverse = self._origin, self._inverse
         opened = Snapshots.open(snapshots, origin, key, origin.settings.storage_options)
-        row_table = scoring_table(self._covariances, self._fitted, origin)
+        if inverse.has_climatology:
+            columns = with_scalar_labels(opened.source.places(1), snapshots)
+            inverse = inverse.for_dates_of(columns, opened.source.name)
         with Job(origin.current_settings()) as job:
-            return relative_error(job, opened, self.indices, self._estimator, row_table)
+            model = self._estimator, self._covariances, inverse
+            return score(job, opened, self.indices, *model, origin)
 
     def plot(self, *, field: RowValues | None = None, ax: AxesLike | None = None) -> Figure:
         """Draw the sensors on the standard deviation of the error, and the error curve.
 
         There is a panel for each variable, in which the first 60 sensors are numbered, and a last
-        panel for :attr:`curve`. Grids, meshes and other labels are drawn as in :meth:`CUR.plot`.
-        This needs Matplotlib, which the extra ``plot`` installs.
+        panel for :attr:`curve` and its baselines. Existing stations are squares, and the names of
+        the sites are listed if there are at most 24. Grids, meshes and other labels are drawn as in
+        :meth:`CUR.plot`. This needs Matplotlib, which the extra ``plot`` installs.
 
         Parameters
         ----------
@@ -352,12 +446,22 @@ class Network(Result, WithTransforms):
         placed, origin = self._placed, self._origin
         places, storage = origin.places(0), origin.settings.storage_options
         sides = plots.panel_data(self._layers(field), [places], origin.missing, field, storage)
-        return plots.plot_network(sides, placed.expected, placed.held_out, self.info.get("tol"), ax)
+        errors, sites = placed.baselines, placed.sites
+        curve = ErrorCurve(placed.expected, placed.held_out, self.info.get("tol"))
+        if errors and len(self._units) == 1 and self.scale is None:
+            curve = curve._replace(
+                rms_of_one=float(errors.rms_no_sensors[0]), units=next(iter(self._units.values()))
+            )
+        existing = 0 if sites.existing is None else len(np.unique(self._numbers[sites.existing]))
+        curve = curve._replace(random=errors.random if errors else None, existing=existing)
+        firsts = np.unique(self._numbers, return_index=True)[1]
+        names = [] if sites.names is None else sites.names[firsts].tolist()
+        return plot_network([replace(x, existing=existing) for x in sides], curve, names, ax)
 
     def _layers(self, field: object) -> list[plots.Layer]:
         origin = self._origin
         shown = field is None and origin.shape[0] <= plots.LONGEST
-        units = (origin.attrs or {}).get(origin.variable or "", {}).get("units")
+        units = self._units.get("")
         caption = "standard deviation" + (f" ({matplotlib_text(units, 16)})" if units else "")
         return [plots.Layer(self.indices, self._std() if shown else None, caption, self._numbers)]
 
@@ -377,12 +481,19 @@ class Network(Result, WithTransforms):
         placed, numbers = self._placed, self._numbers
         table = picks_table("index", "", self.indices, self._origin.row_axis)
         # A coordinate of the input keeps its name, and our column gets an underscore.
-        names = {x: f"{x}_" if x in table else x for x in ("sensor", "cost", "held_out")}
-        columns = {names["sensor"]: numbers, **table}
+        ours: Table = {}
         if placed.costs is not None:  # Only a group's first row has its cost, so that costs add up.
             is_first = np.diff(numbers, prepend=0) > 0
-            columns[names["cost"]] = np.where(is_first, placed.costs[numbers - 1], 0)
-        return columns | {names["held_out"]: placed.held_out[numbers - 1]}
+            ours["cost"] = np.where(is_first, placed.costs[numbers - 1], 0)
+        ours |= {"held_out": placed.held_out[numbers - 1]} | self._site_columns()
+        names = {x: f"{x}_" if x in table else x for x in ("sensor", *ours)}
+        return {names["sensor"]: numbers, **table} | {names[x]: each for x, each in ours.items()}
+
+    def _site_columns(self) -> Table:
+        names, existing, distances, in_kilometres = self._placed.sites
+        columns = {"name": names, "existing": existing}
+        columns["distance_km" if in_kilometres else "distance"] = distances
+        return {heading: values for heading, values in columns.items() if values is not None}
 
     def _accuracy(self) -> dict[str, str]:
         info, placed, late = self.info, self._placed, self.info["late_error"]
@@ -395,8 +506,20 @@ class Network(Result, WithTransforms):
             "spent": spent + (f" of {info['budget']:g}" if "budget" in info else ""),
             "prior": ", ".join([counted(info["modes"], "mode"), *used]),
             "error": f"{placed.held_out[-1]:.3g} held out, {placed.expected[-1]:.3g} expected",
+            "rms error": self._rms_summary(),
             "last fifth": "" if late is None else f"{late:.3g}, from the earlier snapshots alone",
         }
+
+    def _rms_summary(self) -> str:
+        if (errors := self._placed.baselines) is None:
+            return ""
+        figures = errors.rms[-1], errors.rms_random[-1], errors.rms_no_sensors
+        return "; ".join(
+            f"{name} {rms:.3g} {units}".strip()
+            + f", against {random:.3g} at random sites and {none:.3g} without sensors"
+            for (name, units), rms, random, none in zip(self._units.items(), *figures, strict=True)
+            if not np.isnan(rms)
+        )
 
     def _contents(self) -> tuple[dict[str, NamedArray], dict[str, object]]:
         placed, estimator = self._placed, self._estimator
@@ -407,21 +530,32 @@ class Network(Result, WithTransforms):
             "expected": (placed.expected, ("sensor",)),
             "held_out": (placed.held_out, ("sensor",)),
             "covariances": (self._covariances, ("row", "term")),
-            "reading_mean": (estimator.mean, ("reading",)),
+            "reading_mean": (estimator.mean, ("reading", "month")[: estimator.mean.ndim]),
             "reading_covariance": (estimator.covariance, ("reading", "reading_")),
         }
         if estimator.folds is not None:
             dims = "fold", "reading", "reading_"
             arrays["fold_covariances"] = estimator.folds.covariances, dims
             arrays["fold_readings"] = estimator.folds.held_out, dims
+        for name, along in _BASELINES.items() if placed.baselines else ():
+            arrays[name] = getattr(placed.baselines, name), along
+        arrays |= {f"site_{x}": (each, ("reading",)) for x, each in self._site_columns().items()}
         arrays |= self._transform_state()
         return arrays, {"bars": estimator.bars.tolist(), "surprise": estimator.surprise}
 
     @classmethod
     def _from_stored(cls, stored: StoredResult, origin: Origin) -> Self:
         read, attrs = stored.read, stored.attrs
-        costs = read("costs") if "costs" in stored else None
-        placed = Placed(read("indices"), read("sizes"), costs, read("expected"), read("held_out"))
+
+        def optional(name: str) -> Array | None:
+            return read(name) if name in stored else None
+
+        baselines = Baselines(**{x: read(x) for x in _BASELINES}) if "rms" in stored else None
+        in_km = "site_distance_km" in stored
+        distances = optional("site_distance_km" if in_km else "site_distance")
+        sites = SiteLabels(optional("site_name"), optional("site_existing"), distances, in_km)
+        curve = read("expected"), read("held_out"), baselines
+        placed = Placed(read("indices"), read("sizes"), optional("costs"), *curve, sites)
         folds = None
         if "fold_readings" in stored:
             folds = FoldReadings(read("fold_covariances"), read("fold_readings"))

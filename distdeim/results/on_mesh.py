@@ -183,7 +183,9 @@ def _add_transforms(fields: MeshFields, inverse: Inverse) -> None:
     weights = None if is_mass(inverse.weights) else inverse.weights
     vectors = {"mean": inverse.row_means, "scale": inverse.row_scale, "weights": weights}
     for name, vector in vectors.items():
-        if vector is not None:
+        if vector is not None and vector.ndim == 2:  # It is a climatology.
+            fields.add_columns(name, vector, range(1, vector.shape[1] + 1))
+        elif vector is not None:
             fields.add(name, vector)
 
 

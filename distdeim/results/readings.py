@@ -2,25 +2,41 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import datetime
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from distdeim.arrays import Array, Factor, Indices, is_instance
-from distdeim.display.tables import Table
-from distdeim.errors import InputError
+from distdeim.display.text import cells
+from distdeim.errors import InputError, warn
 from distdeim.io.fields import load_field
-from distdeim.labels.alignment import align
-from distdeim.labels.axes import label_names
-from distdeim.labels.join import Match
+from distdeim.io.runs import SNAPSHOT
+from distdeim.labels.alignment import Field, align
+from distdeim.labels.axes import (
+    UNNAMED,
+    Attributes,
+    Axis,
+    Coordinate,
+    Places,
+    label_array,
+    label_names,
+    plain_heading,
+)
+from distdeim.labels.join import ExtraDimensionError, Match
+from distdeim.labels.labelled import ROW_NUMBER, Labelled, has_labels
 from distdeim.labels.reading_tables import ReadingsParser
+from distdeim.labels.times import is_version, may_be_time
 from distdeim.labels.units import calendar_dates, calendar_of
 from distdeim.results.fields import labelled
 from distdeim.results.grids import Labeller
 from distdeim.results.origin import Origin
 from distdeim.runtime.slabs import double_dtype
+
+if TYPE_CHECKING:
+    from pandas import MultiIndex
 
 
 @dataclass(frozen=True)
@@ -31,56 +47,115 @@ class Readings:
     ----------
     values
         A row for each of the network's indices, and a column for each time. NaN is a dead sensor.
-    time_dim, coords
-        The dimension of the times, or None for one set of readings, and the times' coordinates.
+    sizes
+        The dimensions of the columns: any members, and then the times. One set has none.
+    coords
+        The coordinates along those dimensions, as xarray takes them.
+    columns
+        The same labels for each column, by which messages name it and its month is known.
     labelled
         Whether the fields are to be xarray objects.
     """
 
     origin: Origin
     values: Array
-    time_dim: str | None
+    sizes: Mapping[str, int]
     coords: Mapping[str, object]
+    columns: Places
     labelled: bool
 
     @classmethod
-    def of(
-        cls, given: object, origin: Origin, indices: Indices, table: Table, csv: Any = None
+    def of(cls, given: object, origin: Origin, parser: ReadingsParser, csv: Any = None) -> Readings:
+        """Read ``given``. It may be the network's own table, with columns of readings added."""
+        storage = origin.settings.storage_options
+        loaded = load_field(given, parser.places, "readings", storage, sensors=parser, csv=csv)
+        found = cls._of_members(given, loaded, origin, parser.indices)
+        if np.isinf(found.values).any():
+            row = parser.indices[np.argwhere(np.isinf(found.values))[0, 0]]
+            raise InputError(f"The reading of row {row} is infinite. Pass NaN for a dead sensor.")
+        _warn_of_unlike_clocks(found)
+        return found
+
+    @classmethod
+    def _of_members(
+        cls, given: object, loaded: Field, origin: Origin, indices: Indices
     ) -> Readings:
-        """Read ``given``. It may be the network's own ``table``, with columns of readings added."""
-        places, storage = origin.places(0), origin.settings.storage_options
-        parser = ReadingsParser(places, indices, table, origin.variable or "field", "readings")
-        loaded = load_field(given, places, "readings", storage, sensors=parser, csv=csv)
+        """Match one member at a time, if there is a dimension beside the places and the times."""
+        try:
+            return cls._of_times(given, loaded, origin, indices)
+        except ExtraDimensionError as error:
+            if not (dim := error.dim) or UNNAMED.fullmatch(dim):
+                raise
+        arrays = loaded.values() if isinstance(loaded, Mapping) else [loaded]
+        first = next(x for x in arrays if isinstance(x, Labelled) and dim in x.dims)
+        count = first.shape[first.dims.index(dim)]
+        members = [
+            cls._of_members(given, _member(loaded, dim, n), origin, indices) for n in range(count)
+        ]
+        spanning = [x for x in first.labels if first.dims.index(dim) in x.dims]
+        own = [each for each in spanning if len(each.dims) == 1]
+        # A label along both members and times, such as a forecast's, may differ between members.
+        dropped = [] if has_labels(given) else [each.name for each in spanning]
+        coords = {name: x for name, x in members[0].coords.items() if name not in dropped}
+        coords |= {x.name: _coordinate(given, x, (dim,), origin, first.attrs) for x in own}
+        values = np.hstack([each.values for each in members])
+        columns = _side_by_side([each.columns for each in members], own)
+        sizes = {dim: count, **members[0].sizes}
+        return replace(members[0], values=values, sizes=sizes, coords=coords, columns=columns)
+
+    @classmethod
+    def _of_times(cls, given: object, loaded: Field, origin: Origin, indices: Indices) -> Readings:
+        places = origin.places(0)
         alignment = align(places, loaded, "readings", indices)
-        values = alignment.numbers()
-        if np.isinf(values).any():
-            raise InputError(
-                f"The reading of row {indices[np.argwhere(np.isinf(values))[0, 0]]} is infinite. "
-                "Pass NaN for a dead sensor."
-            )
-        match = alignment.matches[0]
+        values, match = alignment.numbers(), alignment.matches[0]
         time_dim = _time_dimension(match, places.other_dim)
+        values = (values if time_dim else values[:, None]).astype(double_dtype(values.dtype))
+        sizes = {time_dim: values.shape[1]} if time_dim else {}
+        of_places = {*label_names(places), *places.dims, ROW_NUMBER}
+        labels = [replace(x, name=x.name or time_dim or "") for x in match.snapshot_labels()]
+        labels = [each for each in labels if each.name not in of_places]
         coords: Mapping[str, object]
-        if is_instance(loaded, "pandas", "DataFrame") and len(match.given.dims) == 2:
+        if time_dim and is_instance(loaded, "pandas", "DataFrame") and len(match.given.dims) == 2:
             # A DataFrame's own labels keep their type, which may be a period.
-            times = np.asarray(getattr(loaded, "axes", ())[match.snapshots or 0].to_flat_index())
-            coords = {time_dim: (time_dim, _in_calendar_of(origin, times))} if time_dim else {}
+            header = getattr(loaded, "axes", ())[match.snapshots or 0]
+            if header.nlevels > 1 and any(is_version(plain_heading(x)) for x in header.names):
+                sizes, coords = _members_in_header(header, origin)
+            else:
+                times = np.asarray(header.to_flat_index())
+                coords = {time_dim: (time_dim, _in_calendar_of(origin, times))}
         else:
-            coords = _time_coordinates(given, match, time_dim, origin)
-        labelled = not match.given.is_plain or origin.is_labelled
-        columns = values if time_dim else values[:, None]
-        return cls(origin, columns.astype(double_dtype(values.dtype)), time_dim, coords, labelled)
+            dims, attrs = tuple(sizes), match.given.attrs
+            coords = {
+                x.name: _coordinate(given, x, dims if x.dims else (), origin, attrs) for x in labels
+            }
+        if is_instance(given, "pandas", "Series") and isinstance(
+            date := getattr(given, "name", None), datetime.date
+        ):
+            labels.append(
+                Coordinate("time", (), label_array(date))
+            )  # It is a line of a wide table.
+        columns = _columns(values.shape[1], labels, match.given.attrs)
+        return cls(
+            origin, values, sizes, coords, columns, not match.given.is_plain or origin.is_labelled
+        )
+
+    def time_of(self, column: int) -> str:
+        """Return the words that say in a message when a reading was taken."""
+        labels = self.columns.all_coordinates[1:]
+        varying = [x for x in labels if (x.values != x.values[0]).any()]
+        shown = varying or [x for x in labels if may_be_time(x.name, {}, x.values)][:1]
+        texts = [f"{x.name} {cells(x.values[[column]], x.values)[0]}" for x in shown]
+        return f" at {', '.join(texts)}" if texts else f" in column {column}" * bool(self.sizes)
 
     def shaped(self, fields: Factor) -> Any:
         """Give fields, which have a column for each time, the shape and labels that users get."""
         if not self.labelled:
-            return fields if self.time_dim else fields[:, 0]
+            return fields if self.sizes else fields[:, 0]
         origin, variables = self.origin, self.origin.places(0).variable_names
-        sizes = {self.time_dim: fields.shape[1]} if self.time_dim else {}
         taken = {*origin.places(0).dims, *variables}
         coords = {name: coord for name, coord in self.coords.items() if name not in taken}
-        labeller = Labeller(origin, [*sizes, *coords, *variables])
-        return labelled(labeller, origin, fields, sizes).assign_coords(coords)
+        labeller = Labeller(origin, [*self.sizes, *coords, *variables])
+        return labelled(labeller, origin, fields, self.sizes).assign_coords(coords)
 
     def shaped_deviations(self, deviations: Factor) -> Any:
         """Shape standard deviations like fields, but with only a long name and units."""
@@ -107,26 +182,84 @@ def _time_dimension(match: Match, in_input: str | None) -> str | None:
     return in_input or "snapshot"
 
 
-def _time_coordinates(
-    given: Any, match: Match, time_dim: str | None, origin: Origin
-) -> Mapping[str, object]:
-    """Return the readings' coordinates that lie along the times, or hold for all readings."""
-    places = origin.places(0)
-    of_places = {*label_names(places), *places.dims}
-    own = given.coords if is_instance(given, "xarray", "DataArray", "Dataset") else {}
-    coords = {}
-    for label in match.snapshot_labels():
-        name = label.name or time_dim or ""
-        if name in of_places:
-            continue
-        if name in own:  # xarray's own coordinates keep their attributes and time zones.
-            coords[name] = own[name].variable
-        else:
-            labeller = Labeller(replace(origin, attrs=match.given.attrs), ())
-            dims = (time_dim,) if time_dim and label.dims else ()
-            labeller.coordinate(name, dims, label.values, name)
-            coords[name] = labeller.dataset()[name].variable
-    return coords
+def _coordinate(
+    given: Any, label: Coordinate, dims: tuple[str, ...], origin: Origin, attrs: Attributes
+) -> object:
+    """Return a label of the readings as a coordinate along ``dims``."""
+    if is_instance(given, "xarray", "DataArray", "Dataset") and label.name in given.coords:
+        return given.coords[label.name].variable  # It keeps its attributes and its time zone.
+    labeller = Labeller(replace(origin, attrs=attrs), ())
+    labeller.coordinate(label.name, dims, label.values, label.name)
+    return labeller.dataset()[label.name].variable
+
+
+def _member(loaded: Field, dim: str, number: int) -> Field:
+    """Return one member's readings."""
+    if isinstance(loaded, Mapping):
+        return {name: _member(share, dim, number) for name, share in loaded.items()}
+    if not isinstance(loaded, Labelled) or dim not in loaded.dims:
+        return loaded
+    return loaded.isel(loaded.dims.index(dim), np.array(number))
+
+
+def _members_in_header(
+    header: MultiIndex, origin: Origin
+) -> tuple[dict[str, int], dict[str, object]]:
+    """Return the sizes and coordinates for a table's columns of (member, time).
+
+    They are a grid if all members have the same times, and otherwise a list of snapshots.
+    """
+    levels = {str(name): header.get_level_values(name) for name in header.names}
+    distinct = {name: each.unique() for name, each in levels.items()}
+    is_grid = header.equals(header.from_product(list(distinct.values())))
+    values = {name: np.asarray(x) for name, x in (distinct if is_grid else levels).items()}
+    values[str(header.names[-1])] = _in_calendar_of(origin, values[str(header.names[-1])])
+    if is_grid:
+        return {name: len(x) for name, x in values.items()}, {x: (x, values[x]) for x in values}
+    return {SNAPSHOT: len(header)}, {name: (SNAPSHOT, x) for name, x in values.items()}
+
+
+def _columns(count: int, labels: Sequence[Coordinate], attrs: Attributes) -> Places:
+    """Describe the columns by labels that have a value for each column, or one for all."""
+    each_column = (Coordinate(x.name, (0,), np.broadcast_to(x.values, count)) for x in labels)
+    axis = Axis(("",), (np.arange(count),), coordinates=tuple(each_column))
+    return Places("column", count, axis, attrs=attrs)
+
+
+def _side_by_side(members: Sequence[Places], own: Sequence[Coordinate]) -> Places:
+    """Join the columns of several members, which have the labels ``own``."""
+    alike = zip(*(each.all_coordinates[1:] for each in members), strict=True)
+    labels = [replace(x[0], values=np.concatenate([own.values for own in x])) for x in alike]
+    labels += [replace(x, values=x.values.repeat(members[0].length)) for x in own]
+    return _columns(sum(each.length for each in members), labels, members[0].attrs)
+
+
+def _warn_of_unlike_clocks(readings: Readings) -> None:
+    """Warn of times that are close together but have no sensor in common.
+
+    Each of them gives a field from only some sensors, although they are probably meant as one.
+    """
+    alive, columns = ~np.isnan(readings.values), readings.columns
+    labels = [x for x in columns.all_coordinates[1:] if x.values.dtype.kind in "iufmM"]
+    times = [x for x in labels if may_be_time(x.name, columns.attrs.get(x.name, {}), x.values)]
+    if alive.all() or not times:
+        return
+    used = np.flatnonzero(alive.any(axis=0))
+    values, firsts, which = np.unique(times[0].values[used], return_index=True, return_inverse=True)
+    reported = np.zeros((len(values), len(alive)), bool)
+    np.logical_or.at(reported, which, alive[:, used].T)
+    elapsed = (values - values[:1]).astype(float)
+    intervals = np.concatenate([np.diff(elapsed[own]) for own in reported.T])
+    usual = np.median(intervals) if len(intervals) else np.inf
+    apart = ~(reported[:-1] & reported[1:]).any(axis=1) & (np.diff(elapsed) <= usual / 2)
+    if apart.any():
+        first, second = used[firsts[apart.argmax() :][:2]].tolist()
+        warn(
+            f"The sensors' clocks seem to differ: some read{readings.time_of(first)}, and the "
+            f"others{readings.time_of(second)}. So the readings give {len(values)} times, each "
+            f"with only some sensors, where {len(values) - apart.sum()} may be meant. No time was "
+            "changed. Round the times to the sampling interval."
+        )
 
 
 def _in_calendar_of(origin: Origin, times: Array) -> Array:

@@ -352,7 +352,7 @@ class SVD(Result, WithTransforms):
         return replace(super()._evidence(origin), single_precision=single, error=error)
 
     def _modal_basis(self) -> ModalBasis:
-        return ModalBasis(self.U, self.s, self._origin, self._inverse)
+        return ModalBasis(self.U, self.s, self._origin, self._inverse_of_input)
 
     def __repr__(self) -> str:
         return f"<{self._title()}, by {self.info['solver']}>"

@@ -98,8 +98,9 @@ class Centring:
             return None
         if vectors.means is not None:
             mean = entries(vectors.means, indices)
+            mean = np.nanmean(mean, axis=1) if mean.ndim == 2 else mean  # Over the months.
         else:  # Each snapshot had its own mean, so their average stands for all of them.
-            average = sum(block.sum() / len(svd.mean) for block in blocks_of(svd.mean))
+            average = sum(np.nansum(block) / svd.mean.size for block in blocks_of(svd.mean))
             mean = np.full(len(indices), average, svd.mean.dtype)
         k = rows.shape[1]
         opposite = replace(vectors, key="V" if vectors.key == "U" else "U")

@@ -123,7 +123,7 @@ def _read_copy(data: Readable, window: tuple[slice, ...], confirm: Confirm = Non
 
 def _block(vector: DaskArray, number: int) -> Array:
     """Compute one block in this thread, which may be running a task already."""
-    key = (vector.name, number)
+    key = (vector.name, number, *[0] * (vector.ndim - 1))
     return np.asarray(get_sync(cull(vector.dask, [key])[0], key))
 
 
@@ -135,20 +135,21 @@ def blocks_of(vector: Vector) -> Iterator[Array]:
 
 
 def entries(vector: Vector, where: slice | Indices) -> Array:
-    """Return some entries of a vector, in memory."""
+    """Return some entries of a vector in memory, or rows of a matrix that is cut only by rows."""
     if not is_dask(vector):
         return vector[where]
     if isinstance(where, slice):
         start, stop, step = where.indices(len(vector))
-        task = vector.dask[vector.name, 0]
+        task = vector.dask[vector.name, *[0] * vector.ndim]
         if getattr(task, "func", None) is _read_copy:
             # A ``lazy_vector`` can read just the window, without the blocks around it.
             data, _, confirm = task.args
-            return np.asarray(_read_copy(data, (slice(start, stop),), confirm))
+            window = slice(start, stop), *(slice(0, length) for length in vector.shape[1:])
+            return np.asarray(_read_copy(data, window, confirm))
         where = np.arange(start, stop, step)
     edges = np.cumsum((0, *vector.chunks[0]))
     block_of = np.searchsorted(edges, where, side="right") - 1
-    found = np.empty(len(where), vector.dtype)
+    found = np.empty((len(where), *vector.shape[1:]), vector.dtype)
     for number in np.unique(block_of).tolist():
         here = block_of == number
         found[here] = _block(vector, number)[where[here] - edges[number]]

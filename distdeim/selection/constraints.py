@@ -81,6 +81,12 @@ class Constraints:
     ) -> Constraints:
         included = parse_rows(include, places, f"include{suffix}", storage_options)
         excluded = np.sort(parse_rows(exclude, places, f"exclude{suffix}", storage_options))
+        return cls.checked(included, excluded, places, suffix)
+
+    @classmethod
+    def checked(
+        cls, included: Indices, excluded: Indices, places: Places, suffix: str = ""
+    ) -> Constraints:
         if len(both := included[np.isin(included, excluded)]):
             raise InputError(
                 f"include{suffix} and exclude{suffix} both name {places.noun} {both[0]}. "

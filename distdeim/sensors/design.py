@@ -6,13 +6,14 @@ from functools import partial
 
 import numpy as np
 
-from distdeim.arrays import Array, DType, Indices, squares
+from distdeim.arrays import Array, DType, Indices
 from distdeim.errors import warn
 from distdeim.options import PlaceOptions
 from distdeim.runtime.memory import refusal
 from distdeim.runtime.slabs import double_dtype
 from distdeim.selection.block_deim import PivotLog
 from distdeim.sensors.estimate import FoldReadings, calibrate_variance
+from distdeim.sensors.folds import FOLDS, Fold, ModalCoefficients
 from distdeim.sensors.greedy import (
     greedy_design,
     greedy_over_all_sites,
@@ -20,22 +21,16 @@ from distdeim.sensors.greedy import (
     in_greedy_order,
 )
 from distdeim.sensors.modes import (
-    NEGLIGIBLE_WEIGHT,
     SAMPLED_ROWS,
-    FieldVariance,
     RowSample,
     SiteSample,
     SnapshotModes,
-    marks_region_of_interest,
 )
 from distdeim.sensors.place_constraints import shortfall
 from distdeim.sensors.posterior import Posterior, Prior
 from distdeim.sensors.sites import Candidates, Sites
 from distdeim.sensors.validation import (
-    FOLDS,
     Chooser,
-    Fold,
-    ModalCoefficients,
     Trial,
     best_prior,
     error_curve,
@@ -50,12 +45,6 @@ _FIRST_COUNT, _MOST_FOR_TOL = 16, 512
 USUAL_COUNT = 100
 #: The sample of rows alone may explain errors that differ by less than this factor.
 _CLEARLY_WORSE = 1.1
-#: With fewer snapshots, some folds hold out a single one, and the figures are mostly chance.
-_FEWEST_SNAPSHOTS = 2 * FOLDS
-#: Fewer modes do not show in which rows the truncated variance lies.
-_FEWEST_MODES = 8
-#: Validation compares squared errors, so a relative error below this is rounding.
-_NEGLIGIBLE_ERROR = 1e-6
 
 
 @dataclass(frozen=True)
@@ -72,6 +61,11 @@ class Design:
         The ``bars``, ``surprise`` and ``folds`` of the ``Estimator``.
     late_error
         The relative error on the last fifth of the snapshots, when trained on the earlier ones.
+    final
+        The trial of these sensors on the snapshots that they were placed for.
+    trials, extra_noise
+        One or two sets of trials, of which ``held_out`` is the larger error, and the noise that
+        they add to the readings.
     """
 
     picks: Indices
@@ -83,6 +77,9 @@ class Design:
     whitened_mean_square: float
     folds: FoldReadings
     late_error: float | None
+    final: Trial
+    trials: list[list[Trial]]
+    extra_noise: float
 
 
 @dataclass(frozen=True)
@@ -262,20 +259,20 @@ class Designer:
         return in_greedy_order(cheapest, self._posterior(tuned.search_prior), sites.cheapest)
 
     def _assess(self, tuned: _Tuned, pool: Candidates, picks: Indices) -> Design:
-        """Measure the errors of the final picks, and warn where the figures may be untrue."""
+        """Measure the errors of the final picks."""
         prior, extra_noise = tuned.prior, tuned.extra_noise
         snapshots = sum(fold.count for fold in self._folds)
         in_sample = Fold.in_sample(self.modes.variance.of_modes, snapshots)
         final = Trial.of(in_sample, self._row_sample, self.modes, pool, picks)
         trials = [trial.first(len(picks)) for trial in tuned.trials]
-        held_out, weights = _validated_errors(trials, final, tuned)
+        held_out, weights, decisive = _validated_errors(trials, final, tuned)
         self._warn_of_missed_tolerance(len(picks), held_out[-1])
-        _warn_of_weak_validation(self.modes, final, held_out[-1])
         surprise = max(trial.whitened_mean_square(prior, extra_noise) for trial in trials)
         expected = self._expected_errors(prior, pool, picks)
         folds = FoldReadings.of(final, self._folds, prior, extra_noise)
         late = self._late_error(tuned, len(picks), held_out[-1])
-        return Design(picks, final.rows, prior, expected, held_out, weights, surprise, folds, late)
+        validated = held_out, weights, surprise, folds, late, final, decisive, extra_noise
+        return Design(picks, final.rows, prior, expected, *validated)
 
     def _expected_errors(self, prior: Prior, pool: Candidates, picks: Indices) -> Array:
         """Return the relative error after each pick, by the posterior without taper or power."""
@@ -313,8 +310,10 @@ class Designer:
         warn(f"The held-out error is {error:.3g} with {count} sensors, above tol={tol:g}. {remedy}")
 
 
-def _validated_errors(trials: list[Trial], final: Trial, tuned: _Tuned) -> tuple[Array, Array]:
-    """Return the held-out error for each count, and the weights of the error's variance.
+def _validated_errors(
+    trials: list[Trial], final: Trial, tuned: _Tuned
+) -> tuple[Array, Array, list[list[Trial]]]:
+    """Return the held-out error for each count, the weights of its variance, and their trials.
 
     The folds choose among a sample of the sites, so all may miss a misleading site that the final
     design has taken. The final design's in-sample error is then the larger, and is reported,
@@ -323,69 +322,9 @@ def _validated_errors(trials: list[Trial], final: Trial, tuned: _Tuned) -> tuple
     errors, of_rows = error_curve(trials, tuned.prior, tuned.extra_noise, len(final.ends))
     in_sample, final_rows = error_curve([final], tuned.prior, tuned.extra_noise, len(final.ends))
     if in_sample[-1] > _CLEARLY_WORSE * errors[-1]:
-        trials, errors, of_rows = [final], np.maximum(errors, in_sample), final_rows
-    return errors, calibrate_variance(trials, of_rows, final, tuned.prior)
-
-
-def _warn_of_weak_validation(modes: SnapshotModes, final: Trial, error: float) -> None:
-    """Warn of each reason why the held-out ``error`` or the standard deviations may be untrue."""
-    variance, weights, snapshots = modes.variance, modes.weights, final.fold.count
-    if snapshots < _FEWEST_SNAPSHOTS:
-        warn(
-            f"{snapshots} snapshots are too few for cross-validation, so the held-out error and "
-            f"the standard deviations may be far from the truth. Pass at least {_FEWEST_SNAPSHOTS}"
-            ", or check the network on new snapshots with score."
-        )
-    if error > _NEGLIGIBLE_ERROR:
-        if variance.rare_fill_error > 0.2 * error**2 * variance.total:
-            warn(
-                f"Much of the held-out error of {error:.2g} lies in rows that were rarely "
-                "observed, where it can only be estimated. Check the network on new snapshots "
-                "with score, or mask those rows."
-            )
-        _warn_of_truncation(variance, final.sample, len(final.sensors), error)
-    # Truncated modes describe a row without weight only as far as it resembles the other rows.
-    truncated = len(variance.of_modes) < snapshots - 1
-    if not truncated or weights is None or not marks_region_of_interest(weights, modes.missing):
-        return
-    if weights[final.sensors].min() <= 10 * NEGLIGIBLE_WEIGHT * weights.max():
-        warn(
-            f"Sensors stand on rows of almost no weight, which {len(variance.of_modes)} "
-            "modes may not describe, so the error may be larger than is reported. Check it with "
-            "score, or give those rows a tenth of the weight."
-        )
-
-
-def _warn_of_truncation(
-    variance: FieldVariance, sample: RowSample, readings: int, error: float
-) -> None:
-    """Warn if the truncated variance cannot be treated as noise that lies where the last modes do.
-
-    That assumption fails if the sensors would resolve further modes. It also fails if the noise is
-    very uneven, since the last modes then lie in the noisiest rows alone.
-    """
-    count = len(variance.of_modes)
-    share = variance.truncated / (error**2 * variance.total)
-    if share < 0.05:
-        return
-    if count < _FEWEST_MODES or (count < 2 * readings and share > 0.3):
-        remedy = "Compute more modes"
-    elif _noise_is_uneven(variance, sample):
-        remedy = "It differs widely between rows, so pass scale='rows' or compute more modes"
-    else:
-        return
-    warn(
-        f"Some of the held-out error of {error:.2g} lies beyond the computed modes (k={count}), "
-        f"where it is not validated, so it and the standard deviations may be too small. {remedy}."
-    )
-
-
-def _noise_is_uneven(variance: FieldVariance, sample: RowSample) -> bool:
-    """Whether the median truncated variance of the rows that vary is under a third of the mean."""
-    truncated = squares(sample.rows) @ variance.residual_weights(len(variance.of_modes))
-    counts = np.where(truncated > 1e-20 * truncated.max(), sample.multiplicities, 0)
-    small = truncated < np.average(truncated, weights=counts) / 3
-    return bool(counts[small].sum() > counts.sum() / 2)
+        weights = calibrate_variance([final], final_rows, final, tuned.prior)
+        return np.maximum(errors, in_sample), weights, [trials, [final]]
+    return errors, calibrate_variance(trials, of_rows, final, tuned.prior), [trials]
 
 
 def sample_size(count: int, rows_each: int) -> int:

@@ -13,33 +13,20 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import chain
 
 import numpy as np
 
-from distdeim.arrays import Array, Factor, Indices, Slab, Vector, is_dask, squared_norms, squares
-from distdeim.errors import InputError, warn, warning_filter_lock
-from distdeim.io.snapshots import Snapshots
-from distdeim.job import Job
-from distdeim.linalg.coefficients import cut_alike, in_order, open_either_way
-from distdeim.linalg.expansion import InputDescription, blanked, block_bytes
-from distdeim.preprocessing import Fitted, diagonal
-from distdeim.runtime.layout import Demand, in_memory
-from distdeim.runtime.lazy_arrays import as_dask, blocks_of, entries
-from distdeim.runtime.opening import load_if_cheap
-from distdeim.runtime.slabs import NonFiniteError, dense, frobenius
-from distdeim.runtime.source import changed_input_error
-from distdeim.runtime.tasks import fieldwise, hypot
+from distdeim.arrays import Array, Indices, Vector, squared_norms, squares
+from distdeim.errors import InputError
+from distdeim.preprocessing.climatology import largest_means, means_at
+from distdeim.runtime.lazy_arrays import blocks_of, entries
 from distdeim.sensors import posterior
+from distdeim.sensors.folds import Fold
 from distdeim.sensors.modes import FieldVariance
 from distdeim.sensors.posterior import Prior
-from distdeim.sensors.validation import Fold, Trial
+from distdeim.sensors.validation import Trial
 
-#: Readings get a warning if they are this many times further from the prior than held-out ones.
-_IMPLAUSIBLE = 6
-#: A few held-out readings may have a whitened mean square below this by chance.
-_LEAST_MEAN_SQUARE = 0.25
 #: A standard deviation is safe to square if it lies between this and its inverse.
 _LARGEST = 1e145
 #: Validation compares squared errors, and cannot resolve less than this share of a row's variance.
@@ -59,8 +46,6 @@ _BLENDS = (1 / 16, 1 / 4, 1, 4, 16)
 #: The limits on the mean stated variance over the folds' mean squared error. By Chebyshev's
 #: inequality, intervals that follow the errors never need more than the upper limit.
 _LEAST_RATIO, _MOST_RATIO = 0.5, 1 / ((1 - _COVERAGE) * _QUANTILE**2)
-#: The norms of the errors and of the anomalies, over a slab of snapshots.
-_Norms = tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -119,7 +104,8 @@ class Estimator:
     Attributes
     ----------
     mean, covariance
-        The mean of the readings, and their covariance with the noise.
+        The mean of the readings, or their twelve monthly means, and their covariance with the
+        noise.
     bars
         The weights of the two terms of the error's variance, from ``calibrate_variance``.
     surprise
@@ -134,35 +120,22 @@ class Estimator:
     surprise: float
     folds: FoldReadings | None = None
 
-    def coefficients(self, readings: Array) -> Array:
-        """Return the matrix that the table of covariances is multiplied by, to give the anomalies.
+    def anomalies(self, readings: Array, months: Indices | None) -> Array:
+        """Subtract the mean from a column of readings for each time, or the mean of its month."""
+        return np.asarray(readings - means_at(self.mean, months))
+
+    def coefficients(self, anomalies: Array) -> Array:
+        """Return the matrix by which the table of covariances gives the anomalies of the field.
 
         It has a column for each time, and two rows of zeros for the table's two variances.
         """
-        anomalies = readings - self.mean[:, None]
         dtype = np.result_type(anomalies, self.covariance)
         coefficients = np.zeros((len(anomalies) + 2, anomalies.shape[1]), dtype)
-        for alive, times in _outage_patterns(~np.isnan(readings)):
+        for alive, times in outage_patterns(~np.isnan(anomalies)):
             whitening = posterior.inverse_cholesky(self.covariance[np.ix_(alive, alive)])
             block = np.ix_(alive, times)
             coefficients[block] = whitening @ (whitening.conj().T @ anomalies[block])
         return coefficients
-
-    def warn_of_implausible(self, readings: Array, coefficients: Array) -> None:
-        """Warn if all readings are missing, or if the prior makes them all but impossible."""
-        alive = ~np.isnan(readings)
-        if alive.size and not alive.any():
-            warn("All readings are missing, so the field is the mean of the snapshots.")
-        anomalies = np.where(alive, readings - self.mean[:, None], 0)
-        mean_square = np.vdot(anomalies, coefficients[:-2]).real / max(alive.sum(), 1)
-        ratio = np.sqrt(max(mean_square, 0) / max(self.surprise, _LEAST_MEAN_SQUARE))
-        if ratio > _IMPLAUSIBLE:
-            warn(
-                f"The readings fit the snapshots {ratio:.2g} times worse than held-out ones, so "
-                "the field and its standard deviations are unreliable. Check their units and "
-                "order. If they are noisier than the snapshots, pass their variance to place as "
-                "noise."
-            )
 
     def deviations(
         self, table: Array, alive: Array, means: Array | None, col_means: object = None
@@ -178,12 +151,12 @@ class Estimator:
             The rows' lines of the table of covariances.
         alive : ndarray of bool, of shape (readings + 2, times)
             Which readings there are at each time. The last two rows are ignored.
-        means : ndarray of shape (rows,)
+        means : ndarray of shape (rows,) or (rows, 12)
             The means of the rows. A lazy array that an earlier release pickled passes None.
         col_means : None
             Unused, since a network has no column means.
         """
-        means = np.zeros(len(table)) if means is None else means
+        means = np.zeros(len(table)) if means is None else np.asarray(largest_means(means))
         # One order in memory gives a stored network the same rounding as the one that was saved.
         cross = np.asfortranarray(table[:, :-2])
         variances, unmodelled = table[:, -2:].real.T
@@ -198,7 +171,7 @@ class Estimator:
         folds = self.folds or FoldReadings(fitted, np.linalg.cholesky(fitted))
         whitening = posterior.inverse_cholesky(self.covariance)
         kalman_gains = whitening.conj() @ (whitening.T @ cross.T)  # It has a row for each reading.
-        for living, times in _outage_patterns(alive[:-2]):
+        for living, times in outage_patterns(alive[:-2]):
             total = complete
             if not living.all():
                 added = kalman_gains[~living].T @ folds.prediction_errors(living)
@@ -207,7 +180,7 @@ class Estimator:
         return deviations
 
 
-def _outage_patterns(alive: Array) -> Iterator[tuple[Array, Indices]]:
+def outage_patterns(alive: Array) -> Iterator[tuple[Array, Indices]]:
     """Yield a mask of each set of readings that are alive together, and the set's times."""
     if alive.all():
         yield np.ones(len(alive), bool), np.arange(alive.shape[1])
@@ -355,81 +328,3 @@ def _weights_for_coverage(terms: Array, errors: Array, counts: Array) -> Array:
         coverage = shares @ np.interp(middle - logs, _LOG_RATIOS, _COVERAGES)
         low, high = (middle, high) if coverage < _COVERAGE else (low, middle)
     return np.asarray(np.exp(high) * blend)
-
-
-def relative_error(
-    job: Job, snapshots: Snapshots, sensors: Indices, estimator: Estimator, row_table: Factor
-) -> float:
-    """Return ‖x − x̂‖ / ‖x − mean‖ over new snapshots x, in one pass along their rows or columns.
-
-    The readings are the rows ``sensors`` of the snapshots. ``row_table`` is from ``scoring_table``.
-    """
-    source = snapshots.source
-    rows, count = source.shape
-    if snapshots.order is not None:
-        sensors = snapshots.order[sensors]
-    with warning_filter_lock:
-        row_table = in_order(row_table, snapshots.order, rows)
-    width = row_table.shape[1]
-    demands = {
-        True: Demand(rows, rows, int(row_table.nbytes)),
-        False: Demand(count, count + width, count * width * row_table.dtype.itemsize),
-    }
-    try:
-        matrix, by_columns = open_either_way(job, load_if_cheap(source, job.engine), demands)
-        run = partial(matrix.reduce, merge=fieldwise(hypot, hypot), stage="Scoring the snapshots")
-        if by_columns:
-            error, size = run(_norms_of_columns, np.asarray(row_table), estimator, sensors)
-        else:
-            coefficients = _checked_coefficients(estimator, dense(matrix.take(sensors)))
-            beside = cut_alike(job, matrix, row_table)
-            error, size = run(_norms_of_rows, coefficients, beside=beside)
-    except NonFiniteError:
-        raise InputError(f"{source.name} holds infinity. Correct it.") from None
-    if not in_memory(source.data) and source.has_changed():
-        raise changed_input_error(source)
-    if not size:
-        raise InputError(
-            f"{source.name} holds nothing but the mean and missing values, so it has no relative "
-            "error. Pass other snapshots."
-        )
-    return float(error / size)
-
-
-def scoring_table(table: Factor, fitted: Fitted, origin: InputDescription) -> Factor:
-    """Put two columns before the table of covariances: a row's factor in the norm, and its mean."""
-    assert fitted.mean is not None
-    with warning_filter_lock:
-        if not is_dask(table) and table.nbytes > origin.settings.budget // 16:
-            table = as_dask(table, (max(1, block_bytes(origin) // table[0].nbytes), -1))
-        factors = np.ones_like(table[:, 0].real)
-        if (weights := diagonal(fitted.weights)) is not None:
-            factors = factors * np.sqrt(weights)
-        if fitted.scale is not None:
-            factors = factors / fitted.scale
-        columns = np.concatenate([factors[:, None], fitted.mean[:, None], table], axis=1)
-        return blanked(columns, origin.missing.rows, 0)
-
-
-def _checked_coefficients(estimator: Estimator, readings: Array) -> Array:
-    if np.isinf(readings).any():
-        raise NonFiniteError
-    return estimator.coefficients(readings)
-
-
-def _norms_of_rows(slab: Slab, row_table: Array, start: int, coefficients: Array) -> _Norms:
-    factors, means, table = row_table[:, :1].real, row_table[:, 1:2], row_table[:, 2:]
-    anomalies = dense(slab) - means
-    unknown = np.isnan(anomalies) | (factors == 0)
-    if not (np.isfinite(anomalies) | unknown).all():
-        raise NonFiniteError
-    errors = anomalies - table @ coefficients
-    errors[unknown] = anomalies[unknown] = 0
-    return frobenius(factors * errors), frobenius(factors * anomalies)
-
-
-def _norms_of_columns(
-    slab: Slab, start: int, row_table: Array, estimator: Estimator, sensors: Indices
-) -> _Norms:
-    columns = dense(slab).T
-    return _norms_of_rows(columns, row_table, 0, _checked_coefficients(estimator, columns[sensors]))

@@ -27,13 +27,14 @@ def interpolating(designer: Designer, opened: Callable[[Array], Matrix]) -> Desi
     count = options.count or 0
     if count > designer.usable and not (sites.spacing or sites.quota):
         raise shortfall(options, designer.usable, f"count={count}")
-    given = Constraints(sites.include, sites.exclude)
+    barred = sites.barred(modes.matrix.shape[0])
+    given = Constraints(sites.include, barred)
     if sites.groups:
         # An included group is one pivot: the row that is largest in the interpolated modes.
         basis = modes.matrix.leading(min(count, designer.rank))
         groups = (sites.rows(site) for site in sites.include[:, None])
         include = [rows[squared_norms(dense(basis.take(rows))).argmax()] for rows in groups]
-        exclude = np.union1d(sites.rows(sites.exclude), modes.missing)
+        exclude = np.union1d(sites.rows(barred), modes.missing)
         given = Constraints(np.array(include, np.int64), exclude)
     if sites.groups or sites.spacing or sites.quota:
         given = replace(given, row_filter=sites.allows_rows)

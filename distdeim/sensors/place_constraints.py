@@ -5,32 +5,21 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass, replace
-from numbers import Real
 
 import numpy as np
 
-from distdeim import checks
 from distdeim.arrays import NO_ROWS, Array, Indices
-from distdeim.errors import InputError, abbreviated, warn
-from distdeim.io.fields import load_field
+from distdeim.errors import InputError, warn
 from distdeim.io.fingerprints import content_stamp
-from distdeim.labels.alignment import Alignment, align
-from distdeim.labels.axes import VARIABLE, Attributes, Places, label_names
-from distdeim.labels.lists import NoFileError
-from distdeim.labels.matching import listed, plain_text
-from distdeim.labels.mesh import CELL, NODE
+from distdeim.labels.axes import Attributes, Places
 from distdeim.options import PlaceOptions
-from distdeim.runtime.locations import StorageOptions
-from distdeim.selection.constraints import Constraints
+from distdeim.selection.constraints import Constraints, parse_rows
+from distdeim.sensors.named_sites import NamedSites, SiteList
+from distdeim.sensors.row_options import RowOptions
+from distdeim.sensors.site_costs import SiteCosts
 from distdeim.sensors.sites import Groups, Quota, Sites, Spacing
 
-#: One sensor reads all values of such a label, as a mooring reads all depths. Any other label that
-#: ``group`` names, such as a station's name, has one value for each sensor.
-_ALONG = re.compile(
-    rf"{VARIABLE}|components?|z|\w*(depth|height|altitude)\w*|p?lev(el)?s?|layers?|pressure", re.I
-)
 #: The work for a site grows with the cube of its rows.
 _LARGEST_GROUP = 1000
 
@@ -47,26 +36,59 @@ class PlaceConstraints:
     budget: float | None = None
     spacing: Spacing | None = None
     quota: Quota | None = None
+    #: The stations and the candidates on their present rows, and any cost that covers only those.
+    named: NamedSites | None = None
+    site_costs: SiteCosts | None = None
 
     @classmethod
     def parse(cls, options: PlaceOptions, places: Places, attrs: Attributes) -> PlaceConstraints:
-        given = RowOptions(places, options.reading.storage_options)
+        given = RowOptions(places, storage := options.reading.storage_options)
+        names = ["include", "candidates"] if options.uses("candidates") else ["include"]
+        lists = [SiteList.parse(getattr(options, x), places, x, storage) for x in names]
+        named = NamedSites.of(lists, NO_ROWS)
+        excluded = np.sort(parse_rows(options.exclude, places, "exclude", storage))
+        cost = None if options.cost is None else given.costs(options.cost, lists)
         rules = cls(
             places,
-            Constraints.parse(options.include, options.exclude, places, given.storage_options),
+            Constraints(NO_ROWS, excluded),
             None if options.group is None else given.groups(options.group)[0],
-            None if options.cost is None else given.costs(options.cost),
+            None if isinstance(cost, SiteCosts) else cost,
             options.budget,
             None if options.spacing is None else Spacing.parse(options.spacing, places, attrs),
             None if options.quota is None else given.quota(options.quota),
-        )
+            site_costs=cost if isinstance(cost, SiteCosts) else None,
+        )._with_sites(named, NO_ROWS)
         if rules.group is None and len(rules.constraints.include) > (options.count or np.inf):
             rules.constraints.check_count(places.length, options.count or 0)
         return rules
 
+    def on_cells_with_data(self, missing: Indices) -> PlaceConstraints:
+        """Move the sites that were given by their positions off the rows without data."""
+        if self.named is None or not len(missing) or not len(self.named.rows):
+            return self
+        return self._with_sites(NamedSites.of(self.named.lists, missing), missing)
+
+    def _with_sites(self, named: NamedSites, missing: Indices) -> PlaceConstraints:
+        constraints = Constraints.checked(named.included, self.constraints.exclude, self.places)
+        cost = self.cost
+        if self.site_costs is not None:
+            cost = np.zeros(self.places.length)  # The rows that are not allowed are never read.
+            cost[named.allowed] = self.site_costs.of_rows(named, missing)
+        elif (
+            cost is not None and named.allowed is not None and np.isnan(cost[named.included]).any()
+        ):
+            cost = cost.copy()
+            cost[named.included] = np.nan_to_num(cost[named.included], posinf=np.inf)
+        return replace(self, constraints=constraints, named=named, cost=cost)
+
+    @property
+    def allowed(self) -> Indices | None:
+        """With candidates: their rows and the included ones, in ascending order."""
+        return None if self.named is None else self.named.allowed
+
     def request(self) -> dict[str, str | None]:
         """Return digests of the arrays, by which a stored result is recognised."""
-        stamps = self.constraints.request()
+        stamps = self.constraints.request() | (self.named.request() if self.named else {})
         for name, values in (("group", self.group), ("cost", self.cost)):
             if values is not None:
                 stamps[name] = content_stamp(values)[:16]
@@ -74,29 +96,44 @@ class PlaceConstraints:
             stamps["quota"] = content_stamp(self.quota.regions, self.quota.limits)[:16]
         return stamps
 
+    def barred(self) -> Indices:
+        """Return the rows that are excluded or have no finite cost, as far as they are allowed."""
+        barred, allowed = self.constraints.exclude, self.allowed
+        if self.cost is None:
+            return barred
+        if allowed is None:
+            return np.union1d(barred, np.flatnonzero(~np.isfinite(self.cost)))
+        return np.union1d(barred, allowed[~np.isfinite(self.cost[allowed])])
+
     def sites(self, missing: Indices, count: int | None) -> Sites:
         """Return the constraints by site, or refuse them.
 
         A group loses its rows without data. It is barred if any of its remaining rows is barred,
-        and it costs as much as its dearest row.
+        it is a candidate if any of them is one, and it costs as much as its dearest row.
         """
-        include, barred = self.constraints.without(missing).include, self.constraints.exclude
-        if (cost := self.cost) is not None:
-            barred = np.union1d(barred, np.flatnonzero(~np.isfinite(cost)))
+        include, barred = self.constraints.without(missing).include, self.barred()
+        cost, only = self.cost, self.allowed
         groups = None if self.group is None else Groups.of(self.group, missing)
         if groups is None:
             barred = np.union1d(barred, missing)
         else:
             self._check_groups(groups)
             include = groups.holding(include)
+            if only is not None:
+                only = np.sort(groups.holding(np.setdiff1d(only, missing)))
             barred = np.sort(groups.holding(np.setdiff1d(barred, missing)))
             if cost is not None:
                 cost = cost.copy()
-                cost[groups.firsts] = np.maximum.reduceat(cost[groups.rows], groups.edges[:-1])
-        sites = Sites(include, barred, groups, cost, self.budget, NO_ROWS, self.spacing, self.quota)
+                largest = np.maximum if only is None else np.fmax
+                cost[groups.firsts] = largest.reduceat(cost[groups.rows], groups.edges[:-1])
+        if only is not None:
+            only = np.setdiff1d(only, barred, assume_unique=True)
+        limits = self.budget, NO_ROWS, self.spacing, self.quota
+        sites = Sites(include, barred, groups, cost, *limits, only)
         self._check_included(sites, count)
         if not sites.usable(self.places.length):
-            raise InputError("No sensor fits, since every place is excluded or has no data.")
+            what = "place" if only is None else "candidate"
+            raise InputError(f"No sensor fits, since every {what} is excluded or has no data.")
         if cost is not None:
             others = np.setdiff1d(sites.among(0, len(cost)), include, assume_unique=True)
             if len(free := others[cost[others] == 0]):
@@ -107,7 +144,9 @@ class PlaceConstraints:
         return sites
 
     def _named(self, row: int) -> str:
-        axis = self.places.axis
+        axis, named = self.places.axis, self.named
+        if named and (names := named.names[(named.rows == row) & (named.names != "")]).size:
+            return f"site {str(names[0])!r}"
         return f"row {row}" + (f" ({axis.take(np.array([row]))[0]!r})" if axis else "")
 
     def _check_groups(self, groups: Groups) -> None:
@@ -165,156 +204,17 @@ class PlaceConstraints:
                     break
 
 
-@dataclass(frozen=True)
-class RowOptions:
-    """Reads the options that have a value for each row."""
-
-    places: Places
-    storage_options: StorageOptions
-
-    def _labels(self, *, further: bool = True, at: Indices | None = None) -> dict[str, Array]:
-        axis, rows = self.places.axis, np.arange(self.places.length) if at is None else at
-        return axis.columns(rows, further=further) if axis else {}
-
-    def _aligned(self, given: object, option: str, *, text: bool) -> Alignment:
-        field = load_field(
-            given, self.places, option, self.storage_options, use="names" if text else "numbers"
-        )
-        return align(self.places, field, option, text=text)
-
-    def _names(self, given: object, option: str) -> Array:
-        """Return each row's group or region, which may be a number or text."""
-        values = self._aligned(given, option, text=True).values()
-        if np.ma.is_masked(values):
-            kind = float if values.dtype.kind in "biuf" else object
-            values = np.ma.filled(values.astype(kind), np.nan)
-        if values.dtype.kind in "UO":
-            _warn_of_misspelling(_numbered(np.asarray(values))[1], option)
-        return np.asarray(values)
-
-    def costs(self, given: object) -> Array:
-        if isinstance(given, Real) or getattr(given, "shape", None) == ():
-            given = np.full(self.places.length, given)
-        values = self._aligned(given, "cost", text=False).numbers()
-        if values.dtype.kind not in "iuf":
-            raise InputError(f"cost has the type {values.dtype}. Pass a number for each row.")
-        if len(bad := np.flatnonzero(values < 0)):
-            raise InputError(f"cost is {values[bad[0]]:g} for row {bad[0]}. Pass costs above zero.")
-        return values.astype(float)
-
-    def groups(self, given: object) -> tuple[Indices, Array | None]:
-        """Return each row's group number, from names of labels or from a value for each row.
-
-        The value that each row was grouped by is returned too, unless several labels made it.
-        """
-        known = self._labels(at=NO_ROWS)
-        names = given.split(",") if isinstance(given, str) and given not in known else given
-        names = [names] if isinstance(names, str) else names
-        if isinstance(names, list | tuple) and names and all(isinstance(x, str) for x in names):
-            named = len(names) != self.places.length  # Otherwise they may be the rows' values.
-            self._require_on_mesh(list(names))
-            if all(name in known for name in names) and (named or isinstance(given, str)):
-                return self._by_labels(list(names))
-            if named and not isinstance(given, str):
-                raise self._unknown_group(given)
-        try:
-            values = self._names(given, "group")
-            return _numbered(values)[0], values
-        except NoFileError:
-            if re.search(r"[./]", str(given)):
-                raise
-            raise self._unknown_group(given) from None
-
-    def _require_on_mesh(self, names: list[str]) -> None:
-        """Refuse to group cell data by node, or point data by cell."""
-        for variable, _, own in self.places.variables_or_whole:
-            for wanted, actual in ((NODE, CELL), (CELL, NODE)):
-                if wanted in names and own.axis and own.axis.mesh and actual in own.index_names:
-                    whose = f"the values of {variable!r}" if variable else "the values"
-                    mixed = wanted in self.places.index_names
-                    remedy = "Leave it out of key." if mixed else f"Pass group={actual!r}."
-                    raise InputError(
-                        f"group={wanted!r}, but {whose} lie on the mesh's {actual}s. {remedy}"
-                    )
-
-    def _unknown_group(self, given: object) -> InputError:
-        known = label_names(self.places)
-        return InputError(
-            f"group={abbreviated(given)} is not among the labels of the rows"
-            + (f": {listed(known)}." if known else ", which have none.")
-            + " Pass those, a file, or a value for each row."
-        )
-
-    def _by_labels(self, names: list[str]) -> tuple[Indices, Array | None]:
-        """Number the groups of rows that agree in these labels, or in all others for ``_ALONG``."""
-        labels, codes = self._labels(), np.zeros(self.places.length, np.int64)
-        if all(map(_ALONG.fullmatch, names)):
-            own = self._labels(further=False, at=NO_ROWS)
-            names = [name for name in own if name not in names]
-        for name in names:
-            numbers, distinct = _numbered(labels[name])
-            codes = _numbered(codes * (len(distinct) + 1) + numbers + 1)[0]
-        return codes, labels[names[0]] if len(names) == 1 else None
-
-    def quota(self, given: object) -> Quota:
-        if not isinstance(given, list | tuple) or len(given) != 2:
-            raise InputError(
-                "quota is no pair. Pass (regions, limit): a region for each row, and the most "
-                "sensors in any, or a dict with the most in some."
-            )
-        values, limit = self._names(given[0], "quota"), given[1]
-        limit = dict(limit) if hasattr(limit, "keys") else limit
-        regions, names = _numbered(values)
-        limits = np.full(len(names) + 1, np.inf)
-        if not isinstance(limit, dict):
-            limited = np.array(names, bool) if values.dtype == bool else slice(None)
-            limits[:-1][limited] = checks.integer("quota", limit, 0)
-            return Quota(regions, limits)
-        # A job file or a flag spells a number as text.
-        numbers = {_spelt(name): number for number, name in enumerate(names)}
-        for name, most in limit.items():
-            if _spelt(name) not in numbers:
-                raise InputError(
-                    f"quota limits {name!r}, which is no region. Choose from "
-                    f"{listed(names[:8])}{', ...' if len(names) > 8 else ''}."
-                )
-            limits[numbers[_spelt(name)]] = checks.integer(f"quota[{name!r}]", most, 0)
-        return Quota(regions, limits)
-
-
-def _warn_of_misspelling(names: list[object], option: str) -> None:
-    seen: dict[str, str] = {}
-    for name in (name for name in names if isinstance(name, str)):
-        if (other := seen.setdefault(plain_text(name).rstrip("."), name)) != name:
-            warn(
-                f"{option} holds both {other!r} and {name!r}, which count as two. Spell them alike."
-            )
-            return
-
-
-def _spelt(name: object) -> str:
-    return str(name).removesuffix(".0")
-
-
-def _numbered(values: Array) -> tuple[Indices, list[object]]:
-    """Return a code for each value, which is -1 for a missing one, and the distinct values."""
-    import pandas as pd
-
-    values = values.astype(str) if values.dtype.kind == "S" else values
-    if values.dtype.kind in "UO":
-        values = np.where(values == "", None, values)  # type: ignore[call-overload]
-    numbers, distinct = pd.factorize(values.astype(values.dtype.newbyteorder("=")))
-    return numbers.astype(np.int64), distinct.tolist()
-
-
 def _most_sensors(rules: PlaceConstraints, missing: Indices) -> int:
     """Return an upper bound on the number of sensors. The bound ignores ``spacing``."""
     length, include = rules.places.length, rules.constraints.include
-    barred = np.union1d(rules.constraints.exclude, missing)
-    if rules.cost is None and rules.group is None and rules.quota is None:
+    barred = np.union1d(rules.barred(), missing)
+    if rules.allowed is not None:
+        rows = np.setdiff1d(rules.allowed, barred, assume_unique=True)
+    elif rules.cost is None and rules.group is None and rules.quota is None:
         return length - len(barred)
-    cost = np.ones(length) if rules.cost is None else rules.cost
-    rows = np.delete(np.arange(length), np.union1d(barred, np.flatnonzero(~np.isfinite(cost))))
+    else:
+        rows = np.delete(np.arange(length), barred)
+    cost = np.broadcast_to(1.0, length) if rules.cost is None else rules.cost
     # The included rows come first, and the others from the cheapest on.
     rows = rows[np.lexsort((cost[rows], ~np.isin(rows, include)))]
     quota = rules.quota
@@ -338,7 +238,7 @@ def _most_sensors(rules: PlaceConstraints, missing: Indices) -> int:
 
 def shortfall(options: PlaceOptions, fitting: int, wanted: str) -> InputError:
     """Return the error that only ``fitting`` sensors fit. ``wanted`` says what asks for more."""
-    names = "exclude", "group", "budget", "spacing", "quota"
+    names = "candidates", "exclude", "group", "budget", "spacing", "quota"
     given = [name for name in names if options.uses(name)]
     noun = "sensor fits" if fitting == 1 else "sensors fit"
     cause = f"with this {', '.join(given)}" if given else "in the rows that can be read"

@@ -24,8 +24,6 @@ from distdeim.selection.tournament import merge_positions
 
 #: Relative allowances for rounding, so that a budget or a spacing may be met exactly.
 _BUDGET_SLACK, _SPACING_SLACK = 1e-12, 1e-9
-#: The Earth's mean radius, in metres.
-_RADIUS = 6_371_000.0
 _METRES = {"mm": 1e-3, "cm": 1e-2, "m": 1.0, "km": 1e3, "mi": 1609.344, "nmi": 1852.0}
 #: The positions of at most this many rows are computed at once.
 _BATCH_ROWS = 2**15
@@ -54,6 +52,8 @@ class Sites:
     cheapest: Indices = field(default_factory=NO_ROWS.copy)
     spacing: Spacing | None = None
     quota: Quota | None = None
+    #: With candidates: all sites that are allowed, in ascending order. None of them is excluded.
+    only: Indices | None = None
 
     @property
     def size(self) -> int:
@@ -62,14 +62,34 @@ class Sites:
 
     def usable(self, length: int) -> int:
         """Return how many sites are not excluded, given the number of rows."""
+        if self.only is not None:
+            return len(self.only)
         return (len(self.groups.firsts) if self.groups else length) - len(self.exclude)
 
     def among(self, start: int, length: int) -> Indices:
         """Return the sites that begin in a range of rows and are not excluded."""
+        if self.only is not None:
+            return start + within(self.only, start, length)
         sites = np.arange(length) if not self.groups else within(self.groups.firsts, start, length)
         barred = np.zeros(length, bool)
         barred[within(self.exclude, start, length)] = True
         return start + sites[~barred[sites]]
+
+    def barred(self, length: int) -> Indices:
+        """Return the sites that are excluded or are no candidates, given the number of rows."""
+        if self.only is None:
+            return self.exclude
+        every = self.groups.firsts if self.groups else np.arange(length)
+        return np.delete(every, np.searchsorted(every, self.only))
+
+    def at_random(self, count: int, length: int, rng: np.random.Generator) -> Indices:
+        """Return the included sites, and then others that are allowed, all equally likely."""
+        drawn = rng.choice(self.usable(length), count, replace=False)
+        if self.only is not None or self.groups:
+            drawn = self.among(0, length)[drawn]
+        else:  # Each number moves past the excluded rows before it.
+            drawn += np.searchsorted(self.exclude - np.arange(len(self.exclude)), drawn, "right")
+        return np.append(self.include, drawn[~np.isin(drawn, self.include)])[:count]
 
     def members(self, sites: Indices) -> Indices:
         """Return the rows of each site, with shape (sites, size). Smaller sites end in -1."""
@@ -97,6 +117,8 @@ class Sites:
         """The ``RowFilter`` of the paper's methods. A picked row stands for its whole site."""
         own, picks, new = self.of_rows(rows), self.of_rows(picks), self.of_rows(new)
         usable = np.setdiff1d(merge_positions([own[own >= 0]]), self.exclude, assume_unique=True)
+        if self.only is not None:
+            usable = np.intersect1d(usable, self.only, assume_unique=True)
         allowed, batch_size = [NO_ROWS], _BATCH_ROWS // self.size
         for low in range(0, len(usable), batch_size):
             some = Candidates(self, usable[low : low + batch_size])
@@ -274,11 +296,7 @@ class Spacing:
         for number, (start, grid, coordinates) in enumerate(self.parts):
             here = which == number
             found[here] = np.stack([x.at(rows[here] - start, grid) for x in coordinates], axis=1)
-        if not self.on_sphere:
-            return found
-        north, east = np.moveaxis(np.radians(found), -1, 0)
-        ring = np.cos(north)
-        return np.stack([ring * np.cos(east), ring * np.sin(east), np.sin(north)], axis=-1)
+        return geography.unit_vectors(found[..., 0], found[..., 1]) if self.on_sphere else found
 
     def clear(self, points: Array, taken: Array) -> Array:
         """Return which sites are far enough from the ``taken`` points. See ``Sites.points``."""
@@ -332,7 +350,7 @@ def _chord(size: float, unit: str) -> float:
             f"spacing={size:g} has no unit, and the rows have latitude and longitude. Pass "
             f"'{size:g}km' or '{size:g}deg'."
         )
-    angle = math.radians(size) if unit == "deg" else size * _METRES[unit] / _RADIUS
+    angle = math.radians(size) if unit == "deg" else size * _METRES[unit] / geography.RADIUS
     return 2 * math.sin(angle / 2) if angle <= math.pi else 3.0  # Longer than any chord.
 
 

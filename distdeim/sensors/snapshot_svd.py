@@ -17,6 +17,7 @@ import numpy as np
 from distdeim.arrays import Array, Indices, Vector, squared_norms, squares
 from distdeim.errors import InputError, warn
 from distdeim.preprocessing import Fitted
+from distdeim.preprocessing.climatology import means_at
 from distdeim.preprocessing.filling import Filling
 from distdeim.preprocessing.weights import diagonal
 from distdeim.runtime.lazy_arrays import blocks_of, entries, lazy_vector, vector_fits
@@ -24,8 +25,8 @@ from distdeim.runtime.matrix import Matrix
 from distdeim.runtime.missing import Missing
 from distdeim.runtime.scaling import ScaleFactors
 from distdeim.runtime.tasks import add
+from distdeim.sensors.folds import ModalCoefficients, Split
 from distdeim.sensors.modes import FieldVariance, SnapshotModes
-from distdeim.sensors.validation import ModalCoefficients
 
 #: A smaller share of a variance may be rounding alone.
 _ROUNDING = 1e-14
@@ -59,6 +60,8 @@ class SnapshotSvd:
         The option ``scale``. If it is "columns", V has already undone the scaling.
     with_gaps
         If gaps were filled and the input can be read: the input, and U cut into the same parts.
+    months
+        The calendar month of each snapshot, if the mean is a climatology.
     """
 
     U: Matrix
@@ -69,6 +72,7 @@ class SnapshotSvd:
     missing: Missing
     scaled: str | None
     with_gaps: tuple[Matrix, Matrix] | None = None
+    months: Indices | None = None
 
     @property
     def row_scale(self) -> Vector | None:
@@ -82,22 +86,21 @@ class SnapshotSvd:
     def _snapshots_with_data(self) -> int:
         return int(self.V.shape[0]) - len(self.missing.cols)
 
-    def coefficients(self, blocks: int) -> tuple[ModalCoefficients, float]:
-        """Return the coefficients, split into contiguous ``blocks``, and the unit that they are in.
+    def coefficients(self, split: Split) -> tuple[ModalCoefficients, float]:
+        """Return the coefficients, divided among the folds, and the unit that they are in.
 
         The unit is a power of two that keeps gains, which are fourth powers, within range.
         """
-        found = ModalCoefficients.of(self.V, self.s, self.missing.cols, blocks)
-        largest = max(np.abs(factor[:, 1:]).max(initial=0) for factor in found.factors)
-        unit = math.ldexp(1, math.frexp(largest)[1])
+        found = ModalCoefficients.of(self.V, self.s, split)
+        unit = math.ldexp(1, math.frexp(np.abs(found.values).max())[1])
         return found.scaled(np.ones(len(self.s)) / unit), unit
 
     def mean(self, coefficients: ModalCoefficients, unit: float, *, eager: bool) -> Vector:
-        """Return the mean snapshot. An SVD that was not centred gives its projection onto U."""
+        """Return the mean or the climatology. Without centring, it is projected onto U."""
         if self.fitted.mean is not None:
             return self.fitted.mean
         U = self.U
-        in_modes = unit * coefficients.moments()[0][:, None]
+        in_modes = unit * coefficients.moments()[0].T
         if eager or vector_fits(U.shape[0] * in_modes.itemsize, U.space.engine.memory):
             return np.array(U.times(in_modes).gather()[:, 0])
         from distdeim.runtime.zarr_chunks import ZarrMatrix
@@ -115,8 +118,8 @@ class SnapshotSvd:
         The modes are U, or a rotation of U if the SVD was not centred or its columns were scaled.
         """
         matrix = ScaleFactors(self.row_scale).applied_to(self.U)
-        degrees = self._snapshots_with_data - 1
-        captured = sum(squares(factor[:, 1:]).sum() for factor in coefficients.factors) / degrees
+        degrees = coefficients.degrees_of_freedom
+        captured = squares(coefficients.values).sum() / degrees
         if self.fitted.mean is not None and self.scaled != "columns":
             variances = squares(self.s / unit) / degrees
         else:
@@ -137,6 +140,8 @@ class SnapshotSvd:
         weights = diagonal(self.fitted.weights)
         truncated_ratio = 1 / squares(self.s / self.norm).sum() - 1
         truncated = float(captured * truncated_ratio) if truncated_ratio > _ROUNDING else 0.0
+        if self.months is not None:  # New snapshots also differ by the error of the climatology.
+            truncated *= 2 - degrees / self._snapshots_with_data
         variance = FieldVariance(variances, truncated, self._total_weight(weights))
         modes = SnapshotModes(matrix.in_long_parts(), variance, weights, self.missing.rows)
         if self.fitted.filling is not None:
@@ -218,8 +223,8 @@ class SnapshotSvd:
         residual = variance.of_modes[rank:].sum() + variance.truncated
         noise = residual / variance.total_weight / (1 - filled_share)
         noise = max(noise, _LEAST_NOISE * variance.per_row)
-        mean, scale = self.fitted.mean, self.row_scale
-        return _RowRegression(regressors, self.missing.cols, noise, root_weight, mean, scale, unit)
+        transforms = self.fitted.mean, self.months, self.row_scale
+        return _RowRegression(regressors, self.missing.cols, noise, root_weight, *transforms, unit)
 
 
 def _relative_fill_error(filling: Filling, filled_share: float) -> float:
@@ -246,8 +251,8 @@ class _RowRegression:
         The variance of the noise in an average row.
     to_coefficients
         The factor that turns a scaled row of U into c.
-    mean, scale
-        What was subtracted from each row, and what the row was divided by.
+    mean, months, scale
+        What was subtracted from each row, perhaps by month, and what the row was divided by.
     unit
         A further divisor of all values, which keeps their squares in range.
     """
@@ -257,6 +262,7 @@ class _RowRegression:
     noise: float
     to_coefficients: float
     mean: Vector | None
+    months: Indices | None
     scale: Vector | None
     unit: float
 
@@ -272,7 +278,8 @@ class _RowRegression:
         out[:, 0], out[:, 1] = 0, counts
         for low in range(0, len(filled), height):
             rows = filled[low : low + height]
-            anomalies = (slab[rows] - means[rows, None]) / scales[rows, None] / self.unit
+            anomalies = slab[rows] - means_at(means[rows], self.months)
+            anomalies = anomalies / scales[rows, None] / self.unit
             in_modes = U[rows, : self.regressors.shape[1] - 1] / scales[rows, None]
             coefficients = np.pad(in_modes * self.to_coefficients, ((0, 0), (1, 0)))
             out[rows, 0] = self._squared_errors(anomalies, coefficients) / snapshots

@@ -1,22 +1,21 @@
 """Cross-validation: choose the prior, and measure the error, on held-out snapshots.
 
-The folds need no pass over the snapshots, because V and σ of the SVD determine the covariance of
-any subset. Each fold places its own sensors: the final sensors have seen the held-out snapshots,
-and would look better than they are.
+Each fold places its own sensors: the final sensors have seen the held-out snapshots, and would look
+better than they are.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 from itertools import pairwise
 
 import numpy as np
 
 from distdeim.arrays import Array, Indices, squared_norms, squares
-from distdeim.runtime.matrix import Matrix
 from distdeim.sensors import posterior
+from distdeim.sensors.folds import Fold
 from distdeim.sensors.modes import FieldVariance, RowSample, SnapshotModes
 from distdeim.sensors.posterior import Posterior, Prior
 from distdeim.sensors.sites import Candidates
@@ -24,124 +23,14 @@ from distdeim.sensors.sites import Candidates
 #: A method of placement. Given candidates, a prior and a count, it returns that many sites.
 Chooser = Callable[[Candidates, Posterior, int], Indices]
 
-FOLDS = 5
 #: The noise variances that are tried, relative to the variance of an average row.
 _NOISES = 10.0 ** np.arange(-14, 2.1, 0.25)
 _TAPERS = (0.0, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 3 / 4, 1.0)
 _POWERS = (1.0, 0.75, 0.5)
 #: A change of a hyperparameter must lower the squared error to this share.
 _BETTER = 0.998
-
-
-@dataclass(frozen=True)
-class Fold:
-    """A split of the snapshots for training and testing, in the coordinates of the modes.
-
-    Attributes
-    ----------
-    vectors, variances
-        The eigenvectors and eigenvalues of the training snapshots' covariance, largest first.
-    held_out
-        Columns with the same Gram matrix as the held-out snapshots less the training mean.
-    count
-        How many snapshots are held out.
-    """
-
-    vectors: Array
-    variances: Array
-    held_out: Array
-    count: int
-
-    @classmethod
-    def in_sample(cls, variances: Array, count: int) -> Fold:
-        """Return the fold that both trains and tests on all ``count`` snapshots."""
-        return cls(np.eye(len(variances)), variances, np.diag(np.sqrt(count * variances)), count)
-
-
-@dataclass(frozen=True)
-class ModalCoefficients:
-    """The coefficients z of the snapshots in the modes, compressed by QR.
-
-    The snapshots are divided into ``2 * FOLDS`` subsets: first each fold's snapshots before the
-    last fifth of the record, and then each fold's snapshots within that fifth. A subset's factor
-    has the same Gram matrix as its rows [1, zᴴ], and so gives its size, mean and covariance.
-    """
-
-    factors: list[Array]
-
-    @classmethod
-    def of(cls, V: Array | Matrix, s: Array, missing: Indices, blocks: int) -> ModalCoefficients:
-        """Split the snapshots into contiguous ``blocks``, which are dealt to the folds in turn."""
-        step = partial(_subset_factors, missing, V.shape[0] - len(missing), blocks)
-        if isinstance(V, Matrix):
-            return cls(V.reduce(step, merge=_merge_factors, fan_in=2)).scaled(s)
-        return cls(step(V, 0)).scaled(s)
-
-    def scaled(self, scales: Array) -> ModalCoefficients:
-        return ModalCoefficients([rows * np.concatenate([[1], scales]) for rows in self.factors])
-
-    def rotated(self, vectors: Array) -> ModalCoefficients:
-        factors = [np.hstack([rows[:, :1], rows[:, 1:] @ vectors]) for rows in self.factors]
-        return ModalCoefficients(factors)
-
-    def moments(self, without: Collection[int] = ()) -> tuple[Array, Array, Array]:
-        """Return the mean, and the covariance's eigenvectors and eigenvalues, largest first."""
-        rows = np.concatenate([each for n, each in enumerate(self.factors) if n not in without])
-        count = _snapshot_count(rows)
-        mean = (rows[:, :1].conj().T @ rows[:, 1:])[0].conj() / count
-        centred = _centred(rows, mean)
-        variances, vectors = np.linalg.eigh(centred.conj().T @ centred / max(count - 1, 1))
-        rank = max(1, count - 1)
-        vectors = np.ascontiguousarray(vectors[:, ::-1][:, :rank])
-        return mean, vectors, variances[::-1][:rank].clip(0)
-
-    def folds(self) -> list[Fold]:
-        """Return the folds that hold out at least one snapshot."""
-        pairs = [(number, FOLDS + number) for number in range(FOLDS)]
-        return [self._fold(pair) for pair in pairs if any(len(self.factors[n]) for n in pair)]
-
-    def last_fifth(self) -> Fold | None:
-        """Return the fold that holds out the last fifth, or None if that is too short to test."""
-        enough = _snapshot_count(np.concatenate(self.factors[FOLDS:])) >= 10
-        return self._fold(range(FOLDS, 2 * FOLDS)) if enough else None
-
-    def _fold(self, held_out: Collection[int]) -> Fold:
-        mean, vectors, variances = self.moments(without=held_out)
-        rows = _compressed([self.factors[subset] for subset in held_out])
-        return Fold(vectors, variances, _centred(rows, mean).conj().T, _snapshot_count(rows))
-
-
-def _subset_factors(
-    missing: Indices, count: int, blocks: int, slab: Array, start: int
-) -> list[Array]:
-    """Return each subset's factor for a slab of V. Of all snapshots, ``count`` have data.
-
-    Neighbours in time are alike, so a contiguous block of snapshots stays in one fold.
-    """
-    numbers = np.arange(start, start + len(slab))
-    positions = numbers - np.searchsorted(missing, numbers)
-    subsets = positions * min(blocks, count) // count % FOLDS
-    subsets[positions * FOLDS // count == FOLDS - 1] += FOLDS
-    subsets[np.isin(numbers, missing)] = -1
-    rows = np.hstack([np.ones((len(slab), 1)), slab])
-    return [_compressed([rows[subsets == subset]]) for subset in range(2 * FOLDS)]
-
-
-def _merge_factors(summaries: list[list[Array]]) -> list[Array]:
-    return [_compressed(factors) for factors in zip(*summaries, strict=True)]
-
-
-def _compressed(factors: Sequence[Array]) -> Array:
-    rows = np.concatenate(factors)
-    return np.asarray(np.linalg.qr(rows, mode="r")) if len(rows) > rows.shape[1] else rows
-
-
-def _snapshot_count(factor: Array) -> int:
-    return round(float(squares(factor[:, 0]).sum()))
-
-
-def _centred(factor: Array, mean: Array) -> Array:
-    return np.asarray(factor[:, 1:] - factor[:, :1] * mean.conj())
+#: A squared error below this share of the error without sensors is rounding.
+_RESOLUTION = 1e-14
 
 
 @dataclass(frozen=True)
@@ -298,7 +187,7 @@ def best_prior(trials: list[Trial], modes: int | None, noise: float | None, shri
     """
     variance = trials[0].variance
     noises = _NOISES * variance.per_row if noise is None else np.array([noise])
-    resolution = 1e-14 * sum(trial.baseline for trial in trials)
+    resolution = _RESOLUTION * sum(trial.baseline for trial in trials)
 
     @cache
     def errors_by_noise(prior: Prior) -> Array:
@@ -323,9 +212,20 @@ def best_prior(trials: list[Trial], modes: int | None, noise: float | None, shri
             prior = _descend(prior, [replace(prior, power=each) for each in _POWERS], error)
         line = [replace(prior, modes=count) for count in sorted(counts, reverse=True)]
         prior = _descend(prior, line, error)
-    # Where the noise makes no difference, the highest is the safest.
-    as_good = _BETTER * errors_by_noise(prior) <= error(prior)
-    return replace(prior, noise=float(noises[as_good][-1]))
+    return replace(prior, noise=_best_noise(noises, errors_by_noise(prior)))
+
+
+def with_best_noise(trials: list[Trial], prior: Prior) -> Prior:
+    """Return the prior with the noise variance that suits other sensors than it was tuned for."""
+    noises = _NOISES * trials[0].variance.per_row
+    errors = np.sum([trial.errors_by_noise(prior, noises) for trial in trials], axis=0)
+    resolved = np.maximum(errors, _RESOLUTION * sum(trial.baseline for trial in trials))
+    return replace(prior, noise=_best_noise(noises, resolved))
+
+
+def _best_noise(noises: Array, errors: Array) -> float:
+    """Where the noise makes no difference, the highest is the safest."""
+    return float(noises[_BETTER * errors <= errors.min()][-1])
 
 
 def error_curve(

@@ -32,11 +32,13 @@ from distdeim.runtime.locations import Location, StorageOptions, redact
 from distdeim.runtime.zarr_chunks import ZarrMatrix, requiring_all_chunks
 
 #: The newest format. A result gets the oldest format that can hold it, for earlier releases' sake.
-FORMAT = 2
+FORMAT = 3
 #: The folder within a result that holds claims, checkpoints and scratch while a job runs.
 WORK = "_distdeim"
 #: Entries of a request that are fingerprints of data, and so mean nothing to the user.
 _FINGERPRINTS = ("input", "sample")
+#: The results of earlier revisions kept no names of sites, so their requests lack that digest.
+_FIRST_WITH_SITES = 3
 #: The shape of an array, or of its chunks.
 Sizes = Sequence[int]
 CHUNK_BYTES = 16 * 2**20
@@ -58,8 +60,10 @@ class Header:
 
     @property
     def format(self) -> int:
-        """The format number: 2 if the first release would misread this result, and otherwise 1."""
+        """The format number: the lowest whose readers all understand this result."""
         info, attrs = self.attrs.get("info", {}), self.attrs
+        if info.get("center") == "months":
+            return 3
         transformed = any(info.get(name) for name in ("gaps", "scale", "weights"))
         stacked = any("variables" in attrs.get(side, {}) for side in ("row_axis", "col_axis"))
         return 2 if transformed or stacked or attrs.get("input", {}).get("joined") else 1
@@ -165,6 +169,8 @@ def job_difference(job: Header, earlier: Header) -> str:
     changed = [name for name in {**request, **old} if request.get(name) != old.get(name)]
     if "sample" not in request or "sample" not in old:  # A request need not have a sample.
         changed = [name for name in changed if name != "sample"]
+    if "sites" not in old and earlier.attrs.get("revision", 0) < _FIRST_WITH_SITES:
+        changed = [name for name in changed if name != "sites"]
     options = [
         f"{name}={_brief(old.get(name))}, not {_brief(request.get(name))}"
         for name in changed

@@ -113,7 +113,7 @@ def test_extreme_units_give_the_same_network_or_a_refusal(unit, scale):
         return
     net, usual = (distdeim.place(x, 5, scale=scale) for x in (past * unit, past))
     assert_array_equal(net.indices, usual.indices)
-    assert_allclose(net.curve, usual.curve, 1e-6)
+    assert_allclose(net.curve / [1, 1, unit, unit, unit], usual.curve, 1e-6)
     found = np.array(errors_and_deviations(net, new * unit, [0])) / unit
     assert_allclose(found, errors_and_deviations(usual, new, [0]), 1e-6, 1e-9)
 

@@ -50,6 +50,7 @@ def place(
     refine: bool | None = None,
     stretches: int = 30,
     include: RowList | None = None,
+    candidates: RowList | None = None,
     exclude: RowList | None = None,
     cost: RowValues | None = None,
     budget: float | None = None,
@@ -61,7 +62,7 @@ def place(
     n_iter: int | None = None,
     n_oversamples: int | None = None,
     gaps: Gaps | None = None,
-    center: Literal["rows"] | None = None,
+    center: Literal["rows", "months"] | None = None,
     scale: Scale | None = None,
     weights: WeightsLike | None = None,
     key: Key | None = None,
@@ -229,7 +230,7 @@ def place(
     """
     settings = Settings(memory, client, out, overwrite, scratch, storage_options, progress)
     sensing = count, tol, modes, noise, method, b, refine, stretches
-    constraints = include, exclude, cost, budget, spacing, group, quota
+    constraints = include, candidates, exclude, cost, budget, spacing, group, quota
     solving = SolverOptions(seed, n_iter, n_oversamples)
     transforming = TransformOptions(gaps, center, scale, weights)
     reading = ReadOptions(key, row_dims, csv, storage_options, join)

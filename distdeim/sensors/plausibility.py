@@ -1,0 +1,171 @@
+"""Find the readings that the model of a field, and the other readings, make implausible.
+
+Each reading is compared with its prediction from the other readings at that time. For anomalies y
+with the covariance K, the error of that prediction is (K⁻¹ y)ᵢ / (K⁻¹)ᵢᵢ, and its variance is
+1 / (K⁻¹)ᵢᵢ. Where cross-validation has measured a larger variance, that one is used.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from distdeim.arrays import Array, Indices, squared_norms, squares
+from distdeim.display.summary import counted
+from distdeim.errors import warn
+from distdeim.sensors import posterior
+from distdeim.sensors.estimate import Estimator, outage_patterns
+
+#: A reading is implausible this many standard deviations from its prediction. Gaussian errors never
+#: reach that, and the margin allows for heavier tails and for an estimated variance.
+_OUTLIER = 8
+#: All readings get a warning if they are this many times further from the prior than held-out ones.
+_MISFIT = 6
+#: A few held-out readings may have a whitened mean square below this by chance.
+_LEAST_MEAN_SQUARE = 0.25
+#: With this many times the variance that they assume, 95 % intervals hold only 90 % of the values.
+_UNDER_COVERING = 1.42
+#: A drift must be this unlikely by chance. Readings are alike from one time to the next and are not
+#: Gaussian, so it takes several of them to make one degree of freedom of the test.
+_FALSE_ALARMS, _READINGS_PER_DEGREE = 1e-3, 8
+#: At most this many outliers are sought at one time, and named for one sensor.
+_MOST_AT_ONCE, _MOST_TIMES = 3, 3
+_MOST_SENSORS = 6
+
+
+class Names(NamedTuple):
+    """How a message names the sensor of a row of the readings, and the time of a column."""
+
+    sensor: Callable[[int], str]
+    time: Callable[[int], str]
+
+
+def warn_of_implausible(
+    estimator: Estimator, readings: Array, anomalies: Array, names: Names
+) -> None:
+    """Warn of missing readings, of readings that do not fit as a whole, and of single outliers."""
+    alive = ~np.isnan(anomalies)
+    if not alive.any():
+        if alive.size:
+            warn("All readings are missing, so the field is the mean of the snapshots.")
+        return
+    distances, misfits = _outliers(estimator, anomalies)
+    rest = np.where(distances > 0, np.nan, anomalies)
+    counts, usual = (~np.isnan(rest)).sum(axis=0), max(estimator.surprise, _LEAST_MEAN_SQUARE)
+    ratios = misfits[counts > 0] / counts[counts > 0] / usual
+    typical = float(np.median(ratios)) if len(ratios) else 1.0
+    if typical > _MISFIT**2:
+        warn(
+            f"The readings fit the snapshots {math.sqrt(typical):.2g} times worse than held-out "
+            "ones, so the field and its standard deviations are unreliable. Check their units and "
+            "order. If they are noisier than the snapshots, pass their variance to place as "
+            "noise."
+        )
+    elif len(ratios):
+        _warn_of_drift(estimator.covariance * usual, rest, ratios)
+    # Among readings that all fit badly, only one that stands out from those is an outlier.
+    distances[distances <= _OUTLIER * math.sqrt(typical)] = 0
+    if distances.any():
+        _warn_of_outliers(readings, distances, names)
+
+
+def _outliers(estimator: Estimator, anomalies: Array) -> tuple[Array, Array]:
+    """Return each outlier's error in standard deviations, and each time's yᴴ K⁻¹ y without them.
+
+    An outlier makes its neighbours look wrong too. So only the worst reading of a time is blamed,
+    and the others are then judged without it. Most of them must remain, to outvote the outliers.
+    """
+    inflation = _measured_over_fitted(estimator)
+    distances, misfits = np.zeros(anomalies.shape), np.zeros(anomalies.shape[1])
+    rest, times = anomalies.copy(), np.arange(anomalies.shape[1])
+    most = np.clip(((~np.isnan(anomalies)).sum(axis=0) - 1) // 2, 1, _MOST_AT_ONCE)
+    for number in range(_MOST_AT_ONCE + 1):
+        errors, misfits[times] = _standardized_errors(estimator.covariance, rest[:, times])
+        worst = errors.argmax(axis=0)
+        sizes = errors.max(axis=0) / inflation[worst]
+        blamed = (sizes > _OUTLIER) & (number < most[times])
+        worst, times = worst[blamed], times[blamed]
+        distances[worst, times], rest[worst, times] = sizes[blamed], np.nan
+        if not len(times):
+            break
+    return distances, misfits
+
+
+def _warn_of_drift(covariance: Array, anomalies: Array, ratios: Array) -> None:
+    """Warn if the readings fit too badly for the intervals to hold, because their mean has moved.
+
+    ``ratios`` holds each time's whitened mean square, which is about 1 for held-out snapshots. The
+    snapshots cannot show this: a trend may begin after them, and one that they have is modelled.
+    """
+    from scipy.special import chdtri
+
+    alive = ~np.isnan(anomalies)
+    ratio = float(ratios.clip(max=_MISFIT**2).mean())
+    degrees = max(alive.sum() / _READINGS_PER_DEGREE, 1)
+    if ratio <= max(_UNDER_COVERING, chdtri(degrees, _FALSE_ALARMS) / degrees):
+        return
+    seen = alive.any(axis=1)
+    mean = np.nanmean(anomalies[seen], axis=1)
+    shift = squares(mean.conj() @ posterior.inverse_cholesky(covariance[np.ix_(seen, seen)])).mean()
+    if shift > (ratio - 1) / 2:
+        warn(
+            f"The readings have drifted from the snapshots, as under a trend: they fit "
+            f"{math.sqrt(ratio):.2g} times worse than held-out ones. The error is then larger than "
+            "the curve and the standard deviations say. Train on snapshots that are more like the "
+            "present, or check the calibration of the sensors."
+        )
+
+
+def _precision(covariance: Array) -> Array:
+    whitening = posterior.inverse_cholesky(covariance)
+    return np.asarray(whitening @ whitening.conj().T)
+
+
+def _standardized_errors(covariance: Array, anomalies: Array) -> tuple[Array, Array]:
+    """Return each reading's error in standard deviations, and yᴴ K⁻¹ y for each time."""
+    errors, misfits = np.zeros(anomalies.shape), np.zeros(anomalies.shape[1])
+    for alive, times in outage_patterns(~np.isnan(anomalies)):
+        whitening = posterior.inverse_cholesky(covariance[np.ix_(alive, alive)])
+        block = np.ix_(alive, times)
+        whitened = whitening.conj().T @ anomalies[block]
+        errors[block] = np.abs(whitening @ whitened) / np.sqrt(squared_norms(whitening))[:, None]
+        with np.errstate(over="ignore"):
+            misfits[times] = squares(whitened).sum(axis=0)
+    return errors, misfits
+
+
+def _measured_over_fitted(estimator: Estimator) -> Array:
+    """Return how many times each reading's held-out error exceeds the model's, but at least 1."""
+    if (folds := estimator.folds) is None:
+        return np.full(len(estimator.covariance), np.sqrt(max(estimator.surprise, 1)))
+    measured = np.zeros(len(estimator.covariance))
+    for covariance, held_out in zip(folds.covariances, folds.held_out, strict=True):
+        precision = _precision(covariance)
+        measured += squared_norms(precision / precision.diagonal().real[:, None] @ held_out)
+    return np.asarray(np.sqrt(measured * _precision(estimator.covariance).diagonal().real).clip(1))
+
+
+def _warn_of_outliers(readings: Array, distances: Array, names: Names) -> None:
+    """Name the worst outliers of the worst sensors. ``distances`` is zero for other readings."""
+
+    def worst(sizes: Array, count: int) -> Indices:
+        return np.argsort(-sizes, kind="stable")[: min(count, np.count_nonzero(sizes))]
+
+    findings = []
+    for row in worst(distances.max(axis=1), _MOST_SENSORS).tolist():
+        times = np.sort(worst(distances[row], _MOST_TIMES)).tolist()
+        values = ", ".join(f"{readings[row, col]:.6g}{names.time(col)}" for col in times)
+        more = np.count_nonzero(distances[row]) - len(times)
+        findings.append(
+            f"{names.sensor(row)} reads {values}" + (f" and {more} more" if more else "")
+        )
+    count = np.count_nonzero(distances)
+    warn(
+        f"The other readings and the snapshots make {counted(int(count), 'reading')} implausible, "
+        f"by up to {distances.max():.3g} standard deviations: {'; '.join(findings)}. The field "
+        "uses all readings as they are. Check their units and order, and replace a faulty one by "
+        "NaN or an empty cell."
+    )

@@ -1,0 +1,129 @@
+"""Read a ``cost`` that covers only the candidates, and perhaps the existing stations."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from distdeim.arrays import Array, Indices
+from distdeim.errors import InputError
+from distdeim.labels import tables
+from distdeim.labels.alignment import Field
+from distdeim.labels.axes import Places
+from distdeim.labels.matching import listed, snap_text
+from distdeim.labels.site_tables import SiteTable, as_names
+from distdeim.sensors.named_sites import NamedSites, SiteList
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True)
+class SiteCosts:
+    """A ``cost`` that covers only the listed sites. An existing station that it lacks is free.
+
+    It is known by the sites of each list, or else by those of a table of its own.
+    """
+
+    by_list: Sequence[Array] = ()
+    table: SiteTable | None = None
+    by_line: Array | None = None
+
+    @classmethod
+    def of_column(cls, heading: str, lists: Sequence[SiteList]) -> SiteCosts | None:
+        """Return the costs in a column of the candidates' table, if it has such a column."""
+        columns = [each.column(heading) for each in lists]
+        if columns[1] is None:
+            return None
+        absent = (np.full(len(each.names), np.nan) for each in lists)
+        return cls([y if x is None else _numbers(x) for x, y in zip(columns, absent, strict=True)])
+
+    @classmethod
+    def of_field(cls, field: Field, lists: Sequence[SiteList], places: Places) -> SiteCosts | None:
+        """Return the costs by name, by position or in order. Return None if they cover all rows."""
+        import pandas as pd
+
+        stations, candidates = lists
+        if isinstance(field, pd.Series | pd.DataFrame):
+            frame = field.to_frame(tables.CHOSEN) if isinstance(field, pd.Series) else field
+            if frame.shape[1] > 1 or not tables.is_default_index(frame.index):
+                return cls._of_table(tables.index_as_columns(frame), lists, places)
+        elif not isinstance(field, np.ndarray | list | tuple):
+            return None
+        values = np.asarray(field, object).reshape(-1)
+        if not len(candidates.names) == len(values) != places.length:
+            return None
+        return cls([np.full(len(stations.names), np.nan), _numbers(pd.Series(values))])
+
+    @classmethod
+    def _of_table(
+        cls, frame: pd.DataFrame, lists: Sequence[SiteList], places: Places
+    ) -> SiteCosts | None:
+        known = np.concatenate([each.names for each in lists])
+        known = known[known != ""]
+        keys, rest = tables.split_keys(frame, places, "cost")
+        chosen = tables.values_heading(rest, "cost")
+        names = {x: snap_text(as_names(rest[x]), known) for x in rest if x != chosen and len(known)}
+        hits = {heading: np.isin(each, known).sum() for heading, each in names.items()}
+        heading = max(hits, key=hits.__getitem__) if any(hits.values()) else None
+        by_name = heading is not None and len(np.unique(names[heading])) == len(frame)
+        if not by_name and (not keys or len(frame) >= min(x.node_count for x in places.unstacked)):
+            return None
+        rest = rest[[chosen]] if chosen else rest.drop(columns=[] if heading is None else [heading])
+        if (numeric := tables.numeric_columns(rest, "cost")).shape[1] != 1:
+            raise InputError(
+                f"cost has the columns {listed(frame.columns)}. Head the costs 'cost', or name "
+                "their column as FILE:NAME."
+            )
+        values = _numbers(numeric.iloc[:, 0])
+        if not by_name:
+            return cls(table=SiteTable(places, "cost", keys, None), by_line=values)
+        cost_of = dict(zip(names[heading].tolist(), values, strict=True))
+        if absent := [name for name in lists[1].names.tolist() if name not in cost_of]:
+            raise InputError(
+                f"cost has no entry for the candidate {listed(absent)}. Give it one, or NaN to "
+                "rule it out."
+            )
+        return cls(
+            [np.array([cost_of.get(x, np.nan) for x in each.names.tolist()]) for each in lists]
+        )
+
+    def of_rows(self, sites: NamedSites, missing: Indices) -> Array:
+        """Return the cost of each of the allowed rows."""
+        rows = np.unique(sites.rows)
+        entries = sites.first_entries(rows)
+        existing, numbers = sites.existing[entries], sites.sites[entries]
+        if self.table is None or self.by_line is None:
+            of_station, of_candidate = (np.append(each, np.nan) for each in self.by_list)
+            costs = np.where(
+                existing,
+                of_station.take(numbers, mode="wrap"),
+                of_candidate.take(numbers, mode="wrap"),
+            )
+            covered = numbers >= 0
+        else:
+            found = self.table.located(missing)
+            distinct, firsts = np.unique(found.rows, return_index=True)
+            at = np.searchsorted(distinct, rows)
+            covered = np.append(distinct, -1)[at] == rows
+            costs = np.where(
+                covered, np.append(self.by_line[found.sites[firsts]], np.nan)[at], np.nan
+            )
+        if len(absent := rows[~covered & ~existing & ~np.isin(rows, missing)]):
+            raise InputError(
+                f"cost has no entry for the candidate in row {absent[0]}. Give it one, or NaN to "
+                "rule it out."
+            )
+        return np.where(existing & np.isnan(costs), 0, costs)
+
+
+def _numbers(column: pd.Series) -> Array:
+    values: Array = tables.numeric_columns(column.to_frame("cost"), "cost").to_numpy(
+        float, na_value=np.nan
+    )[:, 0]
+    if len(bad := values[values < 0]):
+        raise InputError(f"cost is {bad[0]:g} for a site. Pass costs above zero.")
+    return values
