@@ -63,9 +63,12 @@ class _PlaceFromSnapshots(Problem[Network]):
 
         known = matrix.known
         self._given_weights = weights = diagonal(known.weights)
-        may_clip = not (options.modes or is_mass(known.weights))
-        clips = may_clip and marks_region_of_interest(weights, matrix.weightless)
-        if clips and weights is not None:
+        has_region = not is_mass(known.weights) and marks_region_of_interest(
+            weights, matrix.weightless
+        )
+        #: Whether the modes leave out some variance of rows outside a region of interest.
+        self._measures_rows = has_region and self._rank < min(matrix.source.shape)
+        if has_region and not options.modes and weights is not None:
             # Sensors outside a region of interest would otherwise seem free of noise.
             known = replace(known, weights=weights.clip(NEGLIGIBLE_WEIGHT * weights.max()))
         # This k is only the rank of the model that fills gaps, which is far below the modes' rank.
@@ -87,8 +90,8 @@ class _PlaceFromSnapshots(Problem[Network]):
             self._input.loaded(engine),
         )
         self._placement.validation_bytes(self._rank, self.source.data.dtype, engine.memory)
-        judges_fill = self._input.options.transforming.gaps
-        return replace(plan, passes=plan.passes + 1) if judges_fill else plan
+        judges_fill = self._input.options.transforming.gaps is not None
+        return replace(plan, passes=plan.passes + judges_fill + self._measures_rows)
 
     def solve(self, job: Job, plan: Plan) -> Network:
         loaded, route = replace(self._input, source=plan.route.source), plan.route
@@ -121,6 +124,7 @@ class _PlaceFromSnapshots(Problem[Network]):
             loaded.options.transforming.scale,
             with_gaps,
             loaded.months,
+            matrix.norms_of_anomalies() if self._measures_rows else None,
         )
         network = self._placement.network(job, found, origin, self.request(), eager=loaded.eager)
         network.weights = self._given_weights

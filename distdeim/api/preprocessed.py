@@ -15,7 +15,7 @@ from distdeim.errors import InputError, warn
 from distdeim.job import Job
 from distdeim.labels.axes import Stacked
 from distdeim.linalg.incremental import Truncation
-from distdeim.linalg.incremental_svd import IncrementalPass, incremental_pass
+from distdeim.linalg.incremental_svd import IncrementalPass, incremental_pass, moments_of_rows
 from distdeim.linalg.one_pass import MeanProjection, sketch_and_centre
 from distdeim.linalg.range_finder import Limit
 from distdeim.linalg.rank import numerical_rank
@@ -34,7 +34,7 @@ from distdeim.options import CurOptions
 from distdeim.preprocessing import Transformed
 from distdeim.preprocessing.gaps import RANK_FOR_TOL
 from distdeim.preprocessing.mask import overflow_error, retry_with_missing, warn_of_missing
-from distdeim.preprocessing.standardization import Means
+from distdeim.preprocessing.standardization import Means, norms_about_row_means
 from distdeim.preprocessing.weights import bad_weight
 from distdeim.results.svd import SVD
 from distdeim.runtime.matrix import Matrix
@@ -255,6 +255,12 @@ class PreprocessedMatrix(Generic[MatrixOptions]):
         # no pivot. So for a transposed complex input, this SVD serves only for selecting.
         V = self.operator.right_vectors(conjugated(V) if route.transposed else V)
         return TruncatedSvd(U, given._values, V, given.info["solver"])
+
+    def norms_of_anomalies(self) -> Array:
+        """Return the norm of each of the input's rows less its mean. This takes a pass."""
+        if (batched := self._opened.batched) is None:
+            return norms_about_row_means(self.data)
+        return moments_of_rows(self.data, self.input.options.transforming, batched).norms
 
     def singular_vectors(self, svd: TruncatedSvd) -> tuple[Matrix, Matrix]:
         """Return U and V of the input, in its units. Aᵀ = U Σ Vᴴ gives A = V̄ Σ Uᵀ."""

@@ -16,6 +16,7 @@ from distdeim.options import TransformOptions
 from distdeim.preprocessing import climatology
 from distdeim.preprocessing.transform import Fitted, Inverse, Transform, VectorReader, dimension_of
 from distdeim.runtime import lazy_arrays, slabs
+from distdeim.runtime.scaling import split_scaling
 from distdeim.runtime.slabs import NonFiniteError, Shifted
 from distdeim.runtime.tasks import Strip, add, fieldwise
 
@@ -419,6 +420,18 @@ def _divisors(spreads: Array) -> Array:
 
 def _of_columns(slab: Slab, start: int) -> Moments:
     return moments(slab, 0)
+
+
+def _norms_of_rows(slab: Slab, start: int) -> Array:
+    return moments(slab, 1).norms
+
+
+def norms_about_row_means(data: Transformed) -> Array:
+    """Return the norm of each of the input's rows, as it is centred but not scaled, in one pass."""
+    matrix = replace(split_scaling(data.with_gaps)[0], unchecked=False)
+    if data.transposed:
+        return matrix.reduce(_of_columns, merge=Moments.merged, stage=_STAGE).norms
+    return matrix.reduce(_norms_of_rows, merge=np.concatenate, stage=_STAGE)
 
 
 def _of_variable(ends: tuple[int, ...], values: Array, rows: Indices) -> Array:

@@ -201,7 +201,7 @@ class FieldCovariance:
     unit, scale
         The modes describe the snapshots divided by ``unit``, and each row by its ``scale``.
     fill_variances
-        The error variance of each row's filled gaps, or None if no gap was filled.
+        Each row's own noise, as in ``SnapshotModes``.
     """
 
     sensors: Indices

@@ -146,7 +146,8 @@ class SnapshotModes(SiteReader):
     missing
         The rows without data.
     fill_variances
-        The error variance of each row's filled gaps, or None if no gap was filled.
+        Each row's own noise, or None if no row has any. It is the error variance of the row's
+        filled gaps, and outside a region of interest also the variance that the modes miss.
     """
 
     variance: FieldVariance

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from distdeim.arrays import squares
+from distdeim.arrays import Indices, squares
 from distdeim.errors import warn
 from distdeim.sensors.design import Design
 from distdeim.sensors.folds import FOLDS, ModalCoefficients, Split
@@ -37,6 +37,7 @@ def warn_if_unreliable(
 ) -> None:
     """``split`` gave the design's folds, and ``seasons`` is the split for a climatology, if any."""
     _warn_of_weak_validation(modes, design)
+    _warn_of_unmeasured_rows(modes, svd, design.final.sensors)
     if split is seasons:
         _warn_of_short_record(split)
     elif seasons:
@@ -46,7 +47,7 @@ def warn_if_unreliable(
 def _warn_of_weak_validation(modes: SnapshotModes, design: Design) -> None:
     """Warn if the snapshots or the modes are too few to show the network's error."""
     final, error = design.final, design.held_out[-1]
-    variance, weights, snapshots = modes.variance, modes.weights, final.fold.count
+    variance, snapshots = modes.variance, final.fold.count
     if snapshots < _FEWEST_SNAPSHOTS:
         warn(
             f"{snapshots} snapshots are too few for cross-validation, so the held-out error and "
@@ -61,15 +62,19 @@ def _warn_of_weak_validation(modes: SnapshotModes, design: Design) -> None:
                 "with score, or mask those rows."
             )
         _warn_of_truncation(variance, final.sample, len(final.sensors), error)
-    # Truncated modes describe a row without weight only as far as it resembles the other rows.
-    truncated = len(variance.of_modes) < snapshots - 1
-    if not truncated or weights is None or not marks_region_of_interest(weights, modes.missing):
+
+
+def _warn_of_unmeasured_rows(modes: SnapshotModes, svd: SnapshotSvd, sensors: Indices) -> None:
+    """Truncated modes describe a row without weight only as far as it resembles the other rows."""
+    count, weights = len(modes.variance.of_modes), modes.weights
+    if svd.row_norms is not None or svd.is_complete or weights is None:
         return
-    if weights[final.sensors].min() <= 10 * NEGLIGIBLE_WEIGHT * weights.max():
+    has_region = marks_region_of_interest(weights, modes.missing)
+    if has_region and weights[sensors].min() <= 10 * NEGLIGIBLE_WEIGHT * weights.max():
         warn(
-            f"Sensors stand on rows of almost no weight, which {len(variance.of_modes)} "
-            "modes may not describe, so the error may be larger than is reported. Check it with "
-            "score, or give those rows a tenth of the weight."
+            f"Sensors stand on rows of almost no weight, which {count} modes may not describe, so "
+            "the error may be larger than is reported. Check it with score, or pass the snapshots "
+            "with a weight for each row."
         )
 
 

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -26,7 +27,7 @@ from distdeim.runtime.missing import Missing
 from distdeim.runtime.scaling import ScaleFactors
 from distdeim.runtime.tasks import add
 from distdeim.sensors.folds import ModalCoefficients, Split
-from distdeim.sensors.modes import FieldVariance, SnapshotModes
+from distdeim.sensors.modes import NEGLIGIBLE_WEIGHT, FieldVariance, SnapshotModes
 
 #: A smaller share of a variance may be rounding alone.
 _ROUNDING = 1e-14
@@ -62,6 +63,8 @@ class SnapshotSvd:
         If gaps were filled and the input can be read: the input, and U cut into the same parts.
     months
         The calendar month of each snapshot, if the mean is a climatology.
+    row_norms
+        The norm of each row's anomalies, if it was measured for a region of interest.
     """
 
     U: Matrix
@@ -73,6 +76,7 @@ class SnapshotSvd:
     scaled: str | None
     with_gaps: tuple[Matrix, Matrix] | None = None
     months: Indices | None = None
+    row_norms: Array | None = None
 
     @property
     def row_scale(self) -> Vector | None:
@@ -85,6 +89,12 @@ class SnapshotSvd:
     @property
     def _snapshots_with_data(self) -> int:
         return int(self.V.shape[0]) - len(self.missing.cols)
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether there is a mode for each degree of freedom of the anomalies."""
+        means = 1 if self.months is None else len(np.unique(self.months))
+        return len(self.s) >= min(self._snapshots_with_data - means, self._rows_with_data)
 
     def coefficients(self, split: Split) -> tuple[ModalCoefficients, float]:
         """Return the coefficients, divided among the folds, and the unit that they are in.
@@ -146,7 +156,27 @@ class SnapshotSvd:
         modes = SnapshotModes(matrix.in_long_parts(), variance, weights, self.missing.rows)
         if self.fitted.filling is not None:
             modes = self._with_fill_errors(modes, self.fitted.filling, unit)
+        if self.row_norms is not None:
+            modes = self._with_noise_outside_region(
+                modes, self.row_norms / unit / math.sqrt(degrees)
+            )
         return modes, coefficients
+
+    def _with_noise_outside_region(self, modes: SnapshotModes, spreads: Array) -> SnapshotModes:
+        """Give each row of negligible weight the variance that the modes miss there, as its noise.
+
+        Such a row hardly shapes the modes, so it would seem to hold nothing but what the region of
+        interest holds too. ``spreads`` are the true standard deviations of the rows.
+        """
+        step = partial(_modelled_variances, modes.variance)
+        modelled = modes.matrix.map(step, cols=1, dtype=float)[0].gather()[:, 0]
+        if self.row_scale is not None:
+            spreads = spreads / np.asarray(self.row_scale)
+        weights = np.asarray(modes.weights)
+        outside = weights <= 10 * NEGLIGIBLE_WEIGHT * weights.max()
+        noise = np.where(outside, squares(spreads) - modelled, 0).clip(0)
+        known = 0 if modes.fill_variances is None else modes.fill_variances
+        return replace(modes, fill_variances=noise + known)
 
     def _total_weight(self, weights: Vector | None) -> float:
         if weights is None:
@@ -225,6 +255,10 @@ class SnapshotSvd:
         noise = max(noise, _LEAST_NOISE * variance.per_row)
         transforms = self.fitted.mean, self.months, self.row_scale
         return _RowRegression(regressors, self.missing.cols, noise, root_weight, *transforms, unit)
+
+
+def _modelled_variances(variance: FieldVariance, slab: Array, start: int, *, out: Array) -> None:
+    out[:, 0] = variance.of_sites(slab)
 
 
 def _relative_fill_error(filling: Filling, filled_share: float) -> float:
