@@ -209,9 +209,14 @@ def snap_labels(
     return snapped
 
 
+def unescaped(text: str) -> str:
+    """Return text without the apostrophe by which ``to_csv`` keeps it from being a formula."""
+    return _ESCAPED.sub("", text)
+
+
 def plain_text(text: str) -> str:
     """Return text without what retyping or a spreadsheet changes: case, spacing and encoding."""
-    return " ".join(_ESCAPED.sub("", unicodedata.normalize("NFKC", text)).casefold().split())
+    return " ".join(unescaped(unicodedata.normalize("NFKC", text)).casefold().split())
 
 
 def snap_text(theirs: Array, ours: Array) -> Array:

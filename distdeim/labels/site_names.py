@@ -23,6 +23,17 @@ def _comparable(name: str) -> str:
     return re.sub(r"^0+(?=\d+$)", "", plain_text(name))
 
 
+def respelt(given: Array, known: Array) -> Array:
+    """Spell names as the known ones are, where retyping alone makes them differ."""
+    ours: dict[str, list[str]] = {}
+    for name in dict.fromkeys(known.tolist()):
+        ours.setdefault(_comparable(name), []).append(name)
+    distinct, which = np.unique(given, return_inverse=True)
+    alike = [ours.get(_comparable(name), []) for name in distinct.tolist()]
+    found = [x[0] if len(x) == 1 else name for x, name in zip(alike, distinct, strict=True)]
+    return np.array(found, str)[which]
+
+
 @dataclass(frozen=True)
 class SiteNames:
     """The name of the site of each of the rows ``indices``, whose labels are in ``table``."""
@@ -31,26 +42,16 @@ class SiteNames:
     indices: Indices
     table: Mapping[str, Array]
 
-    def respelt(self, given: Array) -> Array:
-        """Spell names as the network does, where they differ only in case or spacing."""
-        ours: dict[str, list[str]] = {}
-        for name in dict.fromkeys(self.names.tolist()):
-            ours.setdefault(_comparable(name), []).append(name)
-        distinct, which = np.unique(given, return_inverse=True)
-        alike = [ours.get(_comparable(name), []) for name in distinct.tolist()]
-        found = [x[0] if len(x) == 1 else name for x, name in zip(alike, distinct, strict=True)]
-        return np.array(found, str)[which]
-
     def count_in(self, given: Array) -> int:
         """Return how many of the sites some labels name."""
-        return int(np.isin(np.unique(self.names), self.respelt(np.unique(given))).sum())
+        return int(np.isin(np.unique(self.names), respelt(np.unique(given), self.names)).sum())
 
     def rows(self, given: Array, keys: Keys) -> Indices:
         """Return the row of each name, or -1. Warn of unknown names, and of absent sites.
 
         A site may have several rows, which ``keys`` such as the variable must then tell apart.
         """
-        given = self.respelt(given)
+        given = respelt(given, self.names)
         further = [name for name in keys if name in self.table and self._is_within_sites(name)]
         ours = [self.names, *(self.table[name] for name in further)]
         codes, found = matching.common_codes(ours, [given, *(keys[name] for name in further)])

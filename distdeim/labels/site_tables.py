@@ -296,9 +296,8 @@ def as_names(column: pd.Series | pd.Index | Array) -> Array:
     import pandas as pd
 
     def spelt(cell: object) -> str:
-        return (
-            str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell).strip()
-        )
+        whole = int(cell) if isinstance(cell, float) and cell.is_integer() else cell
+        return matching.unescaped(str(whole).strip())
 
     codes, distinct = pd.factorize(np.asarray(column, object))
     names: Array = np.array([*map(spelt, distinct), ""])[codes]

@@ -18,11 +18,13 @@ from distdeim.io.packing import default_fill
 from distdeim.labels import geography
 from distdeim.labels.axes import Axis, Places
 from distdeim.labels.matching import same_labels
+from distdeim.labels.timeline import time_steps
 from distdeim.labels.times import are_iso_dates
 from distdeim.preprocessing import Fitted, is_mass
 from distdeim.results.origin import Origin
 from distdeim.runtime.lazy_arrays import blocks_of, entries
 from distdeim.runtime.locations import is_url
+from distdeim.sensors.folds import FOLDS
 from distdeim.sensors.sites import Spacing
 
 #: Rises when faults are corrected that stored results may have.
@@ -243,9 +245,18 @@ def _exodus_joined_by_node(evidence: Evidence) -> bool:
     return several and origin.has_exodus_steps_as_rows
 
 
+def _validated_across_members(evidence: Evidence) -> bool:
+    """The folds went by the order of the columns, so that another member could stand in for one."""
+    if evidence.sensors is None or (steps := time_steps(evidence.origin.places(1), FOLDS)) is None:
+        return False
+    changes = np.diff(steps)
+    return bool((changes > 0).any() and (changes < 0).any())
+
+
 #: Each fault, in the words of the warning, with the check for its signs.
 _FAULTS_BEFORE_REVISION_3: dict[str, Callable[[Evidence], bool]] = {
     "its Exodus files were joined along the nodes, and not along time": _exodus_joined_by_node,
+    "its validation did not hold out the same times of all members": _validated_across_members,
 }
 _FAULTS_BEFORE_REVISION_2: dict[str, Callable[[Evidence], bool]] = {
     "its gaps may be filled worse than its held-out error says": _filled_gaps,

@@ -360,7 +360,7 @@ class Network(Result, WithTransforms):
         ----------
         snapshots : MatrixLike
             One snapshot or many, in any form that :meth:`SVD.transform` takes. Values that are NaN
-            are left out. They may be of several members, and a climatology needs their dates.
+            are left out. They may be of several members. A climatology needs their dates.
         key : str or sequence of str, optional
             The names of the variables in ``snapshots``, if they differ from the input's names.
 

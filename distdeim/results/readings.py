@@ -256,9 +256,9 @@ def _warn_of_unlike_clocks(readings: Readings) -> None:
         first, second = used[firsts[apart.argmax() :][:2]].tolist()
         warn(
             f"The sensors' clocks seem to differ: some read{readings.time_of(first)}, and the "
-            f"others{readings.time_of(second)}. So the readings give {len(values)} times, each "
-            f"with only some sensors, where {len(values) - apart.sum()} may be meant. No time was "
-            "changed. Round the times to the sampling interval."
+            f"others{readings.time_of(second)}. So the readings give {len(values)} fields, each "
+            "from only some of the sensors. No time was changed. Round the times to the sampling "
+            "interval."
         )
 
 

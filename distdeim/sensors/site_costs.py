@@ -13,7 +13,8 @@ from distdeim.errors import InputError
 from distdeim.labels import tables
 from distdeim.labels.alignment import Field
 from distdeim.labels.axes import Places
-from distdeim.labels.matching import listed, snap_text
+from distdeim.labels.matching import listed
+from distdeim.labels.site_names import respelt
 from distdeim.labels.site_tables import SiteTable, as_names
 from distdeim.sensors.named_sites import NamedSites, SiteList
 
@@ -66,7 +67,7 @@ class SiteCosts:
         known = known[known != ""]
         keys, rest = tables.split_keys(frame, places, "cost")
         chosen = tables.values_heading(rest, "cost")
-        names = {x: snap_text(as_names(rest[x]), known) for x in rest if x != chosen and len(known)}
+        names = {x: respelt(as_names(rest[x]), known) for x in rest if x != chosen and len(known)}
         hits = {heading: np.isin(each, known).sum() for heading, each in names.items()}
         heading = max(hits, key=hits.__getitem__) if any(hits.values()) else None
         by_name = heading is not None and len(np.unique(names[heading])) == len(frame)

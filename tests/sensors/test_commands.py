@@ -165,3 +165,65 @@ def test_a_lone_column_of_decimal_commas_gets_a_warning(command, net):
     )
     assert "decimal=," in command("predict net.zarr r.csv --out f.nc").stderr
     assert command.json("predict net.zarr r.csv --out g.nc --csv decimal=,")["times"] == 1
+
+
+def test_two_commands_go_from_named_sites_to_a_field(command):
+    sst = globe(108).assign_coords(time=pd.date_range("2001-01-01", periods=108, freq="MS"))
+    sst[:96].to_netcdf("sst.nc")
+    sea = sst[0].to_series().dropna().index.to_frame(index=False)[::7]
+    sites = sea.assign(lat=sea.lat * 0.99, name=[f"S{n}" for n in range(len(sea))], price=2.0)
+    sites[:2].to_excel("stations.xlsx", index=False)
+    sites[2:].to_csv("sites.csv", index=False)
+    told = command.json(
+        "place sst.nc --row-dims lat,lon --include stations.xlsx --candidates sites.csv --cost "
+        "sites.csv:price --budget 6 --center months --out net.zarr --plot net.png --export net.csv"
+    )
+    table = pd.read_csv("net.csv")
+    assert told["existing"] == table.existing.tolist() == [True, True, False, False, False]
+    assert told["name"] == table.name.tolist()
+    assert Path("net.png").read_bytes().startswith(b"\x89PNG")
+
+    at_sites = sst[96:].sel(
+        {x: table.set_index("name")[x].to_xarray() for x in ("lat", "lon")}, method="nearest"
+    )
+    at_sites.drop_vars(["lat", "lon"]).to_dataframe().to_csv("log.csv")
+    command("predict net.zarr log.csv --out field.nc")
+    expected = distdeim.load("net.zarr").predict(sst[96:])
+    assert_allclose(xr.load_dataset("field.nc")[sst.name], expected)
+
+
+def test_score_prints_the_errors_on_new_snapshots(net, command):
+    LATER.rename("other").to_netcdf("later.nc")
+    told = command.json("score net.zarr later.nc --key other")
+    assert told["error"] == pytest.approx(net.score(LATER))
+    assert told["rms"] == pytest.approx(float(np.sqrt(((net.predict(LATER) - LATER) ** 2).mean())))
+    assert told["rms_no_sensors"] == pytest.approx(told["rms"] / told["error"])
+    assert (
+        f"{told['rms']:.3g}" in command("score net.zarr later.nc --key other --memory 50MB").stdout
+    )
+
+
+@pytest.mark.parametrize(
+    "job",
+    [
+        "svd A.npy -k 3",
+        "cur A.npy -k 3",
+        "select A.npy -k 3",
+        "cubature A.npy -n 3",
+        "place A.npy -n 3 --export -",
+        "info net.zarr",
+    ],
+)
+def test_plot_saves_the_figure_of_any_result(net, command, job):
+    np.save("A.npy", snapshots(40, 30))
+    command(f"{job} --plot figure.svg")
+    assert b"<svg" in Path("figure.svg").read_bytes()
+
+
+def test_an_unusable_plot_is_refused_before_the_job(command):
+    np.save("A.npy", snapshots(40, 30))
+    Path("old.png").write_text("mine")
+    for name, cause in {"old.png": "exists", "a.txt": "no picture", "no/a.png": "missing"}.items():
+        assert cause in command(f"svd A.npy -k 3 --out svd.zarr --plot {name}", status=2).stderr
+    assert not Path("svd.zarr").exists()
+    assert Path("old.png").read_text() == "mine"

@@ -31,6 +31,7 @@ from distdeim.io.formats.table_columns import Lines
 from distdeim.io.formats.text import TextFile
 from distdeim.io.reader_interface import ExpectedField
 from distdeim.labels import geography
+from distdeim.labels.site_tables import is_name_heading
 
 #: The delimiter of a file that has one cell on each line.
 _NO_DELIMITER = "\x1f"
@@ -239,6 +240,11 @@ class _FrameBuilder:
             header, body = self._settle_header_by_size(header, body)
         cells = self._cell_parser(header, body)
         frame = pd.DataFrame({n: self._as_typed(column, cells) for n, column in enumerate(body.T)})
+        if self._expected.listing and len(header) == 1 and body.shape[1] > 1:
+            for number in (n for n, text in enumerate(header[0]) if is_name_heading(text)):
+                # As numbers, the sites "007" and "NA" would lose their names.
+                if (frame[number].astype(str) != body[:, number]).any():
+                    frame[number] = np.where(body[:, number] == "", np.nan, body[:, number])
         if not header:
             self._warn_of_decimal_commas(frame)
             return frame
