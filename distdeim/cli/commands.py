@@ -182,7 +182,8 @@ def cur(matrix: Paths, norms: Sequence[str], **given: object) -> None:
     center={
         "choices": ("rows", "months"),
         "help": "With 'months', subtract each place's mean for each calendar month, which "
-        "'predict' adds again. The default is 'rows', which subtracts its mean over all times.",
+        "the command predict adds again. The default is 'rows', which subtracts its "
+        "mean over all times.",
     },
 )
 @flags.export("the places of the sensors")
@@ -414,7 +415,7 @@ def predict(
 def score(network: str, snapshots: Paths, key: str | None, as_json: bool, **given: Any) -> None:
     """Measure the error of a stored network on new snapshots.
 
-    NETWORK is the store that 'place' wrote with --out. SNAPSHOTS holds the whole field, and is read
+    NETWORK is a store that 'place' wrote. SNAPSHOTS holds the whole field, and is read
     as the input of 'place' was. Each snapshot is reconstructed from its values at the sensors.
 
     The command prints the relative error and the root-mean-square error in the units of the data,

@@ -225,8 +225,8 @@ def export(table: str) -> Decorator:
         "ParaView. An existing file needs --overwrite."
     )
     of_plot = (
-        "Save the figure of the result to this file, such as 'result.png'. The name may also end "
-        "in .pdf or .svg. An existing file needs --overwrite."
+        "Save the figure of the result to this file, whose name ends in .png, .jpg, .pdf or "
+        ".svg. An existing file needs --overwrite."
     )
     return _together(
         flag("--export", section="job", help=help, metavar="FILE"),

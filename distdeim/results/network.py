@@ -49,14 +49,6 @@ if TYPE_CHECKING:
 
     from distdeim.store.result_format import StoredResult
 
-#: The stored arrays of ``Baselines``, with their dimensions.
-_BASELINES = {
-    "rms": ("sensor", "variable"),
-    "rms_random": ("sensor", "variable"),
-    "rms_no_sensors": ("variable",),
-    "random": ("sensor",),
-}
-
 
 @dataclass(frozen=True)
 class Placed:
@@ -367,7 +359,7 @@ class Network(Result, WithTransforms):
         Returns
         -------
         float
-            The relative error. Lower is better, and 1 is no better than the mean or the climatology.
+            The relative error. At 1, the estimate is no better than the mean or the climatology.
 
         Raises
         ------
@@ -537,11 +529,10 @@ class Network(Result, WithTransforms):
             dims = "fold", "reading", "reading_"
             arrays["fold_covariances"] = estimator.folds.covariances, dims
             arrays["fold_readings"] = estimator.folds.held_out, dims
-        for name, along in _BASELINES.items() if placed.baselines else ():
-            arrays[name] = getattr(placed.baselines, name), along
         arrays |= {f"site_{x}": (each, ("reading",)) for x, each in self._site_columns().items()}
         arrays |= self._transform_state()
-        return arrays, {"bars": estimator.bars.tolist(), "surprise": estimator.surprise}
+        attrs: dict[str, object] = {"bars": estimator.bars.tolist(), "surprise": estimator.surprise}
+        return arrays, attrs | ({"errors": placed.baselines.as_json()} if placed.baselines else {})
 
     @classmethod
     def _from_stored(cls, stored: StoredResult, origin: Origin) -> Self:
@@ -550,7 +541,7 @@ class Network(Result, WithTransforms):
         def optional(name: str) -> Array | None:
             return read(name) if name in stored else None
 
-        baselines = Baselines(**{x: read(x) for x in _BASELINES}) if "rms" in stored else None
+        baselines = Baselines.from_json(attrs["errors"]) if "errors" in attrs else None
         in_km = "site_distance_km" in stored
         distances = optional("site_distance_km" if in_km else "site_distance")
         sites = SiteLabels(optional("site_name"), optional("site_existing"), distances, in_km)

@@ -116,7 +116,9 @@ class Presentable(ABC):
         - A :class:`Network` has a line for each row that is read. It has ``sensor``, counted
           from 1; ``index`` and the labels; ``cost``, if costs were given; and ``held_out``, the
           cross-validation error with the sensors up to this one. The cost of a group of rows is
-          shown on its first line.
+          shown on its first line. With ``include`` or ``candidates``, it also has ``name``, if the
+          sites have names; ``existing``, which is true for an included station; and, for sites
+          that were given by position, their ``distance_km`` or ``distance`` from their cells.
         - A :class:`Cubature` has ``index``, ``weight`` and the labels of the selected elements.
 
         If the input stacks several variables, the labels include ``variable``. Dates in a
@@ -163,13 +165,15 @@ class Presentable(ABC):
           the errors ``expected`` and ``held_out`` (count); and ``std`` (*rows*), the standard
           deviation of the estimate's error when all sensors work. Since the sensors' labels take
           the names of the grid's dimensions, those dimensions end in an underscore, as in ``lat_``.
+          The further columns of :attr:`Network.curve` and of the table follow, such as ``rms``
+          (count) and ``site_name`` (reading).
         - A :class:`Cubature` has ``index`` and ``weight`` (selected), with the labels as
           coordinates.
 
         An SVD, a CUR and a network also have ``mean``, ``scale`` and ``weights``, if these were
-        used. A mass matrix is not included. If the input stacks several variables, each gets its
-        own arrays, such as ``U_sst`` for a variable ``sst``. This needs xarray, which the extra
-        ``netcdf`` installs.
+        used. A climatology has the further dimension ``month``. A mass matrix is not included. If
+        the input stacks several variables, each gets its own arrays, such as ``U_sst`` for a
+        variable ``sst``. This needs xarray, which the extra ``netcdf`` installs.
 
         Returns
         -------

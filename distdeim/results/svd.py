@@ -185,7 +185,8 @@ class SVD(Result, WithTransforms):
         ------
         InputError
             If the rows of ``new`` do not match the input's, or if it holds NaN that is not allowed.
-            Also if the SVD was made with ``center="columns"`` and ``new`` has other columns.
+            Also if the SVD was made with ``center="columns"`` and ``new`` has other columns, or
+            with ``center="months"`` and ``new`` has no dates.
 
         See Also
         --------
@@ -239,6 +240,7 @@ class SVD(Result, WithTransforms):
         ------
         InputError
             If the coefficients have the wrong shape, or name a mode that the SVD does not have.
+            With ``center="months"``, also if they have no dates.
 
         See Also
         --------
@@ -306,7 +308,8 @@ class SVD(Result, WithTransforms):
         ------
         InputError
             If the new snapshots have other rows or another mask, if one has a time that the SVD
-            has already, or if a file that was used has changed. Also if this SVD filled gaps.
+            has already, or if a file that was used has changed. Also if this SVD filled gaps, or
+            removed a climatology.
         StorageError
             If a read or write fails while the job runs.
 

@@ -7,7 +7,7 @@ that the noise variance is tuned for its own sensors.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,14 +15,15 @@ import numpy as np
 from distdeim.arrays import Array, Vector
 from distdeim.runtime.lazy_arrays import entries
 from distdeim.sensors.design import Design
+from distdeim.sensors.folds import FOLDS
 from distdeim.sensors.modes import SnapshotModes
 from distdeim.sensors.posterior import Prior
 from distdeim.sensors.sites import Sites
 from distdeim.sensors.validation import Trial, error_curve, with_best_noise
 
-#: Each fold draws this many random networks, unless they have more readings than the second figure.
-#: A large network differs less from one draw to the next, and takes longer to try.
-_DRAWS, _MOST_READINGS = 3, 30
+#: Each fold draws random networks until it has tried this many sensors, but not more networks than
+#: the second figure. A large network differs less from one draw to the next.
+_SENSORS_TRIED, _MOST_DRAWS = 20, 4
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,14 @@ class Baselines:
     rms_no_sensors: Array
     random: Array
 
+    def as_json(self) -> dict[str, object]:
+        """Return the figures for a store's header, in which they cost no further requests."""
+        return {name: np.ma.masked_invalid(x).tolist() for name, x in vars(self).items()}
+
+    @classmethod
+    def from_json(cls, figures: Mapping[str, object]) -> Baselines:
+        return cls(**{name: np.array(values, float) for name, values in figures.items()})
+
     @classmethod
     def of(
         cls,
@@ -58,7 +67,7 @@ class Baselines:
         """Measure the errors of a design. ``tunes_noise`` says that no noise was given."""
         count, noise = len(design.picks), design.extra_noise
         drawn = _random_trials(design, modes, sites, seed)
-        prior = with_best_noise(drawn, design.prior) if tunes_noise else design.prior
+        prior = with_best_noise(drawn[:FOLDS], design.prior) if tunes_noise else design.prior
         relative, _ = error_curve(drawn, prior, noise, count)
         if len(units.spans) == 1 and units.scale is None:  # The relative errors need only a unit.
             size = units.unit * _rms_without_sensors(design.trials[0], design.trials[0])
@@ -92,7 +101,7 @@ class RowUnits:
 
         A variable has NaN if the sample has none of its rows, because they have almost no weight.
         """
-        sample = trials[0].sample
+        sample = trials[0].on.sample
         scales = (
             np.ones(len(sample.numbers))
             if self.scale is None
@@ -115,21 +124,20 @@ class RowUnits:
 
 
 def _reweighted(trials: list[Trial], factors: Array) -> list[Trial]:
-    sample = replace(trials[0].sample, weights=trials[0].sample.weights * factors)
-    return [replace(trial, sample=sample) for trial in trials]
+    return [replace(trial, factors=factors) for trial in trials]
 
 
 def _rms_without_sensors(trials: list[Trial], weighted: list[Trial]) -> float:
     """Return the root of the trials' squared errors, over the total weight of the others."""
-    total_weight = sum(trial.weights.sum() * trial.fold.count for trial in weighted)
+    total_weight = sum(trial.weights.sum() * trial.on.fold.count for trial in weighted)
     return float(np.sqrt(sum(trial.baseline for trial in trials) / total_weight))
 
 
 def _random_trials(design: Design, modes: SnapshotModes, sites: Sites, seed: int) -> list[Trial]:
     """Return trials in which random sites follow the included ones, as many as the design has."""
     rng, length = np.random.default_rng(seed), modes.matrix.shape[0]
-    draws = _DRAWS if len(design.rows) <= _MOST_READINGS else 1
-    folds = [trial.fold for trial in design.trials[0]] * draws
+    draws = min(-(-_SENSORS_TRIED // len(design.picks)), _MOST_DRAWS)
+    folds = [trial.on for trial in design.trials[0]] * draws
     networks = [sites.at_random(len(design.picks), length, rng) for _ in folds]
-    pool, sample = modes.candidates(sites, np.unique(networks)), design.final.sample
-    return [Trial.of(fold, sample, modes, pool, x) for fold, x in zip(folds, networks, strict=True)]
+    pool = modes.candidates(sites, np.unique(networks))
+    return [Trial.of(fold, modes, pool, x) for fold, x in zip(folds, networks, strict=True)]

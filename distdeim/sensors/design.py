@@ -31,6 +31,7 @@ from distdeim.sensors.posterior import Posterior, Prior
 from distdeim.sensors.sites import Candidates, Sites
 from distdeim.sensors.validation import (
     Chooser,
+    SampledFold,
     Trial,
     best_prior,
     error_curve,
@@ -113,7 +114,6 @@ class Designer:
         self.rank = len(modes.variance.of_modes[: options.modes])
         self.usable = sites.usable(modes.matrix.shape[0])
         self._noise = None if noise is None else max(noise, least_noise(modes.variance))
-        self._folds, self._last_fifth = coefficients.folds(), coefficients.last_fifth()
         self._stage = modes.matrix.space.progress.stage
         memory = modes.matrix.space.engine.memory
         shape, dtype = modes.matrix.shape, modes.matrix.dtype
@@ -134,6 +134,9 @@ class Designer:
             self._row_sample = RowSample.drawn(modes, options.solving.seed)
             size = sample_size(likely_count, sites.size)
             self._site_sample = SiteSample.drawn(modes, sites, size, options.solving.seed)
+        self._sampled = partial(SampledFold, sample=self._row_sample, variance=modes.variance)
+        self._folds = [*map(self._sampled, coefficients.folds())]
+        self._last_fifth = coefficients.last_fifth()
 
     def design(self, choose: Chooser = greedy_design, chosen: Indices | None = None) -> Design:
         """Return the greedy design, or assess the sites that another method has ``chosen``.
@@ -174,7 +177,8 @@ class Designer:
         For p readings, its noise variance is the validation error of the best fit with p modes.
         """
         readings = min(count * self.sites.size, self.rank)
-        noise = self._noise or projection_error(self._folds, self.modes.variance, readings)
+        folds = [each.fold for each in self._folds]
+        noise = self._noise or projection_error(folds, self.modes.variance, readings)
         return Prior(self.rank, noise)
 
     def _posterior(self, prior: Prior) -> Posterior:
@@ -182,17 +186,19 @@ class Designer:
         variances = self.modes.variance.of_modes
         return Posterior.from_prior(prior, np.eye(len(variances)), variances)
 
-    def _trials(self, folds: list[Fold], count: int, prior: Prior, choose: Chooser) -> list[Trial]:
+    def _trials(
+        self, folds: list[SampledFold], count: int, prior: Prior, choose: Chooser
+    ) -> list[Trial]:
         """Have each fold place ``count`` sensors among a sample of the sites."""
         self._require_memory(count)
         size = sample_size(count, self.sites.size) // 4
         pool = self._site_sample.leading(size, self.sites.without_budget())
         discounted = self.modes.discount(pool, prior.noise)
         trials = []
-        for fold in folds:
-            start = Posterior.from_prior(prior, fold.vectors, fold.variances)
+        for each in folds:
+            start = Posterior.from_prior(prior, each.fold.vectors, each.fold.variances)
             picks = choose(discounted, start, count)
-            trials.append(Trial.of(fold, self._row_sample, self.modes, pool, picks))
+            trials.append(Trial.of(each, self.modes, pool, picks))
         return trials
 
     def _tune(self, count: int, choose: Chooser = greedy_design) -> _Tuned:
@@ -261,9 +267,9 @@ class Designer:
     def _assess(self, tuned: _Tuned, pool: Candidates, picks: Indices) -> Design:
         """Measure the errors of the final picks."""
         prior, extra_noise = tuned.prior, tuned.extra_noise
-        snapshots = sum(fold.count for fold in self._folds)
+        snapshots = sum(each.fold.count for each in self._folds)
         in_sample = Fold.in_sample(self.modes.variance.of_modes, snapshots)
-        final = Trial.of(in_sample, self._row_sample, self.modes, pool, picks)
+        final = Trial.of(self._sampled(in_sample), self.modes, pool, picks)
         trials = [trial.first(len(picks)) for trial in tuned.trials]
         held_out, weights, decisive = _validated_errors(trials, final, tuned)
         self._warn_of_missed_tolerance(len(picks), held_out[-1])
@@ -289,7 +295,9 @@ class Designer:
         """Return the error on the last fifth. If the field drifts, it exceeds the folds' error."""
         if self._last_fifth is None:
             return None
-        late = self._trials([self._last_fifth], count, tuned.search_prior, tuned.choose)
+        late = self._trials(
+            [self._sampled(self._last_fifth)], count, tuned.search_prior, tuned.choose
+        )
         error = float(error_curve(late, tuned.prior, tuned.extra_noise, count)[0][-1])
         if error > max(1.5 * held_out, held_out + 0.05) and self.options.stretches > FOLDS:
             warn(

@@ -22,10 +22,9 @@ from distdeim.errors import InputError
 from distdeim.preprocessing.climatology import largest_means, means_at
 from distdeim.runtime.lazy_arrays import blocks_of, entries
 from distdeim.sensors import posterior
-from distdeim.sensors.folds import Fold
 from distdeim.sensors.modes import FieldVariance
 from distdeim.sensors.posterior import Prior
-from distdeim.sensors.validation import Trial
+from distdeim.sensors.validation import SampledFold, Trial
 
 #: A standard deviation is safe to square if it lies between this and its inverse.
 _LARGEST = 1e145
@@ -69,14 +68,16 @@ class FoldReadings:
     held_out: Array
 
     @classmethod
-    def of(cls, final: Trial, folds: list[Fold], prior: Prior, extra_noise: float) -> FoldReadings:
+    def of(
+        cls, final: Trial, folds: list[SampledFold], prior: Prior, extra_noise: float
+    ) -> FoldReadings:
         """Try the ``final`` sensors on each fold."""
         covariances, held_out = [], []
         for fold in folds:
-            trial = replace(final, fold=fold)
+            trial = replace(final, on=fold)
             covariances.append(trial.reading_covariance(prior))
             held_out.append(_square_root(trial.readings(extra_noise)))
-        return cls(np.array(covariances), np.array(held_out) / np.sqrt(final.fold.count))
+        return cls(np.array(covariances), np.array(held_out) / np.sqrt(final.on.fold.count))
 
     def prediction_errors(self, alive: Array) -> Array:
         """Return a root of the errors' second moments, when ``alive`` readings predict the rest."""
@@ -272,8 +273,8 @@ def _variance_terms(cross: Array, variances: Array, unmodelled: Array, readings:
 
 def _sampled_variance_terms(trial: Trial, prior: Prior) -> Array:
     cross, among, variances = trial.covariances(prior)
-    residual = squares(trial.sample.rows) @ trial.variance.residual_weights(prior.modes)
-    unmodelled = residual + trial.sample.fill_variances
+    residual = squares(trial.on.sample.rows) @ trial.on.variance.residual_weights(prior.modes)
+    unmodelled = residual + trial.on.sample.fill_variances
     return _variance_terms(cross, variances, unmodelled, posterior.with_noise(among, prior.noise))
 
 
@@ -287,13 +288,15 @@ def calibrate_variance(
     """
     terms = np.concatenate([_sampled_variance_terms(trial, prior) for trial in trials])
     observed = np.concatenate(errors)
-    counts = np.concatenate([trial.sample.multiplicities * trial.fold.count for trial in trials])
+    counts = np.concatenate(
+        [trial.on.sample.multiplicities * trial.on.fold.count for trial in trials]
+    )
     weights = _weights_for_coverage(terms, observed, counts)
 
     # With few snapshots a fold has a lower rank than the network, and its terms may all but
     # vanish. Their weights would mislead the network, so tie its variance to the measured error.
-    row_weights = np.concatenate([trial.weights * trial.fold.count for trial in trials])
-    measured = row_weights @ observed / sum(trial.fold.count for trial in trials)
+    row_weights = np.concatenate([trial.weights * trial.on.fold.count for trial in trials])
+    measured = row_weights @ observed / sum(trial.on.fold.count for trial in trials)
     stated = final.weights @ _sampled_variance_terms(final, prior) @ weights
     if not stated > 0:
         return weights

@@ -115,7 +115,8 @@ def _warn_of_drift(covariance: Array, anomalies: Array, ratios: Array) -> None:
             f"The readings have drifted from the snapshots, as under a trend: they fit "
             f"{math.sqrt(ratio):.2g} times worse than held-out ones. The error is then larger than "
             "the curve and the standard deviations say. Train on snapshots that are more like the "
-            "present, or check the calibration of the sensors."
+            "present. If the field has not changed, the sensors may be at fault. Check their units "
+            "and order, and their calibration."
         )
 
 

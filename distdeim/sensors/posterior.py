@@ -148,7 +148,7 @@ class Posterior:
             Q = root @ (basis[: root.shape[1]] * signs)
             new_root = Q @ np.linalg.solve(r_factor.conj().T * signs + noise_root, -f)
         new_root += root
-        posterior = replace(self, root=new_root, eigenvalues=None)
+        posterior = Posterior(new_root, self.noise, None, self.by_determinant)
         if self.by_determinant:
             return posterior, Q
         W = Q @ (Q.conj().T @ Q / 2) - root @ (Q.conj().T @ root).conj().T

@@ -47,7 +47,7 @@ def warn_if_unreliable(
 def _warn_of_weak_validation(modes: SnapshotModes, design: Design) -> None:
     """Warn if the snapshots or the modes are too few to show the network's error."""
     final, error = design.final, design.held_out[-1]
-    variance, snapshots = modes.variance, final.fold.count
+    variance, snapshots = modes.variance, final.on.fold.count
     if snapshots < _FEWEST_SNAPSHOTS:
         warn(
             f"{snapshots} snapshots are too few for cross-validation, so the held-out error and "
@@ -61,7 +61,7 @@ def _warn_of_weak_validation(modes: SnapshotModes, design: Design) -> None:
                 "observed, where it can only be estimated. Check the network on new snapshots "
                 "with score, or mask those rows."
             )
-        _warn_of_truncation(variance, final.sample, len(final.sensors), error)
+        _warn_of_truncation(variance, final.on.sample, len(final.sensors), error)
 
 
 def _warn_of_unmeasured_rows(modes: SnapshotModes, svd: SnapshotSvd, sensors: Indices) -> None:

@@ -178,7 +178,7 @@ class Candidates:
         return np.isfinite(squared_norms(self._points.reshape(len(self.numbers), -1)))
 
     def positions(self, sites: Indices) -> Indices:
-        return np.searchsorted(self.numbers, sites)
+        return self.numbers.searchsorted(sites)
 
     def read(self, sites: Indices) -> Array:
         """Return the rows of the modes that some of the sites read, site after site."""
@@ -194,7 +194,7 @@ class Candidates:
         ``free`` is the mask from before the latest picks, which are ``new``.
         """
         sites, free = self.sites, free.copy()
-        at = self.positions(new).clip(max=len(free) - 1)
+        at = np.minimum(self.positions(new), len(free) - 1)
         free[at[self.numbers[at] == new]] = False
         if sites.spacing and len(new):
             free &= sites.spacing.clear(self._points, sites.points(new))

@@ -33,6 +33,36 @@ _BETTER = 0.998
 _RESOLUTION = 1e-14
 
 
+class SampledFold:
+    """A fold on the rows of a sample. The trials of different sensors share it."""
+
+    def __init__(self, fold: Fold, sample: RowSample, variance: FieldVariance) -> None:
+        self.fold, self.sample, self.variance = fold, sample, variance
+
+    @cached_property
+    def truth(self) -> Array:
+        """Columns with the same Gram matrix as the held-out anomalies in the sampled rows."""
+        return np.asarray(self.sample.rows @ self.fold.held_out)
+
+    @cached_property
+    def training_modes(self) -> Array:
+        return np.asarray(self.sample.rows @ self.fold.vectors)
+
+    def unmodelled(self, rows: Array, fill_variances: Array) -> Array:
+        """Return some rows' sums of squares beyond the modes, over the held-out snapshots."""
+        truncated = squares(rows) @ self.variance.residual_weights(rows.shape[1])
+        return np.asarray(self.fold.count * (truncated + fill_variances))
+
+    @cached_property
+    def unmodelled_in_sample(self) -> Array:
+        return self.unmodelled(self.sample.rows, self.sample.fill_variances)
+
+    @cached_property
+    def errors_of_mean(self) -> Array:
+        """Each sampled row's sum of squared errors, if the estimate is the training mean."""
+        return np.asarray(squared_norms(self.truth) + self.unmodelled_in_sample)
+
+
 @dataclass(frozen=True)
 class Trial:
     """Some sensors, and how well they rebuild the held-out snapshots of one fold.
@@ -42,35 +72,36 @@ class Trial:
 
     Attributes
     ----------
-    sample
-        The rows on which errors are measured.
+    on
+        The fold, and the rows on which errors are measured.
     sensors, rows, fill_variances
         The numbers of the rows that are read, their rows of the modes, and their fill errors.
     ends
         How many rows the first one, two and more sites read.
+    factors
+        Further weights of the sampled rows in the errors.
     """
 
-    fold: Fold
-    sample: RowSample
-    variance: FieldVariance
+    on: SampledFold
     sensors: Indices
     rows: Array
     ends: Indices
     fill_variances: Array
+    factors: Array | float = 1.0
     #: The untapered covariances for the latest number of modes and power.
     _cache: dict[tuple[int, float], tuple[Array, ...]] = field(default_factory=dict, init=False)
 
     @classmethod
-    def of(
-        cls, fold: Fold, sample: RowSample, modes: SnapshotModes, pool: Candidates, picks: Indices
-    ) -> Trial:
+    def of(cls, on: SampledFold, modes: SnapshotModes, pool: Candidates, picks: Indices) -> Trial:
         """Return the trial of the sites ``picks``, which are in the ``pool``."""
         sensors, ends = pool.sites.rows(picks), pool.sites.sizes(picks).cumsum()
         fill_variances = modes.fill_variances_at(sensors)
-        return cls(fold, sample, modes.variance, sensors, pool.read(picks), ends, fill_variances)
+        return cls(on, sensors, pool.read(picks), ends, fill_variances)
 
     def first(self, count: int) -> Trial:
         """Return the trial of the first ``count`` sites."""
+        if count >= len(self.ends):
+            return self
         ends = self.ends[:count]
         kept = slice(ends.max(initial=0))
         sensors, rows, fill = self.sensors[kept], self.rows[kept], self.fill_variances[kept]
@@ -78,34 +109,23 @@ class Trial:
 
     @cached_property
     def weights(self) -> Array:
-        return self.sample.summation_weights(self.sensors)
+        return self.on.sample.summation_weights(self.sensors) * self.factors
 
     @cached_property
-    def _truth(self) -> Array:
-        return np.asarray(self.sample.rows @ self.fold.held_out)
-
-    @cached_property
-    def _training_modes(self) -> tuple[Array, Array]:
-        return self.sample.rows @ self.fold.vectors, self.rows @ self.fold.vectors
-
-    def _unmodelled(self, rows: Array, fill_variances: Array) -> Array:
-        """Return each row's sum of squares beyond the modes, over the held-out snapshots."""
-        truncated = squares(rows) @ self.variance.residual_weights(rows.shape[1])
-        return np.asarray(self.fold.count * (truncated + fill_variances))
-
-    @cached_property
-    def _unmodelled_in_sample(self) -> Array:
-        return self._unmodelled(self.sample.rows, self.sample.fill_variances)
+    def _training_modes(self) -> Array:
+        return np.asarray(self.rows @ self.on.fold.vectors)
 
     @cached_property
     def baseline(self) -> float:
         """The squared error without any sensor, when the estimate is the training mean."""
-        return float(self.weights @ (squared_norms(self._truth) + self._unmodelled_in_sample))
+        return float(self.weights @ self.on.errors_of_mean)
 
     def readings(self, extra_noise: float = 0.0) -> Array:
         """Return columns with the same Gram matrix as the held-out readings."""
-        noise = self._unmodelled(self.rows, self.fill_variances) + self.fold.count * extra_noise
-        return np.hstack([self.rows @ self.fold.held_out, np.diag(np.sqrt(noise))])
+        noise = (
+            self.on.unmodelled(self.rows, self.fill_variances) + self.on.fold.count * extra_noise
+        )
+        return np.hstack([self.rows @ self.on.fold.held_out, np.diag(np.sqrt(noise))])
 
     def covariances(self, prior: Prior) -> tuple[Array, Array, Array]:
         """Return the prior covariances of sampled rows with sensors, and among the sensors.
@@ -113,10 +133,9 @@ class Trial:
         The third array holds the prior variance of each sampled row.
         """
         if (key := (prior.modes, prior.power)) not in self._cache:
-            variances = prior.variances(self.fold.variances)
-            sampled, sensors = self._training_modes
+            variances, sensors = prior.variances(self.on.fold.variances), self._training_modes
             self._cache.clear()
-            of_sample = posterior.cross_covariances(sampled, sensors, variances)
+            of_sample = posterior.cross_covariances(self.on.training_modes, sensors, variances)
             self._cache[key] = of_sample + posterior.cross_covariances(sensors, sensors, variances)
         cross, of_rows, among, of_sensors = self._cache[key]
         among = prior.tapered(among, of_sensors, of_sensors) + np.diag(self.fill_variances)
@@ -127,7 +146,7 @@ class Trial:
         cross, among, _ = self.covariances(prior)
         values, vectors = np.linalg.eigh(posterior.with_noise(among, 0))
         readings = vectors.conj().T @ self.readings()
-        linear, quadratic = self._inner_products(cross @ vectors, readings, self._truth)
+        linear, quadratic = self._inner_products(cross @ vectors, readings, self.on.truth)
         inverses = 1 / (values.clip(0) + noises[:, None])
         squared = (inverses @ quadratic * inverses).sum(axis=1)
         return np.asarray(self.baseline - 2 * inverses @ linear + squared)
@@ -139,13 +158,13 @@ class Trial:
         fields = cross @ whitening
         readings = whitening.conj().T @ self.readings(extra_noise)
         residual = -fields @ readings
-        residual[:, : self._truth.shape[1]] += self._truth
-        of_rows = squared_norms(residual) + self._unmodelled_in_sample
+        residual[:, : self.on.truth.shape[1]] += self.on.truth
+        of_rows = squared_norms(residual) + self.on.unmodelled_in_sample
         # Sum from the last reading back, so that a small error is no difference of large ones.
         linear, quadratic = self._inner_products(fields, readings, residual)
         decreases = 2 * linear + 2 * np.triu(quadratic).sum(axis=1) - quadratic.diagonal()
         later = np.append(np.cumsum(decreases[::-1])[::-1], 0)
-        return (self.weights @ of_rows + later[self.ends]).clip(0), of_rows / self.fold.count
+        return (self.weights @ of_rows + later[self.ends]).clip(0), of_rows / self.on.fold.count
 
     def _inner_products(self, fields: Array, readings: Array, target: Array) -> tuple[Array, Array]:
         """Return the weighted inner products of the estimate's terms with ``target``, and in pairs.
@@ -157,13 +176,17 @@ class Trial:
         return linear, (weighted @ fields * (readings.conj() @ readings.T)).real
 
     def reading_covariance(self, prior: Prior) -> Array:
-        return posterior.with_noise(self.covariances(prior)[1], prior.noise)
+        """Return the covariance of the readings with their noise. This needs no sampled row."""
+        variances, sensors = prior.variances(self.on.fold.variances), self._training_modes
+        among, own = posterior.cross_covariances(sensors, sensors, variances)
+        among = prior.tapered(among, own, own) + np.diag(self.fill_variances)
+        return posterior.with_noise(among, prior.noise)
 
     def whitened_mean_square(self, prior: Prior, extra_noise: float) -> float:
         """Return the mean square of the whitened readings, which is 1 if the prior is right."""
         whitening = posterior.inverse_cholesky(self.reading_covariance(prior))
         total = squares(whitening.conj().T @ self.readings(extra_noise)).sum()
-        return float(total / max(self.fold.count * len(whitening), 1))
+        return float(total / max(self.on.fold.count * len(whitening), 1))
 
 
 def least_noise(variance: FieldVariance) -> float:
@@ -185,7 +208,7 @@ def best_prior(trials: list[Trial], modes: int | None, noise: float | None, shri
 
     A given number of ``modes`` or ``noise`` is kept. Only ``shrink`` allows a taper or a power.
     """
-    variance = trials[0].variance
+    variance = trials[0].on.variance
     noises = _NOISES * variance.per_row if noise is None else np.array([noise])
     resolution = _RESOLUTION * sum(trial.baseline for trial in trials)
 
@@ -217,7 +240,7 @@ def best_prior(trials: list[Trial], modes: int | None, noise: float | None, shri
 
 def with_best_noise(trials: list[Trial], prior: Prior) -> Prior:
     """Return the prior with the noise variance that suits other sensors than it was tuned for."""
-    noises = _NOISES * trials[0].variance.per_row
+    noises = _NOISES * trials[0].on.variance.per_row
     errors = np.sum([trial.errors_by_noise(prior, noises) for trial in trials], axis=0)
     resolved = np.maximum(errors, _RESOLUTION * sum(trial.baseline for trial in trials))
     return replace(prior, noise=_best_noise(noises, resolved))

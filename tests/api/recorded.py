@@ -347,7 +347,7 @@ def record(case, result):
             close |= {"eta": result.eta, "bound": result.bound}
     elif case.function == "place":
         equal |= {"indices": result.indices.tolist(), "modes": info["modes"]}
-        close = {"curve": result.curve.select_dtypes(float).to_numpy().ravel()}
+        close = {"curve": result.curve[["expected", "held_out"]].to_numpy().ravel()}
     else:
         close = {"errors": result.to_frame()["error"].to_numpy(), "s": result.svd.s}
     return {"equal": equal, "close": {name: rounded(values) for name, values in close.items()}}

@@ -39,6 +39,7 @@ def test_every_command_takes_workers_and_json():
         "cur",
         "place",
         "predict",
+        "score",
         "cubature",
         "info",
         "convert",

@@ -215,7 +215,9 @@ def test_numbered_sensors_lie_on_the_error_bars_beside_the_curve(ocean):
     ]
     std = net.predict(ocean[0], return_std=True)[1]
     assert_allclose(panel.collections[0].get_array().filled(np.nan), std)
-    assert_array_equal([line.get_ydata() for line in curve.lines], net.curve.values.T[::-1])
+    table, lines = net.curve, {line.get_label(): line.get_ydata() for line in curve.lines}
+    assert_array_equal([lines["held out"], lines["expected"]], [table.held_out, table.expected])
+    assert_allclose(lines["random sites"], table.rms_random / table.rms_no_sensors)
 
 
 def test_every_plot_draws_on_the_callers_axes(ocean):

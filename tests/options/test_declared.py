@@ -25,7 +25,7 @@ VALUES = {
     **{"client": "tcp://127.0.0.1:1", "csv": {"header": 1}, "storage_options": {"anon": True}},
     **{"exact": False, "refine": True, "overwrite": True, "progress": False, "row_dims": [0]},
     **{"include": [1], "exclude": [2], "include_rows": [3], "exclude_rows": [4]},
-    **{"include_cols": [5], "exclude_cols": [6]},
+    **{"include_cols": [5], "exclude_cols": [6], "candidates": [7]},
     **{"gaps": "fill", "scale": "columns", "weights": "coslat", "join": "runs"},
     **{"count": 7, "modes": 8, "noise": 0.5, "stretches": 9, "cost": [1], "budget": 3.0},
     **{"spacing": "5km", "group": "depth", "quota": ("basin", 2)},

@@ -63,7 +63,20 @@ def write_networks():
     distdeim.place(field(), 2, **options, out="groups.zarr")
 
 
+SEASONS = xarray.DataArray(
+    np.cos(0.37 * np.outer(np.arange(1, 25), np.arange(1, 97)) ** 1.1) + np.arange(96) % 12,
+    {"x": np.arange(24.0), "time": pd.date_range("2001-01-01", periods=96, freq="MS")},
+)
+STATIONS = pd.DataFrame({"name": ["Zürich", "007"], "x": [3.2, 16.9]})
+
+
+def write_third_format():
+    distdeim.svd(SEASONS, 24, center="months", out="seasons.zarr")
+    distdeim.place(SEASONS, 3, center="months", include=STATIONS, out="stations.zarr")
+
+
 def write_all():
+    write_third_format()
     write_second_format()
     write_networks()
     distdeim.select(BASIS, b=2, extra=1, out="selection.zarr")

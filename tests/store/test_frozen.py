@@ -5,6 +5,7 @@ import tarfile
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import distdeim
 from distdeim.store.result_format import FORMAT
@@ -12,7 +13,7 @@ from tests import serial
 from tests.preprocessing.plain import Plain
 from tests.sensors.plain import Dense
 from tests.store import freezing
-from tests.store.freezing import BASIS, FIXTURES, LAND, NAMES, SPARSE, TIMES, WIDE, A
+from tests.store.freezing import BASIS, FIXTURES, LAND, NAMES, SEASONS, SPARSE, TIMES, WIDE, A
 
 
 def unpacked(number, factory):
@@ -153,3 +154,17 @@ def test_networks_open_whole(tmp_path):
     found = net.predict(freezing.field()).transpose(..., "time").values.reshape(24, 10)
     np.testing.assert_allclose(found, dense.predict(net.indices, A[net.indices]), 1e-6)
     assert (len(net), len(net.curve), net.to_frame().lon.nunique()) == (2, 2, 2)
+
+
+@pytest.mark.parametrize("number", range(3, FORMAT + 1))
+def test_climatologies_and_named_stations_open_whole(number, tmp_path_factory):
+    folder = unpacked(number, tmp_path_factory)
+    assert_allclose(distdeim.load(folder / "seasons.zarr").inverse_transform(), SEASONS, atol=1e-12)
+    net = distdeim.load(folder / "stations.zarr")
+    assert_allclose(net.mean, SEASONS.groupby("time.month").mean())
+    table = net.to_frame()
+    assert table.name.tolist() == ["Zürich", "007", "sensor 3"]
+    assert_allclose(table.distance, [0.2, 0.1, 0])
+    assert_allclose(net.curve.rms, net.curve.held_out * net.curve.rms_no_sensors)
+    readings = SEASONS[net.indices].to_pandas().set_axis(table.name)
+    assert_allclose(net.predict(readings), net.predict(SEASONS))

@@ -37,6 +37,7 @@ SUITES = {
     "files": many_files.files,
     "meshes": meshes.meshes,
     "sensors": sensors.sensors,
+    "sites": sensors.sites,
     "rebuilding": sensors.rebuilding,
     "cubature": cubature.cubature,
     "start": others.start,

@@ -146,6 +146,61 @@ def store(
     return _cached(folder / f"{name}-{dtype}.zarr".replace("-float64", ""), write)
 
 
+def sites_at_sea(folder: Path, kind: str) -> tuple[str, str, str]:
+    """Return a store of 36 fields on 10 million cells, a table of 10,000 sites, and their rows.
+
+    The cells are a regular grid, a curvilinear grid, or the latter's points in random order. A
+    fifth of them is land, and a tenth of the sites is nearest to a cell on land. The sites' rows
+    come from one k-d tree of all cells at sea.
+    """
+
+    def write(path: Path) -> None:
+        import pandas as pd
+        import xarray as xr
+        from scipy.spatial import KDTree
+
+        rng, (j, i) = np.random.default_rng(0), np.ogrid[:2500, :4000]
+        north, east = -75 + 0.06 * j, 0.09 * i
+        if kind != "regular":
+            north, east = north + 3 * np.sin(np.radians(east)), east + 0.004 * j
+        lat, lon = (np.broadcast_to(each, (2500, 4000)).ravel() for each in (north, east))
+        land = np.sin(lat / 4) * np.sin(lon / 7) > 0.45
+        grid = land.reshape(2500, 4000)
+        shore = np.flatnonzero(grid & ~np.roll(grid, 1, axis=1))
+        near = np.append(rng.choice(np.flatnonzero(~land), 9000), rng.choice(shore, 1000, False))
+        sites = pd.DataFrame({"lat": lat[near], "lon": lon[near]}) + rng.uniform(
+            -0.02, 0.02, (10_000, 2)
+        )
+        if kind == "scattered":
+            order = rng.permutation(len(lat))
+            lat, lon, land = lat[order], lon[order], land[order]
+
+        def points(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+            y, x = np.radians(lat), np.radians(lon)
+            return np.column_stack([np.cos(y) * np.cos(x), np.cos(y) * np.sin(x), np.sin(y)])
+
+        sea = np.flatnonzero(~land)
+        rows = sea[KDTree(points(lat[sea], lon[sea])).query(points(sites.lat, sites.lon))[1]]
+        waves = [np.cos(n * lat / 20 + (n % 5) * lon / 57.3 + n) / n for n in range(1, 21)]
+        values = rng.standard_normal((36, 20), np.float32) @ np.array(waves, np.float32)
+        values += 290 + 0.05 * rng.standard_normal(values.shape, np.float32)
+        values[:, land] = np.nan
+        dims, shape, chunks = ("y", "x"), (2500, 4000), (36, 25, 4000)
+        coords = {"lat": ("y", north.ravel()), "lon": ("x", east.ravel())}
+        if kind == "scattered":
+            dims, shape, chunks = ("node",), (len(lat),), (36, 100_000)
+        if kind != "regular":
+            coords = {"lat": (dims, lat.reshape(shape)), "lon": (dims, lon.reshape(shape))}
+        field = xr.Dataset({"sst": (("time", *dims), values.reshape(36, *shape))}, coords)
+        path.mkdir()
+        field.to_zarr(path / "sst.zarr", encoding={"sst": {"chunks": chunks}}, consolidated=False)
+        sites.rename_axis("name").rename("S{}".format).to_csv(path / "sites.csv")
+        np.save(path / "rows.npy", rows)
+
+    written = _cached(folder / f"sites-at-sea-{kind}", write)
+    return f"{written}/sst.zarr", f"{written}/sites.csv", f"{written}/rows.npy"
+
+
 def _field_steps(steps: int, side: int) -> Iterator[np.ndarray]:
     """Yield 50 steps at a time of a field near 280: 200 modes that fall like 1/j, above noise."""
     x = np.linspace(0, np.pi, side, dtype=np.float32)

@@ -17,6 +17,30 @@ def sensors(folder: Path, repeats: int) -> Iterator[Table]:
     yield _out_of_core(folder, repeats)
 
 
+def sites(folder: Path, repeats: int) -> Iterator[Table]:
+    """The peer is the same job, given the rows of the sites in place of their positions."""
+    import numpy as np
+
+    table = Table("10,000 sites on 10 million cells, over the job with their rows", ["Cells"])
+    for kind in ("regular", "curvilinear", "scattered"):
+        path, positions, rows = problems.sites_at_sea(folder, kind)
+        shared = {"path": path, "task": "place", "count": 20, "memory": "1GiB", "write": True}
+        shared["row_dims"] = "node" if kind == "scattered" else ["y", "x"]
+        entries = {
+            "rows": ("job", shared | {"candidates": np.load(rows).tolist()}),
+            "positions": ("job", shared | {"candidates": positions}),
+        }
+        runs = race(entries, repeats)
+        require_same_indices(runs["rows"], runs["positions"])
+        cells = {
+            "Ratio": over(runs, "positions", "rows", 1.25),
+            "Peak over the budget": peak(runs["positions"]),
+            "Peak with rows": peak(runs["rows"]),
+        }
+        table.add([kind], cells)
+    yield table
+
+
 def rebuilding(folder: Path, repeats: int) -> Iterator[Table]:
     data = Path(os.environ.get("DISTDEIM_DATA", "."))
     if (data / "globcurrent_2002.zip").exists():

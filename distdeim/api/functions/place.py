@@ -92,8 +92,9 @@ def place(
     ----------
     snapshots : MatrixLike or SVD
         The training data, of shape (m, n), with a row for each location and a column for each
-        snapshot, in the order of time. A SciPy ``LinearOperator`` is accepted too, and so is an
-        :class:`SVD` of such data or the path of a stored one.
+        snapshot. Snapshots without times as labels must be in the order of time. A SciPy
+        ``LinearOperator`` is accepted too, and so is an :class:`SVD` of such data or the path of a
+        stored one.
     count : int, optional
         The number of sensors. Pass at least one of ``count``, ``tol`` and ``budget``.
     tol : float, optional
@@ -118,17 +119,28 @@ def place(
         given.
     stretches : int, default=30
         The number of contiguous blocks into which the snapshots are cut for five-fold
-        cross-validation. The least value, 5, gives the strictest test. See
-        :doc:`/explanation/sensors`.
+        cross-validation. The least value, 5, gives the strictest test. The members of an ensemble
+        are cut at the same times. See :doc:`/explanation/sensors`.
     include : RowList, optional
         Sensors that exist already, in any form that ``include`` of :func:`select` takes. They
         come first, and count towards ``count``, ``budget`` and ``quota``.
+
+        A table of sites, which may be an Excel file, can give their names and their true positions.
+        Each site then moves to the nearest cell that has data. The names appear in the result, and
+        can label the readings. See :ref:`the rules for such tables <site-tables>`.
+    candidates : RowList, optional
+        The only sites where new sensors may stand, in any form that ``include`` takes. By default,
+        any row with data may get a sensor.
     exclude : RowList, optional
         Locations where no sensor may stand. The field is still estimated there.
     cost : RowValues, optional
         The cost of a sensor at each row. Each new sensor is then the one with the largest
         reduction of variance per unit of cost. A cost of NaN or infinity excludes a location. Only
         an included location may cost 0.
+
+        With ``candidates``, the costs need cover only those. They may be the heading of a column in
+        the table of candidates, a value for each of its lines, or a table, ``Series`` or dict by
+        name or position. An existing station without a cost is then free.
     budget : float, optional
         The limit on the total ``cost``. Without ``count`` or ``tol``, sensors are added until the
         budget is spent. If the greedy choice cannot afford ``count`` sensors, each step reserves
@@ -159,9 +171,11 @@ def place(
         is given.
     n_oversamples : int, optional
         How many extra vectors a randomized solver works with. The default is 4.
-    center : {"rows"}, optional
-        This has no effect, because each row's mean is always subtracted. It is accepted so that
-        one set of options can serve both :func:`svd` and ``place``.
+    center : {"rows", "months"}, optional
+        By default, each row's mean over all times is subtracted. ``"months"`` subtracts its mean
+        for each calendar month instead, so that the sensors only have to find the departures from
+        the seasonal cycle. The snapshots and the readings then need dates, in any calendar, and
+        the record should cover at least seven years.
 
     Returns
     -------
@@ -171,11 +185,12 @@ def place(
     Raises
     ------
     InputError
-        If the snapshots cannot be read, if an option is invalid, or if the sensors cannot meet
-        the constraints. In the last case, the message gives a count for which the method found
-        room, although a tighter packing may hold more. A count that the number of rows,
-        ``exclude``, ``cost``, ``budget`` or ``quota`` rules out is refused before the snapshots
-        are read. Rows that then prove to have no data may lower the count further.
+        If the snapshots cannot be read, if an option is invalid, if a site lies more than about a
+        cell from the data, or if the sensors cannot meet the constraints. In the last case, the
+        message gives a count for which the method found room, although a tighter packing may hold
+        more. A count that the number of rows, ``candidates``, ``exclude``, ``cost``, ``budget`` or
+        ``quota`` rules out is refused before the snapshots are read. Rows that then prove to have
+        no data may lower the count further.
     StorageError
         If a read or write fails while the job runs.
 
@@ -184,8 +199,9 @@ def place(
     DistdeimWarning
         If the most sensors allowed do not reach ``tol``, or if ``memory`` is too small to validate
         that many, in which case the result has as many as could be validated. If included sensors
-        are closer to each other than ``spacing``, in which case they all stay. If the
-        cross-validation error may be unreliable, for example because snapshots are few.
+        are closer to each other than ``spacing``, in which case they all stay. If two sites share
+        a cell, in which case the first one counts. If the cross-validation error may be unreliable,
+        for example because snapshots are few. If the monthly climatology alone beats the network.
 
     See Also
     --------
