@@ -154,7 +154,7 @@ def unit_vectors(latitudes: Array, longitudes: Array) -> Array:
     """Return the points on the unit sphere for some degrees, along a new last axis."""
     north, east = np.radians(latitudes), np.radians(longitudes)
     ring = np.cos(north)
-    return np.stack([ring * np.cos(east), ring * np.sin(east), np.sin(north)], axis=-1)
+    return np.moveaxis(np.array([ring * np.cos(east), ring * np.sin(east), np.sin(north)]), 0, -1)
 
 
 def within_one_turn(name: str, values: Array, attrs: Mapping[str, str]) -> Array:

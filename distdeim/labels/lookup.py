@@ -13,7 +13,7 @@ from distdeim.errors import InputError
 from distdeim.labels.axes import VARIABLE, Axis, Places, is_numbering, label_array
 from distdeim.labels.geography import cartesian, on_sphere, true_position
 from distdeim.labels.labelled import is_blank
-from distdeim.labels.matching import common_codes, listed, snap_labels
+from distdeim.labels.matching import as_floats, common_codes, listed, snap_labels
 from distdeim.labels.tables import Keys
 
 
@@ -161,6 +161,11 @@ def _first_found(places: Places, trials: list[Keys], count: int) -> list[Indices
 def _places_having(places: Places, labels: Keys) -> list[Indices]:
     """Return, for each line of the columns ``labels``, all places with exactly those labels."""
     ours = {each.name: each.spread(places.shape) for each in places.all_coordinates}
+    # A file's name is tried as a label too, and must not turn a whole mesh's numbers into text.
+    for name, theirs in labels.items():
+        is_text = theirs.dtype.kind == "U" and ours[name].dtype.kind in "iuf"
+        if is_text and all(as_floats(each) is None for each in theirs[:, None]):
+            return [NO_ROWS] * len(theirs)
     line_codes, codes = common_codes(list(labels.values()), [ours[name] for name in labels])
     codes = np.broadcast_to(codes, places.shape).ravel()
     hits = np.flatnonzero(codes >= 0)

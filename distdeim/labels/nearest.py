@@ -26,11 +26,13 @@ from distdeim.labels.mesh import NODE, Mesh
 _NEIGHBOURS = 12
 #: Along each axis of a regular grid, this many cells on either side of a position are compared.
 _WINDOW = 2
-_BATCH_CELLS = 2**16
+_BATCH_CELLS = 2**17
 #: A position may lie this many cells beyond the edge of a grid.
 _MOST_CELLS_AWAY = 1.5
 #: The nearest cell with data may lie diagonally, and a little further where cells differ in size.
 _DIAGONAL_SLACK = 1.05
+#: Among scattered points, this share of the neighbours' spread is about the diagonal of a cell.
+_SHARE_OF_SPREAD = 0.75
 
 
 class Neighbours(NamedTuple):
@@ -92,7 +94,7 @@ class Cells:
     def points(self, labels: Mapping[str, Array]) -> Array:
         """Return a point for each position, along a new last axis."""
         if not self.on_sphere:
-            return np.stack([labels[x.name] for x in self.coordinates], axis=-1, dtype=float)
+            return np.moveaxis(np.array([labels[x.name] for x in self.coordinates], float), 0, -1)
         angles = (Coordinate(x.name, (), labels[x.name]) for x in self.coordinates)
         return geography.unit_vectors(*(geography.degrees(each, self.attrs) for each in angles))
 
@@ -163,30 +165,33 @@ class Cells:
         """Return which points may have some of these cells within their bounds, and those cells."""
         from scipy.spatial import KDTree
 
-        cells = cells[usable(cells)] if usable else cells
         ours = self._points_of(cells)
-        if not np.isfinite(ours).all():  # A grid may lack its positions on land.
-            located = np.isfinite(ours).all(axis=1)
-            cells, ours = cells[located], ours[located]
-        low = [column.min(initial=np.inf) for column in ours.T]
-        high = [column.max(initial=-np.inf) for column in ours.T]
+        low, high = np.fmin.reduce(ours.T, axis=1), np.fmax.reduce(ours.T, axis=1)
         outside = np.maximum(low - points, points - high).clip(0)
-        asked = np.flatnonzero((np.linalg.norm(outside, axis=1) <= bounds) & bool(len(cells)))
-        if not len(asked):
-            return asked, Neighbours(np.empty((0, count), int), np.empty((0, count)))
-        tree = KDTree(ours, leafsize=128, balanced_tree=False, compact_nodes=False)
-        distances, found = tree.query(points[asked], list(range(1, count + 1)))
-        return asked, Neighbours(cells.take(found, mode="clip"), distances)
+        asked = np.flatnonzero(np.linalg.norm(outside, axis=1) <= bounds)
+        if len(asked):
+            kept = np.isfinite(ours.T.sum(axis=0))  # A grid may lack its positions on land.
+            kept = kept & usable(cells) if usable else kept
+            cells, ours = (cells, ours) if kept.all() else (cells[kept], ours[kept])
+        if not (len(asked) and len(cells)):
+            return asked[:0], Neighbours(np.empty((0, count), int), np.empty((0, count)))
+        tree = KDTree(ours, leafsize=64, balanced_tree=False, compact_nodes=False)
+        farthest = bounds[asked].max() * (1 + 1e-9) + 1e-100  # The tree's bound is exclusive.
+        ranks = list(range(1, count + 1))
+        distances, found = tree.query(points[asked], ranks, distance_upper_bound=farthest)
+        near = distances[:, 0] <= bounds[asked]
+        return asked[near], Neighbours(cells.take(found[near], mode="clip"), distances[near])
 
     def reach(self, points: Array, near: Neighbours) -> Array:
-        """Return how far each point may move: about one cell, or -1 if it lies outside the grid."""
+        """Return how far each point may move: about one cell, or -1 if it lies outside them."""
         cells, distances = near.cells[:, 0], near.distances[:, 0]
         nearest = self._points_of(cells)
         if len(self.dims) > 1 or (self._is_regular and self._is_sorted):
             return self._reach_on_grid(cells, nearest, points - nearest)
         # A point among scattered ones is surrounded by its neighbours, so those lie far apart.
         spread = np.linalg.norm(self._points_of(near.cells) - nearest[:, None], axis=2)
-        reach: Array = np.where(np.isfinite(near.distances), spread, 0).max(axis=1) / 2
+        spread = np.where(np.isfinite(near.distances), spread, 0).max(axis=1)
+        reach: Array = np.where(distances <= spread / 2, _SHARE_OF_SPREAD * spread, -1)
         # That understates a long, thin cell.
         if self.axis.mesh and not self.on_sphere and (beyond := distances > reach).any():
             of_nodes = self.axis.names[0] == NODE

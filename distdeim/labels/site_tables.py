@@ -159,6 +159,7 @@ class SiteTable:
         self.names = np.full(self.count, "") if details is None else _names_in(details)
         self._searches = list(self._searches_by_position() or ())
         self._labelled = None if self._searches else self._by_labels()
+        self._found: dict[int, Located] = {}
 
     @property
     def on_sphere(self) -> bool | None:
@@ -169,7 +170,10 @@ class SiteTable:
         """Return the rows of the sites, given the rows without data. Refuse a site without any."""
         if self._labelled is not None:
             return self._labelled
-        found = Located.joined([search.located(missing) for search in self._searches])
+        # Rows without data are only ever added, so their number tells the calls apart.
+        if (found := self._found.get(len(missing))) is None:
+            found = Located.joined([search.located(missing) for search in self._searches])
+            self._found[len(missing)] = found
         if len(far := np.setdiff1d(np.arange(self.count), found.sites)):
             raise self._too_far(far, missing)
         return found

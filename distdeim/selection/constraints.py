@@ -110,12 +110,15 @@ class Constraints:
         """Also exclude the rows that have no data."""
         if not len(missing):
             return self
+        self.refuse_included_among(missing)
+        return replace(self, exclude=np.union1d(self.exclude, missing))
+
+    def refuse_included_among(self, missing: Indices) -> None:
         if len(absent := self.include[np.isin(self.include, missing)]):
             raise InputError(
                 f"include{self.suffix} names {self.side} {absent[0]}, which is missing "
                 "throughout. Leave it out."
             )
-        return replace(self, exclude=np.union1d(self.exclude, missing))
 
     def check_count(self, length: int, count: int) -> None:
         """Raise unless exactly ``count`` rows can be picked."""

@@ -15,6 +15,7 @@ from distdeim.io.fingerprints import content_stamp
 from distdeim.labels.axes import Attributes, Places
 from distdeim.options import PlaceOptions
 from distdeim.selection.constraints import Constraints, parse_rows
+from distdeim.selection.tournament import merge_positions
 from distdeim.sensors.named_sites import NamedSites, SiteList
 from distdeim.sensors.row_options import RowOptions
 from distdeim.sensors.site_costs import SiteCosts
@@ -111,11 +112,12 @@ class PlaceConstraints:
         A group loses its rows without data. It is barred if any of its remaining rows is barred,
         it is a candidate if any of them is one, and it costs as much as its dearest row.
         """
-        include, barred = self.constraints.without(missing).include, self.barred()
+        self.constraints.refuse_included_among(missing)
+        include, barred = self.constraints.include, self.barred()
         cost, only = self.cost, self.allowed
         groups = None if self.group is None else Groups.of(self.group, missing)
         if groups is None:
-            barred = np.union1d(barred, missing)
+            barred = merge_positions([barred, missing])
         else:
             self._check_groups(groups)
             include = groups.holding(include)
@@ -207,7 +209,7 @@ class PlaceConstraints:
 def _most_sensors(rules: PlaceConstraints, missing: Indices) -> int:
     """Return an upper bound on the number of sensors. The bound ignores ``spacing``."""
     length, include = rules.places.length, rules.constraints.include
-    barred = np.union1d(rules.barred(), missing)
+    barred = merge_positions([rules.barred(), missing])
     if rules.allowed is not None:
         rows = np.setdiff1d(rules.allowed, barred, assume_unique=True)
     elif rules.cost is None and rules.group is None and rules.quota is None:

@@ -314,12 +314,12 @@ def test_names_reach_the_store_the_dataset_the_plot_and_a_later_call(tmp_path):
 
 @pytest.mark.parametrize("curvilinear", [False, True])
 def test_the_search_holds_nothing_as_long_as_the_cells(curvilinear):
-    lat, lon = np.linspace(-80, 80, 1500), np.linspace(0, 359, 2000)
+    lat, lon = np.linspace(-80, 80, 3000), np.linspace(0, 359, 2000)
     axis = Axis(("lat", "lon"), (lat, lon), True)
     if curvilinear:
         spread = np.broadcast_arrays(lat[:, None], lon)
         further = tuple(Coordinate(x, (0, 1), y) for x, y in zip(axis.names, spread, strict=True))
-        axis = Axis(("j", "i"), (np.arange(1500), np.arange(2000)), True, further)
-    places = Places("row", 3_000_000, axis)
+        axis = Axis(("j", "i"), (np.arange(3000), np.arange(2000)), True, further)
+    places = Places("row", 6_000_000, axis)
     _, peak = peak_of(lambda: SiteList.parse(SITES, places, "candidates", None))
     assert peak < 4 * places.length
