@@ -179,7 +179,7 @@ def draw_picks(panel: Axes, side: PanelData) -> None:
     noun = noun if side.weights is None else "weighted element"
     heading = counted(count, noun) if side.picked else side.caption
     if side.sensors is not None and (old := len(np.unique(side.sensors[side.is_existing]))):
-        heading += f": {old} existing (■), {count - old} new (●)"
+        heading = f"{old} existing (■), {count - old} new (●)"
     variable = f"{matplotlib_text(side.variable, 36)}\n" if side.variable else ""
     panel.set_title(variable + heading)
     if side.places.axis and side.is_field:

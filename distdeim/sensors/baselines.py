@@ -69,6 +69,9 @@ class Baselines:
         drawn = _random_trials(design, modes, sites, seed)
         prior = with_best_noise(drawn[:FOLDS], design.prior) if tunes_noise else design.prior
         relative, _ = error_curve(drawn, prior, noise, count)
+        # With the existing stations alone, both networks are the same.
+        existing = len(sites.include)
+        relative[:existing] = design.held_out[:existing]
         if len(units.spans) == 1 and units.scale is None:  # The relative errors need only a unit.
             size = units.unit * _rms_without_sensors(design.trials[0], design.trials[0])
             return cls(
@@ -78,8 +81,9 @@ class Baselines:
                 relative,
             )
         own = [units.rms_errors(trials, design.prior, noise, count) for trials in design.trials]
-        random = units.rms_errors(drawn, prior, noise, count)
-        return cls(np.max(own, axis=0)[1:], random[1:], own[0][0], relative)
+        rms, random = np.max(own, axis=0)[1:], units.rms_errors(drawn, prior, noise, count)[1:]
+        random[:existing] = rms[:existing]
+        return cls(rms, random, own[0][0], relative)
 
 
 @dataclass(frozen=True)

@@ -192,7 +192,7 @@ def test_the_help_offers_every_method_solver_and_csv_setting():
 @pytest.mark.parametrize(
     ("line", "word", "message"),
     [
-        (f"place {FIELD} -n 6 --center columns", "--center", "subtracts each row's mean"),
+        (f"place {FIELD} -n 6 --center columns", "columns|rows", "subtracts each row's mean"),
         ("select basis.zarr --method pivoted-qr", "pivoted-qr", "method='pivoted-qr' is unknown"),
         ("convert monthly/ uv.zarr --key u,v", "u,v", "holds one variable"),
     ],

@@ -127,7 +127,7 @@ def place(
 
         A table of sites, which may be an Excel file, can give their names and their true positions.
         Each site then moves to the nearest cell that has data. The names appear in the result, and
-        can label the readings. See :ref:`the rules for such tables <site-tables>`.
+        can label the readings. See :doc:`/reference/labels` for the rules.
     candidates : RowList, optional
         The only sites where new sensors may stand, in any form that ``include`` takes. By default,
         any row with data may get a sensor.
