@@ -67,7 +67,9 @@ class _PlaceFromSnapshots(Problem[Network]):
             weights, matrix.weightless
         )
         #: Whether the modes leave out some variance of rows outside a region of interest.
-        self._measures_rows = has_region and self._rank < min(matrix.source.shape)
+        self._measures_rows = has_region and (
+            self._rank < min(matrix.source.shape) or options.uses("modes")
+        )
         if has_region and not options.modes and weights is not None:
             # Sensors outside a region of interest would otherwise seem free of noise.
             known = replace(known, weights=weights.clip(NEGLIGIBLE_WEIGHT * weights.max()))

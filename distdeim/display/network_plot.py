@@ -19,9 +19,9 @@ if TYPE_CHECKING:
 
 #: The widths of the panels, in inches.
 _MAP_WIDTH, _CURVE_WIDTH = 6.4, 4.6
-#: The names are listed if they fit in these many lines and columns.
-_NAME_LINES, _NAME_COLUMNS = 4, 6
-_LINE_HEIGHT = 0.17
+#: This many names are listed, in at most this many columns.
+_MOST_NAMES, _NAME_COLUMNS = 24, 6
+_LINE_HEIGHT, _LETTER_WIDTH = 0.17, 0.075
 
 
 class ErrorCurve(NamedTuple):
@@ -45,7 +45,7 @@ def plot_network(
     if panel := panels.pop():
         _draw_curve(panel, curve)
     draw_panels(panels, sides)
-    if ax is None and 0 < len(names) <= _NAME_LINES * _NAME_COLUMNS:
+    if ax is None and 0 < len(names) <= _MOST_NAMES:
         _list_names(figure, names, curve.existing)
     return figure
 
@@ -81,7 +81,8 @@ def _list_names(figure: Figure, names: Sequence[str], existing: int) -> None:
     markers = ["s" if number < existing else "o" for number in range(len(names))]
     handles = [Line2D([], [], color="black", marker=x, markersize=4, ls="") for x in markers]
     labels = [f"{number} {matplotlib_text(name, 22)}" for number, name in enumerate(names, 1)]
-    lines = math.ceil(len(names) / _NAME_COLUMNS)
+    fitting = figure.get_figwidth() // (_LETTER_WIDTH * (max(map(len, labels)) + 6))
+    lines = math.ceil(len(names) / min(fitting, _NAME_COLUMNS))
     figure.set_figheight(figure.get_figheight() + lines * _LINE_HEIGHT)
     style = {"frameon": False, "fontsize": "small", "handletextpad": 0.1, "columnspacing": 1}
     figure.legend(

@@ -12,7 +12,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from distdeim.arrays import Indices, is_instance
-from distdeim.errors import InputError, warn
+from distdeim.errors import InputError, warn, withholding_warnings
 from distdeim.io import open_source
 from distdeim.io.files import File, Listing, NewFiles, is_paths
 from distdeim.io.flattening import as_source
@@ -25,6 +25,7 @@ from distdeim.labels.alignment import order_in
 from distdeim.labels.axes import VARIABLE, Places, Stacked, is_arange, label_names
 from distdeim.labels.labelled import has_labels
 from distdeim.labels.matching import common_codes
+from distdeim.labels.timeline import elapsed_months, with_scalars_of
 from distdeim.labels.units import canonical
 from distdeim.options import ReadOptions
 from distdeim.runtime.layout import in_memory
@@ -103,6 +104,21 @@ class Snapshots:
         _compare_units(source, origin)
         labelled = has_labels(new) or any(source.places(n).is_labelled for n in range(2))
         return cls(source, _row_order(source, origin), single, labelled)
+
+    def dated_columns(
+        self, new: Any, origin: KnownInput, key: str | Sequence[str] | None, storage: StorageOptions
+    ) -> Places:
+        """Return the columns, with the date of a single snapshot if ``new`` has it as a scalar."""
+        columns = self.source.places(1)
+        if elapsed_months(columns) is not None:
+            return columns
+        if is_instance(new, "xarray", "DataArray", "Dataset"):
+            return with_scalars_of(new, columns.length)
+        if isinstance(new, str | os.PathLike) and columns.length == 1:
+            # In a list of files, each one's scalar time labels its column.
+            with suppress(InputError), withholding_warnings():
+                return self.open([new], origin, key, storage).source.places(1)
+        return columns
 
     @classmethod
     def of_modes(cls, source: Source, origin: KnownInput) -> Snapshots:

@@ -28,11 +28,11 @@ from distdeim.labels.times import are_times, is_time_coordinate
 BY_POSITION = "or pass a plain array to go by position"
 
 
-class _UnmatchedError(InputError):
+class UnmatchedError(InputError):
     """The labels do not fit the places. They may still fit under other names."""
 
 
-class ExtraDimensionError(_UnmatchedError):
+class ExtraDimensionError(UnmatchedError):
     """The argument has a dimension ``dim`` beside those of the places and of any snapshots."""
 
     dim: str
@@ -100,7 +100,7 @@ class Join:
             try:
                 if found := self._by_guessed_names(given, axis):
                     return found
-            except _UnmatchedError as error:
+            except UnmatchedError as error:
                 failure = error
         dim = self._dimension_of_places(given)
         if numbers := self._index_of_row_numbers(given, dim):
@@ -270,7 +270,7 @@ class Join:
             exact = not axis.grid and all(x.values.dtype.kind in "iu" for x in renamed.labels)
             try:
                 match = self._by_name(renamed, axis, exact=exact)
-            except _UnmatchedError as error:
+            except UnmatchedError as error:
                 failures.append(error)
                 continue
             others = [each for each in given.labels if each.dims in ((), (match.snapshots,))]
@@ -318,7 +318,7 @@ class Join:
             numbers_only = all(numbering(own.values) for own in group)
             try:
                 join(dims, group)
-            except _UnmatchedError:
+            except UnmatchedError:
                 # Where we have only cell numbers, one of the two later stages may still succeed.
                 described = any(set(dims) <= set(others) for others in further)
                 real = theirs[group[0].name].values.dtype.kind not in "iu"
@@ -439,7 +439,7 @@ class Join:
         return found
 
     def _unmatched(self, finding: str, remedy: str) -> InputError:
-        return _UnmatchedError(f"{self._option} has {finding}. {remedy}, {BY_POSITION}.")
+        return UnmatchedError(f"{self._option} has {finding}. {remedy}, {BY_POSITION}.")
 
 
 def _possible_namings(given: Labelled, axis: Axis, position: tuple[str, ...]) -> Iterator[Labelled]:

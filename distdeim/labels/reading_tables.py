@@ -19,7 +19,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
@@ -41,7 +41,15 @@ from distdeim.labels.matching import listed
 from distdeim.labels.site_names import SiteNames, unused_readings
 from distdeim.labels.site_tables import as_names, is_name_heading, name_headings
 from distdeim.labels.tables import CHOSEN, Keys
-from distdeim.labels.times import are_ambiguous_dates, are_times, as_dates, is_version
+from distdeim.labels.times import (
+    are_ambiguous_dates,
+    are_times,
+    as_dates,
+    as_local_dates,
+    is_date_part,
+    is_version,
+    merge_dates,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -64,6 +72,8 @@ class ReadingsParser:
     #: What the argument is called: "readings" or "samples".
     option: str
     names: SiteNames | None = None
+    #: Parsing fills this in: the time as it was written, for each time that it converted to UTC.
+    local_times: dict[np.datetime64, np.datetime64] = field(default_factory=dict)
 
     @property
     def _sensor_heading(self) -> str | None:
@@ -170,15 +180,13 @@ class ReadingsParser:
 
     def _keys_by_name(self, frame: pd.DataFrame) -> tuple[Keys, pd.DataFrame] | None:
         """If a column holds names of sites, return the rows of its lines, and the other columns."""
-        if self.names is None:
+        if self.names is None or frame.columns.has_duplicates:
             return None
         textual = [x for x in frame if frame[x].dtype.kind not in "biufcmM" and x != CHOSEN]
         headings = [x for x in (*name_headings(frame), *textual) if x != VARIABLE]
-        if (
-            self._sensor_heading in frame
-            and not frame[self._sensor_heading].isin(self.table[str(self._sensor_heading)]).any()
-        ):
-            headings.append(self._sensor_heading)  # It holds names that are numbers.
+        if (numbers := self._sensor_heading) in frame:  # It may hold names that are numbers.
+            headings = [x for x in headings if x != numbers]
+            headings += [] if self._are_sensor_numbers(as_names(frame[numbers])) else [numbers]
         counts = {x: self.names.count_in(as_names(frame[x])) for x in headings}
         if not any(counts.values()):
             return None
@@ -190,10 +198,36 @@ class ReadingsParser:
             self.places,
         )
         keys = {name: label_array(frame[x].infer_objects()) for x, name in spelt.items()}
+        if (
+            self._has_every_cell(keys)
+            and not np.isin(as_names(frame[heading]), self.names.names).all()
+        ):
+            return None  # The cells' own labels decide, and the names may be the user's other ones.
         rows = self.names.rows(as_names(frame[heading]), keys)
         # Further names, such as a code beside the name, and a logged position are no values.
         rest = frame.drop(columns=[heading, *spelt, *name_headings(frame)])
         return {_BY_NAME: rows[rows >= 0]}, rest[rows >= 0].reset_index(drop=True)
+
+    def _has_every_cell(self, keys: Keys) -> bool:
+        """Whether some keys hold the exact labels of all the rows that are read."""
+        if not keys or not tables.keys_suffice(keys, self.places):
+            return False
+        ours = [self.table[name] for name in keys]
+        return bool((matching.common_codes(list(keys.values()), ours)[1] >= 0).all())
+
+    def _are_sensor_numbers(self, labels: Array) -> bool:
+        """Whether labels are the numbers of all sensors. Warn if they may be meant as names."""
+        assert self.names is not None
+        numbers = self.table[str(self._sensor_heading)].astype(str)
+        if not np.array_equal(np.unique(labels), np.unique(numbers)):
+            return False
+        if (np.isin(self.names.names, numbers) & (self.names.names != numbers)).any():
+            warn(
+                f"The labels {listed(np.unique(numbers).tolist())} were taken for the numbers of "
+                "the sensors, although some sites have such names. If they are names, put them in "
+                "a column 'name'."
+            )
+        return True
 
     def _with_own_headings(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Spell headings as the result's table does, unless they are the places' labels."""
@@ -209,8 +243,12 @@ class ReadingsParser:
         named = numbered or matching.match_names(names, {}, self.places)
         has_levels = frame.columns.nlevels > 1
         if self.names and not has_levels and self._names_in_header(frame.columns):
-            flat = tables.index_as_columns(frame)
-            return frame if any(are_times(x, flat[x], self.places) for x in flat) else frame.T
+            columns = tables.index_as_columns(frame).items()
+            timed = (is_date_part(x) or are_times(x, each, self.places) for x, each in columns)
+            return frame if any(timed) else frame.T
+        # pandas leaves the name "variable" on the header of a pivot, even beside other columns.
+        if list(names) == [VARIABLE] and not {*frame.columns} <= {*self.places.variable_names}:
+            return frame
         return frame.T if frame.index.nlevels == 1 and (named or has_levels) else frame
 
     def _names_in_header(self, header: pd.Index) -> bool:
@@ -244,17 +282,15 @@ class ReadingsParser:
     def _time_column(self, frame: pd.DataFrame, keys: Keys) -> object:
         """Return the heading of the column of times, or None.
 
-        A column "date" and a column of hours are first merged into one, within ``frame``.
+        Columns with the parts of a date or with the time of day are first merged, within ``frame``.
         """
+        merge_dates(frame, label_names(self.places))
         found = [x for x in frame if x != CHOSEN and are_times(x, None, self.places)]
         dated = [x for x in frame if x not in found and are_times(x, frame[x], self.places)]
         # Where each place has one line, different dates describe the places, and are no times.
         if keys and dated and tables.with_keys(frame, keys).index.is_unique:
             dated = [heading for heading in dated if frame[heading].nunique() == 1]
         found = found or dated[:1]
-        if len(found) == 2 and plain_heading(found[0]) == "date":
-            frame[found[1]] = frame.pop(found[0]).astype(str) + " " + frame[found[1]].astype(str)
-            return found[1]
         return found[0] if found else None
 
     def _value_columns(self, frame: pd.DataFrame, *, only_one: bool) -> pd.DataFrame:
@@ -274,6 +310,7 @@ class ReadingsParser:
         found = self._value_columns(frame, only_one=False)
         headings = found.columns.infer_objects()
         if (dates := as_dates(headings)) is not None:
+            self._remember_local(headings, dates)
             return found.set_axis(dates, axis=1)
         one_field = len(headings) == 1 and not are_times(headings.name, None, self.places)
         if one_field and (labelled or isinstance(headings[0], str)):
@@ -283,6 +320,10 @@ class ReadingsParser:
         if labelled and self._sensor_heading and len(kinds) > 1 and headings.name is None:
             warn(f"Each of the columns {listed(headings)} was taken for the readings of one time.")
         return found.set_axis(headings, axis=1)
+
+    def _remember_local(self, written: pd.Index | pd.Series, dates: pd.Index) -> None:
+        if (local := as_local_dates(written)) is not None:
+            self.local_times.update(zip(np.asarray(dates), np.asarray(local), strict=True))
 
     def _pop_times(self, frame: pd.DataFrame, heading: object) -> pd.Index:
         """Remove the column of times from a table, and return it: as dates, if it holds any."""
@@ -297,6 +338,8 @@ class ReadingsParser:
                 f"Dates such as {column.iloc[0]!r} do not show whether the day or the month comes "
                 "first, so they stay text, in the order given. Write them as 2024-01-31."
             )
+        if dates is not None:
+            self._remember_local(column, dates)
         named = isinstance(heading, str) and not re.fullmatch("index|Unnamed.*", heading)
         name = heading if named else (self.places.other_dim or "time")
         return pd.Index(column if dates is None else dates).rename(name)
@@ -326,7 +369,9 @@ class ReadingsParser:
         times = self._with_members(self._pop_times(frame, time_heading), frame, {})
         table = tables.numeric_columns(frame, f"the {self.option}").set_axis(times).T
         headings = table.index.infer_objects()
-        if self.names and self._names_in_header(headings):
+        numbered = self.names and not is_name_heading(headings.name)
+        numbered = numbered and self._are_sensor_numbers(as_names(headings))
+        if self.names and not numbered and self._names_in_header(headings):
             named = self.names.rows(as_names(headings), {})
             return self._without_repeats(
                 tables.with_keys(table[named >= 0], {_BY_NAME: named[named >= 0]})

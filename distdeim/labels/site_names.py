@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,6 +41,8 @@ class SiteNames:
     names: Array
     indices: Indices
     table: Mapping[str, Array]
+    #: The input's stacked variables, of which a site need not read all.
+    variables: Sequence[str] = ()
 
     def count_in(self, given: Array) -> int:
         """Return how many of the sites some labels name."""
@@ -61,12 +63,15 @@ class SiteNames:
                 "The readings are labelled by the names of the sites, but a site has several "
                 f"sensors. Label them by {listed(needed[:1] or [ROW_NUMBER])} too."
             )
-        unknown = np.setdiff1d(given, self.names).tolist()
-        silent = dict.fromkeys(self.names[~np.isin(codes, found)].tolist())
-        if unknown:
+        if unknown := np.setdiff1d(given, self.names).tolist():
             warn(unused_readings(unknown, self.names.tolist()))
-        if silent:
-            warn(f"There are no readings for {listed([*silent])}, so that counts as failed.")
+        if VARIABLE in further and (
+            strange := np.setdiff1d(keys[VARIABLE], self.variables).tolist()
+        ):
+            warn(unused_readings(strange, list(self.variables)))
+        silent = np.flatnonzero(~np.isin(codes, found))
+        if labels := [", ".join(str(column[row]) for column in ours) for row in silent]:
+            warn(f"There are no readings for {listed(labels)}, so that counts as failed.")
         return np.where(found < 0, -1, self.indices[np.argsort(codes)[found]])
 
     def _varies(self, label: str) -> bool:

@@ -27,7 +27,8 @@ from distdeim.labels.axes import VARIABLE, Places, plain_heading
 from distdeim.labels.labelled import ROW_NUMBER, is_blank
 from distdeim.labels.lookup import places_of_lines
 from distdeim.labels.nearest import Cells, Neighbours
-from distdeim.labels.tables import Keys
+from distdeim.labels.tables import Keys, is_remark
+from distdeim.labels.times import as_dates
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,8 +38,9 @@ _NAME_HEADINGS = (
     r"name_?",
     r"(station|site|sensor|location|buoy|well|probe)[-_.]?name",
     r"station|site|location|label|buoy|well|probe",
-    r"((station|site|sensor|wmo)[-_.]?)?(id|code|no|number)",
+    r"((station|site|sensor|wmo)[-_.]?)?(id|code|no|nr|number)|stn",
 )
+_SURELY_NAMES = re.compile(r"name|^(station|site)$")
 #: Positions that differ by less than this share of a cell are equal but for rounding.
 _ROUNDING = 1e-3
 
@@ -181,7 +183,13 @@ class SiteTable:
     def _by_labels(self) -> Located:
         if ROW_NUMBER in self.keys:
             return Located.of_lists(list(self.keys[ROW_NUMBER][:, None]))
-        return Located.of_lists(places_of_lines(self._places, self.keys, self._option))
+        found = places_of_lines(self._places, self.keys, self._option)
+        if lost := [line for line, rows in enumerate(found) if self.names[line] and not len(rows)]:
+            raise InputError(
+                f"In {self._option}, {self.described(lost[0])} labels no row. Only a position may "
+                "lie between the cells. Any other label, such as a depth, must be the input's."
+            )
+        return Located.of_lists(found)
 
     def _searches_by_position(self) -> list[_Search] | None:
         """Return the searches for the sites, or None unless positions alone say where they are."""
@@ -318,11 +326,19 @@ def name_headings(table: pd.DataFrame) -> list[Hashable]:
 
 
 def _names_in(details: pd.DataFrame) -> Array:
-    """Return the column of names: by its heading, or else the first whose texts all differ."""
+    """Return the column of names, or empty names.
+
+    It is the likeliest by its heading whose entries all differ. Otherwise it is one that is headed
+    "name", or else the first of distinct texts that are no remarks and no dates.
+    """
+    headed = name_headings(details)
+    distinct = (heading for heading in headed if details[heading].dropna().is_unique)
+    named = (heading for heading in headed if _SURELY_NAMES.search(plain_heading(heading)))
     textual = (
         heading
         for heading, column in details.items()
         if column.is_unique and all(isinstance(cell, str) for cell in column)
+        if not is_remark(heading) and as_dates(column) is None
     )
-    heading = next(chain(name_headings(details), textual), None)
+    heading = next(chain(distinct, named, textual), None)
     return np.full(len(details), "") if heading is None else as_names(details[heading])

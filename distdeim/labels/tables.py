@@ -27,6 +27,7 @@ first is a key by rule 1 or 4, the second holds the values, and the third is ign
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from numbers import Number
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -39,6 +40,7 @@ from distdeim.labels.axes import Places
 from distdeim.labels.labelled import ROW_NUMBER, is_blank
 from distdeim.labels.matching import listed
 from distdeim.labels.times import as_dates, is_time_heading
+from distdeim.labels.units import METRES, canonical
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -60,6 +62,10 @@ _VALUE_HEADINGS = {
 }
 #: In a wider table, the columns are snapshots or grid lines, so none is tried as a numeric key.
 _MOST_COLUMNS = 20
+#: Ends a heading such as "Lon (°W)", "lon [deg W]" or "lat_south", but not "Lon (E/W)".
+_WEST_OR_SOUTH = re.compile(
+    r"(?i)([\[(°]|deg(rees?)?[ _]|deg|[a-z°][ _])(w|s|west|south)[\])]?\s*$"
+)
 _REMARK = re.compile(r"(remark|note|comment)s?|description")
 
 
@@ -116,6 +122,7 @@ def split_keys(frame: pd.DataFrame, places: Places, option: str) -> tuple[Keys, 
     keys = {name: _column_labels(frame[heading], name, places) for heading, name in names.items()}
     for heading, name in names.items():
         _check_key(keys[name], heading, name, places, option)
+        keys[name] = _as_headed(keys[name], str(heading), places.attrs.get(name, {}), option)
     if ROW_NUMBER in keys and len(keys) > 1:
         numbers = keys.pop(ROW_NUMBER)
         keys = {ROW_NUMBER: numbers} if _rows_have_labels(numbers, keys, places) else keys
@@ -155,6 +162,10 @@ def _keys_by_heading(frame: pd.DataFrame, places: Places) -> dict[object, str]:
         elif is_identifier(name) and own and own not in names.values():
             names[heading] = own
     return names
+
+
+def is_remark(heading: object) -> bool:
+    return _REMARK.fullmatch(axes.plain_heading(heading)) is not None
 
 
 def is_identifier(heading: object) -> bool:
@@ -226,6 +237,24 @@ def _column_labels(column: pd.Series, name: str, places: Places) -> Array:
         if own.values.dtype.kind == "U":
             labels = matching.snap_text(labels, own.values)
     return labels
+
+
+def _as_headed(labels: Array, heading: str, attrs: Mapping[str, str], option: str) -> Array:
+    """Convert positions under a heading such as "Lon (°W)" or "x (km)" to the places' own units."""
+    if labels.dtype.kind not in "iuf":
+        return labels
+    if geography.role(heading, {}) and _WEST_OR_SOUTH.search(heading):
+        if (labels < 0).any() and (labels > 0).any():
+            raise InputError(
+                f"The column {heading!r} of {option} has both signs, so its hemispheres are "
+                "unclear. Give degrees north and east."
+            )
+        return np.asarray(-np.abs(labels.astype(float)))
+    unit = re.search(r"[\[(](\w+)[\])]\s*$", heading)
+    theirs, ours = (
+        METRES.get(canonical(x.lower())) for x in (unit[1] if unit else "", attrs.get("units", ""))
+    )
+    return labels * (theirs / ours) if theirs and ours and theirs != ours else labels
 
 
 def _check_key(labels: Array, heading: object, name: str, places: Places, option: str) -> None:
@@ -369,7 +398,7 @@ def value_table(
     if not text:
         table = numeric_columns(table, option)
     elif table.shape[1] > 1:
-        table = table[[x for x in table if not _REMARK.fullmatch(axes.plain_heading(x))]]
+        table = table[[x for x in table if not is_remark(x)]]
     if not table.shape[1]:
         raise InputError(
             f"{option} has the columns {listed(frame.columns)}, and none of them holds values. "
@@ -382,7 +411,7 @@ def value_table(
 
 def _warn_of_unused_columns(others: pd.DataFrame, places: Places, option: str) -> None:
     """Warn if the values are taken in order, although another column may be meant as a key."""
-    suspects = [others[x] for x in others if not _REMARK.fullmatch(axes.plain_heading(x))]
+    suspects = [others[x] for x in others if not is_remark(x)]
     if not (places.axis and places.is_labelled):
         # Only shuffled row numbers could be a key.
         integers = [x for x in suspects if x.dtype.kind in "iu"]

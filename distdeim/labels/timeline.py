@@ -12,20 +12,22 @@ import re
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from distdeim.arrays import Array, Indices, is_instance
+from distdeim.arrays import Array, Indices
 from distdeim.errors import InputError
 from distdeim.labels.axes import Axis, Coordinate, Places, label_array, plain_heading
-from distdeim.labels.times import as_dates, is_time, is_version, may_be_time
+from distdeim.labels.times import as_dates, is_time, is_time_heading, is_version, may_be_time
 from distdeim.labels.units import TimeUnits
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
 
 MONTHS = 12
+#: What forecasts call the time from their start.
+_LEADS = "step", "lead", "lead_time", "leadtime"
 #: The year and the month of a date as text, in any calendar.
 _YEAR_AND_MONTH = re.compile(r"(-?\d{4,})-(0[1-9]|1[0-2])(-\d.*)?")
 
@@ -40,7 +42,16 @@ def elapsed_months(snapshots: Places) -> Indices | None:
         return None
     everywhere = np.arange(snapshots.length)
     # A forecast is labelled by its start too, but its season is that of the time that it is for.
-    for label in sorted(labels, key=lambda x: (x.name != "valid_time", "reference" in x.name)):
+    leads = [each for each in labels if each.values.dtype.kind == "m" and each.name in _LEADS]
+    for label in sorted(labels, key=_unlikeliness):
+        values = _at(label, everywhere, snapshots) if label.values.dtype.kind == "M" else None
+        if (
+            values is not None
+            and leads
+            and label.name != "valid_time"
+            and label.dims != leads[0].dims
+        ):
+            return _elapsed_months(values + _at(leads[0], everywhere, snapshots), {})
         found = _elapsed_months(label.values.ravel(), snapshots.attrs.get(label.name, {}))
         if found is not None:
             months = Coordinate(label.name, label.dims, found.reshape(label.values.shape))
@@ -52,6 +63,12 @@ def elapsed_months(snapshots: Places) -> Indices | None:
     if "year" in integers:
         return MONTHS * _at(integers["year"], everywhere, snapshots).astype(np.int64) + month
     return np.asarray(np.cumsum(np.diff(month, prepend=0) % MONTHS))
+
+
+def _unlikeliness(label: Coordinate) -> tuple[bool, ...]:
+    """Rank the labels that may be the snapshots' dates, and not that of a file's creation."""
+    is_constant = (label.values == label.values.flat[0]).all()
+    return label.name != "valid_time", not is_time_heading(label.name), bool(is_constant)
 
 
 def _at(label: Coordinate, numbers: Indices, snapshots: Places) -> Array:
@@ -117,39 +134,25 @@ def places_along(labelled: DataArray | Dataset, dims: Sequence[Hashable]) -> Pla
     return Places("column", math.prod(sizes), axis, attrs=attrs)
 
 
-def with_scalar_labels(snapshots: Places, given: object) -> Places:
-    """Return the snapshots of ``given``. If they have no dates, an xarray scalar may hold one."""
-    if elapsed_months(snapshots) is None and is_instance(given, "xarray", "DataArray", "Dataset"):
-        scalars = places_along(cast("DataArray", given), [])
-        labels = tuple(each for each in scalars.all_coordinates if not each.dims)
-        axis = Axis(("",), (np.arange(snapshots.length),), coordinates=labels)
-        return replace(scalars, length=snapshots.length, axis=axis)
-    return snapshots
+def with_scalars_of(labelled: DataArray | Dataset, count: int) -> Places:
+    """Describe ``count`` snapshots that all have the scalar coordinates of an xarray object."""
+    scalars = places_along(labelled, [])
+    labels = tuple(each for each in scalars.all_coordinates if not each.dims)
+    return replace(scalars, length=count, axis=Axis(("",), (np.arange(count),), coordinates=labels))
 
 
-def time_steps(snapshots: Places, fewest: int) -> Indices | None:
+def time_steps(snapshots: Places) -> Indices | None:
     """Number the snapshots by their times, so that all members have one number at the same time.
 
-    If there are not ``fewest`` distinct times, the members are numbered instead. Return None if
-    the labels say no more than the order of the columns does.
+    Return None if the labels say no more than the order of the columns does.
     """
-    axis = snapshots.axis
-    if axis is None:
+    if snapshots.axis is None or not (times := _time_labels(snapshots)):
         return None
-    everywhere = np.arange(snapshots.length)
-    times = _time_labels(snapshots)
-    if not times:
-        return None
-    labels = axis.all_coordinates[: len(axis.names)]
-    others = [each for each in labels if each.name not in [time.name for time in times]]
-    for keys in filter(None, (times, others, others + times)):
-        steps = np.zeros(snapshots.length, np.int64)
-        for ranks in map(_ranks, keys):
-            ranks_at = _at(ranks, everywhere, snapshots)
-            steps = np.unique(steps * ranks.values.size + ranks_at, return_inverse=True)[1]
-        if steps.max() + 1 >= fewest:
-            return None if np.array_equal(steps, everywhere) else steps
-    return None
+    everywhere, steps = np.arange(snapshots.length), np.zeros(snapshots.length, np.int64)
+    for ranks in map(_ranks, times):
+        combined = steps * ranks.values.size + _at(ranks, everywhere, snapshots)
+        steps = np.unique(combined, return_inverse=True)[1]
+    return None if np.array_equal(steps, everywhere) else steps
 
 
 def _time_labels(snapshots: Places) -> list[Coordinate]:
@@ -163,7 +166,8 @@ def _time_labels(snapshots: Places) -> list[Coordinate]:
             # Dates come before the lead times of a forecast.
             times.sort(key=lambda each: each.values.dtype.kind == "m")
             return times if some is labels else times[:1]
-    if len(labels) < 2:
+    # Beyond true times, only a grid or a label of members shows that the order is not that of time.
+    if len(labels) < 2 or not (axis.grid or any(is_version(each.name) for each in labels)):
         return []
     if times := [x for x in labels if may_be_time(x.name, attrs.get(x.name, {}), x.values)]:
         units = "year", "month", "day", "hour"

@@ -9,10 +9,20 @@ from __future__ import annotations
 import datetime
 import re
 from collections.abc import Collection, Mapping, Sequence
+from itertools import takewhile
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from distdeim.arrays import Array
-from distdeim.labels.axes import Attributes, Coordinate, Places, label_names, plain_heading
+from distdeim.labels.axes import (
+    Attributes,
+    Coordinate,
+    Places,
+    label_array,
+    label_names,
+    plain_heading,
+)
 from distdeim.labels.units import TimeUnits
 
 if TYPE_CHECKING:
@@ -36,6 +46,8 @@ _DATE_LIKE = re.compile(
     r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])(\d\d?|[A-Za-z]{3})\3\d{4})([ T]\d.*)?"
 )
 _TIME_OF_DAY = r"([ T]\d\d?(:\d\d){0,2}(\.\d+)? ?([AP]M)? ?(Z|UTC|[-+][\d:]+)?)?"
+_DATE_PARTS = "year", "month", "day"
+_OFFSET = re.compile(r"(?<=:\d\d)(\.\d+)? ?[-+]\d\d(:?\d\d)?$")
 #: Each unambiguous way to write a date, with pandas' ``dayfirst`` for it.
 _FORMS = {
     r"\d{4}[-/]\d\d?[-/]\d\d?": False,
@@ -138,6 +150,48 @@ def as_dates(labels: pd.Index | pd.Series | Array) -> pd.Index | None:
     except ValueError:
         return None
     return dates[codes].rename(getattr(labels, "name", None))
+
+
+def as_local_dates(labels: pd.Index | pd.Series) -> pd.Index | None:
+    """Return dates as the clocks of their zone show them, or None if they have no zone."""
+    if not len(labels) or not _OFFSET.search(str(next(iter(labels)))):
+        return None
+    return as_dates(np.array([_OFFSET.sub("", str(each)) for each in labels]))
+
+
+def is_date_part(heading: object) -> bool:
+    return plain_heading(heading) in _DATE_PARTS
+
+
+def merge_dates(frame: pd.DataFrame, labels: Collection[str]) -> None:
+    """Replace columns of years, months and days, or of dates and hours, by one column of times.
+
+    This changes ``frame``. The columns ``labels`` say where a value is, and are left alone.
+    """
+    headings = {plain_heading(x): x for x in frame if x not in labels}
+    clock = next(
+        (x for name, x in headings.items() if name != "date" and is_time_heading(name)), None
+    )
+    date = headings.get("date", headings.get("day", headings.get("month")))
+    if clock is not None and _holds_dates(frame[clock]):
+        if "date" in headings:
+            del frame[headings["date"]]
+        return
+    parts = [headings[name] for name in takewhile(headings.__contains__, _DATE_PARTS)]
+    if "date" not in headings and parts[1:] and all(frame[x].dtype.kind in "iu" for x in parts):
+        year, *rest = (frame.pop(x).astype(str).str.zfill(2) for x in parts)
+        date = "time" if clock is None else "date"
+        frame[date] = year.str.zfill(4).str.cat(rest, sep="-")
+    if date is None or not (plain_heading(date) == "date" or _holds_dates(frame[date])):
+        return
+    if clock is not None:
+        frame[clock] = frame.pop(date).astype(str) + " " + frame[clock].astype(str)
+    elif is_date_part(date) and as_dates(frame[date]) is None:  # Such as "2010-01".
+        frame["time"] = frame.pop(date)
+
+
+def _holds_dates(column: pd.Series) -> bool:
+    return as_dates(column) is not None or are_iso_dates(label_array(column))
 
 
 def are_ambiguous_dates(labels: pd.Series) -> bool:

@@ -49,6 +49,8 @@ _SPELLINGS = {
     "degree_north": r"(?i:(deg(rees?)?_?|°)n(orth)?)",
     "degree_east": r"(?i:(deg(rees?)?_?|°)e(ast)?)",
 }
+#: The lengths that are converted into each other.
+METRES = {"mm": 1e-3, "cm": 1e-2, "m": 1.0, "km": 1e3, "mi": 1609.344, "nmi": 1852.0}
 _FACTOR = re.compile(r"\s*(?P<operator>[/*.·]?)\s*(?P<name>[^\W\d]+|[°%]\w?|1)(?P<power>[-+]?\d+)?")
 
 

@@ -5,16 +5,21 @@ They are a matrix of twelve columns, from January on. A month without snapshots 
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 
 from distdeim.arrays import Array, Factor, Indices, Slab
-from distdeim.errors import InputError
+from distdeim.errors import InputError, warn
 from distdeim.labels.timeline import MONTHS, calendar_months, elapsed_months
 from distdeim.runtime.layout import stored_entries
 from distdeim.runtime.lazy_arrays import entries
+from distdeim.runtime.matrix import Matrix
+from distdeim.runtime.missing import Missing
 from distdeim.runtime.slabs import dense
 from distdeim.runtime.source import Source
-from distdeim.runtime.tasks import Strip, tiles_of
+from distdeim.runtime.tasks import Strip, add, tiles_of
 
 
 def months_of_input(source: Source) -> Indices:
@@ -23,7 +28,7 @@ def months_of_input(source: Source) -> Indices:
         raise InputError(
             f"center='months' needs a dense matrix, and {source.name} is none. Pass center='rows'."
         )
-    remedy = "Label the columns by their dates, or pass center='rows'."
+    remedy = "Label the columns by their dates, such as 2024-01-31, or pass center='rows'."
     if elapsed_months(source.places(0)) is not None:
         remedy = "Its rows are dates. Name the places in row_dims, or pass row_dims=1 for a table."
     months = calendar_months(source.places(1), f"the columns of {source.name}", remedy)
@@ -46,6 +51,36 @@ def monthly_sums(months: Indices, transposed: bool, slab: Slab | Strip, start: i
         own = indicators(months[start : start + slab.shape[0]])
         return np.concatenate([dense(tile).T @ own for _, tile in tiles_of(slab)])
     return np.asarray(sum(dense(tile) @ indicators(months[cols]) for cols, tile in tiles_of(slab)))
+
+
+def warn_of_unseen_months(
+    with_gaps: Matrix, months: Indices, transposed: bool, missing: Missing
+) -> None:
+    """Warn of rows that have no known value in some month, whose mean there is only a guess."""
+    present = np.unique(np.delete(months, missing.flipped(transposed).cols))
+    run = partial(replace(with_gaps, unchecked=False).reduce, merge=add, stage="Counting the gaps")
+    if transposed:
+        count = _rows_lacking(present, run(_known_by_month, months, True))
+    else:
+        count = run(_count_lacking, months, present)
+    if count:
+        warn(
+            f"In {count} of the rows, some calendar month has no known value at all. Its mean is "
+            "then inferred from other rows and months, and may be far off, with an error that is "
+            "not in any reported figure. Mask those rows, or check the result there."
+        )
+
+
+def _known_by_month(slab: Array, start: int, months: Indices, transposed: bool) -> Array:
+    return monthly_sums(months, transposed, 1.0 - np.isnan(slab), start)
+
+
+def _rows_lacking(present: Indices, counts: Array) -> int:
+    return int((counts.any(axis=1) & ~counts[:, present].all(axis=1)).sum())
+
+
+def _count_lacking(slab: Array, start: int, months: Indices, present: Indices) -> int:
+    return _rows_lacking(present, _known_by_month(slab, start, months, False))
 
 
 def sums_to_means(counts: Indices, sums: Array) -> Array:

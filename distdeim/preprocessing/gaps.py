@@ -16,7 +16,9 @@ import numpy as np
 from distdeim.arrays import Array, Indices, Slab, Vector, random_rows, squared_norms, squares
 from distdeim.errors import InputError, warn
 from distdeim.labels.axes import NamedArray
+from distdeim.labels.timeline import MONTHS
 from distdeim.options import TransformOptions
+from distdeim.preprocessing.climatology import warn_of_unseen_months
 from distdeim.preprocessing.fill_errors import BorrowedGaps, ErrorSums, HeldOut, Leverages
 from distdeim.preprocessing.filling import PROBES, Filling, FitState, iterate
 from distdeim.preprocessing.standardization import Moments, ScalePrior, find_scales, moments
@@ -61,6 +63,9 @@ class FillGaps(Transform):
     def fit(self, data: Transformed, options: TransformOptions) -> Fitted:
         if data.fitted.filling or not data.missing.scattered:
             return data.fitted
+        if data.months is not None:  # The model must hold the seasons beside the anomalies' modes.
+            warn_of_unseen_months(data.with_gaps, data.months, data.transposed, data.missing)
+            data = replace(data, rank=data.rank + MONTHS - 1)
         return replace(data.fitted, filling=_fit_model(data, options))
 
     def apply(self, data: Transformed, options: TransformOptions) -> Transformed:

@@ -78,7 +78,7 @@ class Inverse:
         """Return the inverse for other snapshots, which need dates if there is a climatology."""
         if self.row_means is None or not self.has_climatology:
             return self
-        months = calendar_months(snapshots, name, "Label them by their dates.")
+        months = calendar_months(snapshots, name, "Give them dates such as 2024-01-31.")
         require_known_months(months, known_months(self.row_means), name)
         return replace(self, months=months)
 

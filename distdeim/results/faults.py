@@ -24,7 +24,6 @@ from distdeim.preprocessing import Fitted, is_mass
 from distdeim.results.origin import Origin
 from distdeim.runtime.lazy_arrays import blocks_of, entries
 from distdeim.runtime.locations import is_url
-from distdeim.sensors.folds import FOLDS
 from distdeim.sensors.sites import Spacing
 
 #: Rises when faults are corrected that stored results may have.
@@ -247,7 +246,7 @@ def _exodus_joined_by_node(evidence: Evidence) -> bool:
 
 def _validated_across_members(evidence: Evidence) -> bool:
     """The folds went by the order of the columns, so that another member could stand in for one."""
-    if evidence.sensors is None or (steps := time_steps(evidence.origin.places(1), FOLDS)) is None:
+    if evidence.sensors is None or (steps := time_steps(evidence.origin.places(1))) is None:
         return False
     changes = np.diff(steps)
     return bool((changes > 0).any() and (changes < 0).any())

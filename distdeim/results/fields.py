@@ -18,7 +18,7 @@ from distdeim.job import Job
 from distdeim.labels.alignment import order_in
 from distdeim.labels.axes import Places, is_arange
 from distdeim.labels.labelled import as_array_like, has_labels
-from distdeim.labels.timeline import places_along, with_scalar_labels
+from distdeim.labels.timeline import places_along
 from distdeim.linalg.coefficients import project
 from distdeim.linalg.expansion import blanked, expand, expand_block
 from distdeim.options import ReadOptions
@@ -58,7 +58,7 @@ class ModalBasis:
             labeller = Labeller(replace(origin, attrs=source.attrs), [MODE])
         columns = source.places(1)
         if self.inverse.has_climatology:
-            columns = with_scalar_labels(columns, new)
+            columns = snapshots.dated_columns(new, origin, key, origin.settings.storage_options)
         inverse = self._inverse_for(columns, source.name)
         dtype = np.result_type(self.U.dtype, self.s.dtype, result_dtype(source.data.dtype))
         with Job(origin.current_settings()) as job:

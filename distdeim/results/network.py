@@ -21,7 +21,6 @@ from distdeim.job import Job
 from distdeim.labels.axes import NamedArray
 from distdeim.labels.reading_tables import ReadingsParser
 from distdeim.labels.site_names import SiteNames
-from distdeim.labels.timeline import with_scalar_labels
 from distdeim.linalg.expansion import expand
 from distdeim.preprocessing import Fitted
 from distdeim.results.base import Result, read_factor
@@ -32,7 +31,7 @@ from distdeim.results.readings import Readings
 from distdeim.sensors.baselines import Baselines
 from distdeim.sensors.estimate import Estimator, FoldReadings
 from distdeim.sensors.named_sites import NO_SITE_LABELS, SiteLabels
-from distdeim.sensors.plausibility import Names, warn_of_implausible
+from distdeim.sensors.plausibility import Names, warn_of_implausible, warn_of_other_units
 from distdeim.sensors.scoring import Score, score
 from distdeim.typing import (
     AxesLike,
@@ -174,8 +173,8 @@ class Network(Result, WithTransforms):
             stations stay, and ``cost``, ``spacing`` and ``quota`` do not apply.
 
         If several variables are stacked, each has its own three columns, such as ``rms_u`` and
-        ``rms_random_u``. They are NaN for a variable without weight. A network from an earlier
-        release has only the first two columns.
+        ``rms_random_u``. They may be NaN for a variable without weight. A network from an
+        earlier release has only the first two columns.
         """
         import pandas as pd
 
@@ -306,7 +305,11 @@ class Network(Result, WithTransforms):
 
     def _parser(self) -> ReadingsParser:
         origin, table, names = self._origin, self._table(), self._placed.sites.names
-        named = None if names is None else SiteNames(names, self.indices, table)
+        named = (
+            None
+            if names is None
+            else SiteNames(names, self.indices, table, origin.places(0).variable_names)
+        )
         variable = origin.variable or "field"
         return ReadingsParser(origin.places(0), self.indices, table, variable, "readings", named)
 
@@ -366,6 +369,11 @@ class Network(Result, WithTransforms):
         InputError
             If the rows of the snapshots do not match the input's.
 
+        Warns
+        -----
+        DistdeimWarning
+            If the snapshots lie far further from the mean than the training snapshots did.
+
         See Also
         --------
         Network.curve : The same error by cross-validation, for each number of sensors.
@@ -387,11 +395,14 @@ class Network(Result, WithTransforms):
         origin, inverse = self._origin, self._inverse
         opened = Snapshots.open(snapshots, origin, key, origin.settings.storage_options)
         if inverse.has_climatology:
-            columns = with_scalar_labels(opened.source.places(1), snapshots)
+            columns = opened.dated_columns(snapshots, origin, key, origin.settings.storage_options)
             inverse = inverse.for_dates_of(columns, opened.source.name)
         with Job(origin.current_settings()) as job:
             model = self._estimator, self._covariances, inverse
-            return score(job, opened, self.indices, *model, origin)
+            found = score(job, opened, self.indices, *model, origin)
+        if errors := self._placed.baselines:
+            warn_of_other_units(found.rms_no_sensors, errors.rms_no_sensors, opened.source.name)
+        return found
 
     def plot(self, *, field: RowValues | None = None, ax: AxesLike | None = None) -> Figure:
         """Draw the sensors on the standard deviation of the error, and the error curve.

@@ -25,8 +25,9 @@ from distdeim.labels.axes import (
     label_names,
     plain_heading,
 )
-from distdeim.labels.join import ExtraDimensionError, Match
+from distdeim.labels.join import ExtraDimensionError, Match, UnmatchedError
 from distdeim.labels.labelled import ROW_NUMBER, Labelled, has_labels
+from distdeim.labels.matching import listed
 from distdeim.labels.reading_tables import ReadingsParser
 from distdeim.labels.times import is_version, may_be_time
 from distdeim.labels.units import calendar_dates, calendar_of
@@ -69,12 +70,18 @@ class Readings:
         """Read ``given``. It may be the network's own table, with columns of readings added."""
         storage = origin.settings.storage_options
         loaded = load_field(given, parser.places, "readings", storage, sensors=parser, csv=csv)
-        found = cls._of_members(given, loaded, origin, parser.indices)
+        try:
+            found = cls._of_members(given, loaded, origin, parser.indices)
+        except UnmatchedError as error:
+            if parser.names is None:
+                raise
+            names = listed([*dict.fromkeys(parser.names.names.tolist())])
+            raise InputError(f"{error} The names of the sites will do too: {names}.") from None
         if np.isinf(found.values).any():
             row = parser.indices[np.argwhere(np.isinf(found.values))[0, 0]]
             raise InputError(f"The reading of row {row} is infinite. Pass NaN for a dead sensor.")
         _warn_of_unlike_clocks(found)
-        return found
+        return replace(found, columns=_in_local_time(found.columns, parser.local_times))
 
     @classmethod
     def _of_members(
@@ -224,6 +231,17 @@ def _columns(count: int, labels: Sequence[Coordinate], attrs: Attributes) -> Pla
     each_column = (Coordinate(x.name, (0,), np.broadcast_to(x.values, count)) for x in labels)
     axis = Axis(("",), (np.arange(count),), coordinates=tuple(each_column))
     return Places("column", count, axis, attrs=attrs)
+
+
+def _in_local_time(columns: Places, local: Mapping[np.datetime64, np.datetime64]) -> Places:
+    """Label columns by their times as written. Midnight on the first is in another month in UTC."""
+    labels = [
+        replace(x, values=np.array([local.get(time, time) for time in x.values]))
+        if local and x.values.dtype.kind == "M"
+        else x
+        for x in columns.all_coordinates[1:]
+    ]
+    return _columns(columns.length, labels, columns.attrs)
 
 
 def _side_by_side(members: Sequence[Places], own: Sequence[Coordinate]) -> Places:

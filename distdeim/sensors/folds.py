@@ -37,29 +37,37 @@ class Split:
     steps, count
         The position of each snapshot in time, and the number of positions. If ``steps`` is None,
         the snapshots are in the order of time.
+    times
+        The number of distinct times, which exceeds ``count`` if the positions are years.
     months
         The calendar month of each snapshot, if a climatology is fitted.
     years
-        With ``months``: how many years the mean of a month rests on, over all members.
+        With ``months``: how many years the mean of a month rests on. Members may share their
+        history, so they do not count.
     """
 
     missing: Indices
     steps: Indices | None
     count: int
     blocks: int
+    times: int
     months: Indices | None = None
     years: float = 0.0
 
     @classmethod
     def by_time(cls, snapshots: Places, missing: Indices, blocks: int) -> Split:
-        if (steps := time_steps(snapshots, FOLDS)) is None:
-            return cls(missing, None, snapshots.length - len(missing), blocks)
+        steps = time_steps(snapshots)
+        if steps is None or np.ptp(np.delete(steps, missing)) == 0:
+            count = snapshots.length - len(missing)
+            return cls(missing, None, count, blocks, count)
         return cls._of_steps(steps, missing, blocks)
 
     @classmethod
     def _of_steps(cls, steps: Indices, missing: Indices, blocks: int) -> Split:
         with_data = np.unique(np.delete(steps, missing))
-        return cls(missing, np.searchsorted(with_data, steps), len(with_data), blocks)
+        return cls(
+            missing, np.searchsorted(with_data, steps), len(with_data), blocks, len(with_data)
+        )
 
     @classmethod
     def by_seasons(cls, snapshots: Places, missing: Indices, blocks: int) -> Split | None:
@@ -73,10 +81,9 @@ class Split:
         present = np.delete(elapsed, missing)
         by_time = cls.by_time(snapshots, missing, FOLDS)
         by_years = cls._of_steps((elapsed - present.min()) // MONTHS, missing, blocks)
-        members = len(present) / by_time.count
-        years = members * len(np.unique(present)) / len(np.unique(present % MONTHS))
+        years = len(np.unique(present)) / len(np.unique(present % MONTHS))
         split = by_years if by_years.count >= FOLDS else by_time
-        return replace(split, months=elapsed % MONTHS, years=years)
+        return replace(split, times=by_time.times, months=elapsed % MONTHS, years=years)
 
     def parts(self, start: int, length: int, count: int) -> Indices:
         """Cut the record into ``count`` parts. Return the part of some snapshots, or else -1."""

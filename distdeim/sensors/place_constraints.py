@@ -48,7 +48,9 @@ class PlaceConstraints:
         lists = [SiteList.parse(getattr(options, x), places, x, storage) for x in names]
         named = NamedSites.of(lists, NO_ROWS)
         excluded = np.sort(parse_rows(options.exclude, places, "exclude", storage))
-        cost = None if options.cost is None else given.costs(options.cost, lists)
+        cost = (
+            None if options.cost is None else given.costs(options.cost, lists, options.candidates)
+        )
         rules = cls(
             places,
             Constraints(NO_ROWS, excluded),

@@ -28,12 +28,12 @@ _MISFIT = 6
 _LEAST_MEAN_SQUARE = 0.25
 #: With this many times the variance that they assume, 95 % intervals hold only 90 % of the values.
 _UNDER_COVERING = 1.42
-#: A drift must be this unlikely by chance. Readings are alike from one time to the next and are not
-#: Gaussian, so it takes several of them to make one degree of freedom of the test.
-_FALSE_ALARMS, _READINGS_PER_DEGREE = 1e-3, 8
+#: A drift must be this unlikely by chance. The model fits some directions better than others, so it
+#: takes several sensors to make one degree of freedom of the test.
+_FALSE_ALARMS, _SENSORS_PER_DEGREE = 1e-3, 4
 #: At most this many outliers are sought at one time, and named for one sensor.
 _MOST_AT_ONCE, _MOST_TIMES = 3, 3
-_MOST_SENSORS = 6
+_MOST_SENSORS = 8
 
 
 class Names(NamedTuple):
@@ -52,7 +52,7 @@ def warn_of_implausible(
         if alive.size:
             warn("All readings are missing, so the field is the mean of the snapshots.")
         return
-    distances, misfits = _outliers(estimator, anomalies)
+    distances, misfits, hopeless = _outliers(estimator, anomalies)
     rest = np.where(distances > 0, np.nan, anomalies)
     counts, usual = (~np.isnan(rest)).sum(axis=0), max(estimator.surprise, _LEAST_MEAN_SQUARE)
     ratios = misfits[counts > 0] / counts[counts > 0] / usual
@@ -65,15 +65,32 @@ def warn_of_implausible(
             "noise."
         )
     elif len(ratios):
-        _warn_of_drift(estimator.covariance * usual, rest, ratios)
+        distances[:, hopeless] = np.where(alive[:, hopeless], distances[:, hopeless].max(axis=0), 0)
+        rest[:, hopeless] = np.nan
+        _warn_of_drift(estimator.covariance * usual, rest, ratios[~hopeless[counts > 0]])
     # Among readings that all fit badly, only one that stands out from those is an outlier.
     distances[distances <= _OUTLIER * math.sqrt(typical)] = 0
     if distances.any():
         _warn_of_outliers(readings, distances, names)
 
 
-def _outliers(estimator: Estimator, anomalies: Array) -> tuple[Array, Array]:
+def warn_of_other_units(found: Array, usual: Array, name: str) -> None:
+    """Warn if the anomalies of some snapshots are far larger than usual, in any variable.
+
+    A wrong offset is easy to estimate, so it would make the relative error look good.
+    """
+    if (far := (found > _MISFIT * usual) & (usual > 0)).any():
+        warn(
+            f"The values of {name} lie {(found[far] / usual[far]).max():.2g} times as far from the "
+            "mean as the training snapshots did, so the relative error says little. Check their "
+            "units, and mask any fill values."
+        )
+
+
+def _outliers(estimator: Estimator, anomalies: Array) -> tuple[Array, Array, Array]:
     """Return each outlier's error in standard deviations, and each time's yᴴ K⁻¹ y without them.
+
+    The third array flags the times that have too many outliers to tell which readings are right.
 
     An outlier makes its neighbours look wrong too. So only the worst reading of a time is blamed,
     and the others are then judged without it. Most of them must remain, to outvote the outliers.
@@ -81,17 +98,19 @@ def _outliers(estimator: Estimator, anomalies: Array) -> tuple[Array, Array]:
     inflation = _measured_over_fitted(estimator)
     distances, misfits = np.zeros(anomalies.shape), np.zeros(anomalies.shape[1])
     rest, times = anomalies.copy(), np.arange(anomalies.shape[1])
+    hopeless = np.zeros(len(times), bool)
     most = np.clip(((~np.isnan(anomalies)).sum(axis=0) - 1) // 2, 1, _MOST_AT_ONCE)
     for number in range(_MOST_AT_ONCE + 1):
         errors, misfits[times] = _standardized_errors(estimator.covariance, rest[:, times])
         worst = errors.argmax(axis=0)
         sizes = errors.max(axis=0) / inflation[worst]
         blamed = (sizes > _OUTLIER) & (number < most[times])
+        hopeless[times[(sizes > _OUTLIER) & ~blamed]] = True
         worst, times = worst[blamed], times[blamed]
         distances[worst, times], rest[worst, times] = sizes[blamed], np.nan
         if not len(times):
             break
-    return distances, misfits
+    return distances, misfits, hopeless
 
 
 def _warn_of_drift(covariance: Array, anomalies: Array, ratios: Array) -> None:
@@ -102,15 +121,21 @@ def _warn_of_drift(covariance: Array, anomalies: Array, ratios: Array) -> None:
     """
     from scipy.special import chdtri
 
-    alive = ~np.isnan(anomalies)
-    ratio = float(ratios.clip(max=_MISFIT**2).mean())
-    degrees = max(alive.sum() / _READINGS_PER_DEGREE, 1)
-    if ratio <= max(_UNDER_COVERING, chdtri(degrees, _FALSE_ALARMS) / degrees):
+    if not len(ratios) or (ratio := float(ratios.clip(max=_MISFIT**2).mean())) <= _UNDER_COVERING:
         return
-    seen = alive.any(axis=1)
-    mean = np.nanmean(anomalies[seen], axis=1)
-    shift = squares(mean.conj() @ posterior.inverse_cholesky(covariance[np.ix_(seen, seen)])).mean()
-    if shift > (ratio - 1) / 2:
+    alive = ~np.isnan(anomalies)
+    seen, times = alive.any(axis=1), alive.any(axis=0)
+    known = anomalies[np.ix_(seen, times)]
+    mean = np.nanmean(known, axis=1, keepdims=True)
+    whitening = posterior.inverse_cholesky(covariance[np.ix_(seen, seen)]).conj().T
+    shift, scatter = squares(whitening @ mean).mean(), whitening @ np.nan_to_num(known - mean)
+    # Times that resemble each other count as fewer, by the rule for a first-order autoregression.
+    lagged = np.vdot(scatter[:, 1:], scatter[:, :-1]).real
+    memory = np.clip(lagged / max(squares(scatter).sum(), 1e-300), 0, 1)
+    independent = max(alive.sum() / len(mean) * (1 - memory) / (1 + memory), 1)
+    degrees = max(len(mean) / _SENSORS_PER_DEGREE, 1)
+    by_chance = chdtri(degrees, _FALSE_ALARMS) / degrees / independent
+    if shift > max((ratio - 1) / 2, by_chance):
         warn(
             f"The readings have drifted from the snapshots, as under a trend: they fit "
             f"{math.sqrt(ratio):.2g} times worse than held-out ones. The error is then larger than "

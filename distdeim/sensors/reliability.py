@@ -36,7 +36,7 @@ def warn_if_unreliable(
     seasons: Split | None,
 ) -> None:
     """``split`` gave the design's folds, and ``seasons`` is the split for a climatology, if any."""
-    _warn_of_weak_validation(modes, design)
+    _warn_of_weak_validation(modes, design, split.times)
     _warn_of_unmeasured_rows(modes, svd, design.final.sensors)
     if split is seasons:
         _warn_of_short_record(split)
@@ -44,15 +44,16 @@ def warn_if_unreliable(
         _warn_of_seasons(ModalCoefficients.of(svd.V, svd.s / unit, seasons), modes.variance, design)
 
 
-def _warn_of_weak_validation(modes: SnapshotModes, design: Design) -> None:
+def _warn_of_weak_validation(modes: SnapshotModes, design: Design, times: int) -> None:
     """Warn if the snapshots or the modes are too few to show the network's error."""
     final, error = design.final, design.held_out[-1]
     variance, snapshots = modes.variance, final.on.fold.count
-    if snapshots < _FEWEST_SNAPSHOTS:
+    if times < _FEWEST_SNAPSHOTS:
+        noun = "snapshots" if times == snapshots else "distinct times"
         warn(
-            f"{snapshots} snapshots are too few for cross-validation, so the held-out error and "
-            f"the standard deviations may be far from the truth. Pass at least {_FEWEST_SNAPSHOTS}"
-            ", or check the network on new snapshots with score."
+            f"{times} {noun} are too few for cross-validation, so the held-out error and the "
+            f"standard deviations may be far from the truth. Pass at least {_FEWEST_SNAPSHOTS}, "
+            "or check the network on new snapshots with score."
         )
     if error > _NEGLIGIBLE_ERROR:
         if variance.rare_fill_error > 0.2 * error**2 * variance.total:
@@ -74,7 +75,7 @@ def _warn_of_unmeasured_rows(modes: SnapshotModes, svd: SnapshotSvd, sensors: In
         warn(
             f"Sensors stand on rows of almost no weight, which {count} modes may not describe, so "
             "the error may be larger than is reported. Check it with score, or pass the snapshots "
-            "with a weight for each row."
+            "in place of their SVD."
         )
 
 

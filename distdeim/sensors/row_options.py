@@ -52,15 +52,17 @@ class RowOptions:
             _warn_of_misspelling(_numbered(np.asarray(values))[1], option)
         return np.asarray(values)
 
-    def costs(self, given: object, lists: Sequence[SiteList]) -> Array | SiteCosts:
+    def costs(
+        self, given: object, lists: Sequence[SiteList], candidates: object
+    ) -> Array | SiteCosts:
         """Return the cost of each row. With candidates, it may cover only the listed sites."""
-        has_candidates = len(lists) > 1
+        has_candidates = candidates is not None
         if has_candidates and isinstance(given, str) and (own := SiteCosts.of_column(given, lists)):
             return own
         if isinstance(given, Real) or getattr(given, "shape", None) == ():
             given = np.full(self.places.length, given)
         field = load_field(given, self.places, "cost", self.storage_options)
-        if has_candidates and (own := SiteCosts.of_field(field, lists, self.places)):
+        if has_candidates and (own := SiteCosts.of_field(field, lists, self.places, candidates)):
             return own
         values = align(self.places, field, "cost").numbers()
         if values.dtype.kind not in "iuf":

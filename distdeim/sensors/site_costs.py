@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from distdeim.arrays import Array, Indices
+from distdeim.arrays import NO_ROWS, Array, Indices
 from distdeim.errors import InputError
 from distdeim.labels import tables
 from distdeim.labels.alignment import Field
 from distdeim.labels.axes import Places
+from distdeim.labels.labelled import ROW_NUMBER
 from distdeim.labels.matching import listed
 from distdeim.labels.site_names import respelt
 from distdeim.labels.site_tables import SiteTable, as_names
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 class SiteCosts:
     """A ``cost`` that covers only the listed sites. An existing station that it lacks is free.
 
-    It is known by the sites of each list, or else by those of a table of its own.
+    It is known by the sites of each list, or by the lines of a table of its own, or both.
     """
 
     by_list: Sequence[Array] = ()
@@ -43,21 +44,47 @@ class SiteCosts:
         return cls([y if x is None else _numbers(x) for x, y in zip(columns, absent, strict=True)])
 
     @classmethod
-    def of_field(cls, field: Field, lists: Sequence[SiteList], places: Places) -> SiteCosts | None:
-        """Return the costs by name, by position or in order. Return None if they cover all rows."""
+    def of_field(
+        cls, field: Field, lists: Sequence[SiteList], places: Places, given: object
+    ) -> SiteCosts | None:
+        """Return the costs by name, by position or in order. Return None if they cover all rows.
+
+        ``given`` is the option ``candidates``.
+        """
         import pandas as pd
 
         stations, candidates = lists
+        if (
+            isinstance(field, pd.Series)
+            and isinstance(given, pd.DataFrame)
+            and _is_column(field, given)
+        ):
+            field = field.loc[given.index].to_numpy()
         if isinstance(field, pd.Series | pd.DataFrame):
             frame = field.to_frame(tables.CHOSEN) if isinstance(field, pd.Series) else field
-            if frame.shape[1] > 1 or not tables.is_default_index(frame.index):
+            if frame.shape[1] == 1 and _are_row_numbers(frame.index, candidates, places):
+                field = frame.loc[candidates.rows].to_numpy()
+            elif frame.shape[1] > 1 or not tables.is_default_index(frame.index):
                 return cls._of_table(tables.index_as_columns(frame), lists, places)
         elif not isinstance(field, np.ndarray | list | tuple):
             return None
         values = np.asarray(field, object).reshape(-1)
-        if not len(candidates.names) == len(values) != places.length:
+        entries = candidates.located(NO_ROWS)
+        # Each site has one value, and so has each row that no table lists.
+        starts = np.flatnonzero((entries.sites < 0) | (np.diff(entries.sites, prepend=-1) != 0))
+        if not len(starts) == len(values) != places.length:
             return None
-        return cls([np.full(len(stations.names), np.nan), _numbers(pd.Series(values))])
+        costs, sites, rows = (
+            _numbers(pd.Series(values)),
+            entries.sites[starts],
+            entries.rows[starts],
+        )
+        if len(candidates.names) == len(values):
+            return cls([np.full(len(stations.names), np.nan), costs])
+        by_site = np.full(len(candidates.names), np.nan)
+        by_site[sites[sites >= 0]] = costs[sites >= 0]
+        plain = SiteTable(places, "cost", {ROW_NUMBER: rows[sites < 0]}, None)
+        return cls([np.full(len(stations.names), np.nan), by_site], plain, costs[sites < 0])
 
     @classmethod
     def _of_table(
@@ -97,28 +124,32 @@ class SiteCosts:
         rows = np.unique(sites.rows)
         entries = sites.first_entries(rows)
         existing, numbers = sites.existing[entries], sites.sites[entries]
-        if self.table is None or self.by_line is None:
-            of_station, of_candidate = (np.append(each, np.nan) for each in self.by_list)
-            costs = np.where(
-                existing,
-                of_station.take(numbers, mode="wrap"),
-                of_candidate.take(numbers, mode="wrap"),
-            )
-            covered = numbers >= 0
-        else:
+        costs, covered = np.full(len(rows), np.nan), np.zeros(len(rows), bool)
+        for by_site, own in zip(self.by_list, (existing, ~existing), strict=False):
+            here = own & (numbers >= 0)
+            costs[here], covered[here] = by_site[numbers[here]], True
+        if self.table is not None and self.by_line is not None:
             found = self.table.located(missing)
-            distinct, firsts = np.unique(found.rows, return_index=True)
-            at = np.searchsorted(distinct, rows)
-            covered = np.append(distinct, -1)[at] == rows
-            costs = np.where(
-                covered, np.append(self.by_line[found.sites[firsts]], np.nan)[at], np.nan
-            )
+            _, at, lines = np.intersect1d(rows, found.rows, return_indices=True)
+            costs[at], covered[at] = self.by_line[found.sites[lines]], True
         if len(absent := rows[~covered & ~existing & ~np.isin(rows, missing)]):
             raise InputError(
                 f"cost has no entry for the candidate in row {absent[0]}. Give it one, or NaN to "
                 "rule it out."
             )
         return np.where(existing & np.isnan(costs), 0, costs)
+
+
+def _is_column(costs: pd.Series, table: pd.DataFrame) -> bool:
+    """Whether costs have the index of the table of candidates, in any order."""
+    is_unique = costs.index.is_unique and table.index.is_unique
+    return bool(is_unique and len(costs) == len(table) and costs.index.isin(table.index).all())
+
+
+def _are_row_numbers(index: pd.Index, candidates: SiteList, places: Places) -> bool:
+    if candidates.tables or index.dtype.kind not in "iu" or tables.integer_label(places):
+        return False
+    return np.array_equal(np.sort(index), np.sort(candidates.rows))
 
 
 def _numbers(column: pd.Series) -> Array:

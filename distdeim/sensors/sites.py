@@ -18,13 +18,12 @@ from distdeim.arrays import NO_ROWS, Array, Indices, squared_norms
 from distdeim.errors import InputError
 from distdeim.labels import geography
 from distdeim.labels.axes import Attributes, Axis, Coordinate, Places, is_arange
-from distdeim.labels.units import canonical
+from distdeim.labels.units import METRES, canonical
 from distdeim.runtime.slabs import within
 from distdeim.selection.tournament import merge_positions
 
 #: Relative allowances for rounding, so that a budget or a spacing may be met exactly.
 _BUDGET_SLACK, _SPACING_SLACK = 1e-12, 1e-9
-_METRES = {"mm": 1e-3, "cm": 1e-2, "m": 1.0, "km": 1e3, "mi": 1609.344, "nmi": 1852.0}
 #: The positions of at most this many rows are computed at once.
 _BATCH_ROWS = 2**15
 
@@ -350,7 +349,7 @@ def _chord(size: float, unit: str) -> float:
             f"spacing={size:g} has no unit, and the rows have latitude and longitude. Pass "
             f"'{size:g}km' or '{size:g}deg'."
         )
-    angle = math.radians(size) if unit == "deg" else size * _METRES[unit] / geography.RADIUS
+    angle = math.radians(size) if unit == "deg" else size * METRES[unit] / geography.RADIUS
     return 2 * math.sin(angle / 2) if angle <= math.pi else 3.0  # Longer than any chord.
 
 
@@ -367,9 +366,9 @@ def _in_own_units(unit: str, coordinates: list[Coordinate], attrs: Attributes) -
     turns = {geography.period(each.name, attrs.get(each.name, {})) for each in coordinates}
     if unit == "deg" and (turn := turns.pop()) and not turns:  # The places lie on one parallel.
         return turn / 360
-    if unit not in _METRES or not own <= _METRES.keys():
+    if unit not in METRES or not own <= METRES.keys():
         raise InputError(
             f"spacing is in {unit}, but the coordinates {names} have no units to convert it to. "
             "Pass a plain number, in their units."
         )
-    return _METRES[unit] / _METRES[own.pop()]
+    return METRES[unit] / METRES[own.pop()]

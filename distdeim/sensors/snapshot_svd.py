@@ -17,6 +17,7 @@ import numpy as np
 
 from distdeim.arrays import Array, Indices, Vector, squared_norms, squares
 from distdeim.errors import InputError, warn
+from distdeim.labels.timeline import MONTHS
 from distdeim.preprocessing import Fitted
 from distdeim.preprocessing.climatology import means_at
 from distdeim.preprocessing.filling import Filling
@@ -199,7 +200,9 @@ class SnapshotSvd:
         measured = float(variance.of_modes.sum()) * _relative_fill_error(filling, filled_share)
         if self.with_gaps is not None:
             snapshots, U = self.with_gaps
-            model = self._row_regression(filling.modes.shape[1], filled_share, variance, unit)
+            of_seasons = 0 if self.months is None else MONTHS - 1
+            rank = max(filling.modes.shape[1] - of_seasons, 1)
+            model = self._row_regression(rank, filled_share, variance, unit)
             by_row, gaps = replace(snapshots, unchecked=False).map(
                 model.step, cols=2, dtype=float, beside=U, merge=add, stage="Judging the fill"
             )

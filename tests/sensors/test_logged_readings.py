@@ -98,8 +98,13 @@ def test_a_site_with_several_variables_is_read_by_name_and_variable():
     at_sites = later.sel(lat=xr.DataArray(cells.lat), lon=xr.DataArray(cells.lon))
     at_sites = at_sites.drop_vars(["lat", "lon"])
     log = at_sites.to_dataframe().reset_index()
-    for given in (at_sites, log, log.melt(["time", "name"])):
+    long = log.melt(["time", "name"])
+    pivot = long.pivot(index=["time", "name"], columns="variable", values="value").reset_index()
+    for given in (at_sites, log, long, pivot):
         xr.testing.assert_allclose(net.predict(given), net.predict(later))
+    long.loc[0, "variable"] = "uu"
+    with pytest.warns(DistdeimWarning, match="No sensor is labelled 'uu'"):
+        net.predict(long)
     with pytest.raises(InputError, match="Label them by 'variable' too"):
         net.predict(log[["time", "name", "u"]].rename(columns={"u": "value"}))
 
@@ -227,3 +232,49 @@ def test_an_implausible_reading_is_named_with_its_member(net):
     members.loc["b", "2000-01-05 07:00", 1, 4] = 0
     with pytest.warns(DistdeimWarning, match="reads 0 at time 2000-01-05T07:00.*, member b"):
         net.predict(members)
+
+
+def test_a_dropout_of_the_whole_network_names_every_sensor(net):
+    log = wide(log_of(net))
+    log.iloc[4] = 0
+    with pytest.warns(DistdeimWarning, match="5 readings implausible") as caught:
+        net.predict(log)
+    assert len(caught) == 1
+
+
+def test_names_that_may_be_sensor_numbers_are_never_confused_in_silence():
+    net = distdeim.place(PAST, 4, include=SITES.assign(name=[3, 1, 2, 4]), **GRID)
+    log, expected = log_of(net)[["time", "name", "sst"]], net.predict(LATER)
+    log["name"] = log.name.astype(int)
+    for given in (log, wide(log)):
+        assert_allclose(net.predict(given), expected)
+    log = log.rename(columns={"name": "sensor"}).replace({"sensor": {3: 1, 1: 2, 2: 3}})
+    for given in (
+        log,
+        log.pivot(index="time", columns="sensor", values="sst").rename_axis(columns=None),
+    ):
+        with pytest.warns(DistdeimWarning, match="taken for the numbers of the sensors"):
+            assert_allclose(net.predict(given), expected)
+
+
+def test_exact_cells_overrule_other_names(net):
+    assert_allclose(net.predict(log_of(net).replace("Alpha", "Alfa")), net.predict(LATER))
+
+
+def test_unusable_names_are_refused_with_the_right_ones(net):
+    with pytest.raises(InputError, match="names of the sites will do too: 'Alpha', 'Bravo Bay'"):
+        net.predict({"Alfa": 290.0})
+    with pytest.raises(InputError, match="several columns named 'Alpha'"):
+        net.predict(pd.DataFrame([["2024-01-01", 1, 2]], columns=["time", "Alpha", "Alpha"]))
+
+
+def test_a_date_and_a_time_of_day_are_joined_in_either_order(net):
+    log = log_of(net)
+    parts = {"Time": log.time.dt.strftime("%H:%M"), "Date": log.time.dt.strftime("%Y-%m-%d")}
+    found = net.predict(log[["name", "sst"]].assign(**parts))
+    assert (found[found.dims[0]].values == LATER.time.values).all()
+
+
+def test_snapshots_in_other_units_do_not_score_well_in_silence(net):
+    with pytest.warns(DistdeimWarning, match="times as far from the mean"):
+        net.score(LATER - 273.15)

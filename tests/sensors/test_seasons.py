@@ -146,10 +146,14 @@ def test_the_folds_hold_out_the_same_times_of_all_members(layout):
     assert_array_equal(subsets, times // 10 % 5 + 5 * (times >= 80))
 
 
-def test_members_are_held_out_if_the_times_are_too_few():
-    axis = Axis(("time", "member"), (np.arange(2.0), np.arange(50)), True)
-    subsets = Split.by_time(Places("column", 100, axis), NONE, 5).subsets(0, 100)
-    assert_array_equal(subsets % 5, np.tile(np.arange(50) // 10, 2))
+def test_many_alike_members_do_not_make_up_for_few_times_or_years():
+    rng = np.random.default_rng(0)
+    members = field(12).expand_dims(member=8) + 0.01 * rng.standard_normal((8, 300, 12))
+    net, messages = placed(members[..., :4], 3, row_dims="x")
+    assert any("4 distinct times are too few" in each for each in messages)
+    assert net.curve.held_out[3] > 0.3
+    _, messages = placed(members, 3, row_dims="x", center="months")
+    assert any("record is too short" in each for each in messages)
 
 
 def test_members_that_share_a_history_do_not_flatter_the_curve(tmp_path):
@@ -184,3 +188,53 @@ def test_a_short_real_record_has_true_figures_and_a_warning(data, count):
         net = distdeim.place(sst[:42], count, center="months", row_dims=("latitude", "longitude"))
     assert net.curve.held_out[count] == pytest.approx(net.score(sst[42:]), rel=0.25)
     assert coverage(net, sst[42:]) > 0.85
+
+
+@pytest.mark.parametrize(("past", "later"), [(120, 40), (140, 20), (160, 80)])
+def test_a_warming_climate_gets_a_warning(data, past, later):
+    with xr.open_dataset(data / "A1B_north_america.nc", decode_times=False) as run:
+        air = run.air_temperature.load()
+    net = distdeim.place(air[:past], 10, row_dims=("latitude", "longitude"))
+    with pytest.warns(DistdeimWarning, match="drifted from the snapshots"):
+        assert coverage(net, air[past : past + later]) < 0.9
+
+
+def test_the_month_is_that_of_the_date_as_it_is_written(tmp_path):
+    ice = field(90)
+    net, new = distdeim.place(ice[:, :84], 4, center="months"), ice[:, 84:]
+    log = new[net.indices].to_dataframe().reset_index()
+    zoned = log.assign(time=log.time.dt.tz_localize("Europe/Berlin"))
+    zoned.to_csv(tmp_path / "log.csv", index=False)
+    undated = log.drop(columns="time")
+    for given in (
+        zoned,
+        tmp_path / "log.csv",
+        zoned.pivot(index="x", columns="time", values="ice"),
+        undated.assign(Year=log.time.dt.year, Month=log.time.dt.month),
+        undated.assign(month=log.time.dt.strftime("%Y-%m")),
+        undated.assign(Time="12:00", Day=log.time.dt.strftime("%Y-%m-%d")),
+    ):
+        assert_allclose(net.predict(given), net.predict(new))
+    one = new[:, 2].drop_vars("time").assign_coords(created=ice.time[7].values, time=new.time[2])
+    one.to_netcdf(tmp_path / "one.nc")
+    assert_allclose(net.predict(one), net.predict(new)[:, 2])
+    assert net.score(tmp_path / "one.nc") == pytest.approx(net.score(new[:, [2]]))
+    leads = (new.time - new.time[0]).values
+    forecast = (
+        new.rename(time="step").assign_coords(step=leads).expand_dims(time=new.time[:1].values)
+    )
+    assert net.score(forecast) == pytest.approx(net.score(new))
+
+
+@pytest.mark.parametrize("rows", [300, 60])
+def test_filling_leaves_room_for_the_seasons_and_reports_a_month_that_was_never_seen(rows):
+    rng = np.random.default_rng(0)
+    anomalies = rng.standard_normal((rows, 3)) @ rng.standard_normal((3, 120))
+    ice = field(120)[:rows].copy(data=anomalies + np.tile(9 * rng.standard_normal((rows, 12)), 10))
+    gappy = ice.where(rng.random(ice.shape) > 0.1)
+    modes = distdeim.svd(gappy, 3, center="months", gaps="fill")
+    assert_allclose(modes.s, distdeim.svd(ice, 3, center="months").s, 0.02)
+    gappy[5, ::12] = np.nan
+    with pytest.warns(DistdeimWarning) as caught:
+        distdeim.svd(gappy, 3, center="months", gaps="fill")
+    assert "In 1 of the rows, some calendar month has no known" in str(caught[0].message)

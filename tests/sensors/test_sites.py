@@ -323,3 +323,53 @@ def test_the_search_holds_nothing_as_long_as_the_cells(curvilinear):
     places = Places("row", 6_000_000, axis)
     _, peak = peak_of(lambda: SiteList.parse(SITES, places, "candidates", None))
     assert peak < 4 * places.length
+
+
+@pytest.mark.parametrize(
+    "position",
+    [
+        {"Lat (°S)": 5.2, "Lon (°W)": 140.0},
+        {"lat_south": 5, "Longitude (W)": -140},
+        {"Latitude (N/S)": -5, "lon [deg W]": 141},
+        {"lat (degrees)": -5, "Lon (E/W)": -141},
+    ],
+)
+def test_a_hemisphere_in_a_heading_is_respected(position):
+    assert distdeim.place(SST, 1, include=pd.DataFrame([position]), **GRID).labels == [(-5, 220)]
+
+
+def test_a_length_in_a_heading_is_converted():
+    plane = SST.fillna(0).rename(lat="y", lon="x")
+    plane = plane.assign_coords({x: (x, plane[x].values * 100, {"units": "m"}) for x in "xy"})
+    site = pd.DataFrame({"x (km)": [20.2], "y [km]": [0.6]})
+    assert distdeim.place(plane, 1, include=site, row_dims=("y", "x")).labels == [(500, 20_000)]
+
+
+@pytest.mark.parametrize(
+    ("columns", "names"),
+    [
+        ({"comment": ["old", "roof"], "stn": [101, 102]}, ["101", "102"]),
+        ({"location": ["Sea", "Sea"], "Station ID": ["a", "b"]}, ["a", "b"]),
+        ({"installed": ["2001-01-01", "2003-05-01"], "Boje": ["a", "b"]}, ["a", "b"]),
+        ({"location": ["Sea", "Sea"], "remarks": ["old", "roof"]}, []),
+    ],
+)
+def test_the_names_are_the_column_that_tells_the_sites_apart(columns, names):
+    stations = STATIONS.drop(columns="name").assign(**columns)
+    assert (
+        list(distdeim.place(SST, 2, include=stations, **GRID).to_frame().get("name", [])) == names
+    )
+
+
+def test_costs_may_follow_any_list_of_candidates():
+    sites = SITES[SITES.cost > 8].sort_values("lat", ascending=False)
+    rows, costs = cells_of(sites).tolist(), sites.cost.tolist()
+    mixed = [(0.0, 200.0), *zip(sites.lat[1:], sites.lon[1:], strict=True)]
+    for candidates, cost, own in [
+        (sites, sites.cost.sort_index(), rows),
+        (rows, costs, rows),
+        (rows, dict(sorted(zip(rows, costs, strict=True))), rows),
+        (mixed, costs, [4 * 36 + 20, *rows[1:]]),
+    ]:
+        table = distdeim.place(SST, 4, candidates=candidates, cost=cost, **GRID).to_frame()
+        assert table.set_index("index").cost.to_dict() == dict(zip(own, costs, strict=True))
