@@ -84,9 +84,8 @@ class ReadingsParser:
     @property
     def known_labels(self) -> frozenset[str]:
         """The texts by which a place or a site may be known."""
-        return tables.text_labels(self.places).union(
-            self.names.names.tolist() if self.names else ()
-        )
+        names = self.names.names.tolist() if self.names else []
+        return tables.text_labels(self.places).union(names)
 
     def by_row_numbers(self, given: Labelled, variable: str | None = None) -> Labelled:
         """If an array is labelled by names or only by sensor numbers, label it by row numbers.
@@ -110,19 +109,18 @@ class ReadingsParser:
         return replace(given, labels=tuple(labels))
 
     def _by_names(self, given: Labelled, variable: str | None) -> Labelled | None:
-        names, first = self.names, 0
-        if names and variable is not None:
+        if (names := self.names) is None:
+            return None
+        first = 0
+        if variable is not None:
             own = self.table[VARIABLE] == variable
-            names = SiteNames(names.names[own], self.indices[own], {}) if own.any() else None
+            names = SiteNames(names.names[own], self.indices[own], {})
             first = next(span.start for x, span, _ in self.places.variables if x == variable)
-        for label in given.labels if names else ():
-            is_text = label.values.dtype.kind == "U"
-            if len(label.dims) != 1 or not (is_text or is_name_heading(label.name)):
+        for label in given.labels:
+            may_be_names = label.values.dtype.kind == "U" or is_name_heading(label.name)
+            if len(label.dims) != 1 or not may_be_names or label.name in label_names(self.places):
                 continue
-            assert names is not None
-            if label.name not in label_names(self.places) and names.count_in(
-                as_names(label.values)
-            ):
+            if names.count_in(as_names(label.values)):
                 keys = {x.name: x.values for x in given.labels if x.dims == label.dims}
                 rows = names.rows(as_names(label.values), keys)
                 used = given.isel(label.dims[0], np.flatnonzero(rows >= 0))
@@ -158,11 +156,10 @@ class ReadingsParser:
         if frame.columns.nlevels > 1:
             return frame
         flat = self._variables_as_lines(tables.index_as_columns(frame))
-        keys, rest = self._keys_by_name(flat) or tables.split_keys(
-            flat, self.places, f"the {self.option}"
-        )
+        by_name = self._keys_by_name(flat)
+        keys, rest = by_name or tables.split_keys(flat, self.places, f"the {self.option}")
         rest = self._with_own_headings(rest)
-        keys = keys if _BY_NAME in keys else self._with_sensor_numbers(keys, rest)
+        keys = keys if by_name else self._with_sensor_numbers(keys, rest)
         time_heading = self._time_column(rest, keys)
         # Columns that were copied from the result's table describe the sensors, and are no values.
         described = [x for x in rest if x in self.table or (keys and tables.is_unnamed(x))]
@@ -172,7 +169,7 @@ class ReadingsParser:
         if time_heading is None:
             table = tables.with_keys(rest, keys)
             return self._from_wide(
-                self._without_repeats(table) if _BY_NAME in keys else table, labelled=True
+                self._without_repeats(table) if by_name else table, labelled=True
             )
         if not keys:
             return self._from_lines_of_times(rest, time_heading)
@@ -192,18 +189,15 @@ class ReadingsParser:
             return None
         heading = max(counts, key=counts.__getitem__)
         frame = frame.dropna(how="all")
-        spelt = matching.match_names(
-            {x: label_array(frame[x][:1]) for x in frame if isinstance(x, str) and x != heading},
-            {},
-            self.places,
-        )
+        others = {
+            x: label_array(frame[x][:1]) for x in frame if isinstance(x, str) and x != heading
+        }
+        spelt = matching.match_names(others, {}, self.places)
         keys = {name: label_array(frame[x].infer_objects()) for x, name in spelt.items()}
-        if (
-            self._has_every_cell(keys)
-            and not np.isin(as_names(frame[heading]), self.names.names).all()
-        ):
+        given = as_names(frame[heading])
+        if self._has_every_cell(keys) and not np.isin(given, self.names.names).all():
             return None  # The cells' own labels decide, and the names may be the user's other ones.
-        rows = self.names.rows(as_names(frame[heading]), keys)
+        rows = self.names.rows(given, keys)
         # Further names, such as a code beside the name, and a logged position are no values.
         rest = frame.drop(columns=[heading, *spelt, *name_headings(frame)])
         return {_BY_NAME: rows[rows >= 0]}, rest[rows >= 0].reset_index(drop=True)

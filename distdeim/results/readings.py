@@ -26,7 +26,7 @@ from distdeim.labels.axes import (
     plain_heading,
 )
 from distdeim.labels.join import ExtraDimensionError, Match, UnmatchedError
-from distdeim.labels.labelled import ROW_NUMBER, Labelled, has_labels
+from distdeim.labels.labelled import ROW_NUMBER, Labelled, has_labels, is_pandas
 from distdeim.labels.matching import listed
 from distdeim.labels.reading_tables import ReadingsParser
 from distdeim.labels.times import is_version, may_be_time
@@ -135,16 +135,12 @@ class Readings:
             coords = {
                 x.name: _coordinate(given, x, dims if x.dims else (), origin, attrs) for x in labels
             }
-        if is_instance(given, "pandas", "Series") and isinstance(
-            date := getattr(given, "name", None), datetime.date
-        ):
-            labels.append(
-                Coordinate("time", (), label_array(date))
-            )  # It is a line of a wide table.
+        # A line of a wide table is a Series whose name is its date.
+        if is_pandas(given) and isinstance(date := getattr(given, "name", None), datetime.date):
+            labels.append(Coordinate("time", (), label_array(date)))
         columns = _columns(values.shape[1], labels, match.given.attrs)
-        return cls(
-            origin, values, sizes, coords, columns, not match.given.is_plain or origin.is_labelled
-        )
+        is_labelled = not match.given.is_plain or origin.is_labelled
+        return cls(origin, values, sizes, coords, columns, is_labelled)
 
     def time_of(self, column: int) -> str:
         """Return the words that say in a message when a reading was taken."""

@@ -74,12 +74,8 @@ class Baselines:
         relative[:existing] = design.held_out[:existing]
         if len(units.spans) == 1 and units.scale is None:  # The relative errors need only a unit.
             size = units.unit * _rms_without_sensors(design.trials[0], design.trials[0])
-            return cls(
-                size * design.held_out[:, None],
-                size * relative[:, None],
-                np.array([size]),
-                relative,
-            )
+            rms, random = size * design.held_out[:, None], size * relative[:, None]
+            return cls(rms, random, np.array([size]), relative)
         own = [units.rms_errors(trials, design.prior, noise, count) for trials in design.trials]
         rms, random = np.max(own, axis=0)[1:], units.rms_errors(drawn, prior, noise, count)[1:]
         random[:existing] = rms[:existing]
@@ -106,11 +102,9 @@ class RowUnits:
         A variable has NaN if the sample has none of its rows, because they have almost no weight.
         """
         sample = trials[0].on.sample
-        scales = (
-            np.ones(len(sample.numbers))
-            if self.scale is None
-            else entries(self.scale, sample.numbers)
-        )
+        scales = np.ones(len(sample.numbers))
+        if self.scale is not None:
+            scales = entries(self.scale, sample.numbers)
         errors = np.full((count + 1, len(self.spans)), np.nan)
         for number, span in enumerate(self.spans):
             inside = (span.start <= sample.numbers) & (sample.numbers < span.stop)
@@ -120,10 +114,9 @@ class RowUnits:
             factors = np.square(np.where(inside, scales, 0) / largest)
             in_units = _reweighted(trials, factors)
             size = _rms_without_sensors(in_units, _reweighted(trials, inside))
-            relative = (
-                error_curve(in_units, prior, extra_noise, count)[0] if size else np.zeros(count)
-            )
-            errors[:, number] = self.unit * largest * size * np.append(1, relative)
+            errors[:, number] = self.unit * largest * size
+            if size:
+                errors[1:, number] *= error_curve(in_units, prior, extra_noise, count)[0]
         return errors
 
 

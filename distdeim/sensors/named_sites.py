@@ -32,7 +32,6 @@ _MOST_PAIRS = 3
 class SiteList:
     """What one option lists. Its sites are numbered through all of its tables."""
 
-    option: str
     #: All rows that it names, in order, as long as it is not known which rows have data.
     rows: Indices
     tables: tuple[SiteTable, ...]
@@ -46,7 +45,7 @@ class SiteList:
             return found[-1].located(NO_ROWS)
 
         load = partial(load_field, option=option, storage_options=storage, use="list")
-        return cls(option, named_rows(given, places, option, load, locate), tuple(found))
+        return cls(named_rows(given, places, option, load, locate), tuple(found))
 
     @property
     def names(self) -> Array:
@@ -69,9 +68,8 @@ class SiteList:
         # A site keeps its place in the order, although it may have moved to other rows.
         stood_at = np.append(before.rows[np.searchsorted(before.sites, moved.sites)], others)
         by_row = np.argsort(self.rows)
-        order = np.argsort(
-            by_row[np.searchsorted(self.rows, stood_at, sorter=by_row)], kind="stable"
-        )
+        positions = by_row[np.searchsorted(self.rows, stood_at, sorter=by_row)]
+        order = np.argsort(positions, kind="stable")
         return Located(*(np.append(*pair)[order] for pair in zip(moved, rest, strict=True)))
 
     def described(self, site: int) -> str:
@@ -87,11 +85,12 @@ class SiteList:
 
         found = []
         for table in self.tables:
-            own = {} if table.details is None else dict(table.details.items())
-            found += [
-                x for name, x in own.items() if plain_heading(name) == plain_heading(heading)
-            ][:1]
-        return pd.concat(found) if found and len(found) == len(self.tables) else None
+            columns = () if table.details is None else table.details.items()
+            by_heading = {plain_heading(name): column for name, column in columns}
+            if (column := by_heading.get(plain_heading(heading))) is None:
+                return None
+            found.append(column)
+        return pd.concat(found) if found else None
 
 
 class SiteLabels(NamedTuple):
@@ -157,28 +156,21 @@ class NamedSites:
         if (allowed := self.allowed) is not None:
             stamps["candidates"] = f"{len(allowed)} indices, {content_stamp(allowed)[:16]}"
         if self.distances.any() or (self.names != "").any():
-            text = np.frombuffer(
-                "\0".join(self.names.tolist()).encode("utf-8", "replace"), np.uint8
-            )
+            text = "\0".join(self.names.tolist()).encode("utf-8", "replace")
             keys = (x for each in self.lists for table in each.tables for x in table.keys.values())
             numbers = [each.astype(float) for each in keys if each.dtype.kind in "iuf"]
-            stamps["sites"] = content_stamp(text, self.rows, *numbers)[:16]
+            stamps["sites"] = content_stamp(np.frombuffer(text, np.uint8), self.rows, *numbers)[:16]
         return stamps
 
     def warn_of_shared_cells(self) -> None:
         """Warn of different sites on one row. A station may be among the candidates too."""
         first = self.first_entries(self.rows)
-        other_site = (self.sites != self.sites[first]) | (self.existing != self.existing[first])
-        alike = (self.names == self.names[first]) & np.isclose(
-            self.distances, self.distances[first]
-        )
-        is_same = alike | ((self.names == self.names[first]) & (self.names != ""))
-        shared = np.flatnonzero(
-            other_site & ~is_same & (self.sites >= 0) & (self.sites[first] >= 0)
-        )
-        lost = dict(
-            zip(zip(self.existing[shared], self.sites[shared], strict=True), shared, strict=True)
-        )
+        in_tables = (self.sites >= 0) & (self.sites[first] >= 0)
+        # A site is known by its name, or else by its distance from the cell.
+        has_same_place = np.isclose(self.distances, self.distances[first])
+        is_same = (self.names == self.names[first]) & ((self.names != "") | has_same_place)
+        shared = np.flatnonzero(in_tables & ~is_same)
+        lost = {(self.existing[entry], self.sites[entry]): entry for entry in shared}
         if not lost:
             return
         entries = list(lost.values())[:_MOST_PAIRS]
@@ -201,7 +193,7 @@ class NamedSites:
             return NO_SITE_LABELS
         numbers = np.repeat(np.arange(1, len(sizes) + 1), sizes)
         entries = self.first_entries(rows)
-        # The rows of a group that no site lists take the entry of the first that one does.
+        # The rows of a group that no site lists take an entry of another of its rows.
         for number in np.unique(numbers[entries < 0]):
             own = entries[numbers == number]
             entries[numbers == number] = np.where(own < 0, own.max(), own)
@@ -210,12 +202,8 @@ class NamedSites:
         distances = np.append(self.distances, 0)[entries] if by_position else None
         names = None
         if (self.names != "").any():
-            sites = zip(
-                np.append(self.existing, False)[entries],
-                np.append(self.sites, -1)[entries],
-                strict=True,
-            )
-            names = _distinct(np.append(self.names, "")[entries], list(sites), numbers)
+            sites = [(self.existing[n], self.sites[n]) if n >= 0 else None for n in entries]
+            names = _distinct(np.append(self.names, "")[entries], sites, numbers)
         return SiteLabels(names, existing[numbers - 1], distances, any(spheres))
 
 

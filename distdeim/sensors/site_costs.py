@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -13,8 +13,9 @@ from distdeim.errors import InputError
 from distdeim.labels import tables
 from distdeim.labels.alignment import Field
 from distdeim.labels.axes import Places
-from distdeim.labels.labelled import ROW_NUMBER
+from distdeim.labels.labelled import ROW_NUMBER, Labelled
 from distdeim.labels.matching import listed
+from distdeim.labels.nearest import Cells
 from distdeim.labels.site_names import respelt
 from distdeim.labels.site_tables import SiteTable, as_names
 from distdeim.sensors.named_sites import NamedSites, SiteList
@@ -53,13 +54,12 @@ class SiteCosts:
         """
         import pandas as pd
 
-        stations, candidates = lists
-        if (
-            isinstance(field, pd.Series)
-            and isinstance(given, pd.DataFrame)
-            and _is_column(field, given)
-        ):
-            field = field.loc[given.index].to_numpy()
+        candidates = lists[1]
+        if isinstance(field, Labelled) and len(field.shape) == 1 and field.labels:
+            own = {x.name: x.values for x in field.labels if x.dims}
+            field = pd.DataFrame({**own, tables.CHOSEN: field.whole()})
+        if isinstance(field, pd.Series) and _is_column(field, given):
+            field = field.loc[cast(pd.DataFrame, given).index].to_numpy()
         if isinstance(field, pd.Series | pd.DataFrame):
             frame = field.to_frame(tables.CHOSEN) if isinstance(field, pd.Series) else field
             if frame.shape[1] == 1 and _are_row_numbers(frame.index, candidates, places):
@@ -68,23 +68,30 @@ class SiteCosts:
                 return cls._of_table(tables.index_as_columns(frame), lists, places)
         elif not isinstance(field, np.ndarray | list | tuple):
             return None
-        values = np.asarray(field, object).reshape(-1)
-        entries = candidates.located(NO_ROWS)
-        # Each site has one value, and so has each row that no table lists.
-        starts = np.flatnonzero((entries.sites < 0) | (np.diff(entries.sites, prepend=-1) != 0))
-        if not len(starts) == len(values) != places.length:
+        if getattr(field, "size", None) == places.length:
             return None
-        costs, sites, rows = (
-            _numbers(pd.Series(values)),
-            entries.sites[starts],
-            entries.rows[starts],
-        )
-        if len(candidates.names) == len(values):
-            return cls([np.full(len(stations.names), np.nan), costs])
+        return cls._in_order(np.asarray(field, object).reshape(-1), lists, places)
+
+    @classmethod
+    def _in_order(
+        cls, values: Array, lists: Sequence[SiteList], places: Places
+    ) -> SiteCosts | None:
+        """Take a value for each site of the candidates, and for each row that no table lists."""
+        import pandas as pd
+
+        stations, candidates = lists
+        entries = candidates.located(NO_ROWS)
+        starts = np.flatnonzero((entries.sites < 0) | (np.diff(entries.sites, prepend=-1) != 0))
+        if len(values) not in (len(starts), len(candidates.names)) or len(values) == places.length:
+            return None
+        costs, free = _numbers(pd.Series(values)), np.full(len(stations.names), np.nan)
+        if len(values) == len(candidates.names):
+            return cls([free, costs])
+        sites, rows = entries.sites[starts], entries.rows[starts]
         by_site = np.full(len(candidates.names), np.nan)
         by_site[sites[sites >= 0]] = costs[sites >= 0]
         plain = SiteTable(places, "cost", {ROW_NUMBER: rows[sites < 0]}, None)
-        return cls([np.full(len(stations.names), np.nan), by_site], plain, costs[sites < 0])
+        return cls([free, by_site], plain, costs[sites < 0])
 
     @classmethod
     def _of_table(
@@ -98,7 +105,7 @@ class SiteCosts:
         hits = {heading: np.isin(each, known).sum() for heading, each in names.items()}
         heading = max(hits, key=hits.__getitem__) if any(hits.values()) else None
         by_name = heading is not None and len(np.unique(names[heading])) == len(frame)
-        if not by_name and (not keys or len(frame) >= min(x.node_count for x in places.unstacked)):
+        if not by_name and not _lists_some_places(keys, places):
             return None
         rest = rest[[chosen]] if chosen else rest.drop(columns=[] if heading is None else [heading])
         if (numeric := tables.numeric_columns(rest, "cost")).shape[1] != 1:
@@ -140,8 +147,21 @@ class SiteCosts:
         return np.where(existing & np.isnan(costs), 0, costs)
 
 
-def _is_column(costs: pd.Series, table: pd.DataFrame) -> bool:
+def _lists_some_places(keys: tables.Keys, places: Places) -> bool:
+    """Whether each line of a table is one place, and the lines are too few for all places."""
+    first = places.unstacked[0]
+    are_places = len(first.shape) == 1 or tables.keys_suffice(keys, first)
+    if not keys or not (are_places or Cells.located_by(first, keys)):
+        return False
+    return len(next(iter(keys.values()))) < min(each.node_count for each in places.unstacked)
+
+
+def _is_column(costs: pd.Series, table: object) -> bool:
     """Whether costs have the index of the table of candidates, in any order."""
+    import pandas as pd
+
+    if not isinstance(table, pd.DataFrame):
+        return False
     is_unique = costs.index.is_unique and table.index.is_unique
     return bool(is_unique and len(costs) == len(table) and costs.index.isin(table.index).all())
 
@@ -153,9 +173,8 @@ def _are_row_numbers(index: pd.Index, candidates: SiteList, places: Places) -> b
 
 
 def _numbers(column: pd.Series) -> Array:
-    values: Array = tables.numeric_columns(column.to_frame("cost"), "cost").to_numpy(
-        float, na_value=np.nan
-    )[:, 0]
+    numeric = tables.numeric_columns(column.to_frame("cost"), "cost")
+    values: Array = numeric["cost"].to_numpy(float, na_value=np.nan)
     if len(bad := values[values < 0]):
         raise InputError(f"cost is {bad[0]:g} for a site. Pass costs above zero.")
     return values

@@ -1,5 +1,7 @@
 """Seasons, ensembles and trends: the folds follow time, and the reported errors are true."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -238,3 +240,14 @@ def test_filling_leaves_room_for_the_seasons_and_reports_a_month_that_was_never_
     with pytest.warns(DistdeimWarning) as caught:
         distdeim.svd(gappy, 3, center="months", gaps="fill")
     assert "In 1 of the rows, some calendar month has no known" in str(caught[0].message)
+
+
+def test_an_earlier_network_whose_members_followed_each_other_gets_a_warning():
+    members = xr.concat([field(30, seed, seasons=0) for seed in range(2)], "member")
+    by_member, by_time = (
+        distdeim.place(each, 3, row_dims="x") for each in (members, members.transpose("time", ...))
+    )
+    by_member._revision = by_time._revision = 2
+    pickle.loads(pickle.dumps(by_time))
+    with pytest.warns(DistdeimWarning, match="did not hold out the same times of all members"):
+        pickle.loads(pickle.dumps(by_member))

@@ -201,7 +201,12 @@ def test_a_cost_need_cover_only_the_candidates(tmp_path):
     expected = distdeim.place(SST, include=STATIONS, cost=free, budget=12, **GRID).to_frame()
     by_name = SITES.set_index("name").cost[::-1]
     costs = ["cost", path, f"{path}:cost", SITES, SITES.cost, SITES.cost.tolist(), whole, by_name]
-    for cost in (*costs, by_name.to_dict(), SITES[["lat", "lon", "cost"]][::-1]):
+    for cost in (
+        *costs,
+        by_name.to_dict(),
+        by_name.to_xarray(),
+        SITES[["lat", "lon", "cost"]][::-1],
+    ):
         table = distdeim.place(SST, cost=cost, **shared).to_frame()
         assert table[["index", "cost"]].equals(expected[["index", "cost"]])
     with pytest.raises(InputError, match="no entry for the candidate 'S11'"):
@@ -373,3 +378,11 @@ def test_costs_may_follow_any_list_of_candidates():
     ]:
         table = distdeim.place(SST, 4, candidates=candidates, cost=cost, **GRID).to_frame()
         assert table.set_index("index").cost.to_dict() == dict(zip(own, costs, strict=True))
+
+
+def test_a_cost_for_all_rows_still_serves_with_candidates():
+    by_latitude = 1 + abs(SST.lat)
+    wide = (by_latitude + 0 * SST.lon).to_pandas()
+    for cost in (by_latitude, by_latitude.to_series(), wide, wide.stack(), wide.values):
+        table = distdeim.place(SST, 3, candidates=SITES, cost=cost, **GRID).to_frame()
+        assert_array_equal(table.cost, 1 + abs(table.lat))
