@@ -71,7 +71,7 @@ def _draw_curve(panel: Axes, curve: ErrorCurve) -> None:
     if rms := curve.rms_of_one:
         units = f" ({matplotlib_text(curve.units, 16)})" if curve.units else ""
         in_units = (lambda error: np.multiply(error, rms), lambda error: np.divide(error, rms))
-        panel.secondary_yaxis("right", in_units).set_ylabel(f"RMS error{units}")
+        panel.secondary_yaxis("right", functions=in_units).set_ylabel(f"RMS error{units}")
 
 
 def _list_names(figure: Figure, names: Sequence[str], existing: int) -> None:
