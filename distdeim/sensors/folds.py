@@ -169,15 +169,13 @@ class ModalCoefficients:
     @property
     def degrees_of_freedom(self) -> int:
         """The number of snapshots, less the number of means."""
-        counts = self._counts(self._rows(range(2 * FOLDS)))
-        return max(int(counts.sum() - np.count_nonzero(counts)), 1)
+        return self._degrees(self._rows(range(2 * FOLDS)))
 
     def moments(self, without: Collection[int] = ()) -> tuple[Array, Array, Array]:
         """Return the means, and the covariance's eigenvectors and eigenvalues, largest first."""
         rows = self._rows([n for n in range(2 * FOLDS) if n not in without])
-        counts, means = self._counts(rows), self._means(rows)
+        degrees, means = self._degrees(rows), self._means(rows)
         centred = self._centred(rows, means)
-        degrees = max(int(counts.sum() - np.count_nonzero(counts)), 1)
         variances, vectors = np.linalg.eigh(centred.conj().T @ centred / degrees)
         vectors = np.ascontiguousarray(vectors[:, ::-1][:, :degrees])
         return means.conj(), vectors, variances[::-1][:degrees].clip(0)
@@ -215,6 +213,10 @@ class ModalCoefficients:
     def _counts(self, rows: Array) -> Array:
         """Return the number of snapshots in each group."""
         return np.asarray(squares(rows[:, : self.groups]).sum(axis=0).round())
+
+    def _degrees(self, rows: Array) -> int:
+        counts = self._counts(rows)
+        return max(int(counts.sum() - np.count_nonzero(counts)), 1)
 
     def _means(self, rows: Array) -> Array:
         """Return the mean of zᴴ in each group. It is zero for a group without snapshots."""
