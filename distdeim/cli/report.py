@@ -148,9 +148,8 @@ def show_score(network: Network, score: Score, as_json: bool) -> None:
     validated = np.full(len(score.rms), np.nan) if baselines is None else baselines.rms[-1]
     if as_json:
         figures = {"error": score.error, "held_out": held_out}
-        for suffix, rms, none in zip(
-            network._suffixes, score.rms, score.rms_no_sensors, strict=True
-        ):
+        for name, rms, none in zip(network._units, score.rms, score.rms_no_sensors, strict=True):
+            suffix = f"_{name}" if name else ""
             figures |= {f"rms{suffix}": rms, f"rms_no_sensors{suffix}": none}
         counts = {"sensors": len(network), "snapshots": score.snapshots}
         print_json({"kind": "score", **counts, **{x: _as_json(y) for x, y in figures.items()}})
@@ -187,7 +186,7 @@ def record(result: Result) -> dict[str, Any]:
         placed, labels = result._placed, _labels(origin.row_axis, result.indices)
         own = {"indices": result.indices, "labels": labels, "sensors": result._numbers}
         own |= {"costs": placed.costs, "expected": placed.expected, "held_out": placed.held_out}
-        own |= result._rms_errors() | result._site_columns()
+        own |= result._rms_errors() | placed.sites.columns()
     elif isinstance(result, CUR):
         own = {
             "rows": result.rows,

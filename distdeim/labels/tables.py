@@ -121,7 +121,7 @@ def split_keys(frame: pd.DataFrame, places: Places, option: str) -> tuple[Keys, 
     frame = frame.dropna(how="all").reset_index(drop=True)
     keys = {name: _column_labels(frame[heading], name, places) for heading, name in names.items()}
     for heading, name in names.items():
-        _check_key(keys[name], heading, name, places, option)
+        _check_key(frame, keys[name], heading, name, places, option)
         keys[name] = _as_headed(keys[name], str(heading), places.attrs.get(name, {}), option)
     if ROW_NUMBER in keys and len(keys) > 1:
         numbers = keys.pop(ROW_NUMBER)
@@ -257,7 +257,9 @@ def _as_headed(labels: Array, heading: str, attrs: Mapping[str, str], option: st
     return labels * (theirs / ours) if theirs and ours and theirs != ours else labels
 
 
-def _check_key(labels: Array, heading: object, name: str, places: Places, option: str) -> None:
+def _check_key(
+    frame: pd.DataFrame, labels: Array, heading: object, name: str, places: Places, option: str
+) -> None:
     """Raise if a key has a blank cell, or text where the places have numbers."""
     ours = [each.values for each in places.all_coordinates if each.name == name]
     # Stacked variables lack each other's labels, and a grid may lack its positions on land.
@@ -269,7 +271,9 @@ def _check_key(labels: Array, heading: object, name: str, places: Places, option
     if ours and ours[0].dtype.kind == labels.dtype.kind == "U":
         blank &= ~np.isin(labels, ours[0])
     if blank.any() and not (may_be_blank or further):
-        raise InputError(f"A line of {option} has no {heading}. Fill it in, or remove that line.")
+        others = frame.drop(columns=[heading]).iloc[blank.argmax()].dropna().tolist()[:4]
+        which = f"The line with {matching.listed(others)} in" if others else "A line of"
+        raise InputError(f"{which} {option} has no {heading}. Fill it in, or remove that line.")
     if name == ROW_NUMBER and labels.dtype.kind not in "iu":
         stray = next(x for x in labels[:, None] if matching.whole_numbers(x).dtype.kind not in "iu")
         raise InputError(f"In {option}, its column {heading} holds {stray[0]}, which is no index.")

@@ -94,7 +94,7 @@ def _network(labeller: Labeller, network: Any) -> dict[str, object]:
     labeller.add("held_out", ("count",), placed.held_out, "relative error on held-out snapshots")
     for name, values in network._rms_errors().items():
         labeller.add(name, ("count",), values, "cross-validated root-mean-square error")
-    for name, values in network._site_columns().items():
+    for name, values in placed.sites.columns().items():
         labeller.add(f"site_{name}", ("reading",), values, _OF_SITES[name])
     labeller.along(0, "std", network._std()[:, 0], "standard deviation of the estimate's error")
     _add_transforms(labeller, network)

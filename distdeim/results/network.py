@@ -31,7 +31,12 @@ from distdeim.results.readings import Readings
 from distdeim.sensors.baselines import Baselines
 from distdeim.sensors.estimate import Estimator, FoldReadings
 from distdeim.sensors.named_sites import NO_SITE_LABELS, SiteLabels
-from distdeim.sensors.plausibility import Names, warn_of_implausible, warn_of_other_units
+from distdeim.sensors.plausibility import (
+    Names,
+    refuse_infinite,
+    warn_of_implausible,
+    warn_of_other_units,
+)
 from distdeim.sensors.scoring import Score, score
 from distdeim.typing import (
     AxesLike,
@@ -184,19 +189,8 @@ class Network(Result, WithTransforms):
 
     def _rms_errors(self) -> Table:
         """Return the columns of ``curve`` that are in the units of the input."""
-        columns: Table = {}
-        if errors := self._placed.baselines:
-            for number, suffix in enumerate(self._suffixes):
-                columns[f"rms{suffix}"] = errors.rms[:, number]
-                columns[f"rms_no_sensors{suffix}"] = np.full(
-                    len(self), errors.rms_no_sensors[number]
-                )
-                columns[f"rms_random{suffix}"] = errors.rms_random[:, number]
-        return columns
-
-    @property
-    def _suffixes(self) -> list[str]:
-        return [f"_{name}" for name in self._origin.places(0).variable_names] or [""]
+        baselines = self._placed.baselines
+        return baselines.columns(list(self._units)) if baselines else {}
 
     @property
     def _units(self) -> dict[str, str]:
@@ -318,8 +312,9 @@ class Network(Result, WithTransforms):
         inverse, estimator = self._inverse, self._estimator
         if labels is not None:
             inverse = inverse.for_dates_of(labels.columns, "the readings")
-        anomalies = estimator.anomalies(readings, inverse.months)
         names = Names(self._sensor_name, labels.time_of if labels else " in sample {}".format)
+        refuse_infinite(readings, names)
+        anomalies = estimator.anomalies(readings, inverse.months)
         warn_of_implausible(estimator, readings, anomalies, names)
         return expand(self._covariances, estimator.coefficients(anomalies), self._origin, inverse)
 
@@ -488,15 +483,9 @@ class Network(Result, WithTransforms):
         if placed.costs is not None:  # Only a group's first row has its cost, so that costs add up.
             is_first = np.diff(numbers, prepend=0) > 0
             ours["cost"] = np.where(is_first, placed.costs[numbers - 1], 0)
-        ours |= {"held_out": placed.held_out[numbers - 1]} | self._site_columns()
+        ours |= {"held_out": placed.held_out[numbers - 1]} | placed.sites.columns()
         names = {x: f"{x}_" if x in table else x for x in ("sensor", *ours)}
         return {names["sensor"]: numbers, **table} | {names[x]: each for x, each in ours.items()}
-
-    def _site_columns(self) -> Table:
-        names, existing, distances, in_kilometres = self._placed.sites
-        columns = {"name": names, "existing": existing}
-        columns["distance_km" if in_kilometres else "distance"] = distances
-        return {heading: values for heading, values in columns.items() if values is not None}
 
     def _accuracy(self) -> dict[str, str]:
         info, placed, late = self.info, self._placed, self.info["late_error"]
@@ -509,20 +498,9 @@ class Network(Result, WithTransforms):
             "spent": spent + (f" of {info['budget']:g}" if "budget" in info else ""),
             "prior": ", ".join([counted(info["modes"], "mode"), *used]),
             "error": f"{placed.held_out[-1]:.3g} held out, {placed.expected[-1]:.3g} expected",
-            "rms error": self._rms_summary(),
+            "rms error": placed.baselines.summary(self._units) if placed.baselines else "",
             "last fifth": "" if late is None else f"{late:.3g}, from the earlier snapshots alone",
         }
-
-    def _rms_summary(self) -> str:
-        if (errors := self._placed.baselines) is None:
-            return ""
-        figures = errors.rms[-1], errors.rms_random[-1], errors.rms_no_sensors
-        return "; ".join(
-            f"{name} {rms:.3g} {units}".strip()
-            + f", against {random:.3g} at random sites and {none:.3g} without sensors"
-            for (name, units), rms, random, none in zip(self._units.items(), *figures, strict=True)
-            if not np.isnan(rms)
-        )
 
     def _contents(self) -> tuple[dict[str, NamedArray], dict[str, object]]:
         placed, estimator = self._placed, self._estimator
@@ -540,7 +518,7 @@ class Network(Result, WithTransforms):
             dims = "fold", "reading", "reading_"
             arrays["fold_covariances"] = estimator.folds.covariances, dims
             arrays["fold_readings"] = estimator.folds.held_out, dims
-        arrays |= {f"site_{x}": (each, ("reading",)) for x, each in self._site_columns().items()}
+        arrays |= {f"site_{x}": (each, ("reading",)) for x, each in placed.sites.columns().items()}
         arrays |= self._transform_state()
         attrs: dict[str, object] = {"bars": estimator.bars.tolist(), "surprise": estimator.surprise}
         return arrays, attrs | ({"errors": placed.baselines.as_json()} if placed.baselines else {})
@@ -553,9 +531,7 @@ class Network(Result, WithTransforms):
             return read(name) if name in stored else None
 
         baselines = Baselines.from_json(attrs["errors"]) if "errors" in attrs else None
-        in_km = "site_distance_km" in stored
-        distances = optional("site_distance_km" if in_km else "site_distance")
-        sites = SiteLabels(optional("site_name"), optional("site_existing"), distances, in_km)
+        sites = SiteLabels.from_columns(lambda heading: optional(f"site_{heading}"))
         curve = read("expected"), read("held_out"), baselines
         placed = Placed(read("indices"), read("sizes"), optional("costs"), *curve, sites)
         folds = None

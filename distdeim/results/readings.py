@@ -77,9 +77,6 @@ class Readings:
                 raise
             names = listed([*dict.fromkeys(parser.names.names.tolist())])
             raise InputError(f"{error} The names of the sites will do too: {names}.") from None
-        if np.isinf(found.values).any():
-            row = parser.indices[np.argwhere(np.isinf(found.values))[0, 0]]
-            raise InputError(f"The reading of row {row} is infinite. Pass NaN for a dead sensor.")
         _warn_of_unlike_clocks(found)
         return replace(found, columns=_in_local_time(found.columns, parser.local_times))
 

@@ -45,6 +45,26 @@ class Baselines:
     rms_no_sensors: Array
     random: Array
 
+    def columns(self, variables: Sequence[str]) -> dict[str, Array]:
+        """Return the columns of ``Network.curve``. The name of the only variable is empty."""
+        columns = {}
+        for number, name in enumerate(variables):
+            suffix = f"_{name}" if name else ""
+            columns[f"rms{suffix}"] = self.rms[:, number]
+            columns[f"rms_no_sensors{suffix}"] = np.full(len(self.rms), self.rms_no_sensors[number])
+            columns[f"rms_random{suffix}"] = self.rms_random[:, number]
+        return columns
+
+    def summary(self, units: Mapping[str, str]) -> str:
+        """Describe the errors with all sensors, given each variable's units by its name."""
+        figures = self.rms[-1], self.rms_random[-1], self.rms_no_sensors
+        return "; ".join(
+            f"{name} {rms:.3g} {unit}".strip()
+            + f", against {random:.3g} at random sites and {none:.3g} without sensors"
+            for (name, unit), rms, random, none in zip(units.items(), *figures, strict=True)
+            if not np.isnan(rms)
+        )
+
     def as_json(self) -> dict[str, object]:
         """Return the figures for a store's header, in which they cost no further requests."""
         return {name: np.ma.masked_invalid(x).tolist() for name, x in vars(self).items()}

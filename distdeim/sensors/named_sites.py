@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
@@ -104,6 +104,19 @@ class SiteLabels(NamedTuple):
     distances: Array | None = None
     #: Whether the distances are kilometres, and not in the units of the coordinates.
     in_kilometres: bool = False
+
+    def columns(self) -> dict[str, Array]:
+        """Return what is known, by its heading in the network's table and in its store."""
+        columns = {"name": self.names, "existing": self.existing}
+        columns["distance_km" if self.in_kilometres else "distance"] = self.distances
+        return {heading: values for heading, values in columns.items() if values is not None}
+
+    @classmethod
+    def from_columns(cls, read: Callable[[str], Array | None]) -> SiteLabels:
+        """Undo ``columns``. ``read`` returns the column with a heading, or else None."""
+        if (kilometres := read("distance_km")) is not None:
+            return cls(read("name"), read("existing"), kilometres, in_kilometres=True)
+        return cls(read("name"), read("existing"), read("distance"))
 
 
 NO_SITE_LABELS = SiteLabels()

@@ -15,7 +15,7 @@ import numpy as np
 
 from distdeim.arrays import Array, Indices, squared_norms, squares
 from distdeim.display.summary import counted
-from distdeim.errors import warn
+from distdeim.errors import InputError, warn
 from distdeim.sensors import posterior
 from distdeim.sensors.estimate import Estimator, outage_patterns
 
@@ -41,6 +41,15 @@ class Names(NamedTuple):
 
     sensor: Callable[[int], str]
     time: Callable[[int], str]
+
+
+def refuse_infinite(readings: Array, names: Names) -> None:
+    if len(infinite := np.argwhere(np.isinf(readings))):
+        row, column = infinite[0].tolist()
+        raise InputError(
+            f"The reading of {names.sensor(row)}{names.time(column)} is infinite. Pass NaN for a "
+            "dead sensor."
+        )
 
 
 def warn_of_implausible(

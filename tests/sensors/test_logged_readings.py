@@ -66,6 +66,13 @@ FORMS = {
 }
 
 
+def test_an_infinite_reading_is_refused_with_its_sensor_and_time(net):
+    log = wide(log_of(net))
+    log.loc["2000-01-05 07:00", "Bravo Bay"] = np.inf
+    with pytest.raises(InputError, match=r"'Bravo Bay' .* at time 2000-01-05T07:00 is infinite"):
+        net.predict(log)
+
+
 @pytest.mark.parametrize("suffix", [None, ".csv", ".xlsx", ".parquet"])
 @pytest.mark.parametrize("form", FORMS)
 def test_readings_by_name_give_the_field_that_the_cells_do(net, form, suffix, tmp_path):

@@ -234,7 +234,7 @@ def test_sites_of_one_name_are_told_apart():
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"lat": [4.8, np.nan]}, "has no lat"),
+        ({"lat": [4.8, np.nan]}, "The line with 'Coast', .* has no lat"),
         ({"lat": [4.8, "1°S"]}, "not a number"),
         ({"lat": [-139.0, 98.0], "lon": [4.8, -1.0]}, "not swapped"),
         ({"active": [True, False]}, "is false for some"),
