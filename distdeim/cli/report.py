@@ -36,6 +36,7 @@ from distdeim.results.svd import SVD
 from distdeim.runtime.disk import atomic_write
 from distdeim.runtime.layout import chunk_shape, in_memory, stored_entries
 from distdeim.runtime.locations import redact
+from distdeim.sensors.baselines import by_variable
 
 if TYPE_CHECKING:
     from distdeim.arrays import DType, Indices
@@ -147,12 +148,12 @@ def show_score(network: Network, score: Score, as_json: bool) -> None:
     held_out, baselines = network._placed.held_out[-1], network._placed.baselines
     validated = np.full(len(score.rms), np.nan) if baselines is None else baselines.rms[-1]
     if as_json:
-        figures = {"error": score.error, "held_out": held_out}
-        for name, rms, none in zip(network._units, score.rms, score.rms_no_sensors, strict=True):
-            suffix = f"_{name}" if name else ""
-            figures |= {f"rms{suffix}": rms, f"rms_no_sensors{suffix}": none}
+        in_units = by_variable(
+            list(network._units), rms=score.rms, rms_no_sensors=score.rms_no_sensors
+        )
+        figures = {"error": score.error, "held_out": held_out, **in_units}
         counts = {"sensors": len(network), "snapshots": score.snapshots}
-        print_json({"kind": "score", **counts, **{x: _as_json(y) for x, y in figures.items()}})
+        print_json({"kind": "score", **counts, **figures})
         return
     facts = {"error": f"{score.error:.3g}, against {held_out:.3g} in cross-validation"}
     errors = zip(network._units.items(), score.rms, validated, score.rms_no_sensors, strict=True)

@@ -26,6 +26,18 @@ from distdeim.sensors.validation import Trial, error_curve, with_best_noise
 _SENSORS_TRIED, _MOST_DRAWS = 20, 4
 
 
+def by_variable(variables: Sequence[str], **figures: Array) -> dict[str, Array]:
+    """Split arrays whose last axis runs over the variables, under names such as ``rms_u``.
+
+    If no variables are stacked, there is one with an empty name, and the arrays keep their names.
+    """
+    return {
+        f"{name}_{variable}" if variable else name: values[..., number]
+        for number, variable in enumerate(variables)
+        for name, values in figures.items()
+    }
+
+
 @dataclass(frozen=True)
 class Baselines:
     """Cross-validated errors with one, two and more sensors. Results pickle this class.
@@ -46,14 +58,11 @@ class Baselines:
     random: Array
 
     def columns(self, variables: Sequence[str]) -> dict[str, Array]:
-        """Return the columns of ``Network.curve``. The name of the only variable is empty."""
-        columns = {}
-        for number, name in enumerate(variables):
-            suffix = f"_{name}" if name else ""
-            columns[f"rms{suffix}"] = self.rms[:, number]
-            columns[f"rms_no_sensors{suffix}"] = np.full(len(self.rms), self.rms_no_sensors[number])
-            columns[f"rms_random{suffix}"] = self.rms_random[:, number]
-        return columns
+        """Return the columns of ``Network.curve``, given the names of the variables."""
+        no_sensors = np.tile(self.rms_no_sensors, (len(self.rms), 1))
+        return by_variable(
+            variables, rms=self.rms, rms_no_sensors=no_sensors, rms_random=self.rms_random
+        )
 
     def summary(self, units: Mapping[str, str]) -> str:
         """Describe the errors with all sensors, given each variable's units by its name."""

@@ -132,8 +132,9 @@ def place(
         The only sites where new sensors may stand, in any form that ``include`` takes. By default,
         any row with data may get a sensor.
     exclude : RowList, optional
-        Locations where no sensor may stand. The field is still estimated there. They are rows, and
-        not named sites. To rule out a candidate, remove its line or give it a ``cost`` of NaN.
+        Locations where no sensor may stand. The field is still estimated there. This option does
+        not take the names of sites. To rule out a candidate, remove it from its table, or give it a
+        ``cost`` of NaN.
     cost : RowValues, optional
         The cost of a sensor at each row. Each new sensor is then the one with the largest
         reduction of variance per unit of cost. A cost of NaN or infinity excludes a location. Only
